@@ -1,0 +1,36 @@
+"""
+An aquifer from a pumping test
+==============================
+
+At Oude Korendijk a well was pumped at 788 m³/day, and the water level was followed 30 m and 90 m
+away. Theis's solution turns the drawdown into transmissivity T and storativity S.
+
+Data: Kruseman and de Ridder (1970).
+"""
+
+import numpy as np
+from measured_data import find
+from scipy.special import exp1
+
+from skinv import BootstrapCI, NewtonInverter
+
+SOURCE = "docs/03pumpingtests/data/ in the GitHub repository mbakker7/ttim"
+PUMPING_RATE = 788.0
+
+rows = []
+for distance in (30, 90):
+    minutes, head = np.loadtxt(find(f"pumping_test/piezometer_h{distance}.txt", SOURCE)).T
+    rows.append(np.column_stack([np.full(len(head), distance), minutes / 1440, -head]))
+X, drawdown = np.vstack(rows)[:, :2], np.vstack(rows)[:, 2]
+
+
+def theis(X, T, S):
+    distance, days = X[:, 0], X[:, 1]
+    return PUMPING_RATE / (4 * np.pi * T) * exp1(distance**2 * S / (4 * T * days))
+
+
+estimator = NewtonInverter(theis, p0={"T": 100, "S": 1e-3}, log_params=["T", "S"])
+boot = BootstrapCI(estimator, n_resamples=2000, random_state=0).fit(X, drawdown)
+(T, S), (T_ends, S_ends) = boot.params_, boot.conf_int()
+print(f"T = {T:.1f} m2/day, 95% interval {T_ends[0]:.1f} to {T_ends[1]:.1f}")
+print(f"S = {S:.3e}, 95% interval {S_ends[0]:.3e} to {S_ends[1]:.3e}")

@@ -1,0 +1,143 @@
+"""What all skinv estimators share: scikit-learn's conventions, and fits that are all or nothing."""
+
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
+
+import numpy as np
+from scipy import stats
+from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.metrics import r2_score
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from ._problem.arrays import as_table
+from ._problem.data import merge_masks, read_target
+from ._problem.noise import check_weights
+from ._typing import Array
+from ._warnings import warn
+
+Class = TypeVar("Class", bound=type)
+Notice = tuple[str, type[Warning]]
+
+# Raise this, and migrate in __setstate__, when the stored attributes change their meaning.
+STATE_VERSION = 1
+
+
+def fill_doc(parts: Mapping[str, str]) -> Callable[[Class], Class]:
+    """Replace each `{name}` in a class's docstring with text that several classes share."""
+
+    def decorate(cls: Class) -> Class:
+        for name, text in parts.items():
+            lines = (cls.__doc__ or "").split("\n")
+            for number, line in enumerate(lines):
+                if line.strip() == "{" + name + "}":
+                    indent = line[: line.index("{")]
+                    lines[number] = indent + text.strip("\n").replace("\n", "\n" + indent)
+            cls.__doc__ = "\n".join(lines)
+        return cls
+
+    return decorate
+
+
+def critical_value(tail: float, dof: float | None) -> float:
+    """Student's t if the noise level was estimated with `dof` degrees of freedom, else normal."""
+    if dof is None:
+        return float(stats.norm.isf(tail))
+    return float(stats.t.isf(tail, dof)) if dof > 0 else np.inf
+
+
+class Estimator(BaseEstimator):
+    """Subclasses are dataclasses, so an argument added later has its default in old pickles."""
+
+    n_features_in_: int
+
+    def _commit(self, X: Any, fitted: dict[str, Any], notices: list[Notice]) -> None:
+        """Replace the previous fit. Until this call, a failure leaves the estimator as it was."""
+        for name in self.__dict__.pop("_fitted_names", ()):
+            self.__dict__.pop(name, None)
+        columns = getattr(X, "columns", None)
+        if columns is not None and all(isinstance(name, str) for name in columns):
+            fitted["feature_names_in_"] = np.asarray(list(columns), dtype=object)
+        self.__dict__.update(fitted, _fitted_names=list(fitted), _state_version=STATE_VERSION)
+        for message, category in notices:
+            warn(message, category)
+
+    def _check_fitted(self) -> None:
+        if "_fitted_names" not in self.__dict__:
+            check_is_fitted(self, "_fitted_names")
+
+    def _check_features(self, X: Any, shape: tuple[int, ...]) -> None:
+        if len(shape) == 1 and self.n_features_in_ > 1:
+            raise ValueError(
+                f"X is 1-D, but {type(self).__name__} was fitted on {self.n_features_in_} columns. "
+                "Reshape your data to have a row for each observation, with X.reshape(1, -1) "
+                "if it is a single one."
+            )
+        if len(shape) == 2 and hasattr(X, "columns") and hasattr(self, "feature_names_in_"):
+            validate_data(self, X, reset=False, skip_check_array=True)
+        if len(shape) == 2 and shape[1] != self.n_features_in_:
+            raise ValueError(
+                f"X has {shape[1]} features, but {type(self).__name__} is expecting "
+                f"{self.n_features_in_} features as input."
+            )
+
+    def _read_table(self, X: Any) -> tuple[Array, Array | None]:
+        """New X for a fitted estimator, and which of its rows are masked."""
+        self._check_fitted()
+        table, masked = as_table("X", X)
+        self._check_features(X, table.shape[: np.asarray(X).ndim])
+        return table, masked
+
+    if TYPE_CHECKING:
+        # Fitted attributes are set together, by _commit.
+        def __getattr__(self, name: str) -> Any: ...
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if state.get("_state_version", STATE_VERSION) > STATE_VERSION:
+            raise ValueError("This estimator was saved by a newer skinv. Upgrade skinv to load it.")
+        super().__setstate__(state)
+
+
+def mask_rows(values: Array, masked: Array | None) -> Array:
+    if masked is None:
+        return values
+    return np.ma.array(values, mask=np.asarray(merge_masks(values, None, masked)))
+
+
+class Regressor(RegressorMixin, Estimator):
+    """With metadata routing on, sigma and the weights are taken without being asked for."""
+
+    __metadata_request__fit: ClassVar = {"sample_weight": True, "sigma": True}
+    __metadata_request__score: ClassVar = {"sample_weight": True}
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """R^2 of the predicted data.
+
+        Masked rows are left out. The parts of complex data count as two responses.
+
+        Parameters
+        ----------
+        X : array-like
+            As for `predict`.
+        y : array-like
+            The observed data.
+        sample_weight : array-like of shape (n,), optional
+            Relative weights.
+
+        Returns
+        -------
+        float
+            1 for a perfect fit, 0 for one no better than the mean.
+        """
+        predicted = self.predict(X)
+        observed, mask = read_target(y, predicted.shape[:1])
+        count = len(observed)
+        weight = np.ones(count) if sample_weight is None else check_weights(sample_weight, count)
+        for masked in (mask, np.ma.getmaskarray(predicted)):
+            if masked is not None:
+                weight = weight * ~masked.reshape(count, -1).any(axis=1)
+        pair = [
+            np.asarray(values).reshape(count, -1)[weight > 0] for values in (observed, predicted)
+        ]
+        if any(np.iscomplexobj(values) for values in pair):
+            pair = [np.hstack([values.real, values.imag]) for values in pair]
+        return float(r2_score(*pair, sample_weight=weight[weight > 0]))

@@ -1,0 +1,1 @@
+"""Estimators that run another estimator many times."""

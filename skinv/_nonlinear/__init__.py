@@ -1,0 +1,1 @@
+"""Estimators for nonlinear forward models, one method a file."""

@@ -1,0 +1,97 @@
+"""Docstring sections that the nonlinear estimators share."""
+
+from .._base import fill_doc
+
+MODEL = """
+forward : callable
+    ``f(x, a, b, ...)`` or ``f(X, m)``: the predicted data, of shape (n,) or (n, k), real or
+    complex. Write it for one parameter set; batching is automatic.
+p0 : sequence, dict or callable, optional
+    The start, or ``p0(X, y)`` that returns it. Where it is silent: the signature's defaults,
+    else a point inside the bounds, else 1.
+"""
+
+PARAMETERS = """
+bounds : dict, list of pairs, pair or scipy.optimize.Bounds, optional
+    ``{name: (low, high)}``, a list of ``(low, high)`` tuples, or ``(lows, highs)`` as for
+    ``curve_fit``. None and inf are open ends.
+fixed : dict, optional
+    ``{name: value}`` for parameters that are not fitted. Equal bounds do the same.
+log_params : list of names, optional
+    Positive parameters to search in log space. Results are in your units.
+prior : GaussianPrior, optional
+    Adds ``alpha * ||L (m - mean)||^2`` to the misfit.
+"""
+
+PROBLEM = (
+    MODEL
+    + PARAMETERS.lstrip()
+    + """linear_params : list of names, optional
+    Parameters that enter linearly. They are solved for at each trial, and need no start or
+    bounds.
+loss : str or callable, default="squared"
+    "squared", "huber", "soft_l1", "cauchy", "absolute", "poisson", or ``loss(y, y_pred)``
+    that returns -2 log likelihood for each datum.
+loss_scale : float or "auto", default="auto"
+    The residual, in units of sigma if that is given, at which a robust loss starts to
+    discount. "auto" is one standard deviation of the noise, known or robustly estimated.
+jac : callable, optional
+    The Jacobian, of shape (n, n_params), with the signature of `forward`. It is checked against
+    differences.
+vectorized : "auto" or bool, default="auto"
+    Whether `forward` may be called with arrays of parameter sets. "auto" tries and checks.
+n_jobs : int, optional
+    Workers for a slow `forward` that cannot be batched.
+verbose : bool, default=False
+    Show progress.
+"""
+)
+
+STOPPING = """
+max_iter : int, default=1000
+    The most iterations.
+tol : float, optional
+    Stop when the step that remains would change the fitted values by less than `tol` times the
+    residual. The default is 1e-10 for one fit and 1e-7 for resamples and batches.
+"""
+
+ATTRIBUTES = """
+params_ : ndarray of shape (n_params,)
+    All parameters, fixed ones too, in the order of `param_names_`.
+param_names_ : list of str
+    From the signature; ``m[0]``, ``m[1]``, ... for a vector.
+covariance_ : ndarray of shape (n_params, n_params)
+    Of the parameters, with the prior's share. Scaled by the residuals unless sigma was given.
+stderr_ : ndarray of shape (n_params,)
+    Standard errors: 0 for a fixed parameter, inf for one that is not determined.
+at_bound_ : ndarray of bool
+    Which free parameters lie on a bound.
+misfit_ : float
+    Chi-square, or the loss, without the prior's penalty.
+dof_ : float
+    Data used, less the effective number of parameters.
+converged_ : bool
+    False comes with a ``ConvergenceWarning``.
+message_ : str
+    Why the fit stopped, and any reason to doubt it.
+n_iter_ : int
+    Iterations made.
+n_evaluations_ : int
+    Parameter sets at which the model was evaluated.
+history_ : ndarray
+    The least objective, misfit plus penalty, as the fit went on.
+path_ : ndarray of shape (len(history_), n_params)
+    The parameters at those points.
+vectorized_ : bool
+    Whether the model was called in batches.
+"""
+
+document = fill_doc(
+    {
+        "problem": PROBLEM,
+        "model": MODEL,
+        "parameters": PARAMETERS,
+        "stopping": STOPPING,
+        "attributes": ATTRIBUTES,
+    }
+)

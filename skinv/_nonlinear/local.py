@@ -1,0 +1,109 @@
+"""Estimators that are one call of the Newton engine, and so can fit many data sets at once."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from .._arguments import check_count, check_number
+from .._problem.objective import Objective
+from .._problem.problem import Problem
+from .._progress import Progress
+from .._solvers.differences import best_slopes
+from .._solvers.fitting import fit, robust_std, with_absolute_loss
+from .._solvers.newton import Settings
+from .._solvers.result import Solution
+from .._typing import Array
+from .base import Inverter, Outcome
+from .statement import check_jacobian
+
+_SINGLE_TOL, _BATCH_TOL = 1e-10, 1e-7
+_VALUES_PER_TASK, _LOOPED_SETS_PER_TASK = 400_000, 32
+
+
+@dataclass
+class BatchFit:
+    """Fits other data sets to one problem. It is all that a worker needs."""
+
+    problem: Problem
+    settings: Settings
+    linear: Array
+
+    @property
+    def sets_per_task(self) -> int:
+        model = self.problem.model
+        return max(_VALUES_PER_TASK // model.size, 1) if model.vectorized else _LOOPED_SETS_PER_TASK
+
+    def __call__(self, objective: Objective, start: Array) -> tuple[Objective, Solution]:
+        """The objective, with its loss's scale settled, and the solution."""
+
+        def run() -> tuple[Objective, Solution]:
+            scaled, origin = objective, start
+            if self.problem.loss_scale is None:
+                pilot = with_absolute_loss(objective)
+                origin = fit(pilot, start, self.settings, linear=self.linear).theta
+                scaled = replace(objective, scale=robust_std(pilot, origin))
+            return scaled, fit(scaled, origin, self.settings, linear=self.linear)
+
+        space = self.problem.space
+        with np.errstate(all="ignore"):
+            return self.problem.model.confirmed(
+                run, lambda result: space.to_params(np.hstack([result[1].theta, start[:, :1]]))
+            )
+
+
+@dataclass
+class EngineRefit:
+    """Fits resamples, each from the solution for the data."""
+
+    batch: BatchFit
+    degenerate: bool
+
+    @property
+    def sets_per_task(self) -> int:
+        return self.batch.sets_per_task
+
+    def __call__(self, flat: Array | None, counts: Array | None) -> tuple[Array, Array, None]:
+        problem = self.batch.problem
+        if counts is not None:
+            counts = counts.take(problem.data.row_of_value, axis=1)
+        solution = self.batch(problem.objective(flat, counts), problem.start)[1]
+        sound = solution.converged & (self.degenerate | ~solution.degenerate)
+        return problem.space.to_params(solution.theta).T, sound, None
+
+
+@dataclass(eq=False, repr=False, kw_only=True)
+class EngineInverter(Inverter):
+    max_iter: int = 1000
+    tol: float | None = None
+
+    def _settings(self, default_tol: float) -> Settings:
+        tol = default_tol if self.tol is None else check_number("tol", self.tol, closed=True)
+        return Settings(check_count("max_iter", self.max_iter), tol, exact=tol < _BATCH_TOL)
+
+    def _solve(self, problem: Problem, progress: Progress) -> Outcome:
+        settings = replace(self._settings(_SINGLE_TOL), progress=progress)
+        if problem.jac is not None and len(problem.start):
+            problem.check_start()
+            check_jacobian(problem, problem.start)
+        linear = self._linear_mask(problem)
+        solution = fit(problem.objective(), problem.start, settings, linear=linear)
+        if solution.cost[0] == np.inf:
+            problem.check_start()
+        return Outcome(solution)
+
+    def _batch_fit(self, problem: Problem) -> BatchFit:
+        # Workers share out the data sets, so they must not start workers of their own.
+        problem.model.n_jobs = 1
+        with np.errstate(all="ignore"):
+            objective, start = problem.objective(), problem.start
+            if len(start):
+                # This also settles whether the model can be batched.
+                best_slopes(replace(objective, jacobian=None), start, objective.values(start))
+                if problem.jac is not None:
+                    check_jacobian(problem, start)
+            return BatchFit(problem, self._settings(_BATCH_TOL), self._linear_mask(problem))
+
+    def _refit(self, X: Any, y: Any, arguments: dict[str, Any], pairs: bool) -> "EngineRefit":
+        """For BootstrapCI."""
+        return EngineRefit(self._batch_fit(self._fitted_problem()), bool(self._null.size))

@@ -1,0 +1,158 @@
+"""From an estimator's arguments and its data to a Problem."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from .._arguments import check_number, check_option
+from .._prior import GaussianPrior
+from .._problem.bounds import count_in_bounds, mask_of_names
+from .._problem.calling import Convention, find_convention
+from .._problem.data import Data
+from .._problem.forward import ForwardModel
+from .._problem.losses import RobustLoss, read_loss
+from .._problem.objective import row_norm
+from .._problem.parameters import ParameterSpace, read_parameters
+from .._problem.problem import Problem
+from .._problem.signature import Signature, read_signatures
+from .._solvers.differences import best_slopes, given_slopes
+from .._solvers.projection import enter_linearly
+from .._typing import Array
+
+
+class Statement:
+    """The arguments that state a nonlinear problem, with the values of those left out."""
+
+    forward: Callable[..., Any]
+    p0: Any = None
+    bounds: Any = None
+    fixed: Any = None
+    log_params: Any = None
+    linear_params: Any = None
+    loss: Any = "squared"
+    loss_scale: float | str = "auto"
+    prior: GaussianPrior | None = None
+    jac: Callable[..., Any] | None = None
+    theory_cov: Any = None
+    vectorized: bool | str = "auto"
+    n_jobs: int | None = None
+    verbose: bool = False
+
+    def _function(self) -> Callable[..., Any]:
+        return self.forward
+
+    def _start_for(self, data: Data) -> Any:
+        """p0, with a callable one applied to the rows that count."""
+        if not callable(self.p0):
+            return self.p0
+        rows = np.unique(data.row_of_value)
+        X, y = data.X[rows], data.y[rows]
+        if X.shape[1] == 1:
+            try:
+                return self.p0(X[:, 0].copy(), y.copy())
+            except (IndexError, ValueError):
+                pass  # It may say X[:, 0].
+        return self.p0(X, y)
+
+    def _space(self, signature: Signature, p0: Any) -> ParameterSpace:
+        return read_parameters(
+            signature.names, signature.defaults, p0, self.bounds, self.fixed, self.log_params
+        )
+
+    def _integers(self, signature: Signature) -> list[int]:
+        """The parameters that the model takes as integers."""
+        return []
+
+    def _sizing(self) -> Any:
+        """Without p0, what tells the length of a parameter vector."""
+        return self.bounds
+
+    def _read_model(
+        self, X: Array, shape: tuple[int, ...] | None, p0: Any
+    ) -> tuple[Convention, ParameterSpace]:
+        check_option("vectorized", self.vectorized, ("auto", True, False))
+        function, sizing = self._function(), self._sizing()
+        return find_convention(
+            function,
+            X,
+            shape,
+            read_signatures(function, p0, sizing, X.shape[1]),
+            lambda signature: self._space(signature, p0),
+            self._integers,
+            p0 is None and not isinstance(sizing, dict) and count_in_bounds(sizing) is None,
+        )
+
+    def _problem(self, data: Data) -> Problem:
+        convention, space = self._read_model(data.X, data.y.shape, self._start_for(data))
+        if convention.is_complex != (data.y.dtype.kind == "c"):
+            raise ValueError(
+                "The model returns complex values but y is real. Pass y.astype(complex), or return "
+                "the real part or the modulus."
+                if convention.is_complex
+                else "Complex data not supported for a model that returns real values. Return "
+                "complex values, or fit y.real or abs(y)."
+            )
+        return self._assemble(data, convention, space)
+
+    def _assemble(self, data: Data, convention: Convention, space: ParameterSpace) -> Problem:
+        width = data.y.size // len(data.y) if data.noise.keep is None else 1
+        loss, scale = read_loss(self.loss, width), None
+        if not (isinstance(self.loss_scale, str) and self.loss_scale == "auto"):
+            scale = check_number("loss_scale", self.loss_scale)
+        elif data.noise.known or not isinstance(loss, RobustLoss):
+            scale = 1.0
+        if self.jac is not None and not callable(self.jac):
+            raise ValueError(f"jac must be a function like the model, or None; got {self.jac!r}.")
+        model = ForwardModel(self._function(), data.X, convention, self.vectorized, self.n_jobs)
+        return Problem(data, model, space, loss, scale, self._prior_rows(space), self.jac)
+
+    def _prior_rows(self, space: ParameterSpace) -> tuple[Array, Array] | None:
+        if self.prior is None:
+            return None
+        if not isinstance(self.prior, GaussianPrior):
+            raise ValueError(f"prior must be a skinv.GaussianPrior or None; got {self.prior!r}.")
+        rows = self.prior._rows(space.names)
+        return rows if len(rows[1]) else None
+
+    def _linear_mask(self, problem: Problem) -> Array:
+        """Which free parameters are solved for and not searched."""
+        space = problem.space
+        named = mask_of_names(self.linear_params, space.names, "linear_params")
+        if (named & space.is_log).any():
+            raise ValueError(
+                f"{space.names[(named & space.is_log).argmax()]} is in both linear_params and "
+                "log_params. Keep it linear, with bounds (0, None) to make it positive."
+            )
+        linear = named[space.free]
+        if linear.any():
+            objective = problem.objective()
+            finite = np.isfinite(objective.values(problem.start)).all()
+            if finite and not enter_linearly(objective, problem.start, linear):
+                names = ", ".join(np.array(space.names)[named])
+                raise ValueError(
+                    f"The model is not linear in linear_params ({names}) taken together. List only "
+                    "parameters that each multiply a term of their own."
+                )
+        return linear
+
+
+def check_jacobian(problem: Problem, theta: Array) -> None:
+    """Compare the user's Jacobian with differences."""
+    objective = problem.objective()
+    values = objective.values(theta)
+    given = given_slopes(objective, theta, values)
+    measured = best_slopes(replace(objective, jacobian=None), theta, values)
+    gap = row_norm(given.columns - measured.columns) / np.maximum(given.norm, measured.norm)
+    # Where differences see nothing, only a slope that they should have seen is wrong.
+    visible = given.norm * np.maximum(np.abs(theta), 1e-300) > 1e6 * measured.noise
+    wrong = (gap > 1e-3 + 30 * measured.error) & ((measured.norm > 0) | visible)
+    if wrong.any():
+        space = problem.space
+        indices = space.free[wrong[:, 0]]
+        columns = " and ".join(f"column {index} ({space.names[index]!r})" for index in indices)
+        raise ValueError(
+            f"jac disagrees with finite differences in {columns}, by {gap[wrong].max():.1%}, at "
+            f"{space.describe(space.to_params(theta)[:, 0])}. Correct it, or leave jac out."
+        )

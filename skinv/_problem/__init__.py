@@ -1,0 +1,1 @@
+"""What is asked: data, noise, forward model, parameters, loss and prior."""

@@ -1,0 +1,148 @@
+"""Turning what users pass into float arrays, or saying why that cannot be done."""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from .._typing import Array
+from .._warnings import warn
+
+_DATE_REMEDY = "Convert them to numbers in a unit of your choice, such as seconds since the start."
+
+
+def as_numbers(name: str, value: Any, *, allow_complex: bool = False) -> Array:
+    """A float64 (or complex128) array, without a copy if possible. Any mask is dropped."""
+    if type(value) is np.ndarray and value.dtype == np.float64:
+        return value
+    if sparse.issparse(value):
+        raise TypeError(f"{name} is sparse, which is not supported here. Pass {name}.toarray().")
+    try:
+        array = np.asarray(value)
+    except ValueError as error:
+        raise ValueError(f"{name} has rows of different lengths. Pass a regular array.") from error
+    kind = array.dtype.kind
+    if kind in "mM":
+        raise ValueError(f"{name} holds dates or durations, first in row 0. {_DATE_REMEDY}")
+    if kind in "OSUT":
+        array = _objects_to_numbers(name, array)
+    if array.dtype.kind != "c":
+        return array.astype(float, copy=False)
+    if not allow_complex:
+        raise ValueError(
+            f"Complex data not supported in {name}. Pass the real and imaginary parts separately."
+        )
+    return array.astype(complex, copy=False)
+
+
+def _objects_to_numbers(name: str, array: Array) -> Array:
+    items = array.ravel().tolist()
+    width = max(len(items) // max(len(np.atleast_1d(array)), 1), 1)
+    texts = [place for place, item in enumerate(items) if isinstance(item, str | bytes)]
+    if texts:
+        # One word turns a whole list into text; point at the word.
+        place = next((place for place in texts if not _reads_as_number(items[place])), texts[0])
+        raise ValueError(
+            f"{name} holds text ({items[place]!r} in row {place // width}). Convert it to numbers, "
+            "for example with pandas.to_numeric, or drop that row or column."
+        )
+    for place, item in enumerate(items):
+        if item is None or type(item).__name__ == "NAType":
+            items[place] = np.nan
+        elif any(hasattr(item, mark) for mark in ("isoformat", "total_seconds", "to_timestamp")):
+            raise ValueError(
+                f"{name} holds dates or durations, first in row {place // width}. {_DATE_REMEDY}"
+            )
+    dtype = complex if any(isinstance(item, complex) for item in items) else float
+    try:
+        return np.array(items, dtype=dtype).reshape(array.shape)
+    except TypeError as error:
+        raise TypeError(f"{name} holds something other than numbers: {error}") from error
+
+
+def _reads_as_number(text: str | bytes) -> bool:
+    try:
+        float(text)
+    except ValueError:
+        return False
+    return True
+
+
+def mask_of(value: Any) -> Array | None:
+    """Which entries of a masked array are masked, or None if none is."""
+    if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
+        return np.ma.getmaskarray(value)
+    return None
+
+
+def first_row(flags: Array) -> int:
+    return int(np.argwhere(np.atleast_1d(flags))[0, 0])
+
+
+def check_finite(
+    name: str,
+    array: Array,
+    mask: Array | None = None,
+    remedy: str = "Remove that row, fill it in, or mask it with numpy.ma.masked_invalid.",
+) -> None:
+    fine = np.isfinite(array)
+    if mask is not None:
+        fine = fine | mask
+    if not fine.all():
+        what = "NaN" if np.isnan(array[~fine][0]) else "infinity (inf)"
+        raise ValueError(f"{name} contains {what}, first in row {first_row(~fine)}. {remedy}")
+
+
+def as_finite(name: str, value: Any) -> Array:
+    """For settings such as a prior mean, where no entry can be left out."""
+    array = as_numbers(name, value)
+    check_finite(name, array, remedy="Give a finite value there.")
+    return array
+
+
+def check_not_empty(name: str, shape: tuple[int, ...]) -> None:
+    if shape[0] == 0:
+        raise ValueError(f"{name} has no rows (shape={shape}). Pass at least one observation.")
+    if 0 in shape:
+        raise ValueError(
+            f"{name} has 0 feature(s) (shape={shape}) while a minimum of 1 is required."
+        )
+
+
+def check_length(name: str, length: int, n_rows: int, remedy: str = "") -> None:
+    if length != n_rows:
+        raise ValueError(
+            f"{name} has {length} rows but X has {n_rows}, so row {min(length, n_rows)} is the "
+            f"first without a partner. Give one row of each for every observation.{remedy}"
+        )
+
+
+def as_table(name: str, value: Any) -> tuple[Array, Array | None]:
+    """A finite 2-D array with a row for each observation, and which rows are masked."""
+    table, mask = as_numbers(name, value), mask_of(value)
+    if table.ndim not in (1, 2):
+        raise ValueError(
+            f"{name} must be 1-D or 2-D, with a row for each observation; got shape {table.shape}. "
+            "Reshape your data."
+        )
+    check_not_empty(name, table.shape)
+    check_finite(name, table, mask)
+    table = table.reshape(len(table), -1)
+    if mask is None:
+        return table, None
+    masked_rows = np.asarray(mask.reshape(table.shape).any(axis=1))
+    if masked_rows.all():
+        raise ValueError(f"Every row of {name} is masked. Pass at least one observation.")
+    # The model still sees these rows, so they repeat a valid one before them, or else the first.
+    source = np.where(masked_rows, masked_rows.argmin(), np.arange(len(table)))
+    return table[np.maximum.accumulate(source)], masked_rows
+
+
+def warn_if_indices_differ(**arguments: Any) -> None:
+    indexed = [(name, value.index) for name, value in arguments.items() if hasattr(value, "iloc")]
+    for name, index in indexed[1:]:
+        if not index.equals(indexed[0][1]):
+            warn(
+                f"The pandas indices of {indexed[0][0]} and {name} differ. Rows are matched by "
+                "position, not by index; use .loc or .reindex first to match them by label."
+            )

@@ -1,0 +1,164 @@
+"""How the user's model wants to be called, found by trying."""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from .._typing import EPS, Array
+from .parameters import ParameterSpace
+from .signature import Signature
+
+
+@dataclass
+class Convention:
+    """`x_form` is "flat" (1-D x), "table" (2-D X) or "rows" (one call for each observation)."""
+
+    vector: bool
+    keywords: list[str]
+    x_form: str
+    integers: list[int] = field(default_factory=list)
+    response_shape: tuple[int, ...] = ()
+    is_complex: bool = False
+    precision: float = EPS
+
+
+class Caller:
+    """Calls a function on X, which the function cannot change."""
+
+    def __init__(self, function: Callable[..., Any], X: Array, convention: Convention):
+        self.function, self.convention = function, convention
+        flat = convention.x_form != "table" and X.shape[1] == 1
+        self._x = X[:, 0] if flat else X.view()
+        self._x.flags.writeable = False
+        self._needs_copy = False
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # Pickling, as on the way to a worker, forgets that an array is read-only.
+        self.__dict__.update(state)
+        self._x = self._x.view()
+        self._x.flags.writeable = False
+
+    def __call__(self, params: Sequence[Any] | Array) -> Any:
+        """Each entry of `params` is a number or, in a batched call, an array."""
+        if not self._needs_copy:
+            try:
+                return self._call(self._x, params)
+            except ValueError as error:
+                if "read-only" not in str(error) and "writ" not in str(error):
+                    raise
+                self._needs_copy = True
+        return self._call(self._x.copy(), params)
+
+    def _call(self, x: Array, params: Sequence[Any] | Array) -> Any:
+        convention = self.convention
+        if convention.vector:
+            vector = np.array(params, subok=True)
+            arguments: list[Any] = [
+                vector.astype(int) if len(convention.integers) == len(vector) else vector
+            ]
+        else:
+            arguments = list(params)
+            for index in convention.integers:
+                value: Any = arguments[index]
+                arguments[index] = value.astype(int) if np.ndim(value) else int(value)
+        named = {name: arguments.pop() for name in reversed(convention.keywords)}
+        if convention.x_form == "rows":
+            return [self.function(row, *arguments, **named) for row in x]
+        return self.function(x, *arguments, **named)
+
+
+def _ignores_x(caller: Caller, X: Array, params: Array, value: Array) -> bool:
+    """Whether a scalar output is a constant model, and not a sum over x made by mistake."""
+    other = np.vstack([X, 2 * X + 1])
+    try:
+        return bool(Caller(caller.function, other, caller.convention)(params) == value)
+    except Exception:
+        return False
+
+
+def _takes_any_length(caller: Caller) -> bool:
+    try:
+        caller(np.empty(0))
+    except Exception:
+        return False
+    return True
+
+
+def _shape_fits(shape: tuple[int, ...], n_rows: int, expected: tuple[int, ...] | None) -> bool:
+    if expected is None:
+        return shape[:1] == (n_rows,) and len(shape) <= 2
+    return shape == expected or (len(expected) == 1 and shape == (n_rows, 1))
+
+
+def find_convention(
+    function: Callable[..., Any],
+    X: Array,
+    expected: tuple[int, ...] | None,
+    signatures: Iterable[Signature],
+    make_space: Callable[[Signature], ParameterSpace],
+    integers_of: Callable[[Signature], list[int]],
+    length_is_guessed: bool,
+) -> tuple[Convention, ParameterSpace]:
+    """The first way of calling the model at its start that gives output of the expected shape."""
+    bad_argument: Exception | None = None
+    raised: Exception | None = None
+    wrong_shape = None
+    readings: list[tuple[Signature, ParameterSpace]] = []
+
+    def attempt(signature: Signature, space: ParameterSpace, x_form: str) -> Convention | None:
+        nonlocal raised, wrong_shape
+        convention = Convention(signature.vector, signature.keywords, x_form)
+        convention.integers = integers_of(signature)
+        caller = Caller(function, X, convention)
+        try:
+            output = np.asarray(caller(space.start))
+        except Exception as error:
+            if raised is None:
+                raised = error
+                error.add_note(
+                    f"The model raised this at the start, {space.describe(space.start)}. "
+                    "If those values are to blame, pass others in p0."
+                )
+            return None
+        if output.dtype.kind not in "biufc":
+            raise ValueError(f"The model must return numbers, but returned {output!r:.80}.")
+        constant = output.shape in ((), (1,)) and _ignores_x(caller, X, space.start, output)
+        if not constant and not _shape_fits(output.shape, len(X), expected):
+            wrong_shape = output.shape if wrong_shape is None else wrong_shape
+            return None
+        if signature.vector and length_is_guessed and _takes_any_length(caller):
+            raise ValueError("The model takes a vector of any length. Pass p0 to give its length.")
+        shape = expected or output.shape
+        convention.response_shape = () if shape[1:] == (1,) else shape[1:]
+        convention.is_complex = output.dtype.kind == "c"
+        if output.dtype.kind in "fc":
+            convention.precision = max(float(np.finfo(output.dtype).eps), EPS)
+        return convention
+
+    for signature in signatures:
+        try:
+            space = make_space(signature)
+        except ValueError as error:
+            bad_argument = bad_argument or error
+            if signature.vector and length_is_guessed:
+                continue
+            if not readings:
+                raise
+            break
+        readings.append((signature, space))
+        for x_form in ("flat", "table") if X.shape[1] == 1 else ("table",):
+            if found := attempt(signature, space, x_form):
+                return found, space
+    if bad_argument is not None and (not length_is_guessed or not readings):
+        raise bad_argument
+    if wrong_shape is None and (found := attempt(*readings[0], "rows")):
+        return found, readings[0][1]
+    if wrong_shape is not None and (raised is None or readings[0][0].vector is False):
+        raise ValueError(
+            f"The model returned shape {wrong_shape}, but the data have shape "
+            f"{expected or (len(X),)}. It must return one value (or one row) for each row of X."
+        ) from raised
+    assert raised is not None
+    raise raised

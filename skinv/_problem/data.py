@@ -1,0 +1,96 @@
+"""The checked arguments of `fit`."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+
+from .._typing import Array
+from .arrays import (
+    as_numbers,
+    as_table,
+    check_finite,
+    check_length,
+    check_not_empty,
+    mask_of,
+    warn_if_indices_differ,
+)
+from .noise import Noise, flatten, read_noise
+
+
+@dataclass
+class Data:
+    """X is 2-D. Masked entries of y hold zero, and `noise` leaves them out."""
+
+    X: Array
+    y: Array
+    noise: Noise
+
+    @property
+    def values(self) -> Array:
+        """The real numbers that count."""
+        return self.noise.select(flatten(self.y))
+
+    @cached_property
+    def row_of_value(self) -> Array:
+        size = flatten(self.y).size
+        return self.noise.select(np.arange(size) // (size // len(self.y)))
+
+    def typical_std(self) -> Array:
+        """The root mean square of sigma, for each real number in a row of y; 1 without sigma."""
+        noise, size = self.noise, flatten(self.y).size
+        if noise.cholesky is not None:
+            variance = np.sum(noise.cholesky**2, axis=1)
+        else:
+            variance = np.broadcast_to(
+                1.0 if noise.std is None else noise.std**2, self.values.shape
+            )
+        width = size // len(self.y)
+        place = noise.select(np.arange(size) % width)
+        counts = np.maximum(np.bincount(place, minlength=width), 1)
+        return np.sqrt(np.bincount(place, variance, width) / counts)
+
+    def to_state(self) -> dict[str, Any]:
+        """Arrays and built-ins only, so that saved estimators do not depend on these classes."""
+        noise = {name: getattr(self.noise, name) for name in Noise.__dataclass_fields__}
+        return {"X": self.X, "y": self.y, "noise": noise}
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any]) -> Self:
+        return cls(state["X"], state["y"], Noise(**state["noise"]))
+
+
+def read_target(y: Any, shape_of_X: tuple[int, ...]) -> tuple[Array, Array | None]:
+    """y as a finite array of its own, and which of its entries are masked."""
+    if y is None:
+        raise ValueError("fit requires y to be passed, but the target y is None.")
+    values, mask = as_numbers("y", y, allow_complex=True), mask_of(y)
+    if values.ndim not in (1, 2):
+        raise ValueError(
+            f"y must be 1-D or 2-D, with a row for each observation; got shape {values.shape}. "
+            "Flatten an image with y.ravel()."
+        )
+    check_not_empty("y", values.shape)
+    transposed = len(values) in shape_of_X[1:]
+    check_length("y", len(values), shape_of_X[0], " X may need transposing." * transposed)
+    check_finite("y", values, mask)
+    return (values.copy() if mask is None else np.where(mask, 0, values)), mask
+
+
+def merge_masks(y: Array, mask: Array | None, masked_rows: Array | None) -> Array | None:
+    if masked_rows is None:
+        return mask
+    rows = np.broadcast_to(masked_rows.reshape((-1,) + (1,) * (y.ndim - 1)), y.shape)
+    return rows if mask is None else mask | rows
+
+
+def read_data(X: Any, y: Any, sample_weight: Any, sigma: Any, theory_cov: Any = None) -> Data:
+    table, masked_rows = as_table("X", X)
+    values, mask = read_target(y, table.shape)
+    if values.shape[1:] == (1,):
+        values, mask = values[:, 0], None if mask is None else mask[:, 0]
+    missing = merge_masks(values, mask, masked_rows)
+    noise = read_noise(values, missing, sample_weight, sigma, theory_cov)
+    warn_if_indices_differ(X=X, y=y, sample_weight=sample_weight, sigma=sigma)
+    return Data(table.copy(), values, noise)

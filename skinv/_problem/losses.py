@@ -1,0 +1,152 @@
+"""Misfits other than chi-square, each as -2 log likelihood for one datum."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy.special import xlogy
+
+from .._arguments import check_option
+from .._typing import EPS, Array
+
+
+class Loss(ABC):
+    """`scale` has one entry for each problem, as a column."""
+
+    @abstractmethod
+    def value(self, y: Array, f: Array, scale: Array) -> Array:
+        """The misfit of each datum."""
+
+    @abstractmethod
+    def derivatives(self, y: Array, f: Array, scale: Array) -> tuple[Array, Array, Array]:
+        """Of half the misfit, by f: minus the slope, the curvature, and a cautious curvature.
+
+        The cautious one is positive, and its parabola has its minimum at the datum.
+        """
+
+
+class RobustLoss(Loss):
+    """A function of the standardised residual that grows more slowly than its square."""
+
+    @abstractmethod
+    def shape(self, size: Array) -> Array:
+        """The misfit of a residual of this size, at unit scale."""
+
+    @abstractmethod
+    def weights(self, size: Array) -> tuple[Array, Array]:
+        """The true and the cautious curvature there."""
+
+    def value(self, y: Array, f: Array, scale: Array) -> Array:
+        return scale**2 * self.shape(np.abs(y - f) / scale)
+
+    def derivatives(self, y: Array, f: Array, scale: Array) -> tuple[Array, Array, Array]:
+        curvature, cautious = self.weights(np.abs(y - f) / scale)
+        return cautious * (y - f), curvature, cautious
+
+
+class Huber(RobustLoss):
+    def shape(self, size: Array) -> Array:
+        return np.where(size <= 1, size**2, 2 * size - 1)
+
+    def weights(self, size: Array) -> tuple[Array, Array]:
+        return (size <= 1).astype(float), 1 / np.maximum(size, 1)
+
+
+class SoftL1(RobustLoss):
+    def shape(self, size: Array) -> Array:
+        return 2 * size * (size / (np.hypot(1, size) + 1))
+
+    def weights(self, size: Array) -> tuple[Array, Array]:
+        cautious = 1 / np.hypot(1, size)
+        return cautious**3, cautious
+
+
+class Cauchy(RobustLoss):
+    def shape(self, size: Array) -> Array:
+        return np.log1p(size**2)
+
+    def weights(self, size: Array) -> tuple[Array, Array]:
+        cautious = 1 / (1 + size**2)
+        return cautious * (2 * cautious - 1), cautious
+
+
+class Absolute(Loss):
+    """2 |residual|, with its corner rounded over `scale`. Solvers shrink that towards zero."""
+
+    def value(self, y: Array, f: Array, scale: Array) -> Array:
+        return 2 * np.hypot(y - f, scale)
+
+    def derivatives(self, y: Array, f: Array, scale: Array) -> tuple[Array, Array, Array]:
+        cautious = 1 / np.hypot(y - f, scale)
+        return cautious * (y - f), cautious * (scale * cautious) ** 2, cautious
+
+
+class Poisson(Loss):
+    """The deviance. A negative expected count is impossible."""
+
+    def value(self, y: Array, f: Array, scale: Array) -> Array:
+        # log1p keeps the digits when a large count is close to its expectation.
+        excess = (f - y) / np.where(y > 0, y, 1)
+        near = y * (excess - np.log1p(excess))
+        far = f - y + xlogy(y, y) - xlogy(y, f)
+        return np.where(f < 0, np.nan, 2 * np.where((y > 0) & (np.abs(excess) < 0.5), near, far))
+
+    def derivatives(self, y: Array, f: Array, scale: Array) -> tuple[Array, Array, Array]:
+        cautious = 1 / np.maximum(f, 1e-150)
+        return y * cautious - 1, y * cautious**2, cautious
+
+
+class UserLoss(Loss):
+    """A callable `(y, y_pred)`, always given one data set, in the shape that it was written for."""
+
+    def __init__(self, function: Callable[[Array, Array], Any], n_responses: int):
+        self._function = function
+        self._shape = (-1,) if n_responses == 1 else (-1, n_responses)
+
+    def value(self, y: Array, f: Array, scale: Array) -> Array:
+        shape = np.broadcast_shapes(y.shape, f.shape)
+        ys, fs = (np.broadcast_to(part, shape).reshape(-1, shape[-1]) for part in (y, f))
+        out = np.empty(fs.shape)
+        for row, (datum, predicted) in enumerate(zip(ys, fs)):
+            misfit = self._function(*(v.reshape(self._shape).copy() for v in (datum, predicted)))
+            if np.size(misfit) != datum.size:
+                raise ValueError(
+                    f"loss returned shape {np.shape(misfit)} for {datum.size} data. It must return "
+                    "-2 log likelihood for each datum, not their sum."
+                )
+            out[row] = np.ravel(misfit)
+        return out.reshape(shape)
+
+    def derivatives(self, y: Array, f: Array, scale: Array) -> tuple[Array, Array, Array]:
+        residual = y - f
+        spread = np.mean(np.abs(residual), axis=-1, keepdims=True)
+        step = np.maximum(1e-4 * spread, EPS**0.75 * np.abs(f)) + 1e-150
+        here, above, below = (self.value(y, f + shift, scale) for shift in (0, step, -step))
+        if not np.isfinite(above + below).all():
+            # Many likelihoods end at zero; stay on this side of it.
+            step = np.where(np.isfinite(above + below), step, 1e-4 * np.abs(f) + 1e-150)
+            above, below = self.value(y, f + step, scale), self.value(y, f - step, scale)
+        score = np.nan_to_num((below - above) / (4 * step))
+        curvature = np.nan_to_num((above - 2 * here + below) / (2 * step**2))
+        secant = np.abs(score) / np.maximum(np.abs(residual), step)
+        cautious = np.where(np.abs(residual) > step, secant, np.maximum(curvature, secant))
+        return score, curvature, cautious
+
+
+_NAMED: dict[str, Loss | None] = {
+    "squared": None,
+    "huber": Huber(),
+    "soft_l1": SoftL1(),
+    "cauchy": Cauchy(),
+    "absolute": Absolute(),
+    "poisson": Poisson(),
+}
+
+
+def read_loss(loss: Any, n_responses: int = 1) -> Loss | None:
+    """None stands for chi-square, which solvers treat apart because it is cheaper."""
+    if callable(loss):
+        return UserLoss(loss, n_responses)
+    check_option("loss", loss, _NAMED)
+    return _NAMED[loss]

@@ -1,0 +1,152 @@
+"""The parameters: names, start, bounds, and the coordinates that solvers work in."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from .._typing import Array
+from .arrays import as_finite
+from .bounds import index_of, mask_of_names, read_bounds
+
+# A range whose ends differ by this factor is better covered evenly in its logarithm.
+WIDE_RATIO = 50.0
+
+
+@dataclass
+class ParameterSpace:
+    """All parameters, in the user's units.
+
+    Solvers see `theta`: the free parameters only, some as logarithms. In both, the first axis
+    runs over parameters and any others over problems.
+    """
+
+    names: list[str]
+    start: Array
+    lower: Array
+    upper: Array
+    is_log: Array
+
+    @cached_property
+    def free(self) -> Array:
+        return np.flatnonzero(self.lower < self.upper)
+
+    @cached_property
+    def _logs(self) -> Array:
+        return np.flatnonzero(self.is_log[self.free])
+
+    @cached_property
+    def box(self) -> tuple[Array, Array]:
+        """The bounds of theta, as columns."""
+        with np.errstate(divide="ignore"):
+            return self.to_theta(self.lower[:, None]), self.to_theta(self.upper[:, None])
+
+    def to_theta(self, params: Array) -> Array:
+        theta = params[self.free]
+        if self._logs.size:
+            theta[self._logs] = np.log(theta[self._logs])
+        return theta
+
+    def to_params(self, theta: Array) -> Array:
+        """All parameters, for theta of shape (n_free, n_problems)."""
+        if len(theta) == len(self.names) and not self._logs.size:
+            return theta
+        params = np.repeat(self.start[:, None], theta.shape[1], axis=1)
+        params[self.free] = theta
+        for row in self._logs:
+            index, (low, high) = self.free[row], self.box
+            # exp(log(bound)) can miss the bound by a rounding error.
+            value = np.clip(np.exp(theta[row]), self.lower[index], self.upper[index])
+            value = np.where(theta[row] == low[row], self.lower[index], value)
+            params[index] = np.where(theta[row] == high[row], self.upper[index], value)
+        return params
+
+    def slopes(self, params: Array) -> Array:
+        """The derivative of each free parameter by its theta."""
+        return np.where(self.is_log[self.free, None], params[self.free], 1.0)
+
+    def describe(self, params: Array) -> str:
+        shown = [f"{name}={value:.6g}" for name, value in zip(self.names[:8], params)]
+        return ", ".join(shown + ["..."] * (len(self.names) > 8))
+
+    def to_state(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in self.__dataclass_fields__}
+
+
+def read_start(p0: Any, names: Sequence[str]) -> Array:
+    """The start as a vector, with NaN where p0 says nothing."""
+    start = np.full(len(names), np.nan)
+    if isinstance(p0, Mapping):
+        for key, value in p0.items():
+            start[index_of(key, names, "p0")] = _one_number(f"p0[{key!r}]", value)
+    elif p0 is not None:
+        values = as_finite("p0", p0).ravel()
+        if len(values) != len(names):
+            raise ValueError(
+                f"p0 has {len(values)} value(s) but the model has {len(names)} parameter(s): "
+                f"{', '.join(names)}. Give one value for each, or a dict by name."
+            )
+        start[:] = values
+    return start
+
+
+def _one_number(name: str, value: Any) -> float:
+    number = as_finite(name, value)
+    if number.size != 1:
+        raise ValueError(f"{name} must be one number; got shape {number.shape}.")
+    return number.item()
+
+
+def _inside(low: float, high: float, is_log: bool) -> float:
+    if np.isfinite(low) and np.isfinite(high):
+        wide = low * high > 0 and (is_log or max(high / low, low / high) >= WIDE_RATIO)
+        return np.copysign(np.sqrt(low * high), low) if wide else low / 2 + high / 2
+    if low < 1 < high:
+        return 1.0
+    return low + abs(low) if np.isfinite(low) else high - (abs(high) or 1.0)
+
+
+def read_parameters(
+    names: list[str],
+    defaults: Mapping[str, float],
+    p0: Any,
+    bounds: Any,
+    fixed: Any,
+    log_params: Any,
+) -> ParameterSpace:
+    start = read_start(p0, names)
+    lower, upper = read_bounds(bounds, names, start)
+    if fixed is not None and not isinstance(fixed, Mapping):
+        raise ValueError(f"fixed must be a dict {{name: value}}; got {fixed!r}.")
+    for key, value in (fixed or {}).items():
+        index, number = index_of(key, names, "fixed"), _one_number(f"fixed[{key!r}]", value)
+        if not lower[index] <= number <= upper[index]:
+            raise ValueError(
+                f"{names[index]} is fixed at {number:g}, outside its bounds "
+                f"({lower[index]:g}, {upper[index]:g}). Change the value or drop the bounds."
+            )
+        lower[index] = upper[index] = number
+    is_log = mask_of_names(log_params, names, "log_params") & (lower < upper)
+    for index, name in enumerate(names):
+        if is_log[index]:
+            if upper[index] <= 0 or start[index] <= 0:
+                raise ValueError(
+                    f"{name} is in log_params, so it must be positive, but its start (p0) or its "
+                    "bounds are not. Give positive values, or take it out of log_params."
+                )
+            lower[index] = max(lower[index], 0.0)
+        low, high = lower[index], upper[index]
+        if low == high:
+            start[index] = low
+        elif np.isnan(start[index]):
+            default = defaults.get(name, np.nan)
+            usable = low <= default <= high and (default > 0 or not is_log[index])
+            start[index] = default if usable else _inside(low, high, is_log[index])
+        elif not low <= start[index] <= high:
+            raise ValueError(
+                f"The start of {name} in p0, {start[index]:g}, is outside its bounds "
+                f"({low:g}, {high:g}). Move the start or widen the bounds."
+            )
+    return ParameterSpace(names, start, lower, upper, is_log)

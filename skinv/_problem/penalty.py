@@ -1,0 +1,65 @@
+"""The matrix L in the penalty ||L (m - mean)||^2."""
+
+from typing import Any
+
+import numpy as np
+from scipy import linalg, sparse
+from scipy.sparse.linalg import aslinearoperator
+
+from .._arguments import check_option
+from .._typing import Array
+from ..operators import difference
+from .arrays import as_finite
+from .covariance import cholesky_of
+
+ORDERS = {"identity": 0, "gradient": 1, "curvature": 2}
+
+
+def is_operator(value: Any) -> bool:
+    """Whether this is a SciPy or PyLops LinearOperator."""
+    return hasattr(value, "matvec") and hasattr(value, "shape")
+
+
+def read_penalty(penalty: Any, shape: tuple[int, ...]) -> Any:
+    """A dense matrix, a sparse one or an operator, with a column for each parameter."""
+    if isinstance(penalty, str) or penalty is None:
+        check_option("penalty", penalty, ORDERS)
+        return difference(shape, ORDERS[str(penalty)])
+    if is_operator(penalty):
+        matrix = aslinearoperator(penalty)
+    elif sparse.issparse(penalty):
+        matrix = sparse.csr_array(penalty, dtype=float)
+        as_finite("The stored values of penalty", matrix.data)
+    else:
+        matrix = np.atleast_2d(as_finite("penalty", penalty))
+    if len(matrix.shape) != 2 or matrix.shape[1] != np.prod(shape):
+        raise ValueError(
+            f"penalty has shape {matrix.shape}, but it needs a column for each of the "
+            f"{np.prod(shape)} parameters."
+        )
+    return matrix
+
+
+def inverse_root(name: str, covariance: Any, size: int) -> Any:
+    """A matrix W with W.T @ W the inverse of a variance, variances or a covariance matrix."""
+    values = as_finite(name, covariance) if np.ndim(covariance) == 2 else _variances(covariance)
+    if values.shape not in ((), (size,), (size, size)):
+        raise ValueError(
+            f"{name} has shape {values.shape}. Pass a variance, {size} variances, or a "
+            f"covariance of shape {(size, size)}."
+        )
+    if values.ndim == 2:
+        return linalg.solve_triangular(cholesky_of(name, values), np.eye(size), lower=True)
+    if not (values > 0).all():
+        raise ValueError(f"{name} must be positive. Use inf for a parameter with no prior.")
+    return sparse.csr_array(sparse.diags(np.broadcast_to(values, size) ** -0.5))
+
+
+def _variances(covariance: Any) -> Array:
+    return np.asarray(covariance, dtype=float)
+
+
+def to_dense(matrix: Any) -> Array:
+    if sparse.issparse(matrix):
+        return matrix.toarray()
+    return np.asarray(matrix @ np.eye(matrix.shape[1])) if is_operator(matrix) else matrix

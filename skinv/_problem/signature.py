@@ -1,0 +1,98 @@
+"""What a model's signature says about its parameters."""
+
+import inspect
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from .bounds import count_in_bounds
+
+_Parameter = inspect.Parameter
+_LARGEST_GUESSED_VECTOR = 32
+
+
+@dataclass
+class Signature:
+    """One reading of a signature: `f(X, m)` if `vector`, else `f(x, a, b, ...)`."""
+
+    names: list[str]
+    vector: bool = False
+    keywords: list[str] = field(default_factory=list)
+    defaults: dict[str, float] = field(default_factory=dict)
+
+
+def _has_numeric_default(argument: _Parameter) -> bool:
+    return isinstance(argument.default, Real) and not isinstance(argument.default, bool)
+
+
+def _arguments_after_x(function: Callable[..., Any]) -> list[_Parameter]:
+    if not callable(function):
+        raise TypeError(f"The model must be a function such as f(x, a, b); got {function!r}.")
+    try:
+        arguments = list(inspect.signature(function).parameters.values())
+    except (TypeError, ValueError):
+        return [_Parameter("p", _Parameter.VAR_POSITIONAL)]
+    starred = arguments and arguments[0].kind is _Parameter.VAR_POSITIONAL
+    return arguments if starred else arguments[1:]
+
+
+def _entry_names(stem: str, count: int, keys: list[str]) -> list[str]:
+    indexed = [f"{stem}[{index}]" for index in range(count)]
+    return keys if len(keys) == count and not set(keys) & set(indexed) else indexed
+
+
+def read_signatures(
+    function: Callable[..., Any], p0: Any, bounds: Any, n_features: int
+) -> Iterator[Signature]:
+    """The possible readings, likeliest first. Only `f(x, m)` can have more than one."""
+    arguments = _arguments_after_x(function)
+    positional = []
+    for argument in arguments:
+        optional = argument.default is not _Parameter.empty
+        if argument.kind > _Parameter.POSITIONAL_OR_KEYWORD or (
+            optional and not _has_numeric_default(argument)
+        ):
+            break
+        positional.append(argument)
+    required = sum(argument.default is _Parameter.empty for argument in positional)
+    keywords = [
+        argument.name
+        for argument in arguments
+        if argument.kind is _Parameter.KEYWORD_ONLY and argument.default is _Parameter.empty
+    ]
+    names = [argument.name for argument in positional]
+    defaults = {a.name: float(a.default) for a in positional if _has_numeric_default(a)}
+    starred = next((a.name for a in arguments if a.kind is _Parameter.VAR_POSITIONAL), None)
+
+    by_name = p0 if isinstance(p0, Mapping) else bounds if p0 is None else None
+    keys = [key for key in by_name if isinstance(key, str)] if isinstance(by_name, Mapping) else []
+    if isinstance(by_name, Mapping):
+        count: int | None = len(by_name)
+    else:
+        count = count_in_bounds(bounds) if p0 is None else int(np.size(p0))
+
+    if starred is not None:
+        if count is None:
+            raise ValueError(f"The model takes *{starred}. Pass p0 to say how many values that is.")
+        extra = count - len(names) - len(keywords)
+        names += _entry_names(starred, extra, [key for key in keys if key not in names + keywords])
+    elif p0 is not None and not isinstance(p0, Mapping) and count is not None:
+        # As in curve_fit, trailing arguments that p0 does not reach keep their defaults.
+        names = names[: max(count - len(keywords), required)]
+    if not names + keywords:
+        raise ValueError("The model has no parameters. Write it as f(x, a, b, ...) or f(X, m).")
+
+    may_be_vector = required == 1 and not keywords and starred is None
+    named = set(keys) <= set(names) and (count or 0) <= len(names)
+    if named or not may_be_vector:
+        yield Signature(names + keywords, False, keywords, defaults)
+    if may_be_vector:
+        guesses = sorted({*range(1, _LARGEST_GUESSED_VECTOR), n_features})
+        for size in guesses if count is None else [count]:
+            yield Signature(_entry_names(names[0], size, keys), vector=True)
+        if not named and count == 1:
+            # The name may be a misspelling of a scalar argument's.
+            yield Signature(names, False, keywords, defaults)

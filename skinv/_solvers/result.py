@@ -1,0 +1,74 @@
+"""The one result type of the nonlinear solvers."""
+
+from dataclasses import dataclass, field
+from enum import IntEnum
+from typing import Self
+
+import numpy as np
+
+from .._typing import Array
+
+
+class Status(IntEnum):
+    CONVERGED = 0
+    MAX_ITER = 1
+    STALLED = 2
+    UNRESPONSIVE = 3
+    BAD_START = 4
+    INTERRUPTED = 5
+
+
+_PER_PROBLEM = ("theta", "cost", "status", "n_iter", "degenerate", "root", "precision")
+
+
+@dataclass
+class Solution:
+    """The last axis of each array runs over problems. A path is kept for a lone problem only."""
+
+    theta: Array
+    cost: Array
+    status: Array
+    n_iter: Array
+    degenerate: Array  # some direction is not determined
+    root: Array  # of the inverse normal matrix at theta, or NaN if the solver has none to offer
+    precision: Array  # of the model's values, where the solver found them noisy
+    path: list[Array] = field(default_factory=list)
+    history: list[float] = field(default_factory=list)
+
+    @classmethod
+    def at(cls, theta: Array, cost: Array, status: int = Status.CONVERGED, n_iter: int = 0) -> Self:
+        size, count = theta.shape
+        return cls(
+            theta.copy(),
+            np.array(cost, dtype=float),
+            np.full(count, status, dtype=np.int8),
+            np.full(count, n_iter),
+            np.zeros(count, dtype=bool),
+            np.full((size, size, count), np.nan),
+            np.zeros(count),
+        )
+
+    @property
+    def converged(self) -> Array:
+        return self.status == Status.CONVERGED
+
+    def record(self, theta: Array, cost: float) -> None:
+        self.path.append(theta.ravel().copy())
+        self.history.append(float(cost))
+
+    def take(self, rows: Array) -> Self:
+        taken = type(self)(*(getattr(self, name)[..., rows] for name in _PER_PROBLEM))
+        if len(self.cost) == 1 and len(taken.cost) == 1:
+            taken.path, taken.history = self.path, self.history
+        return taken
+
+    def continue_with(self, rows: Array | slice, later: "Solution") -> None:
+        """Let a later run take over these problems."""
+        n_iter = self.n_iter[rows] + later.n_iter
+        for name in _PER_PROBLEM:
+            getattr(self, name)[..., rows] = getattr(later, name)
+        self.n_iter[rows] = n_iter
+        if len(self.cost) == 1:
+            repeated = bool(self.path and later.path and (self.path[-1] == later.path[0]).all())
+            self.path += later.path[repeated:]
+            self.history += later.history[repeated:]

@@ -1,0 +1,5 @@
+"""Linear operators for kernels and penalties."""
+
+from ._difference import difference
+
+__all__ = ["difference"]

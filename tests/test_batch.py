@@ -1,0 +1,78 @@
+import numpy as np
+import pandas as pd
+import pytest
+from common import T, decay, noisy_decay
+from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.linear_model import Ridge
+
+from skinv import BatchInverter, GaussianPrior, NewtonInverter
+
+D = noisy_decay(count=12)
+
+
+@pytest.mark.parametrize(
+    "arguments",
+    [
+        {},
+        {"p0": lambda t, d: [d[0] - d[-1], 1, d[-1]]},
+        {"bounds": {"floor": (0.5, 1)}, "log_params": ["rate"]},
+        {"fixed": {"floor": 0.5}, "loss": "huber"},
+        {"prior": GaussianPrior(1, alpha=0.01)},
+        {"linear_params": ["amplitude", "floor"]},
+    ],
+)
+@pytest.mark.parametrize("sigma", [None, 0.03, 0.02 + 0.01 * D])
+def test_equals_single_fits(arguments, sigma):
+    estimator = NewtonInverter(decay, **arguments)
+    batch = BatchInverter(estimator, T, sigma).fit(D)
+    for row in (0, 5, 11):
+        single = estimator.fit(T, D[row], sigma=sigma[row] if np.ndim(sigma) else sigma)
+        assert_allclose(batch.params_[row], single.params_, rtol=1e-6)
+        assert_allclose(batch.stderr_[row], single.stderr_, rtol=1e-4)
+        assert batch.misfit_[row] == pytest.approx(single.misfit_, rel=1e-5)
+
+
+def test_a_failed_set_costs_no_other():
+    def fragile(t, amplitude, rate, floor):
+        if amplitude > 100:
+            raise RuntimeError("the solver gave up")
+        return decay(t, amplitude, rate, floor)
+
+    spoilt = D.copy()
+    spoilt[0, 3], spoilt[4], spoilt[7] = np.nan, np.inf, 1000 * D[7]
+    with pytest.warns(ConvergenceWarning, match="3 of 12 data sets"):
+        batch = BatchInverter(NewtonInverter(fragile), T).fit(spoilt)
+    assert_array_equal(np.flatnonzero(~batch.converged_), [0, 4, 7])
+    assert np.isnan(batch.params_[~batch.converged_]).all()
+    clean = BatchInverter(NewtonInverter(decay), T).transform(D)
+    assert_allclose(batch.params_[batch.converged_], clean[batch.converged_], rtol=1e-7)
+
+
+def test_masked_entries_are_left_out():
+    masked = np.ma.array(D, mask=np.random.default_rng(0).random(D.shape) < 0.2)
+    batch = BatchInverter(NewtonInverter(decay), T).fit(masked)
+    single = NewtonInverter(decay).fit(T, masked[3])
+    assert_allclose([batch.params_[3], batch.stderr_[3]], [single.params_, single.stderr_], 1e-4)
+
+
+def test_complex_sets():
+    truth = np.array([[1.0, 2], [3, -4]])
+    sets = (truth[:, :1] + 1j * truth[:, 1:]) * T
+    assert_allclose(
+        BatchInverter(NewtonInverter(lambda x, a, b: (a + 1j * b) * x), T).transform(sets), truth
+    )
+
+
+def test_any_estimator_and_named_columns():
+    K = np.vander(T, 3)
+    assert_allclose(BatchInverter(Ridge(), K).fit_transform(D), Ridge().fit(K, D.T).coef_)
+    table = BatchInverter(NewtonInverter(decay), T).set_output(transform="pandas")
+    assert list(table.fit_transform(pd.DataFrame(D))) == ["amplitude", "rate", "floor"]
+
+
+def test_wrong_arguments_raise():
+    with pytest.raises(ValueError, match="transposing"):
+        BatchInverter(NewtonInverter(decay), T).fit(D.T)
+    with pytest.raises(ValueError, match="valid names"):
+        BatchInverter(NewtonInverter(decay, fixed={"typo": 1}), T).fit(D)
