@@ -21,7 +21,7 @@ def main(words):
     print(Row.HEADER)
     for path in sorted(HERE.glob("bench_*.py")):
         module = importlib.import_module(path.stem)
-        for name, function in vars(module).items():
+        for name, function in list(vars(module).items()):
             wanted = not words or any(word in f"{path.stem}.{name}" for word in words)
             if (
                 wanted

@@ -3,20 +3,38 @@
 from . import operators
 from ._meta.batch import BatchInverter
 from ._meta.bootstrap import BootstrapCI
+from ._nonlinear.annealing import AnnealingInverter
+from ._nonlinear.genetic import GeneticInverter
+from ._nonlinear.gradient import GradientInverter
+from ._nonlinear.grid_search import GridSearchInverter
 from ._nonlinear.levenberg_marquardt import LevenbergMarquardtInverter
+from ._nonlinear.linearized import LinearizedInverter
+from ._nonlinear.metropolis import MetropolisInverter
+from ._nonlinear.monte_carlo import MonteCarloInverter
+from ._nonlinear.multistart import MultiStartInverter
 from ._nonlinear.newton import NewtonInverter
+from ._nonlinear.simplex import SimplexInverter
 from ._prior import GaussianPrior
 from ._warnings import FitWarning
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "AnnealingInverter",
     "BatchInverter",
     "BootstrapCI",
     "FitWarning",
     "GaussianPrior",
+    "GeneticInverter",
+    "GradientInverter",
+    "GridSearchInverter",
     "LevenbergMarquardtInverter",
+    "LinearizedInverter",
+    "MetropolisInverter",
+    "MonteCarloInverter",
+    "MultiStartInverter",
     "NewtonInverter",
+    "SimplexInverter",
     "operators",
 ]
 

@@ -1,5 +1,6 @@
 """Checks of scalar arguments, each with an error that names the argument."""
 
+import math
 from collections.abc import Collection
 from numbers import Integral, Real
 from typing import Any
@@ -40,7 +41,7 @@ def check_confidence(confidence_level: Any) -> float:
 
 
 def check_fits_in_memory(what: str, shape: tuple[int, ...], remedy: str) -> None:
-    size = 8.0 * np.prod(shape, dtype=float)
+    size = 8.0 * math.prod(shape)
     if size > DENSE_BYTES_LIMIT:
         raise ValueError(
             f"{what} of shape {shape} would need {size / 2**30:.3g} GiB of memory; the limit for "

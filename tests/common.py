@@ -13,8 +13,14 @@ T = np.linspace(0, 4, 40)
 TRUTH = np.array([2.0, 1.3, 0.5])
 
 ENGINE = [skinv.NewtonInverter, skinv.LevenbergMarquardtInverter]
-LOCAL = [*ENGINE]
-SEARCHES = []
+LOCAL = [*ENGINE, skinv.GradientInverter, skinv.SimplexInverter]
+SEARCHES = [
+    skinv.GridSearchInverter,
+    skinv.MonteCarloInverter,
+    skinv.AnnealingInverter,
+    skinv.GeneticInverter,
+    skinv.MultiStartInverter,
+]
 OPTIMISERS = LOCAL + SEARCHES
 
 
@@ -24,6 +30,10 @@ def line(x, a, b):
 
 def decay(t, amplitude, rate, floor):
     return amplitude * np.exp(-rate * t) + floor
+
+
+def sine(x, m1, m2):
+    return np.sin(20 * m1 * x) + m1 * m2
 
 
 def noisy_decay(seed=0, noise=0.03, count=None):

@@ -16,7 +16,7 @@ FIT = NewtonInverter(decay, [1, 1, 0])
 
 @pytest.mark.parametrize(
     ("resample", "method"),
-    [(scheme, "percentile") for scheme in SCHEMES[:4]] + [("pairs", "bca"), ("residual", "basic")],
+    [(scheme, "percentile") for scheme in SCHEMES] + [("pairs", "bca"), ("residual", "basic")],
 )
 def test_intervals_hold_the_truth(resample, method):
     held = []

@@ -30,15 +30,23 @@ class Plane:
 plane = Plane()
 ESTIMATORS = [
     *(build(method, plane, box=(-300, 300)) for method in OPTIMISERS),
+    skinv.MetropolisInverter(plane, max_iter=60),
+    skinv.LinearizedInverter(),
     BootstrapCI(NewtonInverter(plane), n_resamples=20),
     BatchInverter(NewtonInverter(plane), None),
 ]
 
 
+WEIGHTS = "check_sample_weight_equivalence_on_dense_data"
+
+
 def expected_failures(estimator):
     if isinstance(estimator, BatchInverter):
         return {}
-    return {"check_fit1d": "1-D X is accepted on purpose"}
+    failures = {"check_fit1d": "1-D X is accepted on purpose"}
+    if isinstance(estimator, skinv.MetropolisInverter):
+        failures[WEIGHTS] = "the noise level is marginalised over the rows, and weights are no rows"
+    return failures
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")

@@ -53,7 +53,7 @@ class BootstrapCI(Regressor):
     random_state : int or Generator, optional
         A seed gives the same result for any `n_jobs`.
     block_size : int, optional
-        The length of a run for "block"; by default the square root of the number of rows.
+        The length of a run for "block"; by default 1.5 times the cube root of the row count.
     verbose : bool, default=False
         Show progress.
 

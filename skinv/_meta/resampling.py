@@ -108,6 +108,13 @@ def make_resampler(
             f"The fit passes through all {len(data.y)} sample(s), so there are no residuals to "
             "resample. Pass sigma and use resample='parametric'."
         )
+    n_rows = len(np.unique(data.row_of_value))
+    size = round(1.5 * np.cbrt(n_rows)) if block_size is None else block_size
+    if scheme == "block":
+        if check_count("block_size", size) >= max(n_rows, 2):
+            raise ValueError(f"block_size must be less than the {n_rows} rows; got {size}.")
+        # Each parameter takes up about one block's worth of the slow variation.
+        dof = max(white.size - (white.size - dof) * size, dof / 2)
     # Fitting shrinks residuals, most where a datum has most pull. A wild residual stays in its
     # place, so it is restored by its own leverage (the HC3 rule), and the others by the mean.
     if scheme == "wild" and hasattr(inner, "_leverage"):
@@ -115,10 +122,6 @@ def make_resampler(
     elif dof > 0:
         white = white * np.sqrt(white.size / dof)
     level = 1.0 if data.noise.known else np.sqrt(np.mean(white**2))
-    n_rows = len(np.unique(data.row_of_value))
-    size = round(np.sqrt(n_rows)) if block_size is None else block_size
-    if scheme == "block" and check_count("block_size", size) >= max(n_rows, 2):
-        raise ValueError(f"block_size must be less than the {n_rows} rows; got {size}.")
     return Resampler(scheme, seed, data, flat, white, level, size, poisson)
 
 

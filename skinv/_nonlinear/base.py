@@ -5,7 +5,7 @@ from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Any, Self
 
 import numpy as np
-from sklearn.exceptions import DataConversionWarning
+from sklearn.exceptions import ConvergenceWarning, DataConversionWarning
 
 from .._base import Notice
 from .._prior import GaussianPrior
@@ -16,17 +16,29 @@ from .._progress import Progress
 from .._solvers.fitting import robust_std
 from .._solvers.result import Solution
 from .._solvers.uncertainty import Uncertainty, assess
+from .._typing import Array
 from .fitted import FittedCurve, describe_solution
 from .statement import check_jacobian
 
 
 @dataclass
 class Outcome:
-    """A method's solution, with any fitted attributes and warnings of its own."""
+    """A method's solution, with any fitted attributes and warnings of its own.
 
+    `visited` holds parameter sets from elsewhere, at which batched calls must be confirmed too.
+    """
+
+    problem: Problem
     solution: Solution
     fitted: dict[str, Any] = field(default_factory=dict)
     notices: list[Notice] = field(default_factory=list)
+    errors: Uncertainty | None = None
+    visited: Array | None = None
+
+    def to_confirm(self) -> Array:
+        space = self.problem.space
+        others = space.start[:, None] if self.visited is None else self.visited
+        return np.hstack([space.to_params(self.solution.theta), others])
 
 
 class CurveFit(FittedCurve):
@@ -53,49 +65,50 @@ class CurveFit(FittedCurve):
         data = read_data(X, y, sample_weight, sigma, self.theory_cov)
         with np.errstate(all="ignore"):
             problem = self._problem(data)
-            space = problem.space
-            outcome, errors = problem.model.confirmed(
-                lambda: self._run(problem),
-                lambda run: np.hstack(
-                    [space.to_params(run[0].solution.theta), space.start[:, None]]
-                ),
-            )
-            self._store(X, y, problem, outcome, errors)
+            outcome = problem.model.confirmed(lambda: self._run(problem), Outcome.to_confirm)
+            self._store(X, y, outcome)
         return self
 
-    def _run(self, problem: Problem) -> tuple[Outcome, Uncertainty]:
+    def _run(self, problem: Problem) -> Outcome:
         with Progress(type(self).__name__, verbose=self.verbose) as progress:
             if problem.loss_scale is None:
-                pilot = replace(problem, loss=Absolute(), loss_scale=1.0)
-                theta = self._pilot(pilot, progress).theta
-                problem.loss_scale = float(robust_std(pilot.objective(), theta)[0, 0])
-                problem.space.start = problem.space.to_params(theta)[:, 0]
+                pilot = self._pilot(replace(problem, loss=Absolute(), loss_scale=1.0), progress)
+                if problem.model.interrupted:
+                    return pilot
+                theta = pilot.solution.theta
+                scale = float(robust_std(pilot.problem.objective(), theta)[0, 0])
+                space = replace(problem.space, start=pilot.problem.space.to_params(theta)[:, 0])
+                problem = replace(problem, space=space, loss_scale=scale)
             outcome = self._solve(problem, progress)
-        if problem.jac is not None and len(problem.start):
-            # A wrong column can hide at the start, where an amplitude may be zero.
-            check_jacobian(problem, outcome.solution.theta)
-        return outcome, self._assess(problem, outcome)
+        if outcome.errors is None:
+            problem, solution = outcome.problem, outcome.solution
+            if problem.jac is not None and len(solution.theta):
+                # A wrong column can hide at the start, where an amplitude may be zero.
+                check_jacobian(problem, solution.theta)
+            outcome.errors = assess(problem.objective(), solution, problem.noise_is_known)
+        return outcome
 
-    def _pilot(self, problem: Problem, progress: Progress) -> Solution:
+    def _pilot(self, problem: Problem, progress: Progress) -> Outcome:
         """A fit by least absolute deviations, which gives a robust loss its scale."""
-        return self._solve(problem, progress).solution
+        return self._solve(problem, progress)
 
     def _solve(self, problem: Problem, progress: Progress) -> Outcome:
         raise NotImplementedError
 
-    def _assess(self, problem: Problem, outcome: Outcome) -> Uncertainty:
-        return assess(problem.objective(), outcome.solution, problem.noise_is_known)
-
-    def _store(
-        self, X: Any, y: Any, problem: Problem, outcome: Outcome, errors: Uncertainty
-    ) -> None:
+    def _store(self, X: Any, y: Any, outcome: Outcome) -> None:
+        problem, errors = outcome.problem, outcome.errors
         data, model = problem.data, problem.model
+        assert errors is not None
         fitted, notices = describe_solution(
             problem.space, outcome.solution, errors, problem.noise_is_known, len(data.values)
         )
         if outcome.notices:
             remarks = [message for message, _ in outcome.notices]
-            fitted["message_"] = " ".join([fitted["message_"], *remarks])
+            if any(category is ConvergenceWarning for _, category in outcome.notices):
+                fitted.update(
+                    converged_=False, message_=fitted["message_"].replace("Converged.", "")
+                )
+            fitted["message_"] = " ".join([*remarks, fitted["message_"]]).strip()
         if getattr(y, "ndim", 1) > data.y.ndim:
             message = "A column-vector y was passed when a 1d array was expected; it is flattened."
             notices.append((message, DataConversionWarning))

@@ -55,6 +55,19 @@ tol : float, optional
     residual. The default is 1e-10 for one fit and 1e-7 for resamples and batches.
 """
 
+SEARCH = """
+polish : bool, default=True
+    Finish with Newton steps from the best points. They stay within the bounds and never make
+    the result worse.
+tol : float, optional
+    The polish's tolerance, as for `NewtonInverter`.
+"""
+
+SEED = """
+random_state : int or Generator, optional
+    The seed.
+"""
+
 ATTRIBUTES = """
 params_ : ndarray of shape (n_params,)
     All parameters, fixed ones too, in the order of `param_names_`.
@@ -91,6 +104,8 @@ document = fill_doc(
         "problem": PROBLEM,
         "model": MODEL,
         "parameters": PARAMETERS,
+        "search": SEARCH,
+        "seed": SEED,
         "stopping": STOPPING,
         "attributes": ATTRIBUTES,
     }

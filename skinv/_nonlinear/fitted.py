@@ -25,27 +25,37 @@ from .report import STOP_MESSAGES, Summary, doubts, list_names, summarise
 from .statement import Statement
 
 
+def _matrices(
+    errors: Uncertainty, free: Array, slopes: Array, stderr: Array
+) -> tuple[Array | None, Array | None]:
+    """The covariance and the resolution of all parameters, in the user's units."""
+    if len(free) and not errors.root.size:
+        return None, None
+    covariance, resolution = np.zeros((2, len(stderr), len(stderr)))
+    root, block = errors.root[:, :, 0] * slopes, (free[:, None], free)
+    covariance[block] = errors.dispersion[0] * (root @ root.T)
+    resolution[block] = errors.resolution[:, :, 0] * slopes / slopes.T
+    if (unbounded := np.isinf(stderr)).any():
+        covariance[unbounded] = covariance[:, unbounded] = np.nan
+        covariance[unbounded, unbounded] = np.inf
+    return covariance, resolution
+
+
 def describe_solution(
     space: ParameterSpace, solution: Solution, errors: Uncertainty, known: bool, n_used: int
 ) -> tuple[dict[str, Any], list[Notice]]:
     """The fitted attributes for the solution of one problem, and what to warn of."""
     params = space.to_params(solution.theta)
     size, free, slopes = len(params), space.free, space.slopes(params)
-    params, block = params[:, 0], np.ix_(free, free)
-    stderr, covariance, resolution = np.zeros(size), np.zeros((size, size)), np.zeros((size, size))
+    params, stderr = params[:, 0], np.zeros(size)
     stderr[free] = (errors.stderr * slopes)[:, 0]
-    root = errors.root[:, :, 0] * slopes
-    covariance[block] = errors.dispersion[0] * (root @ root.T)
-    resolution[block] = errors.resolution[:, :, 0] * slopes / slopes.T
-    if (unbounded := np.isinf(stderr)).any():
-        covariance[unbounded] = covariance[:, unbounded] = np.nan
-        covariance[unbounded, unbounded] = np.inf
+    covariance, resolution = _matrices(errors, free, slopes, stderr)
     undetermined = np.zeros(size, dtype=bool)
     undetermined[free] = errors.undetermined[:, 0]
     at_bound = ((params == space.lower) | (params == space.upper)) & (space.lower < space.upper)
 
     status = int(solution.status[0])
-    notices = doubts(status, space.names, undetermined, not known and errors.dof[0] == 0)
+    notices = doubts(status, space.names, undetermined, bool(np.isinf(errors.dispersion[0])))
     remarks = [STOP_MESSAGES[Status.CONVERGED]] * (status == Status.CONVERGED)
     remarks += [message for message, _ in notices]
     if at_bound.any():
@@ -57,6 +67,7 @@ def describe_solution(
         solution.record(solution.theta, solution.cost[0])
     fitted = {
         "params_": params.copy(),
+        "_optimum": params.copy(),
         "param_names_": list(space.names),
         "covariance_": covariance,
         "stderr_": stderr,
@@ -84,6 +95,7 @@ class FittedParameters(Statement):
     """Intervals and reports for the parameters. Stored state is arrays and built-ins only."""
 
     params_: Array
+    _optimum: Array
     param_names_: list[str]
     covariance_: Array
     stderr_: Array
@@ -91,7 +103,7 @@ class FittedParameters(Statement):
     _space_state: dict[str, Any]
     _root: Array
     _null: Array
-    _resolution: Array
+    _resolution: Array | None
     _dispersion: float
     _noise_known: bool
     _noise_level: float
@@ -100,7 +112,7 @@ class FittedParameters(Statement):
     def _fitted_space(self) -> ParameterSpace:
         """The parameter space, with its start at the solution."""
         self._check_fitted()
-        return ParameterSpace(**{**self._space_state, "start": self.params_})
+        return ParameterSpace(**{**self._space_state, "start": self._optimum})
 
     def _fitted_objective(self) -> Objective:
         raise NotImplementedError
@@ -127,7 +139,7 @@ class FittedParameters(Statement):
         """
         check_option("method", method, ("wald", "profile"))
         space, critical = self._fitted_space(), self._critical(confidence_level)
-        params = self.params_[:, None]
+        params = (self._optimum if method == "profile" else self.params_)[:, None]
         theta, rise = space.to_theta(params), critical**2 * self._dispersion
         with np.errstate(all="ignore"):
             width = critical * self.stderr_[space.free, None] / space.slopes(params)
@@ -151,6 +163,8 @@ class FittedParameters(Statement):
             average of true parameters that estimate i is. Fixed parameters have zeros.
         """
         self._check_fitted()
+        if self._resolution is None:
+            raise ValueError("This fit did not compute its errors. Fit again so that it does.")
         return self._resolution.copy()
 
     def summary(self) -> Summary:

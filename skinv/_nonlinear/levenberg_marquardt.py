@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from .._arguments import check_number
 from .._solvers.newton import Settings
 from .docs import document
-from .local import EngineInverter
+from .local import SINGLE_TOL, EngineInverter
 
 
 @document
@@ -41,6 +41,6 @@ class LevenbergMarquardtInverter(EngineInverter):
 
     damping: float = 0.01
 
-    def _settings(self, default_tol: float) -> Settings:
+    def _settings(self, default_tol: float = SINGLE_TOL) -> Settings:
         damping = check_number("damping", self.damping, closed=True)
         return replace(super()._settings(default_tol), damping=damping, short_steps=True)

@@ -1,4 +1,4 @@
-"""Estimators that are one call of the Newton engine, and so can fit many data sets at once."""
+"""Estimators that iterate from a start. Those on the Newton engine fit many data sets at once."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -10,14 +10,14 @@ from .._problem.objective import Objective
 from .._problem.problem import Problem
 from .._progress import Progress
 from .._solvers.differences import best_slopes
-from .._solvers.fitting import fit, robust_std, with_absolute_loss
-from .._solvers.newton import Settings
+from .._solvers.fitting import Method, fit, robust_std, with_absolute_loss
+from .._solvers.newton import Settings, minimise
 from .._solvers.result import Solution
 from .._typing import Array
 from .base import Inverter, Outcome
 from .statement import check_jacobian
 
-_SINGLE_TOL, _BATCH_TOL = 1e-10, 1e-7
+SINGLE_TOL, BATCH_TOL = 1e-10, 1e-7
 _VALUES_PER_TASK, _LOOPED_SETS_PER_TASK = 400_000, 32
 
 
@@ -73,24 +73,37 @@ class EngineRefit:
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
-class EngineInverter(Inverter):
+class IterativeInverter(Inverter):
     max_iter: int = 1000
     tol: float | None = None
 
-    def _settings(self, default_tol: float) -> Settings:
+    def _settings(self, default_tol: float = SINGLE_TOL) -> Settings:
         tol = default_tol if self.tol is None else check_number("tol", self.tol, closed=True)
-        return Settings(check_count("max_iter", self.max_iter), tol, exact=tol < _BATCH_TOL)
+        return Settings(check_count("max_iter", self.max_iter), tol, exact=tol < BATCH_TOL)
 
-    def _solve(self, problem: Problem, progress: Progress) -> Outcome:
-        settings = replace(self._settings(_SINGLE_TOL), progress=progress)
+    def _descend(self, problem: Problem, progress: Progress, method: Method = minimise) -> Outcome:
+        """Go downhill from the start."""
+        settings = replace(self._settings(), progress=progress)
         if problem.jac is not None and len(problem.start):
             problem.check_start()
             check_jacobian(problem, problem.start)
         linear = self._linear_mask(problem)
-        solution = fit(problem.objective(), problem.start, settings, linear=linear)
+        solution = fit(
+            problem.objective(),
+            problem.start,
+            settings,
+            linear=linear,
+            method=method,
+            persist=method is minimise,
+        )
         if solution.cost[0] == np.inf:
             problem.check_start()
-        return Outcome(solution)
+        return Outcome(problem, solution)
+
+
+class EngineInverter(IterativeInverter):
+    def _solve(self, problem: Problem, progress: Progress) -> Outcome:
+        return self._descend(problem, progress)
 
     def _batch_fit(self, problem: Problem) -> BatchFit:
         # Workers share out the data sets, so they must not start workers of their own.
@@ -102,7 +115,7 @@ class EngineInverter(Inverter):
                 best_slopes(replace(objective, jacobian=None), start, objective.values(start))
                 if problem.jac is not None:
                     check_jacobian(problem, start)
-            return BatchFit(problem, self._settings(_BATCH_TOL), self._linear_mask(problem))
+            return BatchFit(problem, self._settings(BATCH_TOL), self._linear_mask(problem))
 
     def _refit(self, X: Any, y: Any, arguments: dict[str, Any], pairs: bool) -> "EngineRefit":
         """For BootstrapCI."""

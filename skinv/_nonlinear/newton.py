@@ -6,7 +6,7 @@ from typing import Any
 from .._arguments import check_option
 from .._solvers.newton import Settings
 from .docs import document
-from .local import EngineInverter
+from .local import SINGLE_TOL, EngineInverter
 
 
 @document
@@ -47,6 +47,6 @@ class NewtonInverter(EngineInverter):
     hessian: str = "gauss-newton"
     theory_cov: Any = None
 
-    def _settings(self, default_tol: float) -> Settings:
+    def _settings(self, default_tol: float = SINGLE_TOL) -> Settings:
         check_option("hessian", self.hessian, ("gauss-newton", "full"))
         return replace(super()._settings(default_tol), full_hessian=self.hessian == "full")

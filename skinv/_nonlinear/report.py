@@ -99,7 +99,9 @@ def parameter_table(
     return format_table(["parameter", "value", "std. error", "2.5%", "97.5%", ""], rows)
 
 
-def _correlations(names: list[str], covariance: Array) -> list[str]:
+def _correlations(names: list[str], covariance: Array | None) -> list[str]:
+    if covariance is None:
+        return []
     with np.errstate(all="ignore"):
         scale = np.sqrt(np.diag(covariance))
         correlation = np.triu(np.nan_to_num(covariance / scale / scale[:, None]), 1)
@@ -134,6 +136,8 @@ def _goodness(fit: Any) -> list[str]:
 def summarise(fit: Any, free: Array) -> Summary:
     names = fit.param_names_
     remarks = np.where(free, np.where(fit.at_bound_, "on bound", ""), "fixed").tolist()
+    for index in fit._convention_state["integers"]:
+        remarks[index] = "integer"
     lines = [
         f"{type(fit).__name__}: {fit._n_used} data, {free.sum()} free parameters, "
         f"{fit.n_iter_} iterations",

@@ -127,9 +127,9 @@ class Statement:
             )
         linear = named[space.free]
         if linear.any():
-            objective = problem.objective()
-            finite = np.isfinite(objective.values(problem.start)).all()
-            if finite and not enter_linearly(objective, problem.start, linear):
+            objective, theta = problem.objective(), space.to_theta(space.generic_point()[:, None])
+            finite = np.isfinite(objective.values(theta)).all()
+            if finite and not enter_linearly(objective, theta, linear):
                 names = ", ".join(np.array(space.names)[named])
                 raise ValueError(
                     f"The model is not linear in linear_params ({names}) taken together. List only "

@@ -69,11 +69,11 @@ class Caller:
         return self.function(x, *arguments, **named)
 
 
-def _ignores_x(caller: Caller, X: Array, params: Array, value: Array) -> bool:
+def _ignores_x(caller: Caller, X: Array, params: Array) -> bool:
     """Whether a scalar output is a constant model, and not a sum over x made by mistake."""
     other = np.vstack([X, 2 * X + 1])
     try:
-        return bool(Caller(caller.function, other, caller.convention)(params) == value)
+        return bool(Caller(caller.function, other, caller.convention)(params) == caller(params))
     except Exception:
         return False
 
@@ -124,7 +124,7 @@ def find_convention(
             return None
         if output.dtype.kind not in "biufc":
             raise ValueError(f"The model must return numbers, but returned {output!r:.80}.")
-        constant = output.shape in ((), (1,)) and _ignores_x(caller, X, space.start, output)
+        constant = output.shape in ((), (1,)) and _ignores_x(caller, X, space.generic_point())
         if not constant and not _shape_fits(output.shape, len(X), expected):
             wrong_shape = output.shape if wrong_shape is None else wrong_shape
             return None

@@ -1,5 +1,6 @@
 """The one object that owns the user's model, and evaluates it at many parameter sets."""
 
+import math
 import time
 import warnings
 from collections.abc import Callable, Sequence
@@ -37,7 +38,7 @@ class ForwardModel:
     ):
         self.convention, self.n_jobs = convention, n_jobs
         self.shape = (len(X), *convention.response_shape)
-        self.size = int(np.prod(self.shape)) * (1 + convention.is_complex)
+        self.size = math.prod(self.shape) * (1 + convention.is_complex)
         self.n_evaluations = 0
         self._call = Caller(function, X, convention)
         self._forced = vectorized != "auto" and bool(vectorized)
@@ -45,6 +46,8 @@ class ForwardModel:
         can_batch = vectorized and convention.x_form != "rows" and self._sets_per_call > 1
         self.layout: str | None = None if can_batch else "loop"
         self._loop_seconds, self._looped_sets = 0.0, 0
+        # A search sets the first, so that Ctrl-C makes the model NaN and spares what was computed.
+        self.absorbs_interrupts = self.interrupted = False
 
     @property
     def vectorized(self) -> bool:
@@ -64,9 +67,12 @@ class ForwardModel:
 
     def __call__(self, params: Array, out: Array | None = None) -> Array:
         count = params.shape[1]
-        self.n_evaluations += count
         if out is None:
             out = np.empty((count, self.size))
+        if self.interrupted:
+            out[:] = np.nan
+            return out
+        self.n_evaluations += count
         if self.layout is None and count > 1:
             self.probe(params)
         if self.vectorized and count > 1:
@@ -84,6 +90,7 @@ class ForwardModel:
         Open meshes let NumPy compute a term once for all values of the parameters not in it.
         """
         lengths = tuple(len(axis) for axis in axes)
+        self.n_evaluations += math.prod(lengths)
         output = np.asarray(self._call([mesh[..., None].copy() for mesh in np.ix_(*axes)]))
         output = np.broadcast_to(self._cast(output), lengths + self.shape)
         return flatten(output, len(lengths)).reshape(-1, self.size)
@@ -104,6 +111,11 @@ class ForwardModel:
             except (ArithmeticError, ValueError):
                 # math.sqrt(-1) raises where np.sqrt gives NaN; both mean "not here".
                 out[index] = np.nan
+            except KeyboardInterrupt:
+                if not self.absorbs_interrupts:
+                    raise
+                out[index:], self.interrupted = np.nan, True
+                break
             else:
                 out[index] = flatten(self._cast(output))
         return out
@@ -112,6 +124,9 @@ class ForwardModel:
         count, done = len(out), 0
         while done < count:
             left = count - done
+            if self.interrupted:
+                out[done:] = np.nan
+                break
             seconds = self._loop_seconds / max(self._looped_sets, 1) * left
             if left > 1 and worth_spreading(seconds, self.n_jobs, self._loop_seconds):
                 workers = count_workers(self.n_jobs)
@@ -151,7 +166,7 @@ class ForwardModel:
         """Choose the layout by comparing batched and plain calls at a few of these sets."""
         sets = params[:, [0, params.shape[1] // 2, -1]]
         plain = self._plain(sets)
-        if not np.isfinite(plain).any():
+        if self.interrupted or not np.isfinite(plain).any():
             return
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
@@ -177,7 +192,7 @@ class ForwardModel:
 
         Of many results, those that are extreme in a parameter and some in between are checked.
         """
-        if not self.vectorized:
+        if self.interrupted or not self.vectorized:
             return True
         if params.shape[1] > _CONFIRMED_SETS:
             params = params[:, np.isfinite(params).all(axis=0)]
@@ -201,4 +216,7 @@ class ForwardModel:
 
 def _plain_calls(model: ForwardModel, params: Array) -> Array:
     with np.errstate(all="ignore"):
-        return model._plain(params)
+        values = model._plain(params)
+    if model.interrupted:
+        raise KeyboardInterrupt
+    return values

@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import NamedTuple, Self
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
 from .._typing import EPS, Array
 from .losses import Loss
@@ -91,6 +92,9 @@ class Objective:
         """The data's share of the cost."""
         y, f = self.target[:, : self.n_data], values[..., : self.n_data]
         if self.loss is None:
+            if len(y) == 1 and f.ndim == 2 and len(f) > 64:
+                # One pass over the values, and no temporary.
+                return cdist(y, f, "sqeuclidean")[0]
             residual = y - f
             return row_dot(residual, residual)
         terms = self.loss.value(y, f, self.scale)

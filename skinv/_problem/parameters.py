@@ -67,6 +67,11 @@ class ParameterSpace:
         """The derivative of each free parameter by its theta."""
         return np.where(self.is_log[self.free, None], params[self.free], 1.0)
 
+    def generic_point(self) -> Array:
+        """The start, but off zero, where a vanishing amplitude would hide the model's structure."""
+        inward = np.where(self.upper > 0, self.upper, self.lower)
+        return np.where(self.start == 0, 0.37 * np.clip(inward, -1, 1), self.start)
+
     def describe(self, params: Array) -> str:
         shown = [f"{name}={value:.6g}" for name, value in zip(self.names[:8], params)]
         return ", ".join(shown + ["..."] * (len(self.names) > 8))

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from scipy import linalg
 
 from .._typing import Array
 from .arrays import first_row
@@ -21,7 +22,8 @@ from .parameters import ParameterSpace
 class Problem:
     """`prior` is the matrix and vector of ||matrix @ m - vector||^2.
 
-    A `loss_scale` of None is still to be estimated from the residuals.
+    A `loss_scale` of None is still to be estimated from the residuals. A `transform` is applied
+    to flat data and predictions alike before they are compared.
     """
 
     data: Data
@@ -31,6 +33,7 @@ class Problem:
     loss_scale: float | None = 1.0
     prior: tuple[Array, Array] | None = None
     jac: Callable[..., Any] | None = None
+    transform: Callable[[Array], Array] | None = None
 
     def __post_init__(self) -> None:
         noise = self.data.noise
@@ -65,14 +68,28 @@ class Problem:
     def start(self) -> Array:
         return self.space.to_theta(self.space.start[:, None])
 
-    def standardise(self, flat: Array, params: Array) -> Array:
-        """An objective's values, from the model's output at `params`."""
-        values = self._noise.whiten(flat)
-        return values if self.prior is None else np.hstack([values, (self.prior[0] @ params).T])
+    def standardise(self, flat: Array) -> Array:
+        return self._noise.whiten(flat if self.transform is None else self.transform(flat))
+
+    def pull_back(self, score: Array) -> Array:
+        """The transpose of `standardise`, for one vector."""
+        noise, flat = self._noise, np.zeros(self.model.size)
+        if noise.cholesky is not None:
+            score = linalg.solve_triangular(noise.cholesky, score, lower=True, trans="T")
+        elif noise.factor is not None:
+            score = score * noise.factor
+        flat[slice(None) if noise.keep is None else noise.keep] = score
+        return flat
+
+    def penalty(self, params: Array) -> Array | float:
+        if self.prior is None:
+            return 0.0
+        return np.sum((self.prior[0] @ params - self.prior[1][:, None]) ** 2, axis=0)
 
     def _curves(self, theta: Array) -> Array:
         params = self.space.to_params(theta)
-        return self.standardise(self.model(params), params)
+        values = self.standardise(self.model(params))
+        return values if self.prior is None else np.hstack([values, (self.prior[0] @ params).T])
 
     def _jacobian(self, theta: Array) -> Array:
         assert self.jac is not None
@@ -104,7 +121,7 @@ class Problem:
 
         `counts` and `std` give each set its own further weights and standard deviations.
         """
-        target = self._noise.whiten(flatten(self.data.y)[None] if flat is None else flat)
+        target = self.standardise(flatten(self.data.y)[None] if flat is None else flat)
         n_data = target.shape[1]
         weight = None if self.loss is None else self.data.noise.weight
         weight = None if weight is None else weight[None]

@@ -1,5 +1,6 @@
 """A whole local fit: the engine, second attempts where it fails, and the stages a loss needs."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -15,20 +16,23 @@ MAD_TO_STD = 1.482602218505602
 _MOST_TESTED_FOR_LINEARITY = 30
 _ATTEMPT_ITERATIONS = 200
 
+# The Newton engine, or another way downhill with its signature.
+Method = Callable[[Objective, Array, Settings, Array | None], Solution]
+
 
 def minimise_projected(
-    objective: Objective, start: Array, settings: Settings, linear: Array
+    objective: Objective, start: Array, settings: Settings, linear: Array, method: Method = minimise
 ) -> Solution:
     """Search the other parameters alone, then finish with all of them."""
     projected = Projected.of(objective, start[:, :1], linear)
-    first = minimise(projected, start[~linear], replace(settings, exact=False))
+    first = method(projected, start[~linear], replace(settings, exact=False), None)
     solution = Solution.at(projected.complete(first.theta), first.cost)
     solution.n_iter = np.minimum(first.n_iter, settings.max_iter - 1)
     if first.path:
         solution.path = list(projected.complete(np.array(first.path).T).T)
         solution.history = first.history
     left = replace(settings, max_iter=settings.max_iter - int(solution.n_iter.min()))
-    solution.continue_with(slice(None), minimise(objective, solution.theta, left))
+    solution.continue_with(slice(None), method(objective, solution.theta, left, None))
     return solution
 
 
@@ -98,9 +102,9 @@ def typical_residual(objective: Objective, theta: Array, n_exact: int = 0) -> Ar
 
 
 def _minimise_absolute(
-    objective: Objective, start: Array, settings: Settings, pinned: Array | None, depth: float
+    objective: Objective, start: Array, settings: Settings, pinned: Array | None, method: Method
 ) -> Solution:
-    """Round the corner of |r| less and less, down to `depth` times the typical residual."""
+    """Round the corner of |r| less and less, until that no longer matters."""
     count = max(start.shape[1], len(objective.target))
     theta = np.repeat(start, count // start.shape[1], axis=1)
     solution = Solution.at(theta, np.full(count, np.inf))
@@ -110,10 +114,10 @@ def _minimise_absolute(
         some = replace(objective.take(rows), scale=scale[rows])
         left = replace(settings, max_iter=settings.max_iter - int(solution.n_iter[rows].min()))
         held = None if pinned is None else pinned[:, rows]
-        stage = minimise(some, solution.theta[:, rows], left, held)
+        stage = method(some, solution.theta[:, rows], left, held)
         solution.continue_with(rows, stage)
         typical = typical_residual(some, stage.theta, len(theta))[:, 0]
-        least = np.maximum(depth * typical, 1e3 * objective.precision * resolution[rows])
+        least = np.maximum(1e-8 * typical, 1e3 * objective.precision * resolution[rows])
         unfinished = (scale[rows, 0] > least) & np.isfinite(stage.cost)
         spent = solution.n_iter[rows] >= settings.max_iter
         solution.status[rows[unfinished & spent]] = Status.MAX_ITER
@@ -130,6 +134,7 @@ def fit(
     *,
     linear: Array | None = None,
     pinned: Array | None = None,
+    method: Method = minimise,
     persist: bool = True,
 ) -> Solution:
     """Minimise from `start`. With `persist`, failures are tried again in other ways."""
@@ -137,14 +142,14 @@ def fit(
         if linear is not None and linear.any():
             start = np.repeat(start, max(len(objective.target) // start.shape[1], 1), axis=1)
             start = Projected.of(objective, start[:, :1], linear).complete(start[~linear])
-        return _minimise_absolute(objective, start, settings, pinned, 1e-8)
+        return _minimise_absolute(objective, start, settings, pinned, method)
     first = settings
     if persist and settings.max_iter > 2 * _ATTEMPT_ITERATIONS:
         first = replace(settings, max_iter=_ATTEMPT_ITERATIONS)
     if linear is not None and linear.any():
-        solution = minimise_projected(objective, start, first, linear)
+        solution = minimise_projected(objective, start, first, linear, method)
     else:
-        solution = minimise(objective, start, first, pinned)
+        solution = method(objective, start, first, pinned)
     if persist and (solution.status.any() or solution.degenerate.any()):
         _persist(objective, start, settings, solution)
     return solution

@@ -9,6 +9,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from .._arguments import check_fits_in_memory
 from .._parallel import split
 from .._problem.objective import Objective, row_norm
 from .._progress import Progress
@@ -67,6 +68,11 @@ def minimise(
     if not size:
         cost = objective.energy(theta)
         return Solution.at(theta, cost, n_iter=1)
+    check_fits_in_memory(
+        "A Jacobian",
+        (max(objective.target.shape[1], size), size),
+        "Use GradientInverter with an adjoint, or a linear estimator with a sparse kernel.",
+    )
     pinned = np.zeros(theta.shape, dtype=bool) if pinned is None else pinned
     block = max(_BLOCK_VALUES // (size * objective.target.shape[1]), 1)
     common = objective.common() if start.shape[1] < count else None
@@ -257,7 +263,9 @@ class _Run:
         index = self.memory.index[rows]
         solution.theta[:, index], solution.cost[index] = points.theta[:, rows], points.cost[rows]
         solution.status[index], solution.n_iter[index] = status[rows], self.memory.n_iter[rows]
-        solution.degenerate[index], solution.root[..., index] = degenerate[rows], root[..., rows]
+        solution.degenerate[index] = degenerate[rows]
+        if solution.root.shape[1] == len(root):
+            solution.root[..., index] = root[..., rows]
         precision = self.scales.precision[rows]
         solution.precision[index] = self.all_scales.precision[index] = precision
         self.all_damping[index] = points.damping[rows]

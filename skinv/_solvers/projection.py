@@ -75,9 +75,13 @@ class Projected(Objective):
 
     def complete(self, theta: Array) -> Array:
         """All free parameters."""
+        return self.complete_with_values(theta)[0]
+
+    def complete_with_values(self, theta: Array) -> tuple[Array, Array]:
         whole = np.empty((len(self.linear), theta.shape[1]))
-        whole[~self.linear], whole[self.linear] = theta, self._solve(theta)[0]
-        return whole
+        whole[~self.linear] = theta
+        whole[self.linear], values = self._solve(theta)
+        return whole, values
 
     def _solve(self, theta: Array) -> tuple[Array, Array]:
         size, count = len(self.anchor), theta.shape[1]

@@ -18,6 +18,7 @@ class Status(IntEnum):
     INTERRUPTED = 5
 
 
+_MOST_WITH_ROOT = 500
 _PER_PROBLEM = ("theta", "cost", "status", "n_iter", "degenerate", "root", "precision")
 
 
@@ -38,13 +39,15 @@ class Solution:
     @classmethod
     def at(cls, theta: Array, cost: Array, status: int = Status.CONVERGED, n_iter: int = 0) -> Self:
         size, count = theta.shape
+        # Gradient methods take more parameters than a matrix could hold.
+        columns = size if size <= _MOST_WITH_ROOT else 1
         return cls(
             theta.copy(),
             np.array(cost, dtype=float),
             np.full(count, status, dtype=np.int8),
             np.full(count, n_iter),
             np.zeros(count, dtype=bool),
-            np.full((size, size, count), np.nan),
+            np.full((size, columns, count), np.nan),
             np.zeros(count),
         )
 
@@ -61,6 +64,10 @@ class Solution:
         if len(self.cost) == 1 and len(taken.cost) == 1:
             taken.path, taken.history = self.path, self.history
         return taken
+
+    def joined(self, other: "Solution") -> Self:
+        pairs = ((getattr(self, name), getattr(other, name)) for name in _PER_PROBLEM)
+        return type(self)(*(np.concatenate(pair, axis=-1) for pair in pairs))  # type: ignore[arg-type]
 
     def continue_with(self, rows: Array | slice, later: "Solution") -> None:
         """Let a later run take over these problems."""

@@ -27,6 +27,13 @@ class Uncertainty:
     dispersion: Array  # the rise in cost at one standard error
     noise_level: Array  # by which sigma is multiplied
 
+    @classmethod
+    def unknown(cls, size: int, misfit: Array, n_used: int) -> "Uncertainty":
+        """For one problem whose model must not be evaluated any more."""
+        none, nan = np.empty((size, 0, 1)), np.full(1, np.nan)
+        dof = np.array([max(n_used - size, 0)], dtype=float)
+        return cls(none, none, np.zeros((size, 1), dtype=bool), none, misfit, dof, nan, nan)
+
     @property
     def stderr(self) -> Array:
         variance = self.dispersion * np.einsum("ijb,ijb->ib", self.root, self.root)
@@ -99,7 +106,8 @@ def assess(objective: Objective, solution: Solution, known: bool) -> Uncertainty
     objective = replace(objective, precision=max(objective.precision, solution.precision.max()))
     counted = objective.factor if loss is None or objective.weight is None else objective.weight
     n_used = objective.n_data if counted is None else (counted[:, : objective.n_data] > 0).sum(1)
-    root, null = solution.root.copy(), np.zeros((size, 2 * size, count))
+    root = np.broadcast_to(solution.root, (size, size, count)).copy()
+    null = np.zeros((size, 2 * size, count))
     undetermined = np.zeros(theta.shape, dtype=bool)
     resolution = np.repeat(np.eye(size)[:, :, None], count, axis=2)
     misfit, level = solution.cost.copy(), np.ones(count)

@@ -1,0 +1,49 @@
+"""One linearisation, for methods that iterate without one: a verdict, and better coordinates."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._problem.objective import Objective
+from .._typing import EPS, Array
+from .differences import Scales, best_slopes
+from .local_model import LocalModel
+from .result import Solution
+
+
+class Survey(NamedTuple):
+    root: Array  # (n_free, n_free): in these directions the cost is round, with curvature 2
+    step: Array  # Newton's
+    gain: float  # what that would gain
+    size: float  # chi-square, or its like
+    floor: float  # changes in cost below this are rounding
+    asleep: bool  # the model does not respond here, although it does not fit
+
+
+def survey(objective: Objective, theta: Array, hold_bounds: bool = True) -> Survey:
+    """`theta` is a column. With `hold_bounds`, parameters pressed against a bound stay there."""
+    values, scales = objective.values(theta), Scales.guess(theta, objective.precision)
+    cost = objective.cost(values)
+    slopes = best_slopes(objective, theta, values, scales, 1e-14)
+    local = objective.linearise(values, cost, np.full(1, 1e-3))
+    columns = slopes.columns if local.root is None else slopes.columns * local.root
+    model = LocalModel.build(columns, 1.0, local.residual, slopes.error)
+    free = responsive = model.norm > 0
+    if hold_bounds:
+        free = free & ((theta > objective.lower) | (model.gradient > 0))
+        free &= (theta < objective.upper) | (model.gradient < 0)
+    factor, noise = model.factor(free), float(slopes.noise[0])
+    floor = 2 * local.pull[0] * noise + 8 * EPS * abs(cost[0])
+    asleep = (scales.dormant.any() or not responsive.any()) and local.size[0] > 100 * noise**2
+    root = factor.root[:, :, 0] * model.inverse_length
+    step, gain = factor.solve(model.gradient)
+    return Survey(root, step * model.inverse_length, gain[0], local.size[0], floor, bool(asleep))
+
+
+def settle(objective: Objective, solution: Solution) -> None:
+    """Comparing costs finds half the digits of a minimum; the slopes give the rest."""
+    found = survey(objective, solution.theta)
+    if found.gain <= 1e-3 * found.size / objective.n_data + 4 * found.floor:
+        theta = np.clip(solution.theta + found.step, objective.lower, objective.upper)
+        if (cost := objective.energy(theta))[0] <= solution.cost[0] + found.floor:
+            solution.theta, solution.cost = theta, cost
