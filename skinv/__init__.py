@@ -1,6 +1,10 @@
 """scikit-learn estimators for inverse problems."""
 
 from . import operators
+from ._linear.backus_gilbert import BackusGilbertRegressor
+from ._linear.tikhonov import TikhonovRegressor
+from ._linear.tikhonov_cv import TikhonovRegressorCV
+from ._linear.truncated_svd import TruncatedSVDRegressor
 from ._meta.batch import BatchInverter
 from ._meta.bootstrap import BootstrapCI
 from ._nonlinear.annealing import AnnealingInverter
@@ -21,6 +25,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "AnnealingInverter",
+    "BackusGilbertRegressor",
     "BatchInverter",
     "BootstrapCI",
     "FitWarning",
@@ -35,6 +40,9 @@ __all__ = [
     "MultiStartInverter",
     "NewtonInverter",
     "SimplexInverter",
+    "TikhonovRegressor",
+    "TikhonovRegressorCV",
+    "TruncatedSVDRegressor",
     "operators",
 ]
 

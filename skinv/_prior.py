@@ -10,7 +10,8 @@ from sklearn.base import BaseEstimator
 from ._arguments import check_number
 from ._problem.arrays import as_finite
 from ._problem.bounds import index_of
-from ._problem.penalty import inverse_root, read_penalty, to_dense
+from ._problem.matrices import to_dense
+from ._problem.penalty import inverse_root, read_penalty
 from ._typing import Array
 
 

@@ -22,6 +22,12 @@ SEARCHES = [
     skinv.MultiStartInverter,
 ]
 OPTIMISERS = LOCAL + SEARCHES
+LINEAR = [
+    skinv.TikhonovRegressor,
+    skinv.TikhonovRegressorCV,
+    skinv.TruncatedSVDRegressor,
+    skinv.BackusGilbertRegressor,
+]
 
 
 def line(x, a, b):

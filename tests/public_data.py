@@ -8,6 +8,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 from numpy import arctan, cos, exp, pi, sin
+from scipy import sparse
 
 
 def data_path(*parts):
@@ -87,3 +88,31 @@ def nist_nonlinear(name):
         squares=float(re.search(r"Residual Sum of Squares:\s+(\S+)", text)[1]),
         box=[tuple(sorted((value / 10, value * 10))) for value in certified],
     )
+
+
+NIST_LINEAR = ["Norris", "Pontius", "NoInt1", "NoInt2", "Filip", "Longley"]
+NIST_LINEAR += [f"Wampler{number}" for number in range(1, 6)]
+
+
+def nist_linear(name):
+    """The kernel, the data, and the certified parameters with their standard errors."""
+    path = data_path("nist_linear", f"{name}.dat")
+    table = np.loadtxt(path, skiprows=60)
+    rows = np.array(re.findall(r"^\s+B(\d+)\s+(\S+)\s+(\S+)", path.read_text(), re.M), float)
+    kernel = (
+        np.insert(table[:, 1:], 0, 1, axis=1) if name == "Longley" else table[:, 1:] ** rows[:, 0]
+    )
+    return kernel, table[:, 0], rows[:, 1], rows[:, 2]
+
+
+def australia():
+    """The kernel, the slownesses, the roughness operator and the published model."""
+    stored = np.load(data_path("australia_surface_waves", "sw_tomography.npz"))
+    kernel, roughness = (
+        sparse.csr_array(
+            tuple(stored[f"{name}_{part}"] for part in ("data", "indices", "indptr")),
+            tuple(stored[f"{name}_shape"]),
+        )
+        for name in ("jac", "R")
+    )
+    return kernel, stored["slowness"], roughness, stored["model"]

@@ -5,7 +5,7 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
-from common import OPTIMISERS, T, build, decay, noisy_decay
+from common import LINEAR, OPTIMISERS, T, build, decay, noisy_decay
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn import config_context
 from sklearn.model_selection import GridSearchCV, KFold, cross_val_score, cross_validate
@@ -32,6 +32,8 @@ ESTIMATORS = [
     *(build(method, plane, box=(-300, 300)) for method in OPTIMISERS),
     skinv.MetropolisInverter(plane, max_iter=60),
     skinv.LinearizedInverter(),
+    *(method() for method in LINEAR),
+    skinv.TikhonovRegressor(1.0, fit_intercept=True),
     BootstrapCI(NewtonInverter(plane), n_resamples=20),
     BatchInverter(NewtonInverter(plane), None),
 ]
@@ -41,6 +43,11 @@ WEIGHTS = "check_sample_weight_equivalence_on_dense_data"
 
 
 def expected_failures(estimator):
+    if type(estimator) in LINEAR:
+        chooses = "auto" in [getattr(estimator, name, 0) for name in ("alpha", "rank", "stop")]
+        reason = "a repeated row is no new datum, and misleads the choice of regularisation"
+        names = (WEIGHTS, WEIGHTS.replace("dense", "sparse"))
+        return dict.fromkeys(names, reason) if chooses else {}
     if isinstance(estimator, BatchInverter):
         return {}
     failures = {"check_fit1d": "1-D X is accepted on purpose"}

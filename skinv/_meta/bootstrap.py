@@ -16,7 +16,15 @@ from .._problem.noise import flatten, unflatten
 from .._progress import Progress
 from .._typing import Array, Seed
 from .._warnings import FitWarning
-from .inner import CloneRefit, fit_inner, last_step, names_of, parameters_of, seeded_clone
+from .inner import (
+    CloneRefit,
+    fit_inner,
+    frozen_clone,
+    last_step,
+    names_of,
+    parameters_of,
+    seeded_clone,
+)
 from .intervals import METHODS, bootstrap_interval
 from .resampling import SCHEMES, Jackknife, Resampler, make_resampler
 
@@ -122,8 +130,7 @@ class BootstrapCI(Regressor):
         seed = int(rng.integers(2**31))
         given = {"sample_weight": sample_weight, "sigma": sigma} | fit_params
         arguments = {name: value for name, value in given.items() if value is not None}
-        template = seeded_clone(self.estimator, seed)
-        fitted = fit_inner(seeded_clone(template, seed), X, y, arguments)
+        fitted = fit_inner(seeded_clone(self.estimator, seed), X, y, arguments)
         params = parameters_of(fitted)
         estimate = self._derive(params[None])[0]
 
@@ -139,7 +146,7 @@ class BootstrapCI(Regressor):
                 )
             mask = mask_of(y)
             target = data.y if mask is None else np.ma.array(data.y, mask=mask)
-            frozen = fitted._frozen() if hasattr(fitted, "_frozen") else template
+            frozen = frozen_clone(fitted)
             return own or CloneRefit(frozen, fitted, X, target, arguments)
 
         raw, clones = self._run(refit_for(self.resample == "pairs"), resampler, count)

@@ -44,6 +44,13 @@ def seeded_clone(estimator: Any, seed: int) -> Any:
     return copy.set_params(**dict.fromkeys(unset, seed))
 
 
+def frozen_clone(fitted: Any) -> Any:
+    """A clone for resamples, which keeps the regularisation that was chosen for the data."""
+    if isinstance(fitted, Pipeline):
+        return clone(fitted).set_params(**{fitted.steps[-1][0]: frozen_clone(fitted[-1])})
+    return fitted._frozen() if hasattr(fitted, "_frozen") else clone(fitted)
+
+
 def fit_inner(estimator: Any, X: Any, y: Any, arguments: dict[str, Any]) -> Any:
     """Fit, with sigma and the like sent to a pipeline's last step."""
     step, prefix = estimator, ""
@@ -114,7 +121,7 @@ class CloneRefit:
                 found = parameters_of(fit)
                 row[:] = found if found.shape == row.shape else np.nan
         # A skinv estimator predicts from parameters alone; others must be kept for that.
-        kept = [] if hasattr(self.template, "_predict_many") else fits
+        kept = [] if getattr(self.fitted, "_predicts_from_params", False) else fits
         return params, np.isfinite(params).all(axis=1), kept
 
     def _with_counts(self, counts: Array) -> tuple[Any, Any, dict[str, Any]]:

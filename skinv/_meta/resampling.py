@@ -101,7 +101,9 @@ def make_resampler(
             "resample='parametric' or 'pairs'."
         )
     white = data.noise.whiten(flatten(data.y) - flat)
-    dof = np.sum(getattr(inner, "dof_", white.size - len(parameters_of(fitted))))
+    dof: float = white.size - len(parameters_of(fitted))
+    if scheme != "pairs":
+        dof = np.sum(getattr(inner, "dof_", dof))
     needs_residuals = scheme != "pairs" and not (scheme == "parametric" and data.noise.known)
     if needs_residuals and dof <= 0 and np.allclose(flat, flatten(data.y), 1e-7, 0):
         raise ValueError(

@@ -185,6 +185,7 @@ class FittedCurve(FittedParameters, Regressor):
     _data_state: dict[str, Any]
     _convention_state: dict[str, Any]
     _loss_scale: float
+    _predicts_from_params = True
 
     def _fitted_problem(self) -> Problem:
         space, data = self._fitted_space(), Data.from_state(self._data_state)

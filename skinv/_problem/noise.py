@@ -45,6 +45,30 @@ class Noise:
             return np.ascontiguousarray(solved.T).reshape(values.shape)
         return values if self.factor is None else values * self.factor
 
+    def restricted(self, wanted: Array) -> "Noise | None":
+        """The noise of those flat values that are wanted; None if none of them counts."""
+        among = self.select(wanted)
+        if not among.any():
+            return None
+        keep = np.flatnonzero(among) if self.keep is None else self.keep[among]
+        weight, std = (v if v is None or not v.ndim else v[among] for v in (self.weight, self.std))
+        if self.cholesky is None:
+            return Noise(self.known, keep, weight, std)
+        rows = self.cholesky[among]
+        return Noise(self.known, keep, cholesky=np.linalg.cholesky(rows @ rows.T))
+
+    def whiten_adjoint(self, white: Array, size: int) -> Array:
+        """The transpose of `whiten`, for one vector of flat data of this size."""
+        if self.cholesky is not None:
+            white = linalg.solve_triangular(self.cholesky, white, lower=True, trans="T")
+        elif self.factor is not None:
+            white = white * self.factor
+        if self.keep is None:
+            return white
+        flat = np.zeros(size)
+        flat[self.keep] = white
+        return flat
+
     def colour(self, white: Array) -> Array:
         """The inverse of `whiten`, for the kept values."""
         if self.cholesky is not None:

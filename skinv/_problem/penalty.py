@@ -4,20 +4,14 @@ from typing import Any
 
 import numpy as np
 from scipy import linalg, sparse
-from scipy.sparse.linalg import aslinearoperator
 
 from .._arguments import check_option
-from .._typing import Array
 from ..operators import difference
-from .arrays import as_finite
+from .arrays import as_finite, as_numbers
 from .covariance import cholesky_of
+from .matrices import is_operator, read_operator, read_sparse
 
 ORDERS = {"identity": 0, "gradient": 1, "curvature": 2}
-
-
-def is_operator(value: Any) -> bool:
-    """Whether this is a SciPy or PyLops LinearOperator."""
-    return hasattr(value, "matvec") and hasattr(value, "shape")
 
 
 def read_penalty(penalty: Any, shape: tuple[int, ...]) -> Any:
@@ -26,10 +20,9 @@ def read_penalty(penalty: Any, shape: tuple[int, ...]) -> Any:
         check_option("penalty", penalty, ORDERS)
         return difference(shape, ORDERS[str(penalty)])
     if is_operator(penalty):
-        matrix = aslinearoperator(penalty)
+        matrix: Any = read_operator("penalty", penalty)
     elif sparse.issparse(penalty):
-        matrix = sparse.csr_array(penalty, dtype=float)
-        as_finite("The stored values of penalty", matrix.data)
+        matrix = read_sparse("penalty", penalty)
     else:
         matrix = np.atleast_2d(as_finite("penalty", penalty))
     if len(matrix.shape) != 2 or matrix.shape[1] != np.prod(shape):
@@ -42,7 +35,9 @@ def read_penalty(penalty: Any, shape: tuple[int, ...]) -> Any:
 
 def inverse_root(name: str, covariance: Any, size: int) -> Any:
     """A matrix W with W.T @ W the inverse of a variance, variances or a covariance matrix."""
-    values = as_finite(name, covariance) if np.ndim(covariance) == 2 else _variances(covariance)
+    values = (
+        as_finite(name, covariance) if np.ndim(covariance) == 2 else as_numbers(name, covariance)
+    )
     if values.shape not in ((), (size,), (size, size)):
         raise ValueError(
             f"{name} has shape {values.shape}. Pass a variance, {size} variances, or a "
@@ -53,13 +48,3 @@ def inverse_root(name: str, covariance: Any, size: int) -> Any:
     if not (values > 0).all():
         raise ValueError(f"{name} must be positive. Use inf for a parameter with no prior.")
     return sparse.csr_array(sparse.diags(np.broadcast_to(values, size) ** -0.5))
-
-
-def _variances(covariance: Any) -> Array:
-    return np.asarray(covariance, dtype=float)
-
-
-def to_dense(matrix: Any) -> Array:
-    if sparse.issparse(matrix):
-        return matrix.toarray()
-    return np.asarray(matrix @ np.eye(matrix.shape[1])) if is_operator(matrix) else matrix

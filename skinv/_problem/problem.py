@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from scipy import linalg
 
 from .._typing import Array
 from .arrays import first_row
@@ -73,13 +72,7 @@ class Problem:
 
     def pull_back(self, score: Array) -> Array:
         """The transpose of `standardise`, for one vector."""
-        noise, flat = self._noise, np.zeros(self.model.size)
-        if noise.cholesky is not None:
-            score = linalg.solve_triangular(noise.cholesky, score, lower=True, trans="T")
-        elif noise.factor is not None:
-            score = score * noise.factor
-        flat[slice(None) if noise.keep is None else noise.keep] = score
-        return flat
+        return self._noise.whiten_adjoint(score, self.model.size)
 
     def penalty(self, params: Array) -> Array | float:
         if self.prior is None:

@@ -1,0 +1,1 @@
+"""Estimators for linear forward models, one method a file."""

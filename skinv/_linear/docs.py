@@ -1,0 +1,62 @@
+"""Docstring sections that the linear estimators share."""
+
+from .._base import fill_doc
+
+MODEL = """
+shape : tuple of int, optional
+    The grid of a 2-D or 3-D model, which ``coef_`` holds flattened in C order. A `Convolution`
+    supplies its own.
+prior_mean : float or array, optional
+    The model that the penalty pulls towards; zero by default.
+fit_intercept : bool, default=False
+    Also fit a constant in the data, which is not penalised.
+forward : callable, optional
+    A linear model ``f(X, m)`` or ``f(x, a, b, ...)``, in place of a kernel. X then holds its
+    auxiliary variables. Linearity is checked.
+n_params : int, optional
+    The length of m for `forward`.
+"""
+
+PENALTY = """
+penalty : {"identity", "gradient", "curvature"}, matrix or operator, default="identity"
+    L: what is kept small. The named ones are `skinv.operators.difference` of order 0, 1 and 2.
+prior_cov : float or array, optional
+    A variance, one for each parameter, or a covariance matrix. With another `penalty` than the
+    identity it is that of ``penalty @ (m - prior_mean)``. ``alpha=1`` and sigma make it absolute.
+positive : bool, default=False
+    Allow no negative parameter.
+"""
+
+RUNNING = """
+n_jobs : int, optional
+    Threads for the products of a large sparse kernel.
+verbose : bool, default=False
+    Show progress.
+"""
+
+FACTOR = """
+discrepancy_factor : float, optional
+    The discrepancy principle asks for a chi-square of this times the number of data, n. The
+    default is ``min(1 + 1.5 * sqrt(2 / n), 1.2)``, which allows for the noise's own scatter.
+"""
+
+ATTRIBUTES = """
+coef_ : ndarray of shape (n_params,) or (n_sets, n_params)
+    The model; also available as ``params_``. With a 2-D y, every attribute has a row for each set.
+intercept_ : float
+    Zero without `fit_intercept`.
+misfit_ : float
+    Chi-square, without the penalty.
+converged_ : bool
+    False comes with a ``ConvergenceWarning``.
+"""
+
+document = fill_doc(
+    {
+        "shared": PENALTY + MODEL.lstrip(),
+        "model": MODEL,
+        "running": RUNNING,
+        "factor": FACTOR,
+        "attributes": ATTRIBUTES,
+    }
+)

@@ -1,0 +1,142 @@
+"""From X, or a linear forward model, and y to a kernel and its data sets."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from .._arguments import check_count, check_fits_in_memory
+from .._problem.arrays import as_table, warn_if_indices_differ
+from .._problem.calling import Convention, find_convention
+from .._problem.data import merge_masks, read_target
+from .._problem.forward import ForwardModel
+from .._problem.matrices import is_operator, read_operator, read_sparse
+from .._problem.noise import Noise, flatten, read_noise
+from .._problem.parameters import read_parameters
+from .._problem.signature import read_signatures
+from .._typing import Array
+
+
+def read_kernel(X: Any, test_adjoint: bool = True) -> tuple[Any, Array | None]:
+    """A dense, sparse or matrix-free kernel, and which of its rows are masked."""
+    if is_operator(X):
+        return read_operator("X", X, test_adjoint), None
+    if sparse.issparse(X):
+        return read_sparse("X", X), None
+    table, masked = as_table("X", X)
+    if np.asarray(X).ndim == 1:
+        raise ValueError(
+            "X is 1-D, but a kernel has a row for each datum and a column for each parameter. "
+            "Reshape your data with X[:, None] for one parameter, or pass forward."
+        )
+    return table, masked
+
+
+def kernel_of(
+    forward: Callable[..., Any], table: Array, n_params: int | None
+) -> tuple[Array, Convention, list[str]]:
+    """The responses to unit models, checked against other models."""
+    p0 = None if n_params is None else np.ones(check_count("n_params", n_params))
+    convention, space = find_convention(
+        forward,
+        table,
+        None,
+        read_signatures(forward, p0, None, table.shape[1]),
+        lambda signature: read_parameters(signature.names, {}, p0, None, None, None),
+        lambda signature: [],
+        p0 is None,
+    )
+    model, size = ForwardModel(forward, table, convention), len(space.names)
+    check_fits_in_memory("The kernel", (max(model.size, size), size), "Pass a LinearOperator as X.")
+    kernel = model.confirmed(lambda: model(np.eye(size)), lambda _: np.eye(size)).T
+    trials = np.random.default_rng(0).standard_normal((size, 4)) * [0, 1, -1e3, 1e-3]
+    for trial in trials.T:
+        gap = np.abs(flatten(model.predict(trial)) - kernel @ trial).max()
+        if (
+            not gap
+            <= max(1e-9, 100 * convention.precision) * (np.abs(kernel) @ np.abs(trial)).max()
+        ):
+            reason = (
+                "is not finite, or not linear in its parameters"
+                if trial.any()
+                else "is not linear: at m = 0 it is not 0"
+            )
+            raise ValueError(
+                f"forward {reason}. Subtract a known term from y, or use NewtonInverter."
+            )
+    return kernel, convention, space.names
+
+
+@dataclass
+class LinearData:
+    """Each group is a noise, and the flat data sets that share it, as rows."""
+
+    kernel: Any
+    groups: list[tuple[Noise, Array]]
+    n_rows: int
+    n_features: int
+    several: bool
+    convention: Convention | None = None
+    names: list[str] | None = None
+
+
+def _groups(
+    values: Array, missing: Array | None, sample_weight: Any, sigma: Any
+) -> list[tuple[Noise, Array]]:
+    """For data sets in the columns of `values`."""
+    shape, count = np.shape(sigma), values.shape[1]
+    own_sigma = shape == values.shape or (shape == (count,) and count != len(values))
+    if not own_sigma and (missing is None or (missing == missing[:, :1]).all()):
+        mask = None if missing is None else missing[:, 0]
+        return [(read_noise(values[:, 0], mask, sample_weight, sigma), flatten(values.T, 1))]
+    return [
+        (
+            read_noise(
+                values[:, column],
+                None if missing is None else missing[:, column],
+                sample_weight,
+                np.asanyarray(sigma)[..., column] if own_sigma else sigma,
+            ),
+            flatten(values[:, column])[None],
+        )
+        for column in range(count)
+    ]
+
+
+def read_linear_data(
+    X: Any, y: Any, sample_weight: Any, sigma: Any, forward: Any, n_params: int | None
+) -> LinearData:
+    convention = names = None
+    if forward is None:
+        kernel, masked = table, _ = read_kernel(X)
+        if n_params not in (None, kernel.shape[1]):
+            raise ValueError(
+                f"n_params is {n_params}, but the kernel X has {kernel.shape[1]} columns."
+            )
+    else:
+        table, masked = as_table("X", X)
+        kernel, convention, names = kernel_of(forward, table, n_params)
+    values, mask = read_target(y, table.shape)
+    if values.shape[1:] == (1,):
+        values, mask = values[:, 0], None if mask is None else mask[:, 0]
+    responses = () if convention is None else convention.response_shape
+    if responses and values.shape[1:] != responses:
+        raise ValueError(
+            f"forward returns shape {(len(table), *responses)}, but y has {values.shape}."
+        )
+    if convention is not None and convention.is_complex:
+        values = values.astype(complex)
+    elif values.dtype.kind == "c":
+        raise ValueError(
+            "Complex data not supported for a real kernel. Pass the real and imaginary parts as "
+            "two columns of y."
+        )
+    missing, several = merge_masks(values, mask, masked), values.ndim == 2 and not responses
+    if several:
+        groups = _groups(values, missing, sample_weight, sigma)
+    else:
+        groups = [(read_noise(values, missing, sample_weight, sigma), flatten(values)[None])]
+    warn_if_indices_differ(X=X, y=y, sample_weight=sample_weight, sigma=sigma)
+    return LinearData(kernel, groups, table.shape[0], table.shape[1], several, convention, names)

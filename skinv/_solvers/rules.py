@@ -1,0 +1,232 @@
+"""Rules that choose alpha, or a rank, from a Spectrum."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+from scipy.optimize import brentq
+
+from .._typing import EPS, Array
+from .evidence import Evidence
+from .spectrum import Damping, Spectrum, sharp_damping, smooth_damping
+
+RULES = ("auto", "discrepancy", "lcurve", "gcv")
+_N_BINS, _N_CANDIDATES, _MOST_RANKS = 2000, 150, 600
+# A rule is overruled if its alpha is expected to let in this many times the error of 'auto'.
+_MOST_REGRET = 10.0
+
+
+class NoAnswerError(Exception):
+    """A rule has no answer for these data."""
+
+
+@dataclass
+class Choice:
+    alpha: float
+    doubts: list[str] = field(default_factory=list)
+
+
+def default_factor(n_data: float) -> float:
+    """The noise's own chi-square scatters about n; a target below it would mean fitting noise."""
+    return min(1 + 1.5 * np.sqrt(2 / max(n_data, 1)), 1.2)
+
+
+class Chooser:
+    """With `truncate`, components are kept whole or dropped, and alpha is the least square kept."""
+
+    def __init__(self, spectrum: Spectrum, truncate: bool = False):
+        self.spectrum = spectrum if truncate else spectrum.binned(_N_BINS)
+        self.truncate = truncate
+        self.damping: Damping = sharp_damping if truncate else smooth_damping
+        self.doubts: list[str] = []
+
+    def candidates(self, below: float = 1e-4, above: float = 100.0) -> Array:
+        squares = np.sort(self.spectrum.squares)
+        if not self.truncate:
+            least = max(below * squares[0], EPS**2 * squares[-1])
+            return np.geomspace(least, above * squares[-1], _N_CANDIDATES)
+        count = len(squares)
+        ranks = np.r_[np.geomspace(1, count, _MOST_RANKS), np.linspace(1, count, _MOST_RANKS)]
+        return squares[count - np.unique(np.rint(ranks).astype(int))[::-1]]
+
+    def _least(self, curve: Callable[[Array], Array], alphas: Array, index: int) -> float:
+        """Zoom in on the minimum beside `index`."""
+        if not self.truncate:
+            for _ in range(2):
+                alphas = np.geomspace(
+                    alphas[max(index - 1, 0)], alphas[min(index + 1, len(alphas) - 1)], 31
+                )
+                index = int(curve(alphas).argmin())
+        return float(alphas[index])
+
+    @cached_property
+    def evidence(self) -> Evidence:
+        free = Evidence.of(replace(self.spectrum, known=False))
+        if not self.spectrum.known:
+            return free
+        # Trusting a sigma that is too small would mean taking noise for signal.
+        dof = float(self.spectrum.dof(np.exp(free.corner[:1]))[0])
+        if dof < 5 or free.least_noise_variance < 1 + 4 * np.sqrt(2 / dof):
+            return Evidence.of(self.spectrum)
+        if free.least_noise_variance > 2:
+            self.doubts.append(
+                f"The data scatter {np.sqrt(free.noise_variance):.2g} times as much as sigma says, "
+                "so the errors are too small. Check sigma and the kernel."
+            )
+        return free
+
+    def regret(self, alphas: Array) -> Array:
+        return self.evidence.regret(alphas, self.damping)
+
+    def gcv(self, alphas: Array) -> Array:
+        residual, dof = (
+            self.spectrum.residual(alphas, self.damping),
+            self.spectrum.dof(alphas, self.damping),
+        )
+        return np.where(
+            dof > 0, self.spectrum.n_data * residual / np.maximum(dof, 1e-150) ** 2, np.inf
+        )
+
+    def curvature(self, alphas: Array) -> Array:
+        """Of the L-curve, log penalty norm against log residual norm; positive at a corner."""
+        spectrum = self.spectrum
+        residual, penalty = spectrum.residual(alphas), spectrum.penalty(alphas)
+        dropped = smooth_damping(alphas[:, None], spectrum.squares)
+        fall = 2 * (dropped**2 * (1 - dropped)) @ spectrum.power
+        across, down, steepness = (
+            fall / residual,
+            fall / (alphas * penalty),
+            residual / (alphas * penalty),
+        )
+        return np.nan_to_num(
+            2 * steepness * (1 - down - across) / across / (1 + steepness**2) ** 1.5
+        )
+
+    def target(self, factor: float | None) -> float:
+        """The chi-square that the discrepancy principle asks for."""
+        n_data = self.spectrum.n_data
+        variance = 1.0 if self.spectrum.known else self.evidence.noise_variance
+        return (factor or default_factor(n_data)) * n_data * variance
+
+    @cached_property
+    def _auto(self) -> tuple[float, list[str]]:
+        spectrum, alphas = self.spectrum, self.candidates(below=1e-14)
+        flat = spectrum.squares.max() < 2 * spectrum.squares.min()
+        if flat and not spectrum.known and spectrum.n_outside < 0.5:
+            doubt = (
+                "The kernel's singular values are all alike and there are no spare data, so signal "
+                "cannot be told from noise, and nothing is regularised. Pass sigma or alpha."
+            )
+            return float(alphas[0]), [doubt]
+        index = int(self.regret(alphas).argmin())
+        # The regret is relative to the best candidate, so the zoom keeps the whole range in view.
+        alpha = self._least(
+            lambda near: self.regret(np.r_[near, alphas[::4]])[: len(near)], alphas, index
+        )
+        if alpha > 10 * spectrum.squares.max():
+            doubt = (
+                "The best alpha is at the upper end of the range: the data show nothing above the "
+                "noise beyond what the penalty leaves free. Check the kernel, and fit_intercept."
+            )
+            return alpha, [doubt]
+        return alpha, []
+
+    def _by_gcv(self) -> float:
+        alphas = self.candidates()
+        curve = self.gcv(alphas)
+        index, finite = int(curve.argmin()), curve[np.isfinite(curve)]
+        if not finite.size or (finite.size > 1 and finite.max() < 1.001 * finite.min()):
+            raise NoAnswerError("The GCV curve is flat, so it has no minimum")
+        at_end = index in (0, len(alphas) - 1) or curve[0] < (1 + 1e-9) * curve[index]
+        if at_end and not self.truncate:
+            side = "upper" if index == len(alphas) - 1 else "lower"
+            raise NoAnswerError(f"GCV is least at the {side} end of the range of alpha")
+        return self._least(self.gcv, alphas, index)
+
+    def _by_corner(self) -> float:
+        smooth = Chooser(self.spectrum) if self.truncate else self
+        alphas = smooth.candidates(below=0.1, above=1.0)
+        curve = smooth.curvature(alphas)
+        peaks = 1 + np.flatnonzero((curve[1:-1] > curve[:-2]) & (curve[1:-1] >= curve[2:]))
+        if not peaks.size or curve[peaks].max() < 0.1:
+            raise NoAnswerError("The L-curve has no corner")
+        return smooth._least(
+            lambda near: -smooth.curvature(near), alphas, peaks[curve[peaks].argmax()]
+        )
+
+    def _by_discrepancy(self, factor: float | None) -> float:
+        alphas, target = self.candidates(below=1e-8, above=1e8), self.target(factor)
+        met = self.spectrum.residual(alphas, self.damping) <= target
+        if not met.any():
+            raise NoAnswerError(
+                "The discrepancy principle has no root: no model fits the data as closely as "
+                "sigma asks, so sigma may be too small"
+            )
+        if met.all() and not self.truncate:
+            self.doubts.append(
+                "The discrepancy principle has no root: the prior model alone fits the data within "
+                "sigma, and is returned. sigma may be too large."
+            )
+        last = int(np.flatnonzero(met)[-1])
+        if self.truncate or met.all():
+            return float(alphas[last])
+
+        def excess(log_alpha: float) -> float:
+            return float(self.spectrum.residual(np.exp([log_alpha]))[0] - target)
+
+        return float(np.exp(brentq(excess, *(np.log(alphas[last : last + 2]) + [-1e-9, 1e-9]))))
+
+    def choose(self, rule: str, factor: float | None = None) -> Choice:
+        spectrum = self.spectrum
+        if not spectrum.squares.size or not spectrum.power.any():
+            # Every alpha gives the same model.
+            return Choice(float(spectrum.squares.min()) if spectrum.squares.size else 1.0)
+        if rule == "auto":
+            return Choice(self._auto[0], self.doubts + self._auto[1])
+        try:
+            if rule == "discrepancy":
+                alpha = self._by_discrepancy(factor)
+            else:
+                alpha = self._by_gcv() if rule == "gcv" else self._by_corner()
+            safe = self._auto[0]
+            regret = self.regret(np.r_[alpha, safe, self.candidates()])
+            if alpha < safe and regret[0] > _MOST_REGRET * regret[1]:
+                raise NoAnswerError(f"The {rule} rule's choice would let noise swamp the model")
+        except NoAnswerError as reason:
+            return Choice(
+                self._auto[0], [f"{reason}. The 'auto' rule chose instead.", *self.doubts]
+            )
+        return Choice(alpha, self.doubts)
+
+
+def match_misfit(
+    misfit_at: Callable[[float], float], target: float, alpha: float, slight: float
+) -> Choice:
+    """The discrepancy principle where each alpha needs a solve of its own, starting from `alpha`.
+
+    The search gives up when a tenfold change of alpha moves the misfit by less than `slight`.
+    """
+    misfit = misfit_at(alpha)
+    factor, idle = (0.1 if misfit > target else 10.0), 0
+    for _ in range(30):
+        beyond = misfit_at(alpha * factor)
+        if (beyond - target) * (misfit - target) <= 0:
+            known = {np.log(alpha): misfit, np.log(alpha * factor): beyond}
+
+            def excess(log_alpha: float, known: dict[float, float] = known) -> float:
+                value = known[log_alpha] if log_alpha in known else misfit_at(np.exp(log_alpha))
+                return float(np.log(max(value, 1e-300) / target))
+
+            return Choice(float(np.exp(brentq(excess, *sorted(known), xtol=0.03))))
+        idle = idle + 1 if abs(beyond - misfit) < slight else 0
+        # Far too large an alpha is flat as well, so going down gives up only near the target.
+        if idle >= (1 if factor < 1 and misfit < 2 * target else 5):
+            break
+        alpha, misfit = alpha * factor, beyond
+    side = "stays above" if factor < 1 else "stays below"
+    doubt = (
+        f"The discrepancy principle has no root: the misfit {side} the noise level for every "
+        "alpha, so alpha is where the misfit stops changing. Check sigma and the kernel."
+    )
+    return Choice(alpha, [doubt] if abs(np.log(max(misfit, 1e-300) / target)) > 0.3 else [])

@@ -1,0 +1,79 @@
+"""A linear problem seen through its singular values, which is all that choosing alpha needs."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from .._typing import Array
+
+# The share of each component that is dropped, from alphas as a column and squared singular values.
+Damping = Callable[[Array, Array], Array]
+
+
+def smooth_damping(alphas: Array, squares: Array) -> Array:
+    return alphas / (squares + alphas)
+
+
+def sharp_damping(alphas: Array, squares: Array) -> Array:
+    """Truncation below the squared singular value alpha."""
+    return 1.0 * (squares < alphas)
+
+
+@dataclass
+class Spectrum:
+    """The data have `power` at the squared singular values `squares`, which are all positive.
+
+    The kernel has `counts` singular values at `nodes`. A factorisation gives the same points for
+    both, and Lanczos quadrature different ones. `n_data` and `outside`, the power that no model
+    can fit, leave out what the penalty's null space takes. `gain` is the squared size of the
+    model for a unit of penalty along each component.
+    """
+
+    squares: Array
+    power: Array
+    gain: Array
+    nodes: Array
+    counts: Array
+    outside: float
+    n_data: float
+    known: bool
+
+    @property
+    def n_outside(self) -> float:
+        return max(self.n_data - float(self.counts.sum()), 0.0)
+
+    def residual(self, alphas: Array, damping: Damping = smooth_damping) -> Array:
+        return damping(alphas[:, None], self.squares) ** 2 @ self.power + self.outside
+
+    def penalty(self, alphas: Array, damping: Damping = smooth_damping) -> Array:
+        return (1 - damping(alphas[:, None], self.squares)) ** 2 @ (self.power / self.squares)
+
+    def dof(self, alphas: Array, damping: Damping = smooth_damping) -> Array:
+        """Of the residual."""
+        return damping(alphas[:, None], self.nodes) @ self.counts + self.n_outside
+
+    def binned(self, n_bins: int) -> Self:
+        """With close singular values merged, if there are more than `n_bins`."""
+        if max(len(self.squares), len(self.nodes)) <= n_bins:
+            return self
+        squares, power, gain = _merge(self.squares, self.power, n_bins, self.gain)
+        nodes, counts, _ = _merge(self.nodes, self.counts, n_bins)
+        return type(self)(
+            squares, power, gain, nodes, counts, self.outside, self.n_data, self.known
+        )
+
+
+def _merge(
+    squares: Array, weight: Array, n_bins: int, gain: Array | None = None
+) -> tuple[Array, Array, Array]:
+    logs = np.log(squares)
+    bins = ((logs - logs.min()) * ((n_bins - 1) / (np.ptp(logs) or 1))).astype(np.intp)
+    total = np.bincount(bins, weight)
+    filled = total > 0
+
+    def mean(values: Array) -> Array:
+        return np.bincount(bins, weight * values)[filled] / total[filled]
+
+    return mean(squares), total[filled], total if gain is None else mean(gain)

@@ -1,0 +1,101 @@
+"""Convolution with a point spread function."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from scipy import fft
+from scipy.sparse.linalg import LinearOperator
+
+from .._arguments import check_option
+from .._problem.arrays import as_finite
+from .._typing import Array
+from ._difference import read_shape
+
+_PAD_MODES: dict[str, Any] = {"reflect": "symmetric", "nearest": "edge"}
+
+
+class Convolution(LinearOperator):
+    """Blur a signal, an image or a volume, by FFT. Data have the shape of the model.
+
+    Models and data are flattened in C order. With a periodic boundary `TikhonovRegressor` solves
+    by FFT, and named penalties wrap round the edges too.
+
+    Parameters
+    ----------
+    psf : array-like
+        The point spread function, with as many dimensions as the model. Its centre is at
+        index ``n // 2`` along each axis, as in ``scipy.ndimage.convolve``.
+    shape : int or tuple of int
+        The model's grid.
+    boundary : {"periodic", "zero", "reflect", "nearest"}, default="periodic"
+        What lies beyond the edges. "reflect" suits photographs.
+
+    Attributes
+    ----------
+    model_shape : tuple of int
+        The grid. ``shape`` is that of the matrix.
+
+    Examples
+    --------
+    >>> from skinv.operators import Convolution
+    >>> (Convolution([1, 2, 1], 4, boundary="zero") @ [0, 1, 0, 1]).round(9)
+    array([1., 2., 2., 2.])
+    """
+
+    def __init__(self, psf: Any, shape: int | Sequence[int], boundary: str = "periodic"):
+        check_option("boundary", boundary, ("periodic", "zero", *_PAD_MODES))
+        self.psf, self.model_shape, self.boundary = (
+            as_finite("psf", psf).copy(),
+            read_shape(shape),
+            boundary,
+        )
+        if self.psf.ndim != len(self.model_shape) or not self.psf.size:
+            raise ValueError(
+                f"psf has shape {self.psf.shape}, but it needs one axis for each axis of the "
+                f"model, whose shape is {self.model_shape}."
+            )
+        size = int(np.prod(self.model_shape))
+        super().__init__(np.dtype(float), (size, size))
+        margins = [0 if boundary == "periodic" else length // 2 for length in self.psf.shape]
+        self._inside = tuple(slice(m, m + n) for m, n in zip(margins, self.model_shape))
+        self._grid = self.model_shape
+        if boundary != "periodic":
+            self._grid = tuple(
+                fft.next_fast_len(n + 2 * m, True) for m, n in zip(margins, self.model_shape)
+            )
+        self._padding = [(m, g - n - m) for m, n, g in zip(margins, self.model_shape, self._grid)]
+        centred = np.zeros(self._grid)
+        places = [(np.arange(n) - n // 2) % g for n, g in zip(self.psf.shape, self._grid)]
+        np.add.at(centred, np.ix_(*places), self.psf)
+        self._transfer = fft.rfftn(centred)
+        self._source = None
+        if boundary in _PAD_MODES:
+            cells = np.arange(size).reshape(self.model_shape)
+            self._source = np.pad(cells, self._padding, _PAD_MODES[boundary])
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.psf, self.model_shape, self.boundary)
+
+    def _filter(self, padded: Array, transfer: Array) -> Array:
+        return fft.irfftn(fft.rfftn(padded) * transfer, self._grid)
+
+    def _with_zeros(self, flat: Array) -> Array:
+        grid = np.asarray(flat, dtype=float).reshape(self.model_shape)
+        if self.boundary == "periodic":
+            return grid
+        padded = np.zeros(self._grid)
+        padded[self._inside] = grid
+        return padded
+
+    def _matvec(self, x: Array) -> Array:
+        padded = (
+            self._with_zeros(x) if self._source is None else np.ravel(x).astype(float)[self._source]
+        )
+        return self._filter(padded, self._transfer)[self._inside].ravel()
+
+    def _rmatvec(self, x: Array) -> Array:
+        padded = self._filter(self._with_zeros(x), self._transfer.conj())
+        if self._source is None:
+            return padded[self._inside].ravel()
+        return np.bincount(self._source.ravel(), padded.ravel(), self.shape[1])
