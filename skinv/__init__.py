@@ -1,9 +1,16 @@
 """scikit-learn estimators for inverse problems."""
 
-from . import operators
+from . import datasets, operators
 from ._linear.backus_gilbert import BackusGilbertRegressor
+from ._linear.conjugate_gradient import ConjugateGradientRegressor
+from ._linear.kaczmarz import KaczmarzRegressor
+from ._linear.landweber import LandweberRegressor
+from ._linear.mart import MARTRegressor
+from ._linear.max_entropy import MaxEntropyRegressor
+from ._linear.steepest_descent import SteepestDescentRegressor
 from ._linear.tikhonov import TikhonovRegressor
 from ._linear.tikhonov_cv import TikhonovRegressorCV
+from ._linear.total_variation import TotalVariationRegressor
 from ._linear.truncated_svd import TruncatedSVDRegressor
 from ._meta.batch import BatchInverter
 from ._meta.bootstrap import BootstrapCI
@@ -28,21 +35,29 @@ __all__ = [
     "BackusGilbertRegressor",
     "BatchInverter",
     "BootstrapCI",
+    "ConjugateGradientRegressor",
     "FitWarning",
     "GaussianPrior",
     "GeneticInverter",
     "GradientInverter",
     "GridSearchInverter",
+    "KaczmarzRegressor",
+    "LandweberRegressor",
     "LevenbergMarquardtInverter",
     "LinearizedInverter",
+    "MARTRegressor",
+    "MaxEntropyRegressor",
     "MetropolisInverter",
     "MonteCarloInverter",
     "MultiStartInverter",
     "NewtonInverter",
     "SimplexInverter",
+    "SteepestDescentRegressor",
     "TikhonovRegressor",
     "TikhonovRegressorCV",
+    "TotalVariationRegressor",
     "TruncatedSVDRegressor",
+    "datasets",
     "operators",
 ]
 

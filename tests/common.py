@@ -22,11 +22,21 @@ SEARCHES = [
     skinv.MultiStartInverter,
 ]
 OPTIMISERS = LOCAL + SEARCHES
+ITERATIVE = [
+    skinv.LandweberRegressor,
+    skinv.SteepestDescentRegressor,
+    skinv.ConjugateGradientRegressor,
+    skinv.KaczmarzRegressor,
+    skinv.MARTRegressor,
+]
 LINEAR = [
     skinv.TikhonovRegressor,
     skinv.TikhonovRegressorCV,
     skinv.TruncatedSVDRegressor,
     skinv.BackusGilbertRegressor,
+    skinv.MaxEntropyRegressor,
+    skinv.TotalVariationRegressor,
+    *ITERATIVE,
 ]
 
 

@@ -5,7 +5,7 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
-from common import LINEAR, OPTIMISERS, T, build, decay, noisy_decay
+from common import ITERATIVE, LINEAR, OPTIMISERS, T, build, decay, noisy_decay
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn import config_context
 from sklearn.model_selection import GridSearchCV, KFold, cross_val_score, cross_validate
@@ -28,11 +28,12 @@ class Plane:
 
 
 plane = Plane()
+SHORT = {method: {"max_iter": 300} for method in [*ITERATIVE, skinv.TotalVariationRegressor]}
 ESTIMATORS = [
     *(build(method, plane, box=(-300, 300)) for method in OPTIMISERS),
     skinv.MetropolisInverter(plane, max_iter=60),
     skinv.LinearizedInverter(),
-    *(method() for method in LINEAR),
+    *(method(**SHORT.get(method, {})) for method in LINEAR),
     skinv.TikhonovRegressor(1.0, fit_intercept=True),
     BootstrapCI(NewtonInverter(plane), n_resamples=20),
     BatchInverter(NewtonInverter(plane), None),

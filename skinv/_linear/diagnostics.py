@@ -13,17 +13,14 @@ from .._problem.linear import LinearProblem
 from .._problem.matrices import is_operator, to_dense
 from .._problem.noise import Noise
 from .._problem.regulariser import Regulariser
+from .._solvers.choosing import SOLVERS, Solver
 from .._solvers.dense import DenseSolver
-from .._solvers.fourier import FourierSolver
-from .._solvers.krylov import KrylovSolver
 from .._solvers.rules import RULES, Chooser
 from .._solvers.spectrum import Spectrum
 from .._typing import Array
 from .base import PenalisedRegressor, SetFit, stack
 from .kernel import read_kernel
 
-Solver = DenseSolver | FourierSolver | KrylovSolver
-SOLVERS: dict[str, Any] = {"svd": DenseSolver, "fft": FourierSolver, "krylov": KrylovSolver}
 _REMEDY = "Use BootstrapCI for errors, and invert the data of a spike to see the resolution."
 
 

@@ -51,10 +51,30 @@ converged_ : bool
     False comes with a ``ConvergenceWarning``.
 """
 
+CONVEX = """
+alpha : float or {"auto", "discrepancy"}, default="auto"
+    The penalty's weight. "discrepancy" matches chi-square to the noise level, and "auto" to a
+    little less, since the best model fits some of the noise. Neither needs sigma.
+tol : float, optional
+    The relative accuracy: by default 1e-6, or 1e-3 where the problem is too large to factorise
+    (above 1100 parameters).
+"""
+
+CONVEX_ATTRIBUTES = """
+alpha_ : float
+    The alpha used.
+n_iter_ : int
+    Steps made at that alpha.
+history_ : ndarray of shape (n_iter_,)
+    Chi-square plus penalty at each.
+"""
+
 document = fill_doc(
     {
         "shared": PENALTY + MODEL.lstrip(),
         "model": MODEL,
+        "convex": CONVEX,
+        "convex attributes": CONVEX_ATTRIBUTES,
         "running": RUNNING,
         "factor": FACTOR,
         "attributes": ATTRIBUTES,

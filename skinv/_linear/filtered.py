@@ -10,27 +10,17 @@ from .._arguments import check_count, check_number, check_option
 from .._base import Notice
 from .._problem.linear import LinearProblem
 from .._progress import Progress
+from .._solvers.choosing import SOLVERS, Solver, choose_solver
 from .._solvers.dense import DenseSolver
-from .._solvers.fourier import FourierSolver, obstacle_to_fft
+from .._solvers.fourier import FourierSolver
 from .._solvers.krylov import KrylovSolver
 from .._solvers.nonnegative import NonNegativeSolver
 from .._typing import Array
 from .._warnings import FitWarning
 from .base import SetFit
-from .diagnostics import SOLVERS, Diagnosed, Solver
+from .diagnostics import Diagnosed
 
 _VALUES_PER_TASK = 2_000_000
-
-
-def choose_solver(problem: LinearProblem, name: str = "auto", **krylov: Any) -> Solver:
-    obstacle = obstacle_to_fft(problem)
-    if name == "fft" and obstacle:
-        raise ValueError(f"For solver='fft', {obstacle}. Use solver='auto'.")
-    if name == "fft" or (name == "auto" and not obstacle):
-        return FourierSolver(problem)
-    if name == "svd" or (name == "auto" and isinstance(problem.kernel, np.ndarray)):
-        return DenseSolver(problem)
-    return KrylovSolver(problem, **krylov)
 
 
 def check_factor(factor: float | None) -> None:

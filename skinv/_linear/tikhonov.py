@@ -6,30 +6,13 @@ from dataclasses import KW_ONLY, dataclass
 from .._arguments import check_number, check_option
 from .._problem.linear import LinearProblem
 from .._progress import Progress
+from .._solvers.choosing import Solver, choose_alpha
 from .._solvers.nonnegative import NonNegativeSolver
-from .._solvers.rules import RULES, Choice, Chooser, match_misfit
-from .._solvers.spectrum import Spectrum
+from .._solvers.rules import RULES, Choice, match_misfit
 from .._typing import Array
 from .base import SetFit
-from .diagnostics import Solver
 from .docs import document
 from .filtered import SolvedRegressor, check_factor
-
-
-def choose_alpha(
-    solver: Solver, target: Array, rule: str, factor: float | None = None
-) -> tuple[Chooser, Choice]:
-    made: list[tuple[Chooser, Choice]] = []
-
-    def choose(spectrum: Spectrum) -> float:
-        chooser = Chooser(spectrum)
-        made[:] = [(chooser, chooser.choose(rule, factor))]
-        return made[0][1].alpha
-
-    spectrum = solver.spectrum(target, choose)
-    if not made:
-        choose(spectrum)
-    return made[0]
 
 
 @document

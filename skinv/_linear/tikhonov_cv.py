@@ -14,6 +14,7 @@ from .._problem.arrays import as_finite
 from .._problem.linear import LinearProblem
 from .._problem.matrices import largest_square
 from .._progress import Progress
+from .._solvers.choosing import choose_solver
 from .._solvers.dense import DenseSolver
 from .._solvers.fourier import FourierSolver
 from .._solvers.nonnegative import NonNegativeSolver
@@ -21,7 +22,7 @@ from .._solvers.standard_form import StandardForm
 from .._typing import Array
 from .base import SetFit
 from .docs import document
-from .filtered import SolvedRegressor, choose_solver
+from .filtered import SolvedRegressor
 from .kernel import LinearData
 from .tikhonov import TikhonovRegressor
 

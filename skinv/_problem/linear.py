@@ -110,6 +110,15 @@ class LinearProblem:
         residual = target - self.operator @ offset
         return float(residual @ residual)
 
+    def flat_level(self, target: Array) -> float:
+        """A positive level for a flat model: the best one, or else one of the right size."""
+        data, response = target + self.operator @ self.mean, self.operator @ np.ones(len(self.mean))
+        signs = np.random.default_rng(0).choice([-1.0, 1.0], len(self.mean))
+        strength = max(np.linalg.norm(response), np.linalg.norm(self.operator @ signs))
+        size = float(np.linalg.norm(data) / strength) if strength else 0.0
+        best = float(response @ data / strength**2) if strength else 0.0
+        return best if best > 0.01 * size else size or 1e-100
+
     def stacked(self, alpha: float) -> Any:
         """A above sqrt(alpha) L: the matrix of an ordinary least-squares problem."""
         if not alpha:

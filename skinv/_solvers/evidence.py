@@ -105,6 +105,10 @@ class Evidence:
         order = np.argsort(self.noise)
         return float(self.noise[order][np.argmax(np.cumsum(self.weight[order]) > 0.01)])
 
+    def filters(self, squares: Array) -> Array:
+        """The share of the data along each singular value that is expected to be signal."""
+        return 1 - self.weight @ (1 / (1 + _ratios(squares, self.corner, self.slope)))
+
     def noise_power(self) -> float:
         """The squared norm that the noise in these very data is expected to have."""
         spectrum = self.spectrum

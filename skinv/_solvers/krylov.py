@@ -132,6 +132,13 @@ class KrylovSolver:
             columns.append(chain.expand(self._converge(chain, alpha, self.tol)[:, None]))
         return self.form.model(np.hstack(columns), targets)
 
+    def filtered(self, target: Array, filters_of: Callable[[Array], Array]) -> Array:
+        """The model for filter factors that are a function of the squared singular values."""
+        chain = self._chain(target)
+        values, left, right = chain.singular()
+        z = right @ (filters_of(values**2) / values * chain.length * left[0])
+        return self.form.model(chain.expand(z[:, None]), target[:, None])[:, 0]
+
     def path(self, target: Array, alphas: Array) -> Array:
         chain = self._chain(target)
         self._converge(chain, alphas.min(), _PATH_TOL)

@@ -1,0 +1,29 @@
+"""Adding noise, and packing the result."""
+
+from typing import Any
+
+import numpy as np
+from sklearn.utils import Bunch
+
+from .._arguments import check_number, make_generator
+from .._typing import Array, Seed
+
+
+def midpoints(low: float, high: float, count: int) -> Array:
+    return low + (high - low) * (np.arange(count) + 0.5) / count
+
+
+def observe(clean: Array, sigma: float, random_state: Seed, **parts: Any) -> Bunch:
+    noise = make_generator(random_state).standard_normal(clean.shape)
+    return Bunch(
+        data=clean + check_number("noise", sigma, closed=True) * noise, sigma=sigma, **parts
+    )
+
+
+def observe_linear(
+    kernel: Any, truth: Array, noise: float, random_state: Seed, **parts: Any
+) -> Bunch:
+    """`noise` is a share of the clean data's root mean square."""
+    clean = kernel @ truth
+    sigma = check_number("noise", noise, closed=True) * float(np.sqrt(np.mean(clean**2)))
+    return observe(clean, sigma, random_state, X=kernel, kernel=kernel, truth=truth, **parts)
