@@ -18,12 +18,15 @@ from ._nonlinear.annealing import AnnealingInverter
 from ._nonlinear.genetic import GeneticInverter
 from ._nonlinear.gradient import GradientInverter
 from ._nonlinear.grid_search import GridSearchInverter
+from ._nonlinear.implicit import ImplicitInverter
 from ._nonlinear.levenberg_marquardt import LevenbergMarquardtInverter
 from ._nonlinear.linearized import LinearizedInverter
 from ._nonlinear.metropolis import MetropolisInverter
+from ._nonlinear.mlp import MLPInverter
 from ._nonlinear.monte_carlo import MonteCarloInverter
 from ._nonlinear.multistart import MultiStartInverter
 from ._nonlinear.newton import NewtonInverter
+from ._nonlinear.orthogonal_distance import OrthogonalDistanceInverter
 from ._nonlinear.simplex import SimplexInverter
 from ._prior import GaussianPrior
 from ._warnings import FitWarning
@@ -41,16 +44,19 @@ __all__ = [
     "GeneticInverter",
     "GradientInverter",
     "GridSearchInverter",
+    "ImplicitInverter",
     "KaczmarzRegressor",
     "LandweberRegressor",
     "LevenbergMarquardtInverter",
     "LinearizedInverter",
     "MARTRegressor",
+    "MLPInverter",
     "MaxEntropyRegressor",
     "MetropolisInverter",
     "MonteCarloInverter",
     "MultiStartInverter",
     "NewtonInverter",
+    "OrthogonalDistanceInverter",
     "SimplexInverter",
     "SteepestDescentRegressor",
     "TikhonovRegressor",

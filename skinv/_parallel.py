@@ -1,10 +1,13 @@
 """Spreading work through joblib, when that pays."""
 
+import pickle
 import time
+from asyncio import CancelledError
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
 
-from joblib import Parallel, delayed, effective_n_jobs
+import numpy as np
+from joblib import Parallel, delayed, effective_n_jobs, wrap_non_picklable_objects
 from joblib.parallel import LokyBackend, get_active_backend
 
 Result = TypeVar("Result")
@@ -12,23 +15,39 @@ Result = TypeVar("Result")
 # Starting local worker processes takes about this long; reaching started ones far less.
 _START_SECONDS = 1.0
 _DISPATCH_SECONDS = 0.03
+_MOST_ATTEMPTS = 3
 _workers_started = False
 
 
 def count_workers(n_jobs: int | None) -> int:
     if n_jobs is None:
-        n_jobs = get_active_backend()[1]
-    return 1 if n_jobs in (None, 1) else effective_n_jobs(n_jobs)
+        backend, n_jobs = get_active_backend()
+        n_jobs = n_jobs or backend.default_n_jobs
+    return 1 if n_jobs == 1 else effective_n_jobs(n_jobs)
 
 
-def worth_spreading(seconds: float, n_jobs: int | None, spent: float = 0.0) -> bool:
+def _is_local() -> bool:
+    return isinstance(get_active_backend()[0], LokyBackend)
+
+
+def worth_spreading(
+    seconds: float, n_jobs: int | None, spent: float = 0.0, bulk: bool = True
+) -> bool:
     """Whether work of `seconds` should go to workers, after `spent` on such work without them."""
     if count_workers(n_jobs) == 1:
         return False
-    # A backend that the user chose, such as a cluster, is always used.
-    if not isinstance(get_active_backend()[0], LokyBackend):
-        return True
+    if not _is_local():
+        # The user chose this backend, such as a cluster, so it gets all work that comes in bulk.
+        return bulk or seconds > _DISPATCH_SECONDS
     return seconds > _DISPATCH_SECONDS and (_workers_started or seconds + spent > _START_SECONDS)
+
+
+def _run_packed(function: Callable[[Any, Any], Result], packed: Any, task: Any) -> Result:
+    return function(pickle.loads(packed.data), task)
+
+
+def _lost_a_worker(error: BaseException) -> bool:
+    return "Cancelled" in type(error).__name__ or type(error).__name__ == "KilledWorker"
 
 
 def spread(
@@ -36,9 +55,22 @@ def spread(
 ) -> Iterator[Result]:
     """Yield `function(shared, task)` for each task, in order, computed by workers."""
     global _workers_started
-    _workers_started |= isinstance(get_active_backend()[0], LokyBackend)
-    parallel = Parallel(n_jobs=n_jobs, return_as="generator")
-    yield from parallel(delayed(function)(shared, task) for task in tasks)
+    _workers_started |= _is_local()
+    # As one array, what the tasks share is scattered once by Dask, and mapped once by loky.
+    stream = pickle.dumps(wrap_non_picklable_objects(shared, keep_wrapper=False))
+    done, attempts = 0, 0
+    while done < len(tasks):
+        packed, before = np.frombuffer(stream, np.uint8), done
+        calls = (delayed(_run_packed)(function, packed, task) for task in tasks[done:])
+        try:
+            for result in Parallel(n_jobs=n_jobs, return_as="generator")(calls):
+                done += 1
+                yield result
+        except (Exception, CancelledError) as error:
+            # Scattered data die with their worker, and Dask then cancels the tasks that need them.
+            attempts = attempts + 1 if done == before else 1
+            if not _lost_a_worker(error) or attempts > _MOST_ATTEMPTS:
+                raise
 
 
 def run_tasks(

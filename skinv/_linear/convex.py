@@ -13,7 +13,7 @@ from .._problem.linear import LinearProblem
 from .._progress import Progress
 from .._solvers.choosing import choose_alpha, choose_solver
 from .._solvers.normal import NormalEquations
-from .._solvers.rules import Choice, Chooser, match_misfit
+from .._solvers.rules import Choice, match_misfit
 from .._typing import Array
 from .._warnings import FitWarning
 from .base import LinearRegressor, SetFit
@@ -63,15 +63,6 @@ class ConvexRegressor(LinearRegressor):
         """Where the search begins, for this standard deviation of the noise."""
         raise NotImplementedError
 
-    def _goal(self, chooser: Chooser, alpha: float) -> float:
-        """The misfit to aim at, from Tikhonov's view of the same data."""
-        if self.alpha == "discrepancy":
-            return chooser.target(self.discrepancy_factor)
-        # The best model fits some noise, but less than Tikhonov's, since it has fewer freedoms.
-        spectrum = chooser.spectrum
-        noise, misfit = chooser.evidence.noise_power(), spectrum.residual(np.array([alpha]))[0]
-        return float(noise + 0.25 * (min(misfit, noise) - noise))
-
     def _choose(
         self,
         problem: LinearProblem,
@@ -85,8 +76,10 @@ class ConvexRegressor(LinearRegressor):
         chooser, quadratic = choose_alpha(choose_solver(problem), target, "auto")
         if not chooser.spectrum.power.any():
             return Choice(self._first_alpha(problem, solver, float(np.std(target)) or 1.0, normal))
+        auto = self.alpha == "auto"
+        goal = chooser.convex_target() if auto else chooser.target(self.discrepancy_factor)
         # Exact data would ask for a misfit that rounding forbids.
-        goal = max(self._goal(chooser, quadratic.alpha), 1e-14 * float(target @ target))
+        goal = max(goal, 1e-14 * float(target @ target))
 
         def misfit_at(alpha: float) -> float:
             solver.solve(alpha, min(self.max_iter, _SEARCH_ITERATIONS), _SEARCH_TOL)

@@ -143,8 +143,7 @@ class IterativeRegressor(PenalisedRegressor):
     def _automatic_rule(
         self, problem: LinearProblem, target: Array, method: Method, start: Array
     ) -> Rule:
-        floor = self._floor(problem)
-        return Risk(problem, lambda nudged: method(nudged, start, floor), target, floor is not None)
+        return Risk(problem, method, target, start, self._floor(problem))
 
     def _rule(
         self, problem: LinearProblem, target: Array, method: Method, stop: str | None, start: Array

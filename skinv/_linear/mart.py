@@ -81,9 +81,6 @@ class MARTRegressor(IterativeRegressor):
             problem, self.alpha, counts / (1 if noise.factor is None else noise.factor)
         ), {}
 
-    def _floor(self, problem: LinearProblem) -> Array:
-        return -problem.mean
-
     def _start(self, problem: LinearProblem, column: int, given: Array | None) -> Array:
         if given is None and (problem.mean > 0).all():
             given = problem.mean

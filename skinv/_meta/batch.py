@@ -17,7 +17,7 @@ from .._progress import Progress
 from .._typing import Array
 from .._warnings import FitWarning, warn
 from .inner import fit_inner, names_of
-from .set_fitting import Chunk, CloneSets, EngineSets, SetFits
+from .set_fitting import Chunk, CloneSets, EngineSets, NetworkSets, SetFits
 
 _MOST_TRIED_AS_TEMPLATE = 20
 
@@ -35,7 +35,7 @@ def read_sets(D: Any) -> Array:
     return sets
 
 
-def _fit_chunk(fitter: EngineSets | CloneSets, chunk: Chunk) -> SetFits:
+def _fit_chunk(fitter: EngineSets | NetworkSets | CloneSets, chunk: Chunk) -> SetFits:
     return fitter(chunk)
 
 
@@ -67,7 +67,8 @@ class BatchInverter(TransformerMixin, Estimator):
     """Turn each row of D, a data set measured at `x`, into its fitted parameters.
 
     With `NewtonInverter` or `LevenbergMarquardtInverter` thousands of sets advance together;
-    other estimators are cloned for each set. D is read in chunks, so it may be a memory map.
+    `MLPInverter` is trained once; others are cloned for each set.
+    D is read in chunks, so it may be a memory map.
     A set that fails is flagged, and costs no other its result.
 
     Parameters
@@ -206,6 +207,8 @@ class BatchInverter(TransformerMixin, Estimator):
                 "row for each set and a column for each row of x; it may need transposing."
             )
         own_sigma = self._sigma_of_each_set(sets)
+        if own_sigma is not None and hasattr(self.estimator, "_inversion"):
+            raise ValueError("A network is trained for one sigma. Pass that, and a noise_range.")
         fitter, names = self._fitter(x, sets, self.sigma if own_sigma is None else 1.0)
         parts, fits = split(len(sets), fitter.sets_per_task), SetFits.failed(len(sets), len(names))
         chunks = [(sets[part], None if own_sigma is None else own_sigma[part]) for part in parts]
@@ -241,6 +244,8 @@ class BatchInverter(TransformerMixin, Estimator):
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             names = names_of(fit_inner(estimator, x, y, {} if sigma is None else {"sigma": sigma}))
+        if hasattr(estimator, "_inversion"):
+            return NetworkSets(estimator._inversion()), names
         return CloneSets(self.estimator, x, sigma, len(names)), names
 
     def __sklearn_tags__(self) -> Tags:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from sklearn.utils import Tags, get_tags
@@ -16,6 +16,7 @@ from .._problem.noise import flatten, unflatten
 from .._progress import Progress
 from .._typing import Array, Seed
 from .._warnings import FitWarning
+from .adjusted import PointRefit, resampler_of_points
 from .inner import (
     CloneRefit,
     fit_inner,
@@ -94,6 +95,8 @@ class BootstrapCI(Regressor):
     array([[1.4, 1.4]])
     """
 
+    __metadata_request__fit: ClassVar = {"sample_weight": True, "sigma": True, "sigma_x": True}
+
     estimator: Any
     n_resamples: int = 1000
     resample: str = "pairs"
@@ -105,7 +108,13 @@ class BootstrapCI(Regressor):
     verbose: bool = False
 
     def fit(
-        self, X: Any, y: Any = None, sample_weight: Any = None, sigma: Any = None, **fit_params: Any
+        self,
+        X: Any,
+        y: Any = None,
+        sample_weight: Any = None,
+        sigma: Any = None,
+        sigma_x: Any = None,
+        **fit_params: Any,
     ) -> Self:
         """Fit the data, then the resamples.
 
@@ -113,10 +122,10 @@ class BootstrapCI(Regressor):
         ----------
         X, y : array-like
             As for the estimator.
-        sample_weight, sigma : array-like, optional
+        sample_weight, sigma, sigma_x : array-like, optional
             As for the estimator, or for a pipeline's last step. They follow the rows.
         **fit_params : dict
-            Further arguments of the estimator's ``fit``, such as ``sigma_x``.
+            Further arguments of the estimator's ``fit``, such as ``coef_init``.
 
         Returns
         -------
@@ -128,14 +137,18 @@ class BootstrapCI(Regressor):
         check_option("method", self.method, METHODS)
         rng = make_generator(self.random_state)
         seed = int(rng.integers(2**31))
-        given = {"sample_weight": sample_weight, "sigma": sigma} | fit_params
+        given = {"sample_weight": sample_weight, "sigma": sigma, "sigma_x": sigma_x} | fit_params
         arguments = {name: value for name, value in given.items() if value is not None}
         fitted = fit_inner(seeded_clone(self.estimator, seed), X, y, arguments)
         params = parameters_of(fitted)
         estimate = self._derive(params[None])[0]
 
         resampler = make_resampler(self.resample, self.block_size, seed, fitted, X, y, arguments)
-        data = resampler.data
+        data, source = resampler.data, resampler
+        if data.x_variance is not None and self.resample != "pairs":
+            if last_step(fitted) is not fitted:
+                raise ValueError("With errors in X, a pipeline can only take resample='pairs'.")
+            source = resampler_of_points(resampler, fitted)
 
         def refit_for(pairs: bool) -> Any:
             own = fitted._refit(X, y, arguments, pairs) if hasattr(fitted, "_refit") else None
@@ -147,9 +160,10 @@ class BootstrapCI(Regressor):
             mask = mask_of(y)
             target = data.y if mask is None else np.ma.array(data.y, mask=mask)
             frozen = frozen_clone(fitted)
-            return own or CloneRefit(frozen, fitted, X, target, arguments)
+            kind = CloneRefit if data.x_variance is None else PointRefit
+            return own or kind(frozen, fitted, X, target, arguments)
 
-        raw, clones = self._run(refit_for(self.resample == "pairs"), resampler, count)
+        raw, clones = self._run(refit_for(self.resample == "pairs"), source, count)
         samples = self._derive(raw)
         finite = np.asarray(np.isfinite(samples).all(axis=1))
         raw, samples = raw[finite], samples[finite]

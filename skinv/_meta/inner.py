@@ -103,13 +103,7 @@ class CloneRefit:
 
     def __call__(self, flat: Array | None, counts: Array | None) -> tuple[Array, Array, list[Any]]:
         if flat is not None:
-            assert self.y is not None
-            mask = np.ma.getmask(self.y)
-            sets = [
-                y if mask is np.ma.nomask else np.ma.array(y, mask=mask)
-                for y in unflatten(flat, self.y)
-            ]
-            inputs = [(self.X, y, self.arguments) for y in sets]
+            inputs = [self._with_data(row) for row in flat]
         else:
             assert counts is not None
             inputs = [self._with_counts(count) for count in counts]
@@ -123,6 +117,12 @@ class CloneRefit:
         # A skinv estimator predicts from parameters alone; others must be kept for that.
         kept = [] if getattr(self.fitted, "_predicts_from_params", False) else fits
         return params, np.isfinite(params).all(axis=1), kept
+
+    def _with_data(self, flat: Array) -> tuple[Any, Any, dict[str, Any]]:
+        assert self.y is not None
+        y = unflatten(flat, self.y)
+        masked = np.ma.is_masked(self.y)
+        return self.X, np.ma.array(y, mask=np.ma.getmask(self.y)) if masked else y, self.arguments
 
     def _with_counts(self, counts: Array) -> tuple[Any, Any, dict[str, Any]]:
         if isinstance(self.template, Estimator):

@@ -119,7 +119,7 @@ def make_resampler(
         dof = max(white.size - (white.size - dof) * size, dof / 2)
     # Fitting shrinks residuals, most where a datum has most pull. A wild residual stays in its
     # place, so it is restored by its own leverage (the HC3 rule), and the others by the mean.
-    if scheme == "wild" and hasattr(inner, "_leverage"):
+    if scheme == "wild" and hasattr(inner, "_leverage") and data.x_variance is None:
         white = white / (1 - np.minimum(inner._leverage(), 0.9))
     elif dof > 0:
         white = white * np.sqrt(white.size / dof)

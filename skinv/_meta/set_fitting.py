@@ -1,11 +1,13 @@
 """Fitting one chunk of BatchInverter's data sets."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 from sklearn.base import clone
 
+from .._nonlinear.inversion import Inversion
 from .._nonlinear.local import BatchFit
 from .._problem.arrays import as_numbers, mask_of
 from .._problem.data import Data
@@ -102,6 +104,20 @@ class EngineSets:
 
 
 @dataclass
+class NetworkSets:
+    """All sets of a chunk through one trained network, which gives no standard errors."""
+
+    inversion: Inversion
+    sets_per_task: int = 50_000
+
+    def __call__(self, chunk: Chunk) -> SetFits:
+        values = as_numbers("D", chunk[0], allow_complex=True)
+        flat = flatten(np.where(np.ma.getmaskarray(chunk[0]), np.nan, values), 1)
+        params, misfit, reproduces = self.inversion(flat)
+        return SetFits(params, np.full(params.shape, np.nan), misfit, reproduces)
+
+
+@dataclass
 class CloneSets:
     """One set at a time, each with a fresh clone."""
 
@@ -120,10 +136,10 @@ class CloneSets:
             if (fit := fit_quietly(clone(self.estimator), self.x, y, arguments)) is None:
                 continue
             inner = last_step(fit)
-            fits.params[row], fits.stderr[row] = (
-                parameters_of(fit),
-                getattr(inner, "stderr_", np.nan),
-            )
+            fits.params[row] = parameters_of(fit)
+            # A linear estimator refuses errors that would not fit in memory.
+            with suppress(AttributeError, ValueError):
+                fits.stderr[row] = inner.stderr_
             fits.misfit[row] = getattr(inner, "misfit_", np.nan)
             fits.converged[row] = getattr(inner, "converged_", True)
         return fits

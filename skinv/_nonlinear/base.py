@@ -7,9 +7,9 @@ from typing import Any, Self
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning, DataConversionWarning
 
-from .._base import Notice
+from .._base import Estimator, Notice
 from .._prior import GaussianPrior
-from .._problem.data import read_data
+from .._problem.data import Data, read_data
 from .._problem.losses import Absolute
 from .._problem.problem import Problem
 from .._progress import Progress
@@ -17,7 +17,9 @@ from .._solvers.fitting import robust_std
 from .._solvers.result import Solution
 from .._solvers.uncertainty import Uncertainty, assess
 from .._typing import Array
-from .fitted import FittedCurve, describe_solution
+from .attributes import describe_solution, stated_attributes
+from .intervals import FittedParameters
+from .prediction import FittedCurve
 from .statement import check_jacobian
 
 
@@ -41,28 +43,8 @@ class Outcome:
         return np.hstack([space.to_params(self.solution.theta), others])
 
 
-class CurveFit(FittedCurve):
-    def fit(self, X: Any, y: Any, sample_weight: Any = None, sigma: Any = None) -> Self:
-        """Find the parameters, and how well they are known.
-
-        Parameters
-        ----------
-        X : array-like of shape (n,) or (n, n_features)
-            A row for each observation, passed on to the model.
-        y : array-like of shape (n,) or (n, k)
-            The data, real or complex. Masked entries are left out.
-        sample_weight : array-like of shape (n,), optional
-            Relative weights. Zero drops a row, also from the degrees of freedom.
-        sigma : float or array-like, optional
-            Known noise: a standard deviation, one for each datum, or a covariance matrix.
-            It is absolute. Without it the noise level is estimated from the residuals.
-
-        Returns
-        -------
-        self
-            The fitted estimator.
-        """
-        data = read_data(X, y, sample_weight, sigma, self.theory_cov)
+class NonlinearFit(FittedParameters, Estimator):
+    def _fit_data(self, X: Any, y: Any, data: Data) -> Self:
         with np.errstate(all="ignore"):
             problem = self._problem(data)
             outcome = problem.model.confirmed(lambda: self._run(problem), Outcome.to_confirm)
@@ -97,7 +79,7 @@ class CurveFit(FittedCurve):
 
     def _store(self, X: Any, y: Any, outcome: Outcome) -> None:
         problem, errors = outcome.problem, outcome.errors
-        data, model = problem.data, problem.model
+        data = problem.data
         assert errors is not None
         fitted, notices = describe_solution(
             problem.space, outcome.solution, errors, problem.noise_is_known, len(data.values)
@@ -105,22 +87,38 @@ class CurveFit(FittedCurve):
         if outcome.notices:
             remarks = [message for message, _ in outcome.notices]
             if any(category is ConvergenceWarning for _, category in outcome.notices):
-                fitted.update(
-                    converged_=False, message_=fitted["message_"].replace("Converged.", "")
-                )
+                fitted["converged_"] = False
+                fitted["message_"] = fitted["message_"].replace("Converged.", "")
             fitted["message_"] = " ".join([*remarks, fitted["message_"]]).strip()
-        if getattr(y, "ndim", 1) > data.y.ndim:
+        if getattr(y, "ndim", 1) > problem.data.y.ndim:
             message = "A column-vector y was passed when a 1d array was expected; it is flattened."
             notices.append((message, DataConversionWarning))
-        fitted.update(
-            n_features_in_=data.X.shape[1],
-            n_evaluations_=model.n_evaluations,
-            vectorized_=model.vectorized,
-            _data_state=data.to_state(),
-            _convention_state=dict(vars(model.convention)),
-            _loss_scale=problem.loss_scale,
-        )
+        fitted.update(stated_attributes(problem))
         self._commit(X, fitted | outcome.fitted, notices + outcome.notices)
+
+
+class CurveFit(FittedCurve, NonlinearFit):
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, sigma: Any = None) -> Self:
+        """Find the parameters, and how well they are known.
+
+        Parameters
+        ----------
+        X : array-like of shape (n,) or (n, n_features)
+            A row for each observation, passed on to the model.
+        y : array-like of shape (n,) or (n, k)
+            The data, real or complex. Masked entries are left out.
+        sample_weight : array-like of shape (n,), optional
+            Relative weights. Zero drops a row, also from the degrees of freedom.
+        sigma : float or array-like, optional
+            Known noise: a standard deviation, one for each datum, or a covariance matrix.
+            It is absolute. Without it the noise level is estimated from the residuals.
+
+        Returns
+        -------
+        self
+            The fitted estimator.
+        """
+        return self._fit_data(X, y, read_data(X, y, sample_weight, sigma, self.theory_cov))
 
 
 @dataclass(eq=False, repr=False)

@@ -55,6 +55,13 @@ tol : float, optional
     residual. The default is 1e-10 for one fit and 1e-7 for resamples and batches.
 """
 
+DISTANCE_LOSS = """
+loss : {"squared", "huber", "soft_l1", "cauchy", "absolute"}, default="squared"
+    Applied to each point's distance.
+loss_scale : float or "auto", default="auto"
+    As for `NewtonInverter`.
+"""
+
 SEARCH = """
 polish : bool, default=True
     Finish with Newton steps from the best points. They stay within the bounds and never make
@@ -104,6 +111,7 @@ document = fill_doc(
         "problem": PROBLEM,
         "model": MODEL,
         "parameters": PARAMETERS,
+        "distance loss": DISTANCE_LOSS,
         "search": SEARCH,
         "seed": SEED,
         "stopping": STOPPING,

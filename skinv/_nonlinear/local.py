@@ -21,6 +21,11 @@ SINGLE_TOL, BATCH_TOL = 1e-10, 1e-7
 _VALUES_PER_TASK, _LOOPED_SETS_PER_TASK = 400_000, 32
 
 
+def read_settings(max_iter: int, tol: float | None, default_tol: float = SINGLE_TOL) -> Settings:
+    tol = default_tol if tol is None else check_number("tol", tol, closed=True)
+    return Settings(check_count("max_iter", max_iter), tol, exact=tol < BATCH_TOL)
+
+
 @dataclass
 class BatchFit:
     """Fits other data sets to one problem. It is all that a worker needs."""
@@ -78,8 +83,7 @@ class IterativeInverter(Inverter):
     tol: float | None = None
 
     def _settings(self, default_tol: float = SINGLE_TOL) -> Settings:
-        tol = default_tol if self.tol is None else check_number("tol", self.tol, closed=True)
-        return Settings(check_count("max_iter", self.max_iter), tol, exact=tol < BATCH_TOL)
+        return read_settings(self.max_iter, self.tol, default_tol)
 
     def _descend(self, problem: Problem, progress: Progress, method: Method = minimise) -> Outcome:
         """Go downhill from the start."""

@@ -26,6 +26,7 @@ class Data:
     X: Array
     y: Array
     noise: Noise
+    x_variance: Array | None = None  # where X has errors too; see Adjustment
 
     @property
     def values(self) -> Array:
@@ -54,11 +55,11 @@ class Data:
     def to_state(self) -> dict[str, Any]:
         """Arrays and built-ins only, so that saved estimators do not depend on these classes."""
         noise = {name: getattr(self.noise, name) for name in Noise.__dataclass_fields__}
-        return {"X": self.X, "y": self.y, "noise": noise}
+        return {"X": self.X, "y": self.y, "noise": noise, "x_variance": self.x_variance}
 
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> Self:
-        return cls(state["X"], state["y"], Noise(**state["noise"]))
+        return cls(state["X"], state["y"], Noise(**state["noise"]), state["x_variance"])
 
 
 def read_target(y: Any, shape_of_X: tuple[int, ...]) -> tuple[Array, Array | None]:

@@ -19,6 +19,7 @@ Result = TypeVar("Result")
 # Values in one batched call: few enough that the model's temporaries stay in cache.
 CHUNK_VALUES = 32_000
 _CONFIRMED_SETS = 100
+_BULK = 200
 
 
 class ForwardModel:
@@ -36,7 +37,7 @@ class ForwardModel:
         vectorized: bool | str = "auto",
         n_jobs: int | None = 1,
     ):
-        self.convention, self.n_jobs = convention, n_jobs
+        self.function, self.convention, self.n_jobs = function, convention, n_jobs
         self.shape = (len(X), *convention.response_shape)
         self.size = math.prod(self.shape) * (1 + convention.is_complex)
         self.n_evaluations = 0
@@ -128,7 +129,7 @@ class ForwardModel:
                 out[done:] = np.nan
                 break
             seconds = self._loop_seconds / max(self._looped_sets, 1) * left
-            if left > 1 and worth_spreading(seconds, self.n_jobs, self._loop_seconds):
+            if left > 1 and worth_spreading(seconds, self.n_jobs, self._loop_seconds, left > _BULK):
                 workers = count_workers(self.n_jobs)
                 pieces = workers * int(np.clip(seconds / workers, 1, 16))
                 tasks = np.array_split(params[:, done:], min(pieces, left), axis=1)

@@ -81,18 +81,24 @@ class Problem:
 
     def _curves(self, theta: Array) -> Array:
         params = self.space.to_params(theta)
-        values = self.standardise(self.model(params))
+        return self._with_prior(self.standardise(self.model(params)), params)
+
+    def _with_prior(self, values: Array, params: Array) -> Array:
         return values if self.prior is None else np.hstack([values, (self.prior[0] @ params).T])
 
     def _jacobian(self, theta: Array) -> Array:
+        params = self.space.to_params(theta)
+        return self._finish_jacobian(self._given_columns(self.data.X, params), params)
+
+    def _given_columns(self, X: Array, params: Array) -> Array:
+        """The user's Jacobian by the free parameters, of shape (n_free, n_problems, size)."""
         assert self.jac is not None
         space, model = self.space, self.model
-        params = space.to_params(theta)
         call, expected = (
-            Caller(self.jac, self.data.X, model.convention),
+            Caller(self.jac, X, model.convention),
             (*model.shape, len(params)),
         )
-        columns = np.empty((len(theta), theta.shape[1], model.size))
+        columns = np.empty((len(space.free), params.shape[1], model.size))
         for index, point in enumerate(params.T):
             matrix = np.asarray(call(point), complex if model.convention.is_complex else float)
             if matrix.shape != expected and (matrix.shape + (1,)) != expected:
@@ -101,10 +107,13 @@ class Problem:
                     "each datum and a column for each parameter, fixed ones too."
                 )
             columns[:, index] = flatten(np.moveaxis(matrix.reshape(expected), -1, 0), 1)[space.free]
-        columns = self._noise.whiten(columns)
+        return columns
+
+    def _finish_jacobian(self, columns: Array, params: Array) -> Array:
+        columns, space = self._noise.whiten(columns), self.space
         if self.prior is not None:
             rows = self.prior[0].T[space.free, None]
-            columns = np.concatenate([columns, np.repeat(rows, theta.shape[1], axis=1)], axis=2)
+            columns = np.concatenate([columns, np.repeat(rows, params.shape[1], axis=1)], axis=2)
         return columns * space.slopes(params)[:, :, None]
 
     def objective(

@@ -115,12 +115,11 @@ class KrylovSolver:
         while True:
             spectrum = self._snapshot(chain, exact, probes)
             alpha, size = choose(spectrum), chain.size
+            # What is still unresolved passes for noise, so it must be small beside the noise.
+            share = np.sqrt(spectrum.residual(np.array([alpha]))[0]) / (chain.length or 1)
+            tol = float(np.clip(share, 1e-6, _CHOICE_TOL))
             # An alpha below what is resolved may yet rise, so look again before going all the way.
-            while (
-                chain.solve(alpha)[1] > _CHOICE_TOL
-                and chain.size < 1.9 * size
-                and self._grow(chain)
-            ):
+            while chain.solve(alpha)[1] > tol and chain.size < 1.9 * size and self._grow(chain):
                 pass
             if chain.size == size:
                 return spectrum

@@ -15,6 +15,7 @@ RULES = ("auto", "discrepancy", "lcurve", "gcv")
 _N_BINS, _N_CANDIDATES, _MOST_RANKS = 2000, 150, 600
 # A rule is overruled if its alpha is expected to let in this many times the error of 'auto'.
 _MOST_REGRET = 10.0
+_FITTED_SHARE = 0.25
 
 
 class NoAnswerError(Exception):
@@ -108,6 +109,17 @@ class Chooser:
         n_data = self.spectrum.n_data
         variance = 1.0 if self.spectrum.known else self.evidence.noise_variance
         return (factor or default_factor(n_data)) * n_data * variance
+
+    def convex_target(self) -> float:
+        """The chi-square to expect of the best model under a penalty that is not quadratic.
+
+        It fits some of the noise, but less than Tikhonov's model, which has more freedom.
+        """
+        noise, misfit = (
+            self.evidence.noise_power(),
+            self.spectrum.residual(np.array([self._auto[0]]))[0],
+        )
+        return float(noise - _FITTED_SHARE * max(noise - misfit, 0))
 
     @cached_property
     def _auto(self) -> tuple[float, list[str]]:

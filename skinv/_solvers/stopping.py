@@ -96,21 +96,15 @@ class Risk:
     def __init__(
         self,
         problem: LinearProblem,
-        twin: Callable[[Array], Iterator[State]],
+        method: Method,
         target: Array,
-        constrained: bool,
+        start: Array,
+        floor: Array | None,
     ):
-        self.variance = 1.0 if problem.noise.known else None
-        size = _NUDGE * (np.sqrt(np.mean(target**2)) or 1.0)
-        if constrained:
-            # A nudge above the noise would meet the constraint where the noise does not.
-            self.variance = self.variance or noise_variance(problem, target)
-            size = min(size, np.sqrt(self.variance)) or size
-        self.nudge = size * problem.centre(
-            np.random.default_rng(0).choice([-1.0, 1.0], len(target))
-        )
-        self.twin, self.n_data = twin(target + self.nudge), problem.n_data
-        self.dof, self.followed = np.inf, 0.0
+        signs = problem.centre(np.random.default_rng(0).choice([-1.0, 1.0], len(target)))
+        self.nudge = signs * _NUDGE * (np.sqrt(np.mean(target**2)) or 1.0)
+        self.twin, self.n_data = method(target + self.nudge, start, floor), problem.n_data
+        self.known, self.dof, self.followed = problem.noise.known, np.inf, 0.0
 
     def __call__(self, x: Array, residual: Array) -> tuple[float, bool]:
         left, size, misfit = (
@@ -122,9 +116,7 @@ class Risk:
         dof = self.dof = min(self.dof, self.n_data * (left @ self.nudge) / size)
         followed = self.followed = max(self.followed, np.sum((self.nudge - left) ** 2) / size)
         score = misfit / max(dof, 1e-9) ** 2 * (_PLAIN_SHARE + (1 - _PLAIN_SHARE) * followed)
-        return score, bool(
-            self.variance and misfit / self.variance <= dof - 2 * np.sqrt(2 * self.n_data)
-        )
+        return score, bool(self.known and misfit <= dof - 2 * np.sqrt(2 * self.n_data))
 
 
 class Nearness:

@@ -1,0 +1,95 @@
+"""The same numbers from worker processes, and from a Dask cluster on loopback."""
+
+import os
+import threading
+import time
+
+import numpy as np
+import pytest
+from common import T, decay, noisy_decay
+from distributed import Client, LocalCluster
+from joblib import parallel_config
+from numpy.testing import assert_array_equal
+
+from skinv import BatchInverter, BootstrapCI, MonteCarloInverter, NewtonInverter
+
+
+@pytest.fixture
+def client():
+    with (
+        LocalCluster(
+            n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
+        ) as cluster,
+        Client(cluster) as connected,
+    ):
+        yield connected
+
+
+@pytest.fixture
+def mapped(tmp_path):
+    np.save(tmp_path / "sets.npy", noisy_decay(count=25_000).astype(np.float32))
+    return np.load(tmp_path / "sets.npy", mmap_mode="r")
+
+
+def traced_model(folder, pause=0.0):
+    """A model that cannot be batched, and leaves a mark for each process that ran it."""
+
+    def model(t, amplitude, rate, floor):
+        (folder / str(os.getpid())).touch()
+        time.sleep(pause)
+        return float(amplitude) * np.exp(-rate * t) + floor
+
+    return model
+
+
+def everything(folder, sets, **jobs):
+    fit, d = NewtonInverter(lambda t, a, k, c: a * np.exp(-k * t) + c), noisy_decay()
+    search = MonteCarloInverter(
+        traced_model(folder), bounds=(0, 3), n_trials=2000, random_state=0, **jobs
+    )
+    return [
+        BootstrapCI(fit, 25_000, random_state=0, **jobs).fit(T, d).samples_,
+        BatchInverter(fit, T, **jobs).fit(sets).params_,
+        search.fit(T, d).path_,
+    ]
+
+
+def test_dask_gives_the_same_numbers(client, mapped, tmp_path):
+    (marks := tmp_path / "marks").mkdir()
+    expected = everything(marks, mapped, n_jobs=1)
+    with parallel_config(backend="dask"):
+        found = everything(marks, mapped)
+    for ours, theirs in zip(found, expected):
+        assert_array_equal(ours, theirs)
+    assert len(list(marks.iterdir())) > 1
+
+
+def test_a_worker_may_be_closed_during_the_run(client, tmp_path):
+    def resample(pause):
+        fit = NewtonInverter(traced_model(tmp_path, pause))
+        return BootstrapCI(fit, 400, random_state=0).fit(T, noisy_decay()).samples_
+
+    def close_a_busy_worker():
+        processes, deadline = client.run(os.getpid), time.monotonic() + 60
+        while time.monotonic() < deadline:
+            for address, process in processes.items():
+                if (tmp_path / str(process)).exists():
+                    nannies = {n.worker_address: n for n in client.cluster.workers.values()}
+                    client.cluster.sync(nannies[address].close)
+                    return
+            time.sleep(0.01)
+
+    expected, closer = resample(0), threading.Thread(target=close_a_busy_worker)
+    closer.start()
+    with parallel_config(backend="dask"):
+        assert_array_equal(resample(2e-4), expected)
+    closer.join()
+    assert len(client.nthreads()) == 1
+
+
+def test_local_processes_read_a_memory_map(mapped, monkeypatch):
+    monkeypatch.setattr("skinv._parallel._START_SECONDS", 0)
+    monkeypatch.setattr("skinv._parallel._DISPATCH_SECONDS", 0)
+    assert_array_equal(
+        *(BatchInverter(NewtonInverter(decay), T, n_jobs=n).transform(mapped) for n in (1, 2))
+    )
