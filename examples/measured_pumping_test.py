@@ -8,8 +8,9 @@ away. Theis's solution turns the drawdown into transmissivity T and storativity 
 Data: Kruseman and de Ridder (1970).
 """
 
+import matplotlib.pyplot as plt
 import numpy as np
-from measured_data import find
+from data_folder import find
 from scipy.special import exp1
 
 from skinv import BootstrapCI, NewtonInverter
@@ -34,3 +35,13 @@ boot = BootstrapCI(estimator, n_resamples=2000, random_state=0).fit(X, drawdown)
 (T, S), (T_ends, S_ends) = boot.params_, boot.conf_int()
 print(f"T = {T:.1f} m2/day, 95% interval {T_ends[0]:.1f} to {T_ends[1]:.1f}")
 print(f"S = {S:.3e}, 95% interval {S_ends[0]:.3e} to {S_ends[1]:.3e}")
+
+_, ax = plt.subplots(layout="constrained")
+for well in rows:
+    days = np.geomspace(well[0, 1], well[-1, 1], 100)
+    along = np.column_stack([np.full(100, well[0, 0]), days])
+    ax.semilogx(well[:, 1] * 1440, well[:, 2], "o", ms=4, label=f"well at {well[0, 0]:.0f} m")
+    ax.fill_between(days * 1440, *boot.predict_interval(along).T, alpha=0.4)
+ax.set(xlabel="time (min)", ylabel="drawdown (m)", title="Theis's solution, with its 95% band")
+ax.legend()
+plt.show()

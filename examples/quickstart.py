@@ -5,9 +5,12 @@ Quick start
 Fit a decay, read its errors, and check them with a bootstrap.
 """
 
+from importlib.util import find_spec
+
 import numpy as np
 
 from skinv import BootstrapCI, NewtonInverter
+from skinv.plot import FitDisplay
 
 
 def decay(t, amplitude, rate, floor):
@@ -21,3 +24,9 @@ fit = NewtonInverter(decay, p0=[1, 1, 0]).fit(t, d, sigma=0.03)
 print(fit.summary())
 print()
 print(BootstrapCI(fit, random_state=0).fit(t, d).summary())
+
+if find_spec("matplotlib"):
+    import matplotlib.pyplot as plt
+
+    FitDisplay.from_estimator(fit, t, d, sigma=0.03, xlabel="time (s)", ylabel="signal (V)")
+    plt.show()

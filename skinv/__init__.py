@@ -1,6 +1,6 @@
 """scikit-learn estimators for inverse problems."""
 
-from . import datasets, operators
+from . import datasets, operators, plot
 from ._linear.backus_gilbert import BackusGilbertRegressor
 from ._linear.conjugate_gradient import ConjugateGradientRegressor
 from ._linear.kaczmarz import KaczmarzRegressor
@@ -65,6 +65,7 @@ __all__ = [
     "TruncatedSVDRegressor",
     "datasets",
     "operators",
+    "plot",
 ]
 
 # Pickles then name `skinv.NewtonInverter`, and survive any change to the private modules.

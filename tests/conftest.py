@@ -1,5 +1,8 @@
+import matplotlib
 import pytest
 from threadpoolctl import threadpool_limits
+
+matplotlib.use("Agg")
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -65,7 +65,7 @@ alpha_ : float
     The alpha used.
 n_iter_ : int
     Steps made at that alpha.
-history_ : ndarray of shape (n_iter_,)
+history_ : ndarray
     Chi-square plus penalty at each.
 """
 

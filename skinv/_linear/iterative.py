@@ -54,7 +54,7 @@ tol : float, default=1e-10
         "attributes": docs.ATTRIBUTES
         + """n_iter_ : int
     The step whose model is kept.
-history_ : ndarray of shape (n_iter_ + 1,)
+history_ : ndarray
     Chi-square plus penalty, from the start to that step.
 stopped_by_ : str
     "rule", "tol" or "max_iter".

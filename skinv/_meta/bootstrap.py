@@ -74,7 +74,7 @@ class BootstrapCI(Regressor):
         Its parameters, or their `statistic`.
     param_names_ : list of str
         Their names.
-    samples_ : ndarray of shape (n_resamples - n_failed_, n_params)
+    samples_ : ndarray of shape (n_fitted, n_params)
         The same for each resample that was fitted.
     stderr_ : ndarray of shape (n_params,)
         The standard deviation of the samples; inf where the data do not determine a parameter.

@@ -100,7 +100,7 @@ n_evaluations_ : int
     Parameter sets at which the model was evaluated.
 history_ : ndarray
     The least objective, misfit plus penalty, as the fit went on.
-path_ : ndarray of shape (len(history_), n_params)
+path_ : ndarray of shape (n_steps, n_params)
     The parameters at those points.
 vectorized_ : bool
     Whether the model was called in batches.

@@ -21,7 +21,9 @@ sine_model.__module__ = "skinv.datasets"
 
 
 def make_sine(n_samples: int = 40, *, noise: float = 0.4, random_state: Seed = None) -> Bunch:
-    """``d = sin(20 m1 x) + m1 m2`` with m = (1.21, 1.54): a misfit with many local minima.
+    """A two-parameter problem whose misfit has many local minima.
+
+    The model is ``sin(20 m1 x) + m1 m2``, and the truth is (1.21, 1.54).
 
     Parameters
     ----------
@@ -86,7 +88,7 @@ _EQUATIONS: dict[str, Equation] = {
 def make_integral_equation(
     name: str = "shaw", n: int = 128, *, noise: float = 0.01, random_state: Seed = None
 ) -> Bunch:
-    """A classic first-kind equation, ``d(s) = integral of k(s, t) m(t) dt``, by the midpoint rule.
+    """A classic integral equation of the first kind, by the midpoint rule.
 
     Parameters
     ----------

@@ -1,0 +1,48 @@
+"""
+A map of Australia's crust
+==========================
+
+Surface waves crossed the continent along 15,661 paths. Their mean slownesses give the speed in
+11,916 cells; the kernel stays sparse, and alpha is chosen without a noise level.
+
+Data: Magrini et al. (2023).
+"""
+
+import matplotlib.pyplot as plt
+import numpy as np
+from data_folder import find
+from matplotlib.collections import PolyCollection
+from scipy import sparse
+
+from skinv import TikhonovRegressor
+
+SOURCE = "data/sw_tomography/ in the GitHub repository inlab-geo/cofi-examples"
+stored = np.load(find("australia_surface_waves/sw_tomography.npz", SOURCE))
+kernel, roughness = (
+    sparse.csr_array(
+        (stored[f"{name}_data"], stored[f"{name}_indices"], stored[f"{name}_indptr"]),
+        tuple(stored[f"{name}_shape"]),
+    )
+    for name in ("jac", "R")
+)
+
+fit = TikhonovRegressor(penalty=roughness).fit(kernel, stored["slowness"])
+print(f"alpha = {fit.alpha_:.3g}, R² = {fit.score(kernel, stored['slowness']):.3f}")
+
+crossed = kernel.sum(axis=0) > 0
+corners = stored["grid_mesh"][crossed][:, [[2, 0], [3, 0], [3, 1], [2, 1]]]
+figure, ax = plt.subplots(figsize=(7.5, 5.5), layout="constrained")
+cells = PolyCollection(
+    corners, array=1e-3 / fit.coef_[crossed], cmap="RdBu", clim=(2.7, 3.6), edgecolors="face"
+)
+ax.add_collection(cells)
+ax.autoscale()
+ax.set(
+    xlabel="longitude (°E)",
+    ylabel="latitude (°N)",
+    aspect=1.1,
+    facecolor="0.85",
+    title="Cells that a path crosses",
+)
+figure.colorbar(cells, label="phase velocity (km/s)", extend="both", shrink=0.8)
+plt.show()
