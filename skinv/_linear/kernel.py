@@ -119,6 +119,8 @@ def read_linear_data(
         table, masked = as_table("X", X)
         kernel, convention, names = kernel_of(forward, table, n_params)
     values, mask = read_target(y, table.shape)
+    # Diagnostics come later, when the user may have changed y.
+    values = values.copy()
     if values.shape[1:] == (1,):
         values, mask = values[:, 0], None if mask is None else mask[:, 0]
     responses = () if convention is None else convention.response_shape

@@ -52,7 +52,7 @@ max_iter : int, default=1000
     The most iterations.
 tol : float, optional
     Stop when the step that remains would change the fitted values by less than `tol` times the
-    residual. The default is 1e-10 for one fit and 1e-7 for resamples and batches.
+    residual. The default is 1e-10; 1e-7 for batches and above 200,000 data; 1e-5 for resamples.
 """
 
 DISTANCE_LOSS = """

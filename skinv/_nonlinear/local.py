@@ -18,6 +18,9 @@ from .base import Inverter, Outcome
 from .statement import check_jacobian
 
 SINGLE_TOL, BATCH_TOL = 1e-10, 1e-7
+_RESAMPLE_TOL = 1e-5
+# So many data average out the rounding in rough differences, and fix the parameters tightly.
+_MANY_DATA = 200_000
 _VALUES_PER_TASK, _LOOPED_SETS_PER_TASK = 400_000, 32
 
 
@@ -87,7 +90,10 @@ class IterativeInverter(Inverter):
 
     def _descend(self, problem: Problem, progress: Progress, method: Method = minimise) -> Outcome:
         """Go downhill from the start."""
-        settings = replace(self._settings(), progress=progress)
+        many_data = problem.model.size > _MANY_DATA
+        settings = self._settings(BATCH_TOL if many_data else SINGLE_TOL)
+        if self.verbose:
+            settings = replace(settings, progress=progress)
         if problem.jac is not None and len(problem.start):
             problem.check_start()
             check_jacobian(problem, problem.start)
@@ -109,18 +115,20 @@ class EngineInverter(IterativeInverter):
     def _solve(self, problem: Problem, progress: Progress) -> Outcome:
         return self._descend(problem, progress)
 
-    def _batch_fit(self, problem: Problem) -> BatchFit:
+    def _batch_fit(self, problem: Problem, tol: float = BATCH_TOL) -> BatchFit:
         # Workers share out the data sets, so they must not start workers of their own.
         problem.model.n_jobs = 1
         with np.errstate(all="ignore"):
             objective, start = problem.objective(), problem.start
             if len(start):
-                # This also settles whether the model can be batched.
+                # This settles whether the model can be batched.
                 best_slopes(replace(objective, jacobian=None), start, objective.values(start))
                 if problem.jac is not None:
                     check_jacobian(problem, start)
-            return BatchFit(problem, self._settings(BATCH_TOL), self._linear_mask(problem))
+            return BatchFit(problem, self._settings(tol), self._linear_mask(problem))
 
     def _refit(self, X: Any, y: Any, arguments: dict[str, Any], pairs: bool) -> "EngineRefit":
         """For BootstrapCI."""
-        return EngineRefit(self._batch_fit(self._fitted_problem()), bool(self._null.size))
+        return EngineRefit(
+            self._batch_fit(self._fitted_problem(), _RESAMPLE_TOL), bool(self._null.size)
+        )

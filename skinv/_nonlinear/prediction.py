@@ -12,7 +12,7 @@ from .._problem.data import Data
 from .._problem.forward import ForwardModel
 from .._problem.noise import Noise, flatten, read_noise, unflatten
 from .._problem.problem import Problem
-from .._solvers.differences import best_slopes
+from .._solvers.differences import TIGHTEST_GOAL, best_slopes
 from .._solvers.local_model import LocalModel
 from .._typing import Array
 from .intervals import FittedParameters
@@ -121,7 +121,9 @@ class FittedCurve(FittedParameters, Regressor):
         finite = np.isfinite(values[0])
         curves = objective.curves
         objective.curves = lambda points: np.where(finite, curves(points), 0)
-        slopes = best_slopes(objective, theta, objective.values(theta), goal=1e-14).columns[:, 0]
+        slopes = best_slopes(objective, theta, objective.values(theta), goal=TIGHTEST_GOAL).columns[
+            :, 0
+        ]
         variance = self._dispersion * ((self._root.T @ slopes) ** 2).sum(axis=0)
         # A prediction that an undetermined direction changes is undetermined too.
         moves = np.abs(self._null.T @ slopes) > 1e-5 * (np.abs(self._null.T) @ np.abs(slopes))

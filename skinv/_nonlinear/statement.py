@@ -119,6 +119,8 @@ class Statement:
     def _linear_mask(self, problem: Problem) -> Array:
         """Which free parameters are solved for and not searched."""
         space = problem.space
+        if self.linear_params is None:
+            return np.zeros(len(space.free), dtype=bool)
         named = mask_of_names(self.linear_params, space.names, "linear_params")
         if (named & space.is_log).any():
             raise ValueError(

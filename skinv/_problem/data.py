@@ -21,7 +21,10 @@ from .noise import Noise, flatten, read_noise
 
 @dataclass
 class Data:
-    """X is 2-D. Masked entries of y hold zero, and `noise` leaves them out."""
+    """X is 2-D. Masked entries of y hold zero, and `noise` leaves them out.
+
+    X and y may be the user's own arrays, and are never written to.
+    """
 
     X: Array
     y: Array
@@ -55,7 +58,12 @@ class Data:
     def to_state(self) -> dict[str, Any]:
         """Arrays and built-ins only, so that saved estimators do not depend on these classes."""
         noise = {name: getattr(self.noise, name) for name in Noise.__dataclass_fields__}
-        return {"X": self.X, "y": self.y, "noise": noise, "x_variance": self.x_variance}
+        return {
+            "X": self.X.copy(),
+            "y": self.y.copy(),
+            "noise": noise,
+            "x_variance": self.x_variance,
+        }
 
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> Self:
@@ -63,7 +71,7 @@ class Data:
 
 
 def read_target(y: Any, shape_of_X: tuple[int, ...]) -> tuple[Array, Array | None]:
-    """y as a finite array of its own, and which of its entries are masked."""
+    """y as a finite array, and which of its entries are masked."""
     if y is None:
         raise ValueError("fit requires y to be passed, but the target y is None.")
     values, mask = as_numbers("y", y, allow_complex=True), mask_of(y)
@@ -76,7 +84,7 @@ def read_target(y: Any, shape_of_X: tuple[int, ...]) -> tuple[Array, Array | Non
     transposed = len(values) in shape_of_X[1:]
     check_length("y", len(values), shape_of_X[0], " X may need transposing." * transposed)
     check_finite("y", values, mask)
-    return (values.copy() if mask is None else np.where(mask, 0, values)), mask
+    return (values if mask is None else np.where(mask, 0, values)), mask
 
 
 def merge_masks(y: Array, mask: Array | None, masked_rows: Array | None) -> Array | None:
@@ -94,4 +102,4 @@ def read_data(X: Any, y: Any, sample_weight: Any, sigma: Any, theory_cov: Any = 
     missing = merge_masks(values, mask, masked_rows)
     noise = read_noise(values, missing, sample_weight, sigma, theory_cov)
     warn_if_indices_differ(X=X, y=y, sample_weight=sample_weight, sigma=sigma)
-    return Data(table.copy(), values, noise)
+    return Data(table, values, noise)

@@ -18,7 +18,7 @@ Result = TypeVar("Result")
 
 # Values in one batched call: few enough that the model's temporaries stay in cache.
 CHUNK_VALUES = 32_000
-_CONFIRMED_SETS = 100
+_CONFIRMED_SETS = 50
 _BULK = 200
 
 
@@ -66,24 +66,29 @@ class ForwardModel:
             )
         return np.array(self._cast(output)).reshape(self.shape)
 
-    def __call__(self, params: Array, out: Array | None = None) -> Array:
+    def __call__(self, params: Array) -> Array:
         count = params.shape[1]
-        if out is None:
-            out = np.empty((count, self.size))
         if self.interrupted:
-            out[:] = np.nan
-            return out
+            return np.full((count, self.size), np.nan)
         self.n_evaluations += count
-        if self.layout is None and count > 1:
+        if count == 1:
+            return self._plain(params)
+        if self.layout is None:
             self.probe(params)
-        if self.vectorized and count > 1:
+        if self.vectorized:
             try:
-                for part in split(count, self._sets_per_call):
-                    out[part] = self._batched(params[:, part], self.layout)
-                return out
+                return self._in_chunks(params)
             except Exception:
                 pass  # One bad set can raise for all; plain calls tell which.
-        return self._loop(params, out)
+        return self._loop(params)
+
+    def _in_chunks(self, params: Array) -> Array:
+        if params.shape[1] <= self._sets_per_call:
+            return self._batched(params, self.layout).copy()
+        out = np.empty((params.shape[1], self.size))
+        for part in split(len(out), self._sets_per_call):
+            out[part] = self._batched(params[:, part], self.layout)
+        return out
 
     def on_mesh(self, axes: Sequence[Array]) -> Array:
         """Values at every combination of the axes' entries, in C order.
@@ -103,26 +108,34 @@ class ForwardModel:
             output = np.where(output.imag == 0, output.real, np.nan)
         return output.astype(float, copy=False)
 
-    def _plain(self, params: Array, out: Array | None = None) -> Array:
-        if out is None:
-            out = np.empty((params.shape[1], self.size))
-        for index in range(len(out)):
+    def _one(self, params: Array) -> Array:
+        """Flat values, which may be in the model's own buffer."""
+        if not self.interrupted:
             try:
-                output = np.asarray(self._call(params[:, index]))
+                output = np.asarray(self._call(params))
             except (ArithmeticError, ValueError):
-                # math.sqrt(-1) raises where np.sqrt gives NaN; both mean "not here".
-                out[index] = np.nan
+                pass  # math.sqrt(-1) raises where np.sqrt gives NaN; both mean "not here".
             except KeyboardInterrupt:
                 if not self.absorbs_interrupts:
                     raise
-                out[index:], self.interrupted = np.nan, True
-                break
+                self.interrupted = True
             else:
-                out[index] = flatten(self._cast(output))
+                if output.size == 1:
+                    output = np.broadcast_to(output.reshape(()), self.shape)
+                return flatten(self._cast(output))
+        return np.full(self.size, np.nan)
+
+    def _plain(self, params: Array) -> Array:
+        if params.shape[1] == 1:
+            # Allocating after the call keeps a large problem's peak memory down.
+            return self._one(params[:, 0]).reshape(1, self.size).copy()
+        out = np.empty((params.shape[1], self.size))
+        for index in range(len(out)):
+            out[index] = self._one(params[:, index])
         return out
 
-    def _loop(self, params: Array, out: Array) -> Array:
-        count, done = len(out), 0
+    def _loop(self, params: Array) -> Array:
+        count, done, out = params.shape[1], 0, np.empty((params.shape[1], self.size))
         while done < count:
             left = count - done
             if self.interrupted:
@@ -138,7 +151,7 @@ class ForwardModel:
             # Time a few calls before deciding about the rest.
             stop = done + (min(left, 2) if self._looped_sets < 2 and self.n_jobs != 1 else left)
             began = time.perf_counter()
-            self._plain(params[:, done:stop], out[done:stop])
+            out[done:stop] = self._plain(params[:, done:stop])
             self._loop_seconds += time.perf_counter() - began
             self._looped_sets += stop - done
             done = stop
@@ -156,6 +169,8 @@ class ForwardModel:
 
     def agree(self, batched: Array, plain: Array) -> bool:
         """Equal but for rounding, which differs between NumPy's scalar and vector loops."""
+        if (batched == plain).all():
+            return True
         finite = np.isfinite(plain)
         if not (finite == np.isfinite(batched)).all():
             return False

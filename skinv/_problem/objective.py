@@ -54,6 +54,8 @@ class Objective:
     loss: Loss | None = None
     scale: Array = field(default_factory=lambda: np.ones((1, 1)))
     jacobian: Callable[[Array], Array] | None = None
+    # Whether many points cost about as little as one; it may find out on the points given.
+    batches: Callable[[Array], bool] | None = None
 
     def take(self, rows: Array | slice) -> Self:
         """The objective of some of the problems."""

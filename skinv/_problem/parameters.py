@@ -31,17 +31,18 @@ class ParameterSpace:
 
     @cached_property
     def free(self) -> Array:
-        return np.flatnonzero(self.lower < self.upper)
+        return (self.lower < self.upper).nonzero()[0]
 
     @cached_property
     def _logs(self) -> Array:
-        return np.flatnonzero(self.is_log[self.free])
+        return self.is_log[self.free].nonzero()[0]
 
     @cached_property
     def box(self) -> tuple[Array, Array]:
         """The bounds of theta, as columns."""
         with np.errstate(divide="ignore"):
-            return self.to_theta(self.lower[:, None]), self.to_theta(self.upper[:, None])
+            ends = self.to_theta(np.array([self.lower, self.upper]).T)
+        return ends[:, :1], ends[:, 1:]
 
     def to_theta(self, params: Array) -> Array:
         theta = params[self.free]

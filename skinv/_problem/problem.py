@@ -83,6 +83,11 @@ class Problem:
         params = self.space.to_params(theta)
         return self._with_prior(self.standardise(self.model(params)), params)
 
+    def _batches(self, theta: Array) -> bool:
+        if self.model.layout is None:
+            self.model.probe(self.space.to_params(theta))
+        return self.model.vectorized
+
     def _with_prior(self, values: Array, params: Array) -> Array:
         return values if self.prior is None else np.hstack([values, (self.prior[0] @ params).T])
 
@@ -148,8 +153,9 @@ class Problem:
             factor=factor,
             weight=weight,
             loss=self.loss,
-            scale=np.full((1, 1), 0.0 if isinstance(self.loss, Absolute) else self.loss_scale or 0),
+            scale=np.array([[0.0 if isinstance(self.loss, Absolute) else self.loss_scale or 0.0]]),
             jacobian=None if self.jac is None else self._jacobian,
+            batches=self._batches,
         )
 
     def check_start(self) -> None:

@@ -4,7 +4,9 @@ import inspect
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from numbers import Real
+from types import FunctionType
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -12,6 +14,8 @@ from .bounds import count_in_bounds
 
 _Parameter = inspect.Parameter
 _LARGEST_GUESSED_VECTOR = 32
+# Reading a signature takes as long as two iterations of a small fit.
+_KNOWN: WeakKeyDictionary[Any, list[_Parameter]] = WeakKeyDictionary()
 
 
 @dataclass
@@ -31,12 +35,18 @@ def _has_numeric_default(argument: _Parameter) -> bool:
 def _arguments_after_x(function: Callable[..., Any]) -> list[_Parameter]:
     if not callable(function):
         raise TypeError(f"The model must be a function such as f(x, a, b); got {function!r}.")
+    is_plain = isinstance(function, FunctionType)
+    if is_plain and function in _KNOWN:
+        return _KNOWN[function]
     try:
         arguments = list(inspect.signature(function).parameters.values())
     except (TypeError, ValueError):
         return [_Parameter("p", _Parameter.VAR_POSITIONAL)]
     starred = arguments and arguments[0].kind is _Parameter.VAR_POSITIONAL
-    return arguments if starred else arguments[1:]
+    arguments = arguments if starred else arguments[1:]
+    if is_plain:
+        _KNOWN[function] = arguments
+    return arguments
 
 
 def _entry_names(stem: str, count: int, keys: list[str]) -> list[str]:

@@ -11,6 +11,9 @@ from .._typing import EPS, Array
 
 # A column with a larger relative error than this says nothing, and is set to zero.
 _USELESS = 0.3
+DEFAULT_GOAL, TIGHTEST_GOAL = 1e-9, 1e-14
+# Unequal arms, so that an odd function does not pass for a straight one.
+FAR_ARM = -0.75
 _MAX_ROUNDS = 12
 _BLIND_GROWTH, _MAX_GROWTH = 1e4, 1e20
 
@@ -42,7 +45,7 @@ class Scales:
         return cls(step, size, np.ones_like(size), size < 0, precisions)
 
     def take(self, rows: Array) -> Self:
-        return type(self)(*(part[..., rows] for part in vars(self).values()))
+        return type(self)(*(part.take(rows, -1) for part in vars(self).values()))
 
 
 def _shifted(objective: Objective, theta: Array, indices: Array, moved: Array) -> Array:
@@ -84,13 +87,12 @@ def _three_point(
 ) -> tuple[Array, Array, Array]:
     """Second-order slopes, with the sizes of the linear and quadratic changes over the step."""
     here = theta[indices]
-    # Unequal arms, so that an odd function does not pass for a straight one.
-    near, far = step, -0.75 * step
+    near, far = step, FAR_ARM * step
     if objective.is_bounded:
         lower, upper = objective.lower[indices], objective.upper[indices]
         near = np.where(here + step > upper, -step, step)
-        far = np.where(np.clip(here - 0.75 * near, lower, upper) == here - 0.75 * near, -0.75, 2)
-        far = far * near
+        opposite = here + FAR_ARM * near
+        far = np.where((opposite >= lower) & (opposite <= upper), FAR_ARM, 2) * near
     near, far = (here + near) - here, (here + far) - here
     columns, bend = np.empty((len(indices), *values.shape)), np.empty(here.shape)
     per_call = objective.points_per_call(values)
@@ -214,7 +216,7 @@ def best_slopes(
     theta: Array,
     values: Array,
     scales: Scales | None = None,
-    goal: Array | float = 1e-9,
+    goal: Array | float = DEFAULT_GOAL,
 ) -> Slopes:
     if objective.jacobian is not None:
         return given_slopes(objective, theta, values)

@@ -91,9 +91,9 @@ class LocalModel:
         if len(rows) == len(self.residual):
             return self
         small = (self.inverse_length, self.norm, self.error, self.gram, self.gradient)
-        inverse_length, norm, error, gram, gradient = (part[..., rows] for part in small)
+        inverse_length, norm, error, gram, gradient = (part.take(rows, -1) for part in small)
         curvature = None if self.curvature is None else self.curvature[..., rows]
-        columns, residual = self.columns[:, rows], self.residual[rows]
+        columns, residual = self.columns.take(rows, 1), self.residual.take(rows, 0)
         return type(self)(columns, residual, inverse_length, norm, error, gram, gradient, curvature)
 
     def change(self, step: Array) -> Array:

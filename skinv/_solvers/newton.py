@@ -4,7 +4,7 @@ A first pass uses cheap forward differences. Problems that need more, and all wh
 set, go on to a second pass with precise ones.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 import numpy as np
@@ -14,9 +14,18 @@ from .._parallel import split
 from .._problem.objective import Objective, row_norm
 from .._progress import Progress
 from .._typing import EPS, Array
-from .differences import Scales, Slopes, best_slopes, rough_slopes, second_derivatives
+from .differences import (
+    DEFAULT_GOAL,
+    TIGHTEST_GOAL,
+    Scales,
+    Slopes,
+    best_slopes,
+    rough_slopes,
+    second_derivatives,
+)
 from .local_model import LocalModel
 from .result import Solution, Status
+from .sprint import can_sprint, sprint
 from .step import Outlook, Points, advance
 
 # Jacobian entries in one block of problems: enough to hide Python's cost, few enough for the cache.
@@ -26,7 +35,6 @@ _PATIENCE = 25
 # Damping remembers for a while how strong each parameter was, so that none runs off as it fades.
 _METRIC_DECAY = 0.8
 _NEEDS_PRECISION = -1
-_DEFAULT_GOAL, _TIGHTEST_GOAL = 1e-9, 1e-14
 
 
 @dataclass(frozen=True)
@@ -55,13 +63,27 @@ class _Memory:
     goal: Array
 
     def take(self, rows: Array) -> Self:
-        return type(self)(*(part[..., rows] for part in vars(self).values()))
+        return type(self)(*(part.take(rows, -1) for part in vars(self).values()))
 
 
 def minimise(
     objective: Objective, start: Array, settings: Settings, pinned: Array | None = None
 ) -> Solution:
     """`start` has a column for each problem, or one for all. `pinned` parameters stay there."""
+    careful = settings.damping or settings.short_steps or settings.full_hessian
+    if careful or pinned is not None or not can_sprint(objective, start):
+        return _minimise_batch(objective, start, settings, pinned)
+    solution = sprint(objective, start, settings.max_iter, settings.tol)
+    settings.progress.advance(int(solution.n_iter[0]), solution.cost[0])
+    if solution.status[0] != Status.CONVERGED and solution.n_iter[0] < settings.max_iter:
+        rest = replace(settings, max_iter=settings.max_iter - int(solution.n_iter[0]))
+        solution.continue_with(slice(None), _minimise_batch(objective, solution.theta, rest, None))
+    return solution
+
+
+def _minimise_batch(
+    objective: Objective, start: Array, settings: Settings, pinned: Array | None
+) -> Solution:
     size, count = len(start), max(start.shape[1], len(objective.target))
     theta = np.repeat(start, count // start.shape[1], axis=1)
     solution = Solution.at(theta, np.full(count, np.inf), Status.BAD_START)
@@ -118,9 +140,11 @@ class _Run:
         self.all_damping, self.all_scales, self.scales = damping, scales, scales.take(rows)
         count, zeros = len(rows), np.zeros((len(pinned), len(rows)))
         far = np.full(count, np.inf)
-        goal = np.full(count, _DEFAULT_GOAL)
-        self.memory = _Memory(rows, pinned[:, rows], zeros, solution.n_iter[rows], far, far, goal)
-        theta, caution = solution.theta[:, rows], np.ones(count)
+        goal = np.full(count, DEFAULT_GOAL)
+        self.memory = _Memory(
+            rows, pinned.take(rows, 1), zeros, solution.n_iter[rows], far, far, goal
+        )
+        theta, caution = solution.theta.take(rows, 1), np.ones(count)
         self.points = Points(theta, zeros, far, damping[rows], zeros, zeros > 0, caution)
 
     def iterate(self, opening: tuple[Array, Slopes, Scales] | None, first_pass: bool) -> None:
@@ -146,13 +170,17 @@ class _Run:
 
     def _share(self, values: Array, slopes: Slopes, scales: Scales) -> Slopes:
         copies = np.zeros(len(self.memory.index), dtype=int)
-        self.points.values, columns = values[copies], slopes.columns[:, copies]
-        self.scales, norm, noise = scales.take(copies), slopes.norm[:, copies], slopes.noise[copies]
+        self.points.values, columns = values.take(copies, 0), slopes.columns.take(copies, 1)
+        self.scales, norm, noise = (
+            scales.take(copies),
+            slopes.norm.take(copies, 1),
+            slopes.noise[copies],
+        )
         if (factor := self.objective.factor) is not None:
             self.points.values *= factor
             columns *= factor
             norm, noise = row_norm(columns), noise * factor.max(axis=1)
-        return Slopes(columns, 1.0, norm, slopes.error[:, copies], noise)
+        return Slopes(columns, 1.0, norm, slopes.error.take(copies, 1), noise)
 
     def _slopes(self, iteration: int) -> Slopes:
         theta, values = self.points.theta, self.points.values
@@ -209,9 +237,9 @@ class _Run:
 
         # Weak directions need a better Jacobian than strong ones.
         if self.precise:
-            goal = np.clip(1e-6 / factor.weakness, _TIGHTEST_GOAL, _DEFAULT_GOAL)
+            goal = np.clip(1e-6 / factor.weakness, TIGHTEST_GOAL, DEFAULT_GOAL)
             if factor.null is not None:
-                goal[factor.deficient] = _TIGHTEST_GOAL
+                goal[factor.deficient] = TIGHTEST_GOAL
             unsure = (memory.goal > 100 * goal) & (error.max(axis=0) > 100 * goal)
             settled &= ~unsure
             memory.goal = goal

@@ -25,8 +25,8 @@ class Points:
     caution: Array  # see Objective.linearise
 
     def take(self, rows: Array) -> Self:
-        parts = {name: part[..., rows] for name, part in vars(self).items() if name != "values"}
-        return type(self)(values=self.values[rows], **parts)
+        parts = {name: part.take(rows, -1) for name, part in vars(self).items() if name != "values"}
+        return type(self)(values=self.values.take(rows, 0), **parts)
 
     def put(self, rows: Array, other: "Points") -> None:
         for name, part in vars(other).items():
@@ -50,7 +50,7 @@ class Outlook(NamedTuple):
     def take(self, rows: Array) -> Self:
         root = None if self.root is None else self.root[rows]
         reach = None if self.reach is None else self.reach[:, rows]
-        free, step, gain, floor, last = (part[..., rows] for part in self[:5])
+        free, step, gain, floor, last = (part.take(rows, -1) for part in self[:5])
         return type(self)(free, step, gain, floor, last, root, reach)
 
 

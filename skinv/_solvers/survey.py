@@ -6,7 +6,7 @@ import numpy as np
 
 from .._problem.objective import Objective
 from .._typing import EPS, Array
-from .differences import Scales, best_slopes
+from .differences import TIGHTEST_GOAL, Scales, best_slopes
 from .local_model import LocalModel
 from .result import Solution
 
@@ -24,7 +24,7 @@ def survey(objective: Objective, theta: Array, hold_bounds: bool = True) -> Surv
     """`theta` is a column. With `hold_bounds`, parameters pressed against a bound stay there."""
     values, scales = objective.values(theta), Scales.guess(theta, objective.precision)
     cost = objective.cost(values)
-    slopes = best_slopes(objective, theta, values, scales, 1e-14)
+    slopes = best_slopes(objective, theta, values, scales, TIGHTEST_GOAL)
     local = objective.linearise(values, cost, np.full(1, 1e-3))
     columns = slopes.columns if local.root is None else slopes.columns * local.root
     model = LocalModel.build(columns, 1.0, local.residual, slopes.error)

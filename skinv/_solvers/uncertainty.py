@@ -8,7 +8,7 @@ from scipy.special import ndtri
 from .._problem.losses import Absolute, Poisson, RobustLoss
 from .._problem.objective import Objective
 from .._typing import Array
-from .differences import Scales, best_slopes
+from .differences import DEFAULT_GOAL, TIGHTEST_GOAL, Scales, best_slopes
 from .fitting import robust_std
 from .local_model import LocalModel
 from .result import Solution
@@ -78,7 +78,7 @@ def _linearise(
     objective: Objective, theta: Array, values: Array, information: Array | None
 ) -> tuple[Array, ...]:
     scales = Scales.guess(theta, objective.precision)
-    for goal in (1e-9, 1e-14):
+    for goal in (DEFAULT_GOAL, TIGHTEST_GOAL):
         slopes = best_slopes(objective, theta, values, scales, goal)
         if information is not None:
             slopes.columns[..., : objective.n_data] *= np.sqrt(information)
@@ -103,20 +103,21 @@ def assess(objective: Objective, solution: Solution, known: bool) -> Uncertainty
     """`known` says that the objective is in units of the true noise, which is else estimated."""
     theta, loss = solution.theta, objective.loss
     size, count = theta.shape
-    objective = replace(objective, precision=max(objective.precision, solution.precision.max()))
     counted = objective.factor if loss is None or objective.weight is None else objective.weight
     n_used = objective.n_data if counted is None else (counted[:, : objective.n_data] > 0).sum(1)
-    root = np.broadcast_to(solution.root, (size, size, count)).copy()
+    root = np.empty((size, size, count))
+    root[:] = solution.root
     null = np.zeros((size, 2 * size, count))
     undetermined = np.zeros(theta.shape, dtype=bool)
-    resolution = np.repeat(np.eye(size)[:, :, None], count, axis=2)
+    resolution = np.eye(size)[:, :, None].repeat(count, axis=2)
     misfit, level = solution.cost.copy(), np.ones(count)
     mean_square = curvature = np.ones(count)
 
     redo = np.isnan(root).any(axis=(0, 1)) | (objective.target.shape[1] > objective.n_data)
     rows = np.flatnonzero((redo | (loss is not None)) & np.isfinite(solution.cost))
     if rows.size:
-        some, information = objective.take(rows), None
+        precision = max(objective.precision, solution.precision.max())
+        some, information = replace(objective.take(rows), precision=precision), None
         values = some.values(theta[:, rows])
         misfit[rows] = some.misfit(values)
         if isinstance(loss, RobustLoss | Absolute):
@@ -134,7 +135,7 @@ def assess(objective: Objective, solution: Solution, known: bool) -> Uncertainty
             for whole, part in zip((root, null, undetermined, resolution), parts):
                 whole[..., rows] = part
 
-    dof = np.maximum(np.round(n_used - np.trace(resolution), 6), 0)
+    dof = np.maximum((n_used - resolution.trace()).round(6), 0)
     if known:
         dispersion = mean_square / curvature
     elif loss is None:

@@ -10,9 +10,10 @@ from .._typing import Seed
 
 
 def dot_test(operator: Any, rtol: float | None = None, random_state: Seed = 0) -> bool:
-    """Check that ``v . (A u)`` equals ``(A.T v) . u`` for random vectors.
+    """Check an operator's adjoint on random vectors.
 
-    Every linear estimator runs this on an operator before it fits.
+    ``v @ (A @ u)`` must equal ``(A.T @ v) @ u``. Every linear estimator runs this on an
+    operator before it fits.
 
     Parameters
     ----------
