@@ -9,7 +9,7 @@ from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.metrics import r2_score
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from ._problem.arrays import as_table
+from ._arrays import as_table
 from ._problem.data import merge_masks, read_target
 from ._problem.noise import check_weights
 from ._typing import Array

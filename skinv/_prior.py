@@ -8,7 +8,7 @@ import numpy as np
 from sklearn.base import BaseEstimator
 
 from ._arguments import check_number
-from ._problem.arrays import as_finite
+from ._arrays import as_finite
 from ._problem.bounds import index_of
 from ._problem.matrices import to_dense
 from ._problem.penalty import inverse_root, read_penalty

@@ -9,7 +9,7 @@ from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
 from .._arguments import check_fits_in_memory, check_number, check_option
-from .._problem.arrays import as_finite
+from .._arrays import as_finite
 from .._problem.linear import LinearProblem
 from .._progress import Progress
 from .._solvers.averaging import SPREAD_FACTOR, least_spread, nearest_to_targets

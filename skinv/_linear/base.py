@@ -10,8 +10,8 @@ from sklearn.base import clone
 from sklearn.utils import Tags
 
 from .._arguments import check_option
+from .._arrays import as_finite
 from .._base import Notice, Regressor, mask_rows
-from .._problem.arrays import as_finite
 from .._problem.calling import Convention
 from .._problem.forward import ForwardModel
 from .._problem.linear import LinearProblem

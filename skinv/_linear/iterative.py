@@ -10,8 +10,8 @@ from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
 
 from .._arguments import check_count, check_number, check_option
+from .._arrays import as_finite
 from .._base import Notice, fill_doc
-from .._problem.arrays import as_finite
 from .._problem.linear import LinearProblem
 from .._progress import Progress
 from .._solvers.first_order import State, projected_gradient

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from .._arguments import check_count, check_fits_in_memory
-from .._problem.arrays import as_table, warn_if_indices_differ
+from .._arrays import as_table, warn_if_indices_differ
 from .._problem.calling import Convention, find_convention
 from .._problem.data import merge_masks, read_target
 from .._problem.forward import ForwardModel

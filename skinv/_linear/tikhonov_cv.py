@@ -10,11 +10,11 @@ from sklearn.base import clone
 from sklearn.model_selection import check_cv
 
 from .._arguments import check_count
-from .._problem.arrays import as_finite
+from .._arrays import as_finite
 from .._problem.linear import LinearProblem
 from .._problem.matrices import largest_square
 from .._progress import Progress
-from .._solvers.choosing import choose_solver
+from .._solvers.choosing import Solver, choose_solver
 from .._solvers.dense import DenseSolver
 from .._solvers.fourier import FourierSolver
 from .._solvers.nonnegative import NonNegativeSolver
@@ -106,9 +106,10 @@ class TikhonovRegressorCV(SolvedRegressor):
         return problems
 
     def _fold_errors(
-        self, problem: LinearProblem, alphas: Array, train: Array, test: Array, progress: Progress
+        self, whole: Solver, alphas: Array, train: Array, test: Array, progress: Progress
     ) -> Array | None:
         """Of shape (n_sets, n_alphas); None if either side has no data."""
+        problem = whole.problem
         noise, held_out = problem.noise.restricted(train), problem.noise.restricted(test)
         if noise is None or held_out is None:
             return None
@@ -116,6 +117,8 @@ class TikhonovRegressorCV(SolvedRegressor):
         name = "auto" if self.solver == "fft" else self.solver
         solver = choose_solver(part, name, max_iter=self.max_iter, tol=self.tol)
         assert not isinstance(solver, FourierSolver)
+        if isinstance(solver, DenseSolver) and isinstance(whole, DenseSolver):
+            solver.share_gram(whole, problem.noise.select(train))
         constrained, errors = NonNegativeSolver(part, dense=solver.name == "svd"), []
         for data, target in zip(problem.data, part.targets.T):
             path = solver.path(target, alphas)
@@ -141,7 +144,7 @@ class TikhonovRegressorCV(SolvedRegressor):
             )[..., None]
         else:
             folds = [
-                self._fold_errors(problem, alphas, train, test, progress)
+                self._fold_errors(solver, alphas, train, test, progress)
                 for train, test in problem.folds
             ]
             if all(fold is None for fold in folds):

@@ -9,9 +9,9 @@ from sklearn.base import TransformerMixin, clone
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import Tags
 
+from .._arrays import as_numbers, check_not_empty
 from .._base import Estimator, Notice
 from .._parallel import run_tasks, split
-from .._problem.arrays import as_numbers, check_not_empty
 from .._problem.data import read_data
 from .._progress import Progress
 from .._typing import Array

@@ -8,10 +8,10 @@ import numpy as np
 from sklearn.utils import Tags, get_tags
 
 from .._arguments import check_confidence, check_count, check_option, make_generator
+from .._arrays import mask_of
 from .._base import Notice, Regressor
 from .._nonlinear.report import Summary, parameter_table
 from .._parallel import run_tasks, split
-from .._problem.arrays import mask_of
 from .._problem.noise import flatten, unflatten
 from .._progress import Progress
 from .._typing import Array, Seed

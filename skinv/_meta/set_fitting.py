@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from sklearn.base import clone
 
+from .._arrays import as_numbers, mask_of
 from .._nonlinear.inversion import Inversion
 from .._nonlinear.local import BatchFit
-from .._problem.arrays import as_numbers, mask_of
 from .._problem.data import Data
 from .._problem.noise import flatten
 from .._problem.parameters import read_start

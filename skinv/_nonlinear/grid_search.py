@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._arguments import check_count
-from .._problem.arrays import as_finite
+from .._arrays import as_finite
 from .._problem.bounds import index_of
 from .._problem.parameters import ParameterSpace
 from .._problem.problem import Problem

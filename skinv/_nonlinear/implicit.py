@@ -6,9 +6,9 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
+from .._arrays import as_table, warn_if_indices_differ
 from .._base import mask_rows
 from .._prior import GaussianPrior
-from .._problem.arrays import as_table, warn_if_indices_differ
 from .._problem.calling import Convention
 from .._problem.data import Data, merge_masks
 from .._problem.errors_in_variables import read_variance

@@ -8,8 +8,8 @@ import numpy as np
 from sklearn.utils import Tags
 
 from .._arguments import check_option
+from .._arrays import first_row
 from .._prior import GaussianPrior
-from .._problem.arrays import first_row
 from .._problem.calling import Convention
 from .._problem.data import Data
 from .._problem.noise import flatten

@@ -8,8 +8,8 @@ import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
 from .._arguments import check_count, check_option, make_generator
+from .._arrays import as_finite, as_numbers, as_table, check_finite, mask_of
 from .._prior import GaussianPrior
-from .._problem.arrays import as_finite, as_numbers, as_table, check_finite, mask_of
 from .._problem.data import read_data
 from .._problem.noise import flatten
 from .._problem.problem import Problem

@@ -6,8 +6,8 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
+from .._arrays import warn_if_indices_differ
 from .._prior import GaussianPrior
-from .._problem.arrays import warn_if_indices_differ
 from .._problem.calling import Convention
 from .._problem.data import Data, read_data
 from .._problem.errors_in_variables import read_variance

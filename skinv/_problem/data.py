@@ -6,8 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from .._typing import Array
-from .arrays import (
+from .._arrays import (
     as_numbers,
     as_table,
     check_finite,
@@ -16,6 +15,7 @@ from .arrays import (
     mask_of,
     warn_if_indices_differ,
 )
+from .._typing import Array
 from .noise import Noise, flatten, read_noise
 
 

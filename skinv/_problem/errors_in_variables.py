@@ -7,9 +7,9 @@ from typing import Any, Self
 
 import numpy as np
 
+from .._arrays import as_finite, first_row
 from .._typing import Array
 from .adjustment import Adjusted, Adjustment
-from .arrays import as_finite, first_row
 from .forward import ForwardModel
 from .noise import Noise, flatten
 from .objective import Objective

@@ -20,6 +20,7 @@ Result = TypeVar("Result")
 CHUNK_VALUES = 32_000
 _CONFIRMED_SETS = 50
 _BULK = 200
+_MESH_BUFFER = 1024
 
 
 class ForwardModel:
@@ -97,7 +98,12 @@ class ForwardModel:
         """
         lengths = tuple(len(axis) for axis in axes)
         self.n_evaluations += math.prod(lengths)
-        output = np.asarray(self._call([mesh[..., None].copy() for mesh in np.ix_(*axes)]))
+        # NumPy broadcasts through buffers, and its default ones overflow the fastest cache.
+        usual = np.setbufsize(_MESH_BUFFER)
+        try:
+            output = np.asarray(self._call([mesh[..., None].copy() for mesh in np.ix_(*axes)]))
+        finally:
+            np.setbufsize(usual)
         output = np.broadcast_to(self._cast(output), lengths + self.shape)
         return flatten(output, len(lengths)).reshape(-1, self.size)
 

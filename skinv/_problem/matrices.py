@@ -9,10 +9,10 @@ from scipy import sparse
 from scipy.sparse.linalg import LinearOperator
 
 from .._arguments import check_fits_in_memory
+from .._arrays import as_numbers, check_not_empty
 from .._parallel import count_workers
 from .._typing import Array
 from ..operators import Convolution, dot_test
-from .arrays import as_numbers, check_not_empty
 
 _LEAST_ENTRIES_PER_THREAD = 200_000
 

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from scipy import linalg
 
+from .._arrays import as_finite, as_numbers, check_finite, check_length, first_row, mask_of
 from .._typing import Array
-from .arrays import as_finite, as_numbers, check_finite, check_length, first_row, mask_of
 from .covariance import cholesky_of, recover_square
 
 

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from .._arrays import as_finite
 from .._typing import Array
-from .arrays import as_finite
 from .bounds import index_of, mask_of_names, read_bounds
 
 # A range whose ends differ by this factor is better covered evenly in its logarithm.

@@ -6,8 +6,8 @@ import numpy as np
 from scipy import linalg, sparse
 
 from .._arguments import check_option
+from .._arrays import as_finite, as_numbers
 from ..operators import difference
-from .arrays import as_finite, as_numbers
 from .covariance import cholesky_of
 from .matrices import is_operator, read_operator, read_sparse
 

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from .._arrays import first_row
 from .._typing import Array
-from .arrays import first_row
 from .calling import Caller
 from .data import Data
 from .forward import ForwardModel

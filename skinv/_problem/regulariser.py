@@ -9,9 +9,9 @@ import numpy as np
 from scipy import sparse
 
 from .._arguments import check_fits_in_memory, check_option
+from .._arrays import as_finite
 from .._typing import EPS, Array
 from ..operators import difference
-from .arrays import as_finite
 from .bases import (
     Basis,
     dense_basis,

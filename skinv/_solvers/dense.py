@@ -119,7 +119,18 @@ class DenseSolver:
 
     @property
     def _is_wide(self) -> bool:
-        return bool(self.standard.shape[0] < self.standard.shape[1])
+        return bool(self.standard.shape[0] <= self.standard.shape[1])
+
+    def share_gram(self, whole: "DenseSolver", rows: Array) -> None:
+        """For a fold: where rows are not mixed, its Gram matrix is a part of the whole one's."""
+        problem = whole.problem
+        mixed = (
+            problem.fit_intercept
+            or whole.form.basis.null.size
+            or problem.noise.cholesky is not None
+        )
+        if whole._is_wide and not mixed:
+            self._gram = whole._gram.compress(rows, axis=0).compress(rows, axis=1)
 
     def _gram_serves(self, alpha: float, least: float) -> bool:
         """Whether to spare the SVD, which costs ten times as much."""

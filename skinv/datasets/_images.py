@@ -6,7 +6,7 @@ import numpy as np
 from sklearn.utils import Bunch
 
 from .._arguments import check_count, check_number
-from .._problem.arrays import as_finite
+from .._arrays import as_finite
 from .._typing import Array, Seed
 from ..operators import Convolution, parallel_beam
 from ._common import midpoints, observe_linear

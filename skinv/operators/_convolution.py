@@ -8,7 +8,7 @@ from scipy import fft
 from scipy.sparse.linalg import LinearOperator
 
 from .._arguments import check_option
-from .._problem.arrays import as_finite
+from .._arrays import as_finite
 from .._typing import Array
 from ._difference import read_shape
 

@@ -7,8 +7,8 @@ import numpy as np
 from scipy import sparse
 
 from .._arguments import check_count
+from .._arrays import as_finite
 from .._parallel import split
-from .._problem.arrays import as_finite
 from .._typing import Array
 from ._difference import read_shape
 

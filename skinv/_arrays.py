@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from .._typing import Array
-from .._warnings import warn
+from ._typing import Array
+from ._warnings import warn
 
 _DATE_REMEDY = "Convert them to numbers in a unit of your choice, such as seconds since the start."
 
