@@ -114,3 +114,14 @@ def test_automatic_choices_do_not_depend_on_units(method):
 def test_a_wrong_adjoint(method):
     with pytest.raises(ValueError, match="adjoint is wrong"):
         method().fit(LinearOperator(K.shape, K.dot, lambda v: K.T @ v[::-1]), Y)
+
+
+def test_timestamps_in_a_kernel():
+    kernel = np.column_stack([np.ones(5), X + 1.7e9])
+    assert skinv.TikhonovRegressor(0).fit(kernel, Y).coef_[1] == pytest.approx(2)
+    for estimator in (
+        skinv.TikhonovRegressor(0, solver="krylov"),
+        skinv.ConjugateGradientRegressor(),
+    ):
+        with pytest.warns(FitWarning, match="columns differ in size"):
+            estimator.fit(kernel, Y)

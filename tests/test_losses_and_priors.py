@@ -153,3 +153,14 @@ def test_summary():
     text = NewtonInverter(line).fit(X + 100, Y, sigma=0.01).summary()
     for part in ("chi-square 1400", "AIC 1404", "BIC 1403.2", "a and b: -0.9999", "too large"):
         assert part in text
+
+
+def test_poisson_from_a_start_that_expects_next_to_no_counts():
+    def peak(x, height, centre, width):
+        return height * np.exp(-(((x - centre) / width) ** 2))
+
+    counts = np.random.default_rng(0).poisson(peak(T, 10, 2, 0.5))
+    near, far = (
+        NewtonInverter(peak, [5, 2, w], loss="poisson").fit(T, counts) for w in (0.5, 0.07)
+    )
+    assert_allclose(far.params_, near.params_, rtol=1e-6)

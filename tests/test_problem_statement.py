@@ -181,3 +181,14 @@ def test_a_failed_refit_keeps_the_earlier_fit():
     with pytest.raises(ValueError):
         fit.fit(np.ones((5, 2)), Y)
     assert_allclose(fit.predict([2]), 5)
+
+
+def test_a_lone_misspelt_name_is_no_vector():
+    for argument in ({"bounds": {"b": (0, 5)}}, {"p0": {"b": 1}}):
+        with pytest.raises(ValueError, match="'b'.*valid names are 'a'"):
+            NewtonInverter(lambda x, a: a * x, **argument).fit(X, Y)
+
+
+def test_indices_into_a_vector_of_unstated_length():
+    fit = NewtonInverter(lambda x, m: m[0] + m[1] * x, bounds={1: (0, 1.5)}).fit(X, Y)
+    assert_allclose(fit.params_, [2, 1.5])

@@ -8,6 +8,7 @@ import pytest
 from common import ITERATIVE, LINEAR, OPTIMISERS, T, build, decay, noisy_decay
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn import config_context
+from sklearn.metrics import make_scorer, r2_score
 from sklearn.model_selection import GridSearchCV, KFold, cross_val_score, cross_validate
 from sklearn.pipeline import Pipeline
 from sklearn.preprocessing import FunctionTransformer
@@ -95,7 +96,11 @@ def test_sigma_and_weights_follow_the_rows(routing, wrap, sigma):
     prefix = "" if routing else "fit__"
     params = {f"{prefix}sigma": sigma, f"{prefix}sample_weight": weight}
     with config_context(enable_metadata_routing=routing):
-        folds = cross_validate(pipeline, T[:, None], d, cv=cv, params=params, return_estimator=True)
+        # In scikit-learn 1.6, Pipeline.score itself must be told what to do with weights.
+        scorer = make_scorer(r2_score).set_score_request(sample_weight=True) if routing else None
+        folds = cross_validate(
+            pipeline, T[:, None], d, cv=cv, params=params, scoring=scorer, return_estimator=True
+        )
     for fitted, (rows, _) in zip(folds["estimator"], cv.split(T)):
         part = sigma[rows] if sigma.ndim == 1 else sigma[np.ix_(rows, rows)]
         expected = NewtonInverter(decay).fit(T[rows], d[rows], weight[rows], part)

@@ -1,5 +1,6 @@
 """Global searches and variable projection."""
 
+import math
 import os
 import time
 
@@ -169,3 +170,9 @@ def test_bootstrap_of_any_method(method):
         for inner in (build(method, line), NewtonInverter(line))
     ]
     assert_allclose(boots[0].samples_, boots[1].samples_, rtol=1e-5)
+
+
+@search
+def test_a_model_that_raises_in_the_middle_of_the_box(method):
+    fit = build(method, lambda x, a: math.sqrt(-a) * x, box=(-9, 20)).fit(X, 2 * X)
+    assert_allclose(fit.params_, -4)

@@ -77,7 +77,8 @@ def test_a_large_penalty_operator():
         TikhonovRegressor(0.5, penalty=penalty, shape=shape).fit(K, d).coef_
         for penalty in ("gradient", pylops.Gradient(shape, kind="forward"))
     ]
-    assert_allclose(*fits, atol=1e-7)
+    L = difference(shape).toarray()
+    assert_allclose(fits, [normal_equations(K.toarray(), d, L, 0.5)[0]] * 2, atol=1e-7)
 
 
 def test_a_singular_prior_covariance_gives_the_gaussian_posterior():

@@ -15,13 +15,17 @@ from .._base import Notice, Regressor, mask_rows
 from .._problem.calling import Convention
 from .._problem.forward import ForwardModel
 from .._problem.linear import LinearProblem
+from .._problem.matrices import is_operator
 from .._problem.noise import flatten
 from .._problem.regulariser import Regulariser
 from .._progress import Progress
 from .._typing import Array
+from .._warnings import FitWarning
 from ..operators import Convolution
 from ..operators._difference import read_shape
 from .kernel import LinearData, read_kernel, read_linear_data
+
+_WIDEST_SCALES = 1e6
 
 
 @dataclass
@@ -32,6 +36,20 @@ class SetFit:
     fitted: dict[str, Any] = field(default_factory=dict)
     notices: list[Notice] = field(default_factory=list)
     solver: Any = None  # worth keeping for diagnostics
+
+
+def scaling_notices(problem: LinearProblem) -> list[Notice]:
+    """For an iteration that claims the least-squares solution, which tiny columns can hide."""
+    if is_operator(problem.kernel):
+        return []
+    sizes = np.ravel(abs(problem.kernel).sum(axis=0))
+    if sizes.max() <= _WIDEST_SCALES * np.min(sizes[sizes > 0], initial=np.inf):
+        return []
+    message = (
+        "The kernel's columns differ in size by more than a million, so an iteration may miss the "
+        "least-squares solution. Centre and rescale them, or use TikhonovRegressor(solver='svd')."
+    )
+    return [(message, FitWarning)]
 
 
 def stack(values: list[Any], several: bool) -> Any:

@@ -17,7 +17,7 @@ from .._solvers.krylov import KrylovSolver
 from .._solvers.nonnegative import NonNegativeSolver
 from .._typing import Array
 from .._warnings import FitWarning
-from .base import SetFit
+from .base import SetFit, scaling_notices
 from .diagnostics import Diagnosed
 
 _VALUES_PER_TASK = 2_000_000
@@ -83,6 +83,8 @@ class FilteredRegressor(Diagnosed):
         converged: bool = True,
     ) -> SetFit:
         notices = _ambiguity(solver, alpha, rank) + [(doubt, FitWarning) for doubt in doubts]
+        if alpha == 0 and isinstance(solver, KrylovSolver):
+            notices += scaling_notices(solver.problem)
         converged = converged and solver.converged
         if not converged:
             message = (

@@ -29,7 +29,7 @@ from .._solvers.stopping import (
 from .._typing import Array
 from .._warnings import FitWarning
 from . import docs
-from .base import PenalisedRegressor, SetFit
+from .base import PenalisedRegressor, SetFit, scaling_notices
 from .filtered import check_factor
 
 document = fill_doc(
@@ -195,7 +195,10 @@ class IterativeRegressor(PenalisedRegressor):
             "stopped_by_": run.reason,
             "converged_": stop is None or run.reason != "max_iter",
         }
-        return SetFit(run.x, fitted, self._notices(run, stop))
+        notices = self._notices(run, stop)
+        if stop is not None and not self.alpha:
+            notices += scaling_notices(problem) if run.reason == "tol" or run.n_iter <= 2 else []
+        return SetFit(run.x, fitted, notices)
 
     def _notices(self, run: Run, stop: str | None) -> list[Notice]:
         if stop is not None and run.reason == "max_iter":

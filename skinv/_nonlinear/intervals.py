@@ -42,10 +42,13 @@ class FittedParameters(Statement):
     def _fitted_space(self) -> ParameterSpace:
         """The parameter space, with its start at the solution."""
         self._check_fitted()
+        return self._stored_space()
+
+    def _stored_space(self) -> ParameterSpace:
         return ParameterSpace(**{**self._space_state, "start": self._optimum})
 
     def _fitted_problem(self) -> Problem:
-        space, data = self._fitted_space(), Data.from_state(self._data_state)
+        space, data = self._stored_space(), Data.from_state(self._data_state)
         problem = self._assemble(data, Convention(**self._convention_state), space)
         problem.loss_scale = self._loss_scale
         return problem

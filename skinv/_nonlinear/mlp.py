@@ -5,7 +5,7 @@ from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any, Self
 
 import numpy as np
-from sklearn.exceptions import ConvergenceWarning
+from sklearn.exceptions import ConvergenceWarning, NotFittedError
 
 from .._arguments import check_count, check_option, make_generator
 from .._arrays import as_finite, as_numbers, as_table, check_finite, mask_of
@@ -279,6 +279,13 @@ class MLPInverter(CurveFit):
             outcome.notices.append((message, ConvergenceWarning))
         return outcome
 
+    def _check_fitted(self) -> None:
+        super()._check_fitted()
+        if not hasattr(self, "params_"):
+            raise NotFittedError(
+                "This network was trained without y. Use invert, or pass y to fit."
+            )
+
     def _inversion(self) -> Inversion:
         polish = Settings(tol=BATCH_TOL, exact=False) if self.polish else None
         network = Network(**self._network_state)
@@ -297,7 +304,7 @@ class MLPInverter(CurveFit):
         ndarray of shape (n_sets, n_params) or (n_params,)
             The estimates.
         """
-        self._check_fitted()
+        super()._check_fitted()
         simulated, network = hasattr(self, "_inversion_state"), Network(**self._network_state)
         like = self._data_state["y"] if simulated else network.centre
         sets = as_numbers("D", D, allow_complex=like.dtype.kind == "c").astype(

@@ -41,6 +41,7 @@ def open_sides(problem: Problem, linear: Array) -> Array:
 @dataclass(eq=False, repr=False, kw_only=True)
 class SearchInverter(IterativeInverter):
     polish: bool = True
+    _may_move_start = True
 
     def _search(self, problem: Problem, landscape: Landscape, findings: Findings) -> None:
         """Explore the landscape, which keeps the best point."""

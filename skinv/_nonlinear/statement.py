@@ -8,7 +8,7 @@ import numpy as np
 
 from .._arguments import check_number, check_option
 from .._prior import GaussianPrior
-from .._problem.bounds import count_in_bounds, mask_of_names
+from .._problem.bounds import mask_of_names
 from .._problem.calling import Convention, find_convention
 from .._problem.data import Data
 from .._problem.forward import ForwardModel
@@ -16,7 +16,7 @@ from .._problem.losses import RobustLoss, read_loss
 from .._problem.objective import row_norm
 from .._problem.parameters import ParameterSpace, read_parameters
 from .._problem.problem import Problem
-from .._problem.signature import Signature, read_signatures
+from .._problem.signature import Signature, count_of_parameters, read_signatures
 from .._solvers.differences import best_slopes, given_slopes
 from .._solvers.projection import enter_linearly
 from .._typing import Array
@@ -39,6 +39,8 @@ class Statement:
     vectorized: bool | str = "auto"
     n_jobs: int | None = None
     verbose: bool = False
+    # A search needs no start, so it may look for a point where the model does not raise.
+    _may_move_start = False
 
     def _function(self) -> Callable[..., Any]:
         return self.forward
@@ -81,7 +83,8 @@ class Statement:
             read_signatures(function, p0, sizing, X.shape[1]),
             lambda signature: self._space(signature, p0),
             self._integers,
-            p0 is None and not isinstance(sizing, dict) and count_in_bounds(sizing) is None,
+            count_of_parameters(p0, sizing) is None,
+            self._may_move_start and p0 is None,
         )
 
     def _problem(self, data: Data) -> Problem:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -100,6 +101,7 @@ def find_convention(
     make_space: Callable[[Signature], ParameterSpace],
     integers_of: Callable[[Signature], list[int]],
     length_is_guessed: bool,
+    may_move_start: bool = False,
 ) -> tuple[Convention, ParameterSpace]:
     """The first way of calling the model at its start that gives output of the expected shape."""
     bad_argument: Exception | None = None
@@ -119,7 +121,9 @@ def find_convention(
                 raised = error
                 error.add_note(
                     f"The model raised this at the start, {space.describe(space.start)}. "
-                    "If those values are to blame, pass others in p0."
+                    "If those values are to blame, pass others in p0. X reaches the model as an "
+                    "array"
+                    + (f", and m as a vector of {len(space.names)}." if signature.vector else ".")
                 )
             return None
         if output.dtype.kind not in "biufc":
@@ -137,24 +141,29 @@ def find_convention(
             convention.precision = max(float(np.finfo(output.dtype).eps), EPS)
         return convention
 
+    x_forms = ("flat", "table") if X.shape[1] == 1 else ("table",)
     for signature in signatures:
         try:
             space = make_space(signature)
         except ValueError as error:
-            bad_argument = bad_argument or error
-            if signature.vector and length_is_guessed:
-                continue
-            if not readings:
+            # With another guess at the vector's length, the names may yet make sense.
+            if not length_is_guessed:
                 raise
-            break
+            bad_argument = bad_argument or error
+            continue
         readings.append((signature, space))
-        for x_form in ("flat", "table") if X.shape[1] == 1 else ("table",):
+        for x_form in x_forms:
             if found := attempt(signature, space, x_form):
                 return found, space
-    if bad_argument is not None and (not length_is_guessed or not readings):
+    if not readings:
+        assert bad_argument is not None
         raise bad_argument
-    if wrong_shape is None and (found := attempt(*readings[0], "rows")):
-        return found, readings[0][1]
+    if wrong_shape is None:
+        signature, first = readings[0]
+        others = first.other_starts() if may_move_start else []
+        for space, x_form in [(first, "rows"), *product(others, (*x_forms, "rows"))]:
+            if found := attempt(signature, space, x_form):
+                return found, space
     if wrong_shape is not None and (raised is None or readings[0][0].vector is False):
         raise ValueError(
             f"The model returned shape {wrong_shape}, but the data have shape "

@@ -10,6 +10,8 @@ from scipy.special import xlogy
 from .._arguments import check_option
 from .._typing import EPS, Array
 
+_LEAST_COUNT = 1e-140
+
 
 class Loss(ABC):
     """`scale` has one entry for each problem, as a column."""
@@ -83,17 +85,21 @@ class Absolute(Loss):
 
 
 class Poisson(Loss):
-    """The deviance. A negative expected count is impossible."""
+    """The deviance. A negative expectation is impossible, as is a count where none is due."""
 
     def value(self, y: Array, f: Array, scale: Array) -> Array:
         # log1p keeps the digits when a large count is close to its expectation.
         excess = (f - y) / np.where(y > 0, y, 1)
         near = y * (excess - np.log1p(excess))
         far = f - y + xlogy(y, y) - xlogy(y, f)
-        return np.where(f < 0, np.nan, 2 * np.where((y > 0) & (np.abs(excess) < 0.5), near, far))
+        return np.where(
+            f < _LEAST_COUNT * (y > 0),
+            np.nan,
+            2 * np.where((y > 0) & (np.abs(excess) < 0.5), near, far),
+        )
 
     def derivatives(self, y: Array, f: Array, scale: Array) -> tuple[Array, Array, Array]:
-        cautious = 1 / np.maximum(f, 1e-150)
+        cautious = 1 / np.maximum(f, _LEAST_COUNT)
         return y * cautious - 1, y * cautious**2, cautious
 
 

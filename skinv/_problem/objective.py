@@ -129,5 +129,9 @@ class Objective:
         score, root = residual.copy(), np.ones_like(residual)
         score[:, data] = weight * slope
         root[:, data] = np.sqrt(weight * ((1 - share) * np.maximum(true, 0) + share * cautious))
-        size = np.abs(score * residual).sum(axis=1)
-        return Linearised(np.where(root > 0, score / root, 0), root, size, row_norm(score))
+        # Far from the data a score can be astronomical, and must not pass for noise or rounding.
+        size = np.minimum(np.abs(score * residual).sum(axis=1), 2 * np.abs(cost) + self.n_data)
+        relative = row_norm(score * values) * np.sqrt(values.shape[1]) / row_norm(values)
+        return Linearised(
+            np.where(root > 0, score / root, 0), root, size, np.fmin(row_norm(score), relative)
+        )

@@ -1,7 +1,7 @@
 """The parameters: names, start, bounds, and the coordinates that solvers work in."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -72,6 +72,12 @@ class ParameterSpace:
         """The start, but off zero, where a vanishing amplitude would hide the model's structure."""
         inward = np.where(self.upper > 0, self.upper, self.lower)
         return np.where(self.start == 0, 0.37 * np.clip(inward, -1, 1), self.start)
+
+    def other_starts(self) -> list["ParameterSpace"]:
+        """Spread over whatever has finite bounds."""
+        shares = np.random.default_rng(0).random((16, len(self.names)))
+        starts = self.lower + shares * (self.upper - self.lower)
+        return [replace(self, start=np.where(np.isfinite(row), row, self.start)) for row in starts]
 
     def describe(self, params: Array) -> str:
         shown = [f"{name}={value:.6g}" for name, value in zip(self.names[:8], params)]

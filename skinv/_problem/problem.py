@@ -105,7 +105,12 @@ class Problem:
         )
         columns = np.empty((len(space.free), params.shape[1], model.size))
         for index, point in enumerate(params.T):
-            matrix = np.asarray(call(point), complex if model.convention.is_complex else float)
+            try:
+                output = call(point)
+            except IndexError:
+                # Like the model, it may say x or X[:, 0].
+                output = Caller(self.jac, X, replace(model.convention, x_form="table"))(point)
+            matrix = np.asarray(output, complex if model.convention.is_complex else float)
             if matrix.shape != expected and (matrix.shape + (1,)) != expected:
                 raise ValueError(
                     f"jac returned shape {matrix.shape} where {expected} was expected: a row for "

@@ -54,6 +54,20 @@ def _entry_names(stem: str, count: int, keys: list[str]) -> list[str]:
     return keys if len(keys) == count and not set(keys) & set(indexed) else indexed
 
 
+def _new_names(by_name: Any) -> list[str]:
+    """The keys of a dict that are neither indices nor of the form m[0]."""
+    keys = by_name if isinstance(by_name, Mapping) else ()
+    return [key for key in keys if isinstance(key, str) and not key.endswith("]")]
+
+
+def count_of_parameters(p0: Any, bounds: Any) -> int | None:
+    """As far as p0, or else the bounds, tell it."""
+    given = bounds if p0 is None else p0
+    if isinstance(given, Mapping):
+        return len(given) if _new_names(given) else None
+    return count_in_bounds(bounds) if p0 is None else int(np.size(p0))
+
+
 def read_signatures(
     function: Callable[..., Any], p0: Any, bounds: Any, n_features: int
 ) -> Iterator[Signature]:
@@ -78,11 +92,8 @@ def read_signatures(
     starred = next((a.name for a in arguments if a.kind is _Parameter.VAR_POSITIONAL), None)
 
     by_name = p0 if isinstance(p0, Mapping) else bounds if p0 is None else None
-    keys = [key for key in by_name if isinstance(key, str)] if isinstance(by_name, Mapping) else []
-    if isinstance(by_name, Mapping):
-        count: int | None = len(by_name)
-    else:
-        count = count_in_bounds(bounds) if p0 is None else int(np.size(p0))
+    keys = _new_names(by_name)
+    count = count_of_parameters(p0, bounds)
 
     if starred is not None:
         if count is None:
@@ -96,13 +107,11 @@ def read_signatures(
         raise ValueError("The model has no parameters. Write it as f(x, a, b, ...) or f(X, m).")
 
     may_be_vector = required == 1 and not keywords and starred is None
+    # A lone unknown name is more likely a misspelling than a vector of one.
     named = set(keys) <= set(names) and (count or 0) <= len(names)
-    if named or not may_be_vector:
+    if named or not may_be_vector or count == 1:
         yield Signature(names + keywords, False, keywords, defaults)
     if may_be_vector:
         guesses = sorted({*range(1, _LARGEST_GUESSED_VECTOR), n_features})
         for size in guesses if count is None else [count]:
             yield Signature(_entry_names(names[0], size, keys), vector=True)
-        if not named and count == 1:
-            # The name may be a misspelling of a scalar argument's.
-            yield Signature(names, False, keywords, defaults)

@@ -21,15 +21,16 @@ class Bidiagonal:
     """A V = U B, with U starting from `start`. `entries` runs down B: diagonal, below, diagonal...
 
     The first vectors are stored, as memory allows, and new ones are made orthogonal to them.
-    Without `for_models`, only those are stored that this needs.
+    Without `for_models`, only those are stored that this needs; without `stores`, none.
     """
 
-    def __init__(self, matrix: Any, start: Array, for_models: bool = True):
+    def __init__(self, matrix: Any, start: Array, for_models: bool = True, stores: bool = True):
         self.matrix, self.start, self.length = matrix, start, float(np.linalg.norm(start))
         rows, columns = matrix.shape
         room = min(
             _MOST_STORED_VALUES // (rows + columns), _MOST_STORED_VECTORS, rows + 1, columns + 1
         )
+        room *= stores
         # Keeping one side orthogonal is enough, and the shorter is cheaper.
         self._on_left, self._on_right = rows <= max(columns, _SHORT), columns < max(rows, _SHORT)
         self.left = np.empty((room * (for_models or self._on_left), rows))

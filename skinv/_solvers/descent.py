@@ -82,8 +82,10 @@ class Descent:
         solution.record(start, solution.cost[0])
         if not len(start) or solution.cost[0] == np.inf:
             return Solution.at(start, solution.cost, n_iter=1)
-        size = np.abs(start[:, 0])
-        root, gained = np.where(size > 1e-6 * size.max(), size, size.max() or 1.0), True
+        size, gained = np.abs(start[:, 0]), True
+        # A start near zero says nothing of a scale. Only a survey could mend that later.
+        telling = size > (0 if self.may_survey else 1e-3 * size.max())
+        root = np.where(telling, size, size.max() or 1.0)
         while solution.n_iter[0] < settings.max_iter:
             before = solution.cost[0]
             ended = self._run(objective, solution, settings, root)

@@ -20,6 +20,8 @@ _FIRST_SIZE, _GROWTH = 40, 1.25
 _CHOICE_TOL, _PATH_TOL = 0.05, 1e-3
 _PROBED_VALUES, _MOST_PROBES = 4000, 8
 _SAMPLED_GAINS = 6
+# A plain step costs about a quarter of one in standard form.
+_LEAST_FOR_RACE, _RIVAL_STEPS = 1000, 4
 
 
 class KrylovSolver:
@@ -124,12 +126,37 @@ class KrylovSolver:
             if chain.size == size:
                 return spectrum
 
+    def _race(self, target: Array, alpha: float) -> Array | None:
+        """The model from the plain stacked system, if that converges before the standard form.
+
+        The standard form is quick where few components matter. Where many do, as in an image, its
+        smoothest models make it far worse conditioned than the problem is.
+        """
+        chain, stacked = self._chain(target), self.problem.stacked(alpha)
+        padded = np.r_[target, np.zeros(stacked.shape[0] - len(target))]
+        rival = Bidiagonal(stacked, padded, stores=False)
+        while chain.solve(alpha)[1] > self.tol:
+            rival.grow(min(_RIVAL_STEPS * chain.size, self.max_iter))
+            z, error = rival.solve(0.0)
+            if error <= self.tol:
+                self.n_iter, self.converged = rival.size, True
+                return rival.expand(z[:, None])
+            if not self._grow(chain):
+                break
+        return None
+
+    def _solve_one(self, target: Array, alpha: float) -> Array:
+        large = self.problem.operator.shape[1] >= _LEAST_FOR_RACE
+        if alpha and large and not self.problem.regulariser.is_identity:
+            model = self._race(target, alpha)
+            if model is not None:
+                return model
+        chain = self._chain(target)
+        z = self._converge(chain, alpha, self.tol)
+        return self.form.model(chain.expand(z[:, None]), target[:, None])
+
     def solve(self, targets: Array, alpha: float) -> Array:
-        columns = []
-        for target in targets.T:
-            chain = self._chain(target)
-            columns.append(chain.expand(self._converge(chain, alpha, self.tol)[:, None]))
-        return self.form.model(np.hstack(columns), targets)
+        return np.hstack([self._solve_one(target, alpha) for target in targets.T])
 
     def filtered(self, target: Array, filters_of: Callable[[Array], Array]) -> Array:
         """The model for filter factors that are a function of the squared singular values."""
