@@ -49,6 +49,12 @@ def check_fits_in_memory(what: str, shape: tuple[int, ...], remedy: str) -> None
         )
 
 
+def check_curves_fit(n_samples: int, size: int) -> None:
+    check_fits_in_memory(
+        "The samples' curves", (n_samples, size), "Ask for fewer points at a time."
+    )
+
+
 def make_generator(random_state: Seed) -> np.random.Generator:
     """A generator that never draws from NumPy's global state."""
     if isinstance(random_state, np.random.RandomState):

@@ -10,9 +10,11 @@ from sklearn.base import BaseEstimator
 from ._arguments import check_number
 from ._arrays import as_finite
 from ._problem.bounds import index_of
-from ._problem.matrices import to_dense
+from ._problem.matrices import to_dense, to_sparse
 from ._problem.penalty import inverse_root, read_penalty
 from ._typing import Array
+
+_MOST_FOR_DENSE = 500
 
 
 @dataclass(eq=False, repr=False)
@@ -47,7 +49,7 @@ class GaussianPrior(BaseEstimator):
     penalty: Any = "identity"
     alpha: float = 1.0
 
-    def _rows(self, names: list[str]) -> tuple[Array, Array]:
+    def _rows(self, names: list[str]) -> tuple[Any, Array]:
         """The matrix and the vector in the penalty ``||matrix @ m - vector||^2``."""
         alpha = check_number("The prior's alpha", self.alpha, closed=True)
         mean, cov = self.mean, self.cov
@@ -71,11 +73,13 @@ class GaussianPrior(BaseEstimator):
                 f"The prior's mean has shape {mean.shape}, but the parameters are "
                 f"{', '.join(names)}. Pass one number, or one for each."
             )
-        matrix = to_dense(read_penalty(self.penalty, (len(names),)))
+        matrix = to_sparse(read_penalty(self.penalty, (len(names),)))
         if cov is not None:
-            matrix = inverse_root("The prior's cov", cov, len(matrix)) @ matrix
+            matrix = inverse_root("The prior's cov", cov, matrix.shape[0]) @ matrix
         matrix = np.sqrt(alpha) * matrix
-        matrix = matrix[matrix.any(axis=1)]
+        matrix = matrix[np.flatnonzero(abs(matrix).sum(axis=1))]
+        if len(names) <= _MOST_FOR_DENSE:
+            matrix = to_dense(matrix)
         return matrix, matrix @ np.broadcast_to(mean, len(names))
 
 

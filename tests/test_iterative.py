@@ -91,8 +91,8 @@ def test_positive_reaches_nnls(method):
     assert_allclose(method(positive=True).fit(K, d).coef_, nnls(K, d)[0], atol=1e-8)
 
 
-def least_error(method, problem, steps):
-    counts = np.unique(np.geomspace(1, 3 * steps + 5, 9).astype(int))
+def least_error(method, problem, steps, n_tried=9):
+    counts = np.unique(np.geomspace(1, 3 * steps + 5, n_tried).astype(int))
     fits = (method(stop=None, max_iter=k).fit(problem.X, problem.data) for k in counts)
     return min(np.linalg.norm(fit.coef_ - problem.truth) for fit in fits)
 

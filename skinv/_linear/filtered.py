@@ -18,7 +18,8 @@ from .._solvers.nonnegative import NonNegativeSolver
 from .._typing import Array
 from .._warnings import FitWarning
 from .base import SetFit, scaling_notices
-from .diagnostics import Diagnosed
+from .components import ComponentDiagnostics
+from .errors import ErrorDiagnostics
 
 _VALUES_PER_TASK = 2_000_000
 
@@ -64,7 +65,7 @@ class FilterRefit:
         return problem.mean + found.T, np.ones(len(flat), dtype=bool), None
 
 
-class FilteredRegressor(Diagnosed):
+class FilteredRegressor(ErrorDiagnostics, ComponentDiagnostics):
     def _apply_filter(
         self, solver: Solver, targets: Array, alpha: float, rank: float = np.inf
     ) -> Array:

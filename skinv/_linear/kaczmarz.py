@@ -80,12 +80,8 @@ class KaczmarzRegressor(IterativeRegressor):
         )
         rows = to_dense(problem.matrix, _REMEDY) if dense else to_sparse(problem.matrix)
         if self.alpha:
-            penalty = np.sqrt(self.alpha) * problem.regulariser.matrix
-            rows = (
-                np.vstack([rows, to_dense(penalty)])
-                if dense
-                else sparse.csr_array(sparse.vstack([rows, sparse.csr_array(penalty)]))
-            )
+            parts = (rows, np.sqrt(self.alpha) * problem.regulariser.matrix)
+            rows = sparse.csr_array(sparse.vstack([sparse.csr_array(part) for part in parts]))
         seed = (
             int(make_generator(self.random_state).integers(2**31))
             if self.order == "random"

@@ -7,7 +7,14 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from sklearn.utils import Tags, get_tags
 
-from .._arguments import check_confidence, check_count, check_option, make_generator
+from .._arguments import (
+    check_confidence,
+    check_count,
+    check_curves_fit,
+    check_fits_in_memory,
+    check_option,
+    make_generator,
+)
 from .._arrays import mask_of
 from .._base import Notice, Regressor
 from .._nonlinear.report import Summary, parameter_table
@@ -141,6 +148,7 @@ class BootstrapCI(Regressor):
         arguments = {name: value for name, value in given.items() if value is not None}
         fitted = fit_inner(seeded_clone(self.estimator, seed), X, y, arguments)
         params = parameters_of(fitted)
+        check_fits_in_memory("The samples", (count, len(params)), "Lower n_resamples.")
         estimate = self._derive(params[None])[0]
 
         resampler = make_resampler(self.resample, self.block_size, seed, fitted, X, y, arguments)
@@ -235,6 +243,7 @@ class BootstrapCI(Regressor):
     @property
     def covariance_(self) -> Array:
         self._check_fitted()
+        check_fits_in_memory("The covariance", self.params_.shape * 2, "Use stderr_ or samples_.")
         return np.atleast_2d(np.cov(self.samples_.T))
 
     def conf_int(self, confidence_level: float = 0.95) -> Array:
@@ -313,6 +322,7 @@ class BootstrapCI(Regressor):
         """
         check_option("kind", kind, ("confidence", "prediction"))
         predicted, tail = np.asarray(self.predict(X)), check_confidence(confidence_level)
+        check_curves_fit(len(self.samples_), flatten(predicted).size)
         curves, method = self._curves(X, self._raw_samples, self._clones), self._method
         if kind == "prediction":
             rng, method = np.random.default_rng(self._seed), "percentile"

@@ -9,12 +9,13 @@ from sklearn.exceptions import ConvergenceWarning
 from .._arguments import (
     check_confidence,
     check_count,
+    check_curves_fit,
     check_fits_in_memory,
     check_option,
     make_generator,
 )
 from .._base import Notice, mask_rows
-from .._problem.noise import unflatten
+from .._problem.noise import flatten, unflatten
 from .._problem.problem import Problem
 from .._progress import Progress
 from .._solvers.metropolis import diagnose, sample
@@ -208,6 +209,7 @@ class MetropolisInverter(Inverter):
         check_option("kind", kind, ("confidence", "prediction"))
         masked, tail = self._read_table(X)[1], check_confidence(confidence_level)
         predicted = np.asarray(self.predict(X))
+        check_curves_fit(len(self._band_draws), flatten(predicted).size)
         curves = self._predict_many(X, self.samples_[self._band_draws])
         if kind == "prediction" and self.loss == "poisson" and sigma is None:
             curves = 1.0 * np.random.default_rng(0).poisson(np.maximum(curves, 0))

@@ -137,10 +137,12 @@ class SearchInverter(IterativeInverter):
         found = outcome.solution
         polished = fit(outcome.problem.objective(), found.theta, self._settings())
         # The engine goes uphill by rounding errors at most, but a smoothed loss may go further.
-        rounding = (
-            1e-9 * abs(found.cost[0]) if isinstance(outcome.problem.loss, Absolute) else np.inf
-        )
-        if polished.cost[0] <= found.cost[0] + rounding:
+        smoothed = isinstance(outcome.problem.loss, Absolute)
+        if polished.cost[0] <= found.cost[0] + (1e-9 * abs(found.cost[0]) if smoothed else np.inf):
+            if found.cost[0] < polished.cost[0] and np.allclose(
+                polished.theta, found.theta, 1e-9, 0
+            ):
+                polished.theta, polished.cost = found.theta.copy(), found.cost.copy()
             polished.n_iter[0] = 0
             found.continue_with(slice(None), polished)
         return found

@@ -4,6 +4,7 @@ import numpy as np
 from scipy import linalg
 
 from .._arguments import check_fits_in_memory
+from .._problem.matrices import to_dense
 from .._problem.problem import Problem
 from .._solvers.landscape import draw_unit
 from .._typing import Array
@@ -17,7 +18,7 @@ def _from_prior(problem: Problem, rng: np.random.Generator, count: int) -> Array
     space = problem.space
     if problem.prior is None:
         return None
-    matrix, free = problem.prior[0][:, space.free], space.free
+    matrix, free = to_dense(problem.prior[0])[:, space.free], space.free
     vector = problem.prior[1] - problem.prior[0] @ space.start + matrix @ space.start[free]
     lengths = np.linalg.norm(matrix, axis=0)
     if not lengths.all() or np.linalg.matrix_rank(matrix / lengths) < len(free):

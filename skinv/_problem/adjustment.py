@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
+from .._arguments import check_fits_in_memory
 from .._typing import EPS, Array
 
 _MAX_ROUNDS, _TOL = 60, 1e-7
@@ -66,7 +67,11 @@ def _matrix_metric(slopes: Array, variance: Array, own: Array) -> Metric:
 
 def _as_blocks(variance: Array, together: bool) -> Array:
     blocks = variance if variance.ndim == 3 else variance[:, :, None] * np.eye(variance.shape[1])
-    return linalg.block_diag(*blocks)[None] if together and len(blocks) > 1 else blocks
+    if not together or len(blocks) == 1:
+        return blocks
+    size = len(blocks) * blocks.shape[1]
+    check_fits_in_memory("The covariance of all values", (size, size), "Pass errors by point.")
+    return linalg.block_diag(*blocks)[None]
 
 
 @dataclass

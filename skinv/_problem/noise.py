@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import linalg
 
+from .._arguments import check_fits_in_memory
 from .._arrays import as_finite, as_numbers, check_finite, check_length, first_row, mask_of
 from .._typing import Array
 from .covariance import cholesky_of, recover_square
@@ -158,6 +159,7 @@ def _read_covariance(name: str, matrix: Array, y: Array) -> Array:
         check_length(name, len(matrix), len(y))
     if matrix.shape[0] != matrix.shape[1]:
         matrix = recover_square(name, matrix)
+    check_fits_in_memory("The covariance of all values", (size, size), "Pass standard deviations.")
     return matrix if len(matrix) == size else np.kron(matrix, np.eye(size // len(y)))
 
 

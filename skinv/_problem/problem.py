@@ -12,6 +12,7 @@ from .calling import Caller
 from .data import Data
 from .forward import ForwardModel
 from .losses import Absolute, Loss, Poisson, RobustLoss
+from .matrices import to_dense
 from .noise import flatten
 from .objective import Objective
 from .parameters import ParameterSpace
@@ -30,7 +31,7 @@ class Problem:
     space: ParameterSpace
     loss: Loss | None = None
     loss_scale: float | None = 1.0
-    prior: tuple[Array, Array] | None = None
+    prior: tuple[Any, Array] | None = None
     jac: Callable[..., Any] | None = None
     transform: Callable[[Array], Array] | None = None
 
@@ -122,7 +123,7 @@ class Problem:
     def _finish_jacobian(self, columns: Array, params: Array) -> Array:
         columns, space = self._noise.whiten(columns), self.space
         if self.prior is not None:
-            rows = self.prior[0].T[space.free, None]
+            rows = to_dense(self.prior[0]).T[space.free, None]
             columns = np.concatenate([columns, np.repeat(rows, params.shape[1], axis=1)], axis=2)
         return columns * space.slopes(params)[:, :, None]
 

@@ -96,12 +96,13 @@ class Descent:
                     break
                 continue
             found = survey(objective, solution.theta)
-            slight = 1e-3 * found.size / objective.n_data + 4 * found.floor
             stuck = not gained and not gained_before
             if stuck or (
                 root.ndim == 2 and found.gain <= settings.tol**2 * found.size + found.floor
             ):
-                solution.status[0] = Status.CONVERGED if found.gain <= slight else Status.STALLED
+                solution.status[0] = (
+                    Status.CONVERGED if found.gain <= found.slight else Status.STALLED
+                )
                 if found.asleep:
                     solution.status[0] = Status.UNRESPONSIVE
                 settle(objective, solution)

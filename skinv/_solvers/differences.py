@@ -5,6 +5,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from .._arguments import check_fits_in_memory
 from .._parallel import split
 from .._problem.objective import Objective, row_norm
 from .._typing import EPS, Array
@@ -46,6 +47,11 @@ class Scales:
 
     def take(self, rows: Array) -> Self:
         return type(self)(*(part.take(rows, -1) for part in vars(self).values()))
+
+
+def check_jacobian_fits(objective: Objective, size: int) -> None:
+    remedy = "Use GradientInverter with an adjoint, or a linear estimator with a sparse kernel."
+    check_fits_in_memory("A Jacobian", (max(objective.target.shape[1], size), size), remedy)
 
 
 def _shifted(objective: Objective, theta: Array, indices: Array, moved: Array) -> Array:
@@ -218,6 +224,7 @@ def best_slopes(
     scales: Scales | None = None,
     goal: Array | float = DEFAULT_GOAL,
 ) -> Slopes:
+    check_jacobian_fits(objective, len(theta))
     if objective.jacobian is not None:
         return given_slopes(objective, theta, values)
     scales = scales or Scales.guess(theta, objective.precision)

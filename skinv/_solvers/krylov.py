@@ -136,12 +136,13 @@ class KrylovSolver:
         padded = np.r_[target, np.zeros(stacked.shape[0] - len(target))]
         rival = Bidiagonal(stacked, padded, stores=False)
         while chain.solve(alpha)[1] > self.tol:
-            rival.grow(min(_RIVAL_STEPS * chain.size, self.max_iter))
-            z, error = rival.solve(0.0)
-            if error <= self.tol:
-                self.n_iter, self.converged = rival.size, True
-                return rival.expand(z[:, None])
-            if not self._grow(chain):
+            rivals_turn = rival.size < _RIVAL_STEPS * chain.size
+            if rivals_turn and self._grow(rival):
+                z, error = rival.solve(0.0)
+                if error <= self.tol:
+                    self.n_iter, self.converged = rival.size, True
+                    return rival.expand(z[:, None])
+            elif not self._grow(chain):
                 break
         return None
 

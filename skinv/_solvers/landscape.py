@@ -3,6 +3,7 @@
 import numpy as np
 from scipy.stats import qmc
 
+from .._arguments import check_fits_in_memory
 from .._parallel import split
 from .._problem.objective import Objective
 from .._problem.parameters import WIDE_RATIO
@@ -16,6 +17,7 @@ _VALUES_PER_CALL = 60_000
 
 def draw_unit(rng: np.random.Generator, size: int, count: int, sobol: bool = True) -> Array:
     """Points in the unit cube, of shape (size, count)."""
+    check_fits_in_memory("The random points", (size, count), "Ask for fewer.")
     if not sobol or not size:
         return rng.random((count, size)).T
     sequence = qmc.Sobol(size, seed=int(rng.integers(2**31)))

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from scipy.linalg import lapack
 
+from .._problem.objective import Objective
 from .._typing import EPS, Array
 
 # Normal equations lose the square of this factor; beyond it the Jacobian itself is factorised.
@@ -95,6 +96,14 @@ class LocalModel:
         curvature = None if self.curvature is None else self.curvature[..., rows]
         columns, residual = self.columns.take(rows, 1), self.residual.take(rows, 0)
         return type(self)(columns, residual, inverse_length, norm, error, gram, gradient, curvature)
+
+    def movable(self, theta: Array, objective: Objective) -> Array:
+        """The parameters that the model responds to, and that are not pressed against a bound."""
+        free = self.norm > 0
+        if objective.is_bounded:
+            free &= (theta > objective.lower) | (self.gradient > 0)
+            free &= (theta < objective.upper) | (self.gradient < 0)
+        return free
 
     def change(self, step: Array) -> Array:
         return np.einsum("jbn,jb->bn", self.columns, step * self.inverse_length)

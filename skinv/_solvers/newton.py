@@ -9,24 +9,24 @@ from typing import Any, Self
 
 import numpy as np
 
-from .._arguments import check_fits_in_memory
 from .._parallel import split
-from .._problem.objective import Objective, row_norm
+from .._problem.objective import Linearised, Objective, row_norm
 from .._progress import Progress
-from .._typing import EPS, Array
+from .._typing import Array
 from .differences import (
     DEFAULT_GOAL,
     TIGHTEST_GOAL,
     Scales,
     Slopes,
     best_slopes,
+    check_jacobian_fits,
     rough_slopes,
     second_derivatives,
 )
-from .local_model import LocalModel
+from .local_model import Factor, LocalModel
 from .result import Solution, Status
 from .sprint import can_sprint, sprint
-from .step import Outlook, Points, advance
+from .step import Outlook, Points, advance, rounding_floor, slight_gain
 
 # Jacobian entries in one block of problems: enough to hide Python's cost, few enough for the cache.
 _BLOCK_VALUES = 250_000
@@ -90,11 +90,7 @@ def _minimise_batch(
     if not size:
         cost = objective.energy(theta)
         return Solution.at(theta, cost, n_iter=1)
-    check_fits_in_memory(
-        "A Jacobian",
-        (max(objective.target.shape[1], size), size),
-        "Use GradientInverter with an adjoint, or a linear estimator with a sparse kernel.",
-    )
+    check_jacobian_fits(objective, size)
     pinned = np.zeros(theta.shape, dtype=bool) if pinned is None else pinned
     block = max(_BLOCK_VALUES // (size * objective.target.shape[1]), 1)
     common = objective.common() if start.shape[1] < count else None
@@ -190,62 +186,63 @@ class _Run:
         near = self.objective.near(theta, values)
         return rough_slopes(near, theta, values, self.scales, self.memory.norm)
 
-    def _iteration(self, slopes: Slopes, iteration: int, lone: bool) -> None:
-        objective, points, memory, settings = (
-            self.objective,
-            self.points,
-            self.memory,
-            self.settings,
-        )
-        columns, error, noise = slopes.columns, slopes.error, slopes.noise
-        blurred: Any = np.zeros(len(noise), dtype=bool)
-        if not self.precise and iteration and not (error < 1e-3).all():
-            unusable = ~(error < 1e-3)
-            blurred = (unusable & ~memory.pinned).any(axis=0)
-            columns[unusable], error[unusable], noise[np.isnan(noise)] = 0, 0, 0
+    def _local_model(self, slopes: Slopes) -> tuple[Linearised, LocalModel]:
+        objective, points, columns = self.objective, self.points, slopes.columns
         local = objective.linearise(points.values, points.cost, points.caution)
         if local.root is not None:
             columns *= local.root
-        model = LocalModel.build(columns, slopes.unit, local.residual, error)
-        if settings.full_hessian:
+        model = LocalModel.build(columns, slopes.unit, local.residual, slopes.error)
+        if self.settings.full_hessian:
             score = local.residual if local.root is None else local.residual * local.root
             step = 30 * self.scales.step
             bend = second_derivatives(objective, points.theta, points.values, score, step)
-            model.curvature = np.nan_to_num(
-                -bend / (model.norm * model.norm[:, None]), False, 0, 0, 0
-            )
-        memory.norm = slopes.norm
+            curvature = -bend / (model.norm * model.norm[:, None])
+            model.curvature = np.where(np.isfinite(curvature), curvature, 0)
+        self.memory.norm = slopes.norm
         points.metric = np.maximum(model.norm, _METRIC_DECAY * points.metric)
+        return local, model
 
+    def _drop_blurred(self, slopes: Slopes) -> Any:
+        """Zero the rough columns that say nothing, and tell which problems had one."""
+        if self.precise or (slopes.error < 1e-3).all():
+            return False
+        blurred = ~(slopes.error < 1e-3)
+        slopes.columns[blurred] = slopes.error[blurred] = slopes.noise[np.isnan(slopes.noise)] = 0
+        return (blurred & ~self.memory.pinned).any(axis=0)
+
+    def _has_settled(self, gain: Array, floor: Array, noise: Array, local: Linearised) -> Array:
+        tol = self.settings.tol if self.precise else max(self.settings.tol, _ROUGH_TOL)
+        # Steps shrink by a steady ratio near a minimum, which tells what is left after this one.
+        ratio = np.sqrt(gain / self.memory.last_gain)
+        left = np.where((ratio > 0) & (ratio < 1), np.clip(ratio / (1 - ratio), 0.01, 1), 1.0)
+        self.memory.last_gain = gain
+        settled = (gain * left**2 <= tol**2 * local.size) | ((gain <= floor) & ~(ratio < 0.95))
+        return settled | (gain <= noise**2) if local.root is None else settled
+
+    def _needs_better_slopes(self, factor: Factor, error: Array) -> Array:
+        """Weak directions need a better Jacobian than strong ones."""
+        if not self.precise:
+            return factor.deficient | (factor.weakness * error.max(axis=0) > 1e-3)
+        goal = np.clip(1e-6 / factor.weakness, TIGHTEST_GOAL, DEFAULT_GOAL)
+        goal[factor.deficient] = TIGHTEST_GOAL
+        last_goal, self.memory.goal = self.memory.goal, goal
+        return (last_goal > 100 * goal) & (error.max(axis=0) > 100 * goal)
+
+    def _iteration(self, slopes: Slopes, iteration: int, lone: bool) -> None:
+        objective, points, memory = self.objective, self.points, self.memory
+        settings, blurred = self.settings, iteration and self._drop_blurred(slopes)
+        local, model = self._local_model(slopes)
         responsive = model.norm > 0
-        free = responsive & ~memory.pinned
-        if objective.is_bounded:
-            free &= (points.theta > objective.lower) | (model.gradient > 0)
-            free &= (points.theta < objective.upper) | (model.gradient < 0)
+        free = model.movable(points.theta, objective) & ~memory.pinned
         factor = model.factor(free)
         step, gain = factor.solve(model.gradient)
-        floor = 2 * local.pull * noise + 8 * EPS * np.abs(points.cost)
-        tol = settings.tol if self.precise else max(settings.tol, _ROUGH_TOL)
-        # Steps shrink by a steady ratio near a minimum, which tells what is left after this one.
-        ratio = np.sqrt(gain / memory.last_gain)
-        left = np.clip(ratio / (1 - ratio), 0.01, 1) if iteration else 1.0
-        left = np.where(ratio < 1, left, 1.0)
-        settled = (gain * left**2 <= tol**2 * local.size) | ((gain <= floor) & ~(ratio < 0.95))
-        if local.root is None:
-            settled |= gain <= noise**2
-        memory.last_gain = gain
-
-        # Weak directions need a better Jacobian than strong ones.
+        floor = rounding_floor(local, slopes.noise, points.cost)
+        settled = self._has_settled(gain, floor, slopes.noise, local)
+        unsure = self._needs_better_slopes(factor, slopes.error)
         if self.precise:
-            goal = np.clip(1e-6 / factor.weakness, TIGHTEST_GOAL, DEFAULT_GOAL)
-            if factor.null is not None:
-                goal[factor.deficient] = TIGHTEST_GOAL
-            unsure = (memory.goal > 100 * goal) & (error.max(axis=0) > 100 * goal)
             settled &= ~unsure
-            memory.goal = goal
         else:
-            unsure = blurred | factor.deficient | (factor.weakness * error.max(axis=0) > 1e-3)
-            unsure &= (iteration > 0) | settled
+            unsure = (unsure | np.asarray(blurred, bool)) & (settled | (iteration > 0))
 
         reach = None
         if settings.short_steps:
@@ -262,8 +259,7 @@ class _Run:
             stuck &= ~unsure
         else:
             done |= unsure | (iteration >= _ROUGH_ITERATIONS)
-        # A step of this gain moves the parameters by 3% of their standard errors.
-        slight = 1e-3 * local.size / objective.n_data + 4 * floor
+        slight = slight_gain(objective, local, floor)
         if iteration % _PATIENCE == _PATIENCE - 1:
             stuck |= (memory.checkpoint - self.points.cost < 1e-3 * slight) & (gain > slight)
             memory.checkpoint = self.points.cost.copy()
@@ -271,13 +267,14 @@ class _Run:
         if not done.any():
             return
 
-        status = np.where(stuck, Status.STALLED, Status.MAX_ITER)
+        status = np.where(
+            settled, Status.CONVERGED, np.where(stuck, Status.STALLED, Status.MAX_ITER)
+        )
         if self.precise:
-            status[settled | (stuck & (gain <= slight))] = Status.CONVERGED
+            status[stuck & (gain <= slight)] = Status.CONVERGED
             asleep = (self.scales.dormant & ~memory.pinned).any(axis=0) | ~responsive.any(axis=0)
-            status[asleep & (local.size > 100 * noise**2)] = Status.UNRESPONSIVE
+            status[asleep & (local.size > 100 * slopes.noise**2)] = Status.UNRESPONSIVE
         else:
-            status[settled] = Status.CONVERGED
             final = settled & ~unsure & responsive.all(axis=0) & (not settings.exact)
             status[~final & (memory.n_iter < settings.max_iter)] = _NEEDS_PRECISION
         degenerate = factor.deficient | ~(responsive | memory.pinned).all(axis=0)

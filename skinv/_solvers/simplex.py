@@ -7,6 +7,7 @@ from scipy.optimize import OptimizeResult, minimize
 
 from .._problem.objective import Objective
 from .._typing import EPS, Array
+from .differences import check_jacobian_fits
 from .newton import Settings
 from .result import Solution, Status
 from .survey import settle, survey
@@ -70,6 +71,7 @@ def nelder_mead(
     solution.record(start, solution.cost[0])
     if not len(start) or solution.cost[0] == np.inf:
         return Solution.at(start, solution.cost, n_iter=1)
+    check_jacobian_fits(objective, len(start))
     first_cost, idle, along_axes, floor, asleep = solution.cost[0], 0, True, 0.0, False
     while solution.n_iter[0] < settings.max_iter:
         edges, before = _axis_edges(objective, solution.theta), solution.cost[0]

@@ -5,8 +5,8 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from .._problem.objective import Objective, row_dot
-from .._typing import Array
+from .._problem.objective import Linearised, Objective, row_dot
+from .._typing import EPS, Array
 from .local_model import LocalModel
 
 _MAX_TRIALS = 30
@@ -52,6 +52,16 @@ class Outlook(NamedTuple):
         reach = None if self.reach is None else self.reach[:, rows]
         free, step, gain, floor, last = (part.take(rows, -1) for part in self[:5])
         return type(self)(free, step, gain, floor, last, root, reach)
+
+
+def rounding_floor(local: Linearised, noise: Array, cost: Array) -> Array:
+    """Changes in cost below this are rounding."""
+    return 2 * local.pull * noise + 8 * EPS * np.abs(cost)
+
+
+def slight_gain(objective: Objective, local: Linearised, floor: Array) -> Array:
+    """A step of this gain moves the parameters by 3% of their standard errors."""
+    return 1e-3 * local.size / objective.n_data + 4 * floor
 
 
 def _squares(step: Array) -> Array:

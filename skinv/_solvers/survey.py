@@ -5,10 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from .._problem.objective import Objective
-from .._typing import EPS, Array
+from .._typing import Array
 from .differences import TIGHTEST_GOAL, Scales, best_slopes
 from .local_model import LocalModel
 from .result import Solution
+from .step import rounding_floor, slight_gain
 
 
 class Survey(NamedTuple):
@@ -17,6 +18,7 @@ class Survey(NamedTuple):
     gain: float  # what that would gain
     size: float  # chi-square, or its like
     floor: float  # changes in cost below this are rounding
+    slight: float  # a gain below this no longer matters
     asleep: bool  # the model does not respond here, although it does not fit
 
 
@@ -28,22 +30,20 @@ def survey(objective: Objective, theta: Array, hold_bounds: bool = True) -> Surv
     local = objective.linearise(values, cost, np.full(1, 1e-3))
     columns = slopes.columns if local.root is None else slopes.columns * local.root
     model = LocalModel.build(columns, 1.0, local.residual, slopes.error)
-    free = responsive = model.norm > 0
-    if hold_bounds:
-        free = free & ((theta > objective.lower) | (model.gradient > 0))
-        free &= (theta < objective.upper) | (model.gradient < 0)
-    factor, noise = model.factor(free), float(slopes.noise[0])
-    floor = 2 * local.pull[0] * noise + 8 * EPS * abs(cost[0])
+    responsive = model.norm > 0
+    factor = model.factor(model.movable(theta, objective) if hold_bounds else responsive)
+    noise, floor = float(slopes.noise[0]), rounding_floor(local, slopes.noise, cost)
     asleep = (scales.dormant.any() or not responsive.any()) and local.size[0] > 100 * noise**2
     root = factor.root[:, :, 0] * model.inverse_length
     step, gain = factor.solve(model.gradient)
-    return Survey(root, step * model.inverse_length, gain[0], local.size[0], floor, bool(asleep))
+    step, slight = step * model.inverse_length, slight_gain(objective, local, floor)
+    return Survey(root, step, gain[0], local.size[0], floor[0], slight[0], bool(asleep))
 
 
 def settle(objective: Objective, solution: Solution) -> None:
     """Comparing costs finds half the digits of a minimum; the slopes give the rest."""
     found = survey(objective, solution.theta)
-    if found.gain <= 1e-3 * found.size / objective.n_data + 4 * found.floor:
+    if found.gain <= found.slight:
         theta = np.clip(solution.theta + found.step, objective.lower, objective.upper)
         if (cost := objective.energy(theta))[0] <= solution.cost[0] + found.floor:
             solution.theta, solution.cost = theta, cost

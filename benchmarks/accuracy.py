@@ -1,0 +1,165 @@
+"""Print the accuracy figures of docs/performance.md. Those on public data need SKINV_DATA."""
+
+import os
+import sys
+import warnings
+from pathlib import Path
+
+import numpy as np
+from scipy.optimize import curve_fit
+from sklearn.datasets import load_diabetes
+from sklearn.linear_model import RidgeCV
+from sklearn.model_selection import cross_val_score
+from threadpoolctl import threadpool_limits
+
+import skinv
+from skinv import datasets
+
+sys.path.append(str(Path(__file__).parent.parent / "tests"))
+import public_data
+from common import ITERATIVE, SEARCHES, TRUTH, T, decay, noisy_decay
+from test_choosing_alpha import varied_problems
+from test_datasets import EQUATIONS
+from test_iterative import least_error
+
+
+def digits(found, certified):
+    return -np.log10(np.abs(found / certified - 1).max() + 1e-16)
+
+
+def by_curve_fit(problem, start):
+    try:
+        params, covariance = curve_fit(problem.model, problem.X, problem.y, start)
+    except RuntimeError:
+        return np.full((2, len(start)), np.nan)
+    return params, np.sqrt(np.diag(covariance))
+
+
+def by_newton(problem, start):
+    fit = skinv.NewtonInverter(problem.model, start).fit(problem.X, problem.y)
+    return fit.params_, fit.stderr_
+
+
+def certified():
+    problems = [public_data.nist_nonlinear(name) for name in public_data.NIST_MODELS]
+    for name, solve in (("NewtonInverter", by_newton), ("curve_fit", by_curve_fit)):
+        found = np.array(
+            [
+                list(map(digits, solve(p, start), (p.params, p.stderr)))
+                for p in problems
+                for start in p.starts
+            ]
+        )
+        counts = (found >= [6, 4]).sum(axis=0)
+        yield (
+            f"NIST nonlinear, {name}",
+            f"parameters to 6 digits on {counts[0]} of 54; errors to 4 on {counts[1]}",
+        )
+    sets = [public_data.nist_linear(name) for name in public_data.NIST_LINEAR]
+    worst = min(
+        digits(skinv.TikhonovRegressor(0).fit(K, y).coef_, params) for K, y, params, _ in sets
+    )
+    yield "NIST linear, alpha=0", f"at least {worst:.1f} digits on all 11"
+    K, d, roughness, published = public_data.australia()
+    model = skinv.TikhonovRegressor(0.015**2, penalty=roughness).fit(K, d).coef_
+    yield (
+        "Australia, the published alpha",
+        f"every cell within {np.abs(model / published - 1).max():.2%}",
+    )
+
+
+def coverage():
+    for scheme in ("pairs", "residual", "wild", "parametric", "block"):
+        held = []
+        for seed, d in enumerate(noisy_decay(1, count=1000)):
+            boot = skinv.BootstrapCI(
+                skinv.NewtonInverter(decay), resample=scheme, random_state=seed
+            )
+            low, high = boot.fit(T, d).conf_int().T
+            held.append((low < TRUTH) & (high > TRUTH))
+        yield f"95% bootstrap intervals, {scheme}", f"hold the truth in {np.mean(held):.1%}"
+
+
+def searches():
+    found = []
+    for method in SEARCHES:
+        for polish in (True, False):
+            count = 0
+            for seed in range(100):
+                sine = datasets.make_sine(random_state=seed)
+                best = skinv.NewtonInverter(sine.forward, sine.truth).fit(sine.X, sine.data).params_
+                search = method(sine.forward, bounds=sine.bounds, polish=polish)
+                search.set_params(
+                    **{"random_state": seed} if hasattr(search, "random_state") else {}
+                )
+                count += np.abs(search.fit(sine.X, sine.data).params_ - best).max() < 0.05
+            found.append(count)
+    yield (
+        "Sine problem, five searches, with and without polish",
+        f"the worst finds it for {min(found)} of 100 seeds",
+    )
+
+
+def _error_ratios(problems):
+    ratios = []
+    for K, d, truth in problems:
+        U, s, Vt = np.linalg.svd(K)
+        alphas = s[0] ** 2 * np.logspace(-16, 1, 400)[:, None]
+        least = np.linalg.norm(s / (s**2 + alphas) * (U.T @ d) - Vt @ truth, axis=1).min()
+        ratios.append(np.linalg.norm(skinv.TikhonovRegressor().fit(K, d).coef_ - truth) / least)
+    share, worst = np.mean(np.less(ratios, 2)), max(ratios)
+    return f"within twice the least error in {share:.1%} of {len(ratios)}; worst {worst:.1f} times"
+
+
+def automatic_alpha():
+    rng = np.random.default_rng(0)
+    classic = [
+        datasets.make_integral_equation(name, noise=noise, random_state=rng)
+        for name in EQUATIONS
+        for noise in [1e-3, 1e-2, 1e-1] * 10
+    ]
+    yield (
+        "Automatic alpha, eight classic equations",
+        _error_ratios((p.X, p.data, p.truth) for p in classic),
+    )
+    others = (problem for n in (40, 100, 250) for problem in varied_problems(n))
+    yield "Automatic alpha, other kernels, sizes and models", _error_ratios(others)
+    X, y = load_diabetes(return_X_y=True)
+    scores = [
+        cross_val_score(e, X, y).mean()
+        for e in (skinv.TikhonovRegressor(fit_intercept=True), RidgeCV())
+    ]
+    yield (
+        "Automatic alpha, diabetes data",
+        "cross-validated R² {:.3f}; RidgeCV {:.3f}".format(*scores),
+    )
+
+
+def automatic_stop():
+    makers = (datasets.make_tomography, datasets.make_deblurring)
+    problems = [make(48, noise=noise, random_state=1) for make in makers for noise in (0.01, 0.05)]
+    ratios = []
+    for method in ITERATIVE:
+        for problem in problems:
+            fits = [
+                method().fit(problem.X, problem.data, sigma=sigma)
+                for sigma in (None, problem.sigma)
+            ]
+            errors = [np.linalg.norm(fit.coef_ - problem.truth) for fit in fits]
+            ratios.append(
+                max(errors) / min(least_error(method, problem, fits[0].n_iter_, 25), *errors)
+            )
+    yield (
+        "Automatic stop, five methods, tomography and deblurring",
+        f"at most {max(ratios):.2f} times the best step's error",
+    )
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    print("| problem | result |\n|---|---|")
+    measures = [certified] * bool(os.environ.get("SKINV_DATA"))
+    with threadpool_limits(1):
+        for measure in [*measures, coverage, searches, automatic_alpha, automatic_stop]:
+            for problem, result in measure():
+                print(f"| {problem} | {result} |", flush=True)

@@ -1,0 +1,98 @@
+"""Estimators saved by each release still open, whole.
+
+Run this file as a script to save those of a new state version. Never replace an old file.
+"""
+
+import pickle
+from pathlib import Path
+
+import joblib
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import skinv
+from skinv._base import STATE_VERSION
+from skinv.datasets import make_sine
+from skinv.operators import Convolution
+
+FOLDER = Path(__file__).parent / "saved"
+SINE = make_sine(12, noise=0.05, random_state=0)
+KERNEL = Convolution([0.2, 0.6, 0.2], 12, "reflect")
+
+
+def theory(Z, m1, m2):
+    return SINE.forward(Z[:, 0], m1, m2) - Z[:, 1]
+
+
+def fit_one(name):
+    method, newton = getattr(skinv, name), skinv.NewtonInverter(SINE.forward, [1.2, 1.5])
+    if "Regressor" in name:
+        return method().fit(KERNEL, SINE.data, sigma=0.05)
+    if name == "BatchInverter":
+        return method(newton, SINE.X).fit([SINE.data])
+    if name == "ImplicitInverter":
+        return method(theory, [1.2, 1.5]).fit(np.c_[SINE.X, SINE.data], sigma=[0.001, 0.05])
+    if name == "BootstrapCI":
+        estimator = method(newton, 10, method="bca")
+    elif name == "LinearizedInverter":
+        estimator = method()
+    else:
+        estimator = method(
+            SINE.forward, [1.2, 1.5], bounds=[(1.1, 1.3), (1, 2)], prior=skinv.GaussianPrior(1.4)
+        )
+    small = {"random_state": 0, "n_points": 5, "n_starts": 4, "n_chains": 2, "n_simulations": 200}
+    small |= {"hidden_layer_sizes": (3,)} | (
+        {"max_iter": 60} if "n_chains" in estimator.get_params() else {}
+    )
+    estimator.set_params(
+        **{key: small[key] for key in small.keys() & estimator.get_params().keys()}
+    )
+    errors_in_x = {"sigma_x": 0.001} if name == "OrthogonalDistanceInverter" else {}
+    return estimator.fit(SINE.X, SINE.data, sigma=0.05, **errors_in_x)
+
+
+def answers(estimator):
+    """What its stored state lets an estimator say."""
+    X = np.c_[SINE.X, SINE.data] if hasattr(estimator, "theory") else SINE.X
+    questions = {
+        "predict": (KERNEL if hasattr(estimator, "coef_") else X,),
+        "predict_interval": (X, 0.9, "prediction"),
+        "conf_int": (0.9,) if hasattr(estimator, "estimator") else (0.9, "profile"),
+        "resolution_matrix": (),
+        "covariance": (),
+        "transform": ([SINE.data],),
+        "invert": (SINE.data,),
+    }
+    return {
+        name: getattr(estimator, name)(*given)
+        for name, given in questions.items()
+        if hasattr(estimator, name)
+    }
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("version", range(1, STATE_VERSION + 1))
+def test_saved_estimators_give_their_answers(version):
+    for estimator, expected in joblib.load(FOLDER / f"version_{version}.joblib"):
+        found = answers(estimator)
+        for question, answer in expected.items():
+            assert_allclose(
+                found[question], answer, rtol=1e-4, atol=1e-8, err_msg=f"{estimator} {question}"
+            )
+
+
+def test_a_newer_state_is_refused():
+    fit = fit_one("NewtonInverter")
+    fit._state_version += 1
+    with pytest.raises(ValueError, match="newer skinv"):
+        pickle.loads(pickle.dumps(fit))
+
+
+if __name__ == "__main__":
+    # Under this module's importable name, so that `theory` can be found again.
+    from test_saved_estimators import fit_one
+
+    fits = [fit_one(name) for name in skinv.__all__ if hasattr(getattr(skinv, name), "fit")]
+    with open(FOLDER / f"version_{STATE_VERSION}.joblib", "xb") as file:
+        joblib.dump([(fit, answers(fit)) for fit in fits], file, compress=3)
