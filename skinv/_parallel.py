@@ -58,12 +58,13 @@ def spread(
     _workers_started |= _is_local()
     # As one array, what the tasks share is scattered once by Dask, and mapped once by loky.
     stream = pickle.dumps(wrap_non_picklable_objects(shared, keep_wrapper=False))
+    form = "generator" if get_active_backend()[0].supports_return_generator else "list"
     done, attempts = 0, 0
     while done < len(tasks):
         packed, before = np.frombuffer(stream, np.uint8), done
         calls = (delayed(_run_packed)(function, packed, task) for task in tasks[done:])
         try:
-            for result in Parallel(n_jobs=n_jobs, return_as="generator")(calls):
+            for result in Parallel(n_jobs=n_jobs, return_as=form)(calls):
                 done += 1
                 yield result
         except (Exception, CancelledError) as error:

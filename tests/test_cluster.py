@@ -87,6 +87,22 @@ def test_a_worker_may_be_closed_during_the_run(client, tmp_path):
     assert len(client.nthreads()) == 1
 
 
+def test_what_chunks_share_is_sent_once(client, monkeypatch):
+    sent, scatter = [], Client.scatter
+
+    def counting(self, data, *given, **named):
+        sent.append(data.nbytes)
+        return scatter(self, data, *given, **named)
+
+    monkeypatch.setattr(Client, "scatter", counting)
+    t = np.linspace(0, 4, 100_000)
+    with parallel_config(backend="dask"):
+        BootstrapCI(NewtonInverter(lambda t, a: a * t), 24, random_state=0).fit(
+            t, 2 * t + np.sin(99 * t)
+        )
+    assert len(sent) == 1 and sent[0] > 2 * t.nbytes
+
+
 def test_local_processes_read_a_memory_map(mapped, monkeypatch):
     monkeypatch.setattr("skinv._parallel._START_SECONDS", 0)
     monkeypatch.setattr("skinv._parallel._DISPATCH_SECONDS", 0)

@@ -40,7 +40,8 @@ class BatchFit:
     @property
     def sets_per_task(self) -> int:
         model = self.problem.model
-        return max(_VALUES_PER_TASK // model.size, 1) if model.vectorized else _LOOPED_SETS_PER_TASK
+        most = max(_VALUES_PER_TASK // model.size, 1)
+        return most if model.vectorized else min(most, _LOOPED_SETS_PER_TASK)
 
     def __call__(self, objective: Objective, start: Array) -> tuple[Objective, Solution]:
         """The objective, with its loss's scale settled, and the solution."""

@@ -3,12 +3,11 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.stats import qmc
 from sklearn.exceptions import ConvergenceWarning
 
 from .._arguments import check_count, check_number, check_option, make_generator
 from .._problem.problem import Problem
-from .._solvers.landscape import Landscape
+from .._solvers.landscape import Landscape, sobol_sequence
 from .._typing import Seed
 from .base import Outcome
 from .docs import document
@@ -70,7 +69,7 @@ class MonteCarloInverter(SearchInverter):
         check_option("sampling", self.sampling, ("sobol", "uniform"))
         total, target = check_count("n_trials", self.n_trials), self._target()
         rng, size = make_generator(self.random_state), landscape.size
-        sobol = qmc.Sobol(size, seed=int(rng.integers(2**31))) if self.sampling == "sobol" else None
+        sobol = sobol_sequence(rng, size) if self.sampling == "sobol" else None
         kept, kept_cost, done = np.empty((size, 0)), np.empty(0), 0
         while done < total and not landscape.best.cost[0] <= target:
             # Rounds double, so that an early success wastes little.

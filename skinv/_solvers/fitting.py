@@ -14,7 +14,7 @@ from .result import Solution, Status
 
 MAD_TO_STD = 1.482602218505602
 _MOST_TESTED_FOR_LINEARITY = 30
-_ATTEMPT_ITERATIONS = 200
+_ATTEMPT_ITERATIONS, _BATCH_ATTEMPT_ITERATIONS = 200, 40
 
 # The Newton engine, or another way downhill with its signature.
 Method = Callable[[Objective, Array, Settings, Array | None], Solution]
@@ -57,6 +57,11 @@ def _noisy_model(objective: Objective, start: Array, settings: Settings) -> Solu
     return minimise(replace(objective, precision=max(objective.precision, 1e-5)), start, settings)
 
 
+def _attempt_length(settings: Settings) -> int:
+    # In a batch, a few hopeless problems must not hold up thousands of easy ones.
+    return _ATTEMPT_ITERATIONS if settings.exact else _BATCH_ATTEMPT_ITERATIONS
+
+
 def _persist(objective: Objective, start: Array, settings: Settings, solution: Solution) -> None:
     """Try other ways on problems that crawl, stall or degenerate, and keep what is better."""
     for attempt in (_amplitudes_first, _short_steps, _carry_on, _noisy_model):
@@ -73,7 +78,7 @@ def _persist(objective: Objective, start: Array, settings: Settings, solution: S
             continue
         origin = np.broadcast_to(start, solution.theta.shape) if afresh else solution.theta
         budget = settings.max_iter - int(solution.n_iter[rows].max())
-        budget = budget if attempt is _carry_on else min(budget, _ATTEMPT_ITERATIONS)
+        budget = budget if attempt is _carry_on else min(budget, _attempt_length(settings))
         other = attempt(objective.take(rows), origin[:, rows], replace(settings, max_iter=budget))
         if other is None:
             continue
@@ -144,8 +149,9 @@ def fit(
             start = Projected.of(objective, start[:, :1], linear).complete(start[~linear])
         return _minimise_absolute(objective, start, settings, pinned, method)
     first = settings
-    if persist and settings.max_iter > 2 * _ATTEMPT_ITERATIONS:
-        first = replace(settings, max_iter=_ATTEMPT_ITERATIONS)
+    length = _attempt_length(settings)
+    if persist and settings.max_iter > 2 * length:
+        first = replace(settings, max_iter=length)
     if linear is not None and linear.any():
         solution = minimise_projected(objective, start, first, linear, method)
     else:

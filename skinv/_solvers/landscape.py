@@ -1,5 +1,7 @@
 """The objective as a global search sees it: a box to cover, and the best point so far."""
 
+import inspect
+
 import numpy as np
 from scipy.stats import qmc
 
@@ -15,13 +17,18 @@ from .result import Solution, Status
 _VALUES_PER_CALL = 60_000
 
 
+def sobol_sequence(rng: np.random.Generator, size: int) -> qmc.Sobol:
+    # SciPy 1.15 renamed this argument, and will drop the old name.
+    name = "rng" if "rng" in inspect.signature(qmc.Sobol).parameters else "seed"
+    return qmc.Sobol(size, **{name: int(rng.integers(2**31))})
+
+
 def draw_unit(rng: np.random.Generator, size: int, count: int, sobol: bool = True) -> Array:
     """Points in the unit cube, of shape (size, count)."""
     check_fits_in_memory("The random points", (size, count), "Ask for fewer.")
     if not sobol or not size:
         return rng.random((count, size)).T
-    sequence = qmc.Sobol(size, seed=int(rng.integers(2**31)))
-    return sequence.random_base2(max(count - 1, 1).bit_length())[:count].T
+    return sobol_sequence(rng, size).random_base2(max(count - 1, 1).bit_length())[:count].T
 
 
 def reflect(unit: Array) -> Array:

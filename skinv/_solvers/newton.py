@@ -261,7 +261,8 @@ class _Run:
             done |= unsure | (iteration >= _ROUGH_ITERATIONS)
         slight = slight_gain(objective, local, floor)
         if iteration % _PATIENCE == _PATIENCE - 1:
-            stuck |= (memory.checkpoint - self.points.cost < 1e-3 * slight) & (gain > slight)
+            crawl = slight * (1e-3 if settings.exact else 1)
+            stuck |= (memory.checkpoint - self.points.cost < crawl) & (gain > slight)
             memory.checkpoint = self.points.cost.copy()
         done |= stuck
         if not done.any():
