@@ -96,7 +96,7 @@ def two_jobs():
         return BatchInverter(NewtonInverter(model, p0), x, n_jobs=n_jobs).fit(sets).params_
 
     many, few = simulate(model, x, truth, 1_000_000), simulate(model, x, truth, 200)
-    (one, two), (serial, parallel) = race(lambda: fit(many, 1), lambda: fit(many, 2), repeats=2)
+    (one, two), (serial, parallel) = race(lambda: fit(many, 1), lambda: fit(many, 2))
     # Parameters, errors, misfit and flag are the output.
     memory = peak_megabytes(lambda: fit(many, 1)) - len(many) * 57 / 1e6
     same = "identical" if (serial == parallel).all() else "DIFFERENT"
@@ -107,7 +107,7 @@ def two_jobs():
             x, few[0]
         )
 
-    (one, two), (serial, parallel) = race(lambda: resample(1), lambda: resample(2), repeats=2)
+    (one, two), (serial, parallel) = race(lambda: resample(1), lambda: resample(2))
     same = "identical" if (serial.samples_ == parallel.samples_).all() else "DIFFERENT"
     memory = peak_megabytes(lambda: resample(1))
     yield Row("500,000 resamples, n_jobs=2", "one job", one / two, 1.6, same, memory)

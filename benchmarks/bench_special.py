@@ -41,7 +41,7 @@ def _network_row(model, x, typical, p0):
     )
     errors = [np.sqrt(np.mean((np.abs(estimate) - truth) ** 2, axis=0)) for estimate in found]
     accuracy = (
-        f"error {np.max(errors[0] / errors[1]):.2f} times the peer's; trained in {training:.0f} s"
+        f"error {np.max(errors[0] / errors[1]):.2f} times the peer's; trained in {training:.1f} s"
     )
     return Row(
         f"network, {model.__name__}",

@@ -4,6 +4,7 @@ import pickle
 import time
 from asyncio import CancelledError
 from collections.abc import Callable, Iterator, Sequence
+from functools import cache
 from typing import Any, TypeVar
 
 import numpy as np
@@ -42,7 +43,17 @@ def worth_spreading(
     return seconds > _DISPATCH_SECONDS and (_workers_started or seconds + spent > _START_SECONDS)
 
 
+@cache
+def _warm_allocator() -> None:
+    """Free one large block, never touched, so that chunks reuse memory instead of faulting it in.
+
+    glibc hands freed memory back to the system until it has seen a block of about this size.
+    """
+    np.empty(30_000_000, np.uint8)
+
+
 def _run_packed(function: Callable[[Any, Any], Result], packed: Any, task: Any) -> Result:
+    _warm_allocator()
     return function(pickle.loads(packed.data), task)
 
 
@@ -78,6 +89,7 @@ def run_tasks(
     function: Callable[[Any, Any], Result], shared: Any, tasks: Sequence[Any], n_jobs: int | None
 ) -> Iterator[Result]:
     """Like `spread`, but tasks run here until their timing shows that workers would pay."""
+    _warm_allocator()
     spent = 0.0
     for done, task in enumerate(tasks):
         remaining = len(tasks) - done

@@ -156,7 +156,7 @@ def test_sigma_x_is_routed():
             OrthogonalDistanceInverter(line),
             X,
             Y,
-            cv=[(range(4), [3, 4])],
+            cv=[([0, 1, 2, 3], [3, 4])],
             params=given,
             return_estimator=True,
         )
