@@ -7,7 +7,7 @@ from typing import Protocol
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
-from .._arguments import check_count, check_number, check_option
+from .._arguments import check_count, check_number
 from .._base import Notice
 from .._problem.linear import LinearProblem
 from .._progress import Progress
@@ -17,7 +17,7 @@ from .._solvers.rules import Choice, match_misfit
 from .._typing import Array
 from .._warnings import FitWarning
 from .base import LinearRegressor, SetFit
-from .filtered import check_factor
+from .filtered import check_alpha, check_factor
 
 _SEARCH_TOL, _SEARCH_ITERATIONS = 3e-3, 500
 
@@ -44,10 +44,7 @@ class ConvexRegressor(LinearRegressor):
         check_count("max_iter", self.max_iter)
         if self.tol is not None:
             check_number("tol", self.tol)
-        if isinstance(self.alpha, str):
-            check_option("alpha, unless a number,", self.alpha, ("auto", "discrepancy"))
-        else:
-            check_number("alpha", self.alpha, closed=True)
+        check_alpha(self.alpha, ("auto", "discrepancy"))
 
     def _solver(
         self, problem: LinearProblem, normal: NormalEquations, target: Array

@@ -24,6 +24,13 @@ from .errors import ErrorDiagnostics
 _VALUES_PER_TASK = 2_000_000
 
 
+def check_alpha(alpha: float | str, rules: tuple[str, ...]) -> None:
+    if isinstance(alpha, str):
+        check_option("alpha, unless a number,", alpha, rules)
+    else:
+        check_number("alpha", alpha, closed=True)
+
+
 def check_factor(factor: float | None) -> None:
     if factor is not None:
         check_number("discrepancy_factor", factor)
@@ -72,7 +79,7 @@ class FilteredRegressor(ErrorDiagnostics, ComponentDiagnostics):
         if rank == np.inf:
             return solver.solve(targets, alpha)
         assert isinstance(solver, DenseSolver)
-        return solver.filtered(targets, solver.filters(alpha, int(rank))[:, None])
+        return solver.filtered(targets, solver.filters(alpha, rank)[:, None])
 
     def _set_fit(
         self,

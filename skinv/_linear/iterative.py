@@ -183,7 +183,7 @@ class IterativeRegressor(PenalisedRegressor):
         start: Array,
         progress: Progress,
     ) -> SetFit:
-        stacked = np.r_[target, np.zeros(problem.regulariser.matrix.shape[0] if self.alpha else 0)]
+        stacked = problem.padded(target, self.alpha)
         rule = self._rule(problem, target, method, stop, start)
         test = None if stop is None else self._convergence_test(problem, stacked, start)
         states = method(stacked, start, self._floor(problem))

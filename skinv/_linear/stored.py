@@ -10,7 +10,7 @@ from .._problem.matrices import is_operator
 from .._problem.noise import Noise
 from .._problem.regulariser import Regulariser
 from .._solvers.choosing import SOLVERS, Solver
-from .._solvers.spectrum import Spectrum
+from .._solvers.spectrum import Spectrum, filter_factors
 from .._typing import Array
 from .base import PenalisedRegressor, SetFit, stack
 from .kernel import read_kernel
@@ -18,10 +18,10 @@ from .kernel import read_kernel
 
 def problem_state(problem: LinearProblem) -> dict[str, Any]:
     """Arrays and built-ins, and the user's own operator, from which the problem can be rebuilt."""
-    noise, regulariser = problem.noise, problem.regulariser
+    regulariser = problem.regulariser
     return {
         "data": problem.data,
-        "noise": {name: getattr(noise, name) for name in Noise.__dataclass_fields__},
+        "noise": problem.noise.to_state(),
         "regulariser": {
             name: getattr(regulariser, name) for name in Regulariser.__dataclass_fields__
         },
@@ -106,5 +106,4 @@ class StoredProblem(PenalisedRegressor):
 
     def _filters(self, index: int, squares: Array) -> Array:
         """For squared singular values in falling order."""
-        kept = np.arange(len(squares)) < self._of_set("_rank", index)
-        return kept * squares / (squares + self._of_set("_alpha", index))
+        return filter_factors(squares, self._of_set("_alpha", index), self._of_set("_rank", index))

@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 from dataclasses import KW_ONLY, dataclass
 
-from .._arguments import check_number, check_option
 from .._problem.linear import LinearProblem
 from .._progress import Progress
 from .._solvers.choosing import Solver, choose_alpha
@@ -12,7 +11,7 @@ from .._solvers.rules import RULES, Choice, match_misfit
 from .._typing import Array
 from .base import SetFit
 from .docs import document
-from .filtered import SolvedRegressor, check_factor
+from .filtered import SolvedRegressor, check_alpha, check_factor
 
 
 @document
@@ -65,10 +64,7 @@ class TikhonovRegressor(SolvedRegressor):
     def _check_arguments(self) -> None:
         super()._check_arguments()
         check_factor(self.discrepancy_factor)
-        if isinstance(self.alpha, str):
-            check_option("alpha, unless a number,", self.alpha, RULES)
-        else:
-            check_number("alpha", self.alpha, closed=True)
+        check_alpha(self.alpha, RULES)
 
     def _solve(self, problem: LinearProblem, progress: Progress) -> Iterator[SetFit]:
         solver = self._make_solver(problem, progress)

@@ -8,6 +8,7 @@ from sklearn.exceptions import ConvergenceWarning
 
 from .._arguments import check_option
 from .._problem.errors_in_variables import AdjustedProblem
+from .._problem.losses import RESIDUAL_LOSSES
 from .._problem.problem import Problem
 from .._progress import Progress
 from .._solvers.fitting import fit
@@ -18,7 +19,7 @@ from .statement import check_jacobian
 
 
 def with_adjustment(plain: Problem, loss: Any, exact: bool) -> AdjustedProblem:
-    check_option("loss", loss, ("squared", "huber", "soft_l1", "cauchy", "absolute"))
+    check_option("loss", loss, RESIDUAL_LOSSES)
     # The points change between calls, so there is nothing to batch.
     plain.model.layout = "loop"
     return AdjustedProblem(

@@ -90,9 +90,7 @@ class ImplicitInverter(NonlinearFit):
             with np.errstate(all="ignore"):
                 start = self._start_for(Data(table, table, read_noise(table, None, None, None)))
                 convention = self._read_model(table, None, start)[0]
-        zeros = np.zeros(
-            (len(table), *convention.response_shape), complex if convention.is_complex else float
-        )
+        zeros = convention.zeros(len(table))
         noise = read_noise(zeros, merge_masks(zeros, None, masked), sample_weight, None)
         noise.known = sigma is not None
         variance = read_variance("sigma", 1.0 if sigma is None else sigma, table.shape)

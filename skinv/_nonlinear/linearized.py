@@ -12,6 +12,7 @@ from .._arrays import first_row
 from .._prior import GaussianPrior
 from .._problem.calling import Convention
 from .._problem.data import Data
+from .._problem.losses import RESIDUAL_LOSSES
 from .._problem.noise import flatten
 from .._problem.parameters import ParameterSpace, read_parameters
 from .._problem.problem import Problem
@@ -113,7 +114,7 @@ class LinearizedInverter(CurveFit):
 
     def _problem(self, data: Data) -> Problem:
         check_option("reweight", self.reweight, (True, False))
-        check_option("loss", self.loss, ("squared", "huber", "soft_l1", "cauchy", "absolute"))
+        check_option("loss", self.loss, RESIDUAL_LOSSES)
         line = self._straight_line(data)
         names = ["a", "b"] if len(line) == 2 else ["a", *(f"b{k}" for k in range(1, len(line)))]
         defaults = dict(zip(names, line))

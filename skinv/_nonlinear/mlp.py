@@ -138,10 +138,7 @@ class MLPInverter(CurveFit):
         with np.errstate(all="ignore"), Progress("MLPInverter", verbose=self.verbose) as progress:
             table = as_table("X", X)[0]
             convention, space = self._read_model(table, None, self.p0)
-            zeros = np.zeros(
-                (len(table), *convention.response_shape),
-                complex if convention.is_complex else float,
-            )
+            zeros = convention.zeros(len(table))
             problem = self._assemble(read_data(X, zeros, sample_weight, sigma), convention, space)
             fitted = self._train(problem, progress)[1]
         fitted.update(

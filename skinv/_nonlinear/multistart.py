@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from .._arguments import check_count, make_generator
 from .._problem.problem import Problem
 from .._solvers.landscape import Landscape
-from .._solvers.multistart import find_minima
+from .._solvers.multistart import cost_of_rounding, find_minima
 from .._solvers.uncertainty import assess
 from .._typing import Seed
 from .._warnings import FitWarning
@@ -85,7 +85,7 @@ class MultiStartInverter(SearchInverter):
         if len(cost) == 1:
             return
         errors = assess(objective, solution, problem.noise_is_known)
-        rounding = 1e4 * objective.precision**2 * (objective.target**2).sum()
+        rounding = cost_of_rounding(objective)
         tied = int((cost <= cost[0] + errors.dispersion[0] + rounding).sum())
         # A whole valley of solutions, or no measure of the noise, has a warning of its own.
         if tied > 1 and (errors.stderr < float("inf")).all():

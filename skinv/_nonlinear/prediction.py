@@ -64,9 +64,7 @@ class FittedCurve(FittedParameters, Regressor):
         flat = flatten(predicted)
         if sigma is not None:
             noise = read_noise(predicted, None, None, sigma)
-            if noise.cholesky is not None:
-                return np.linalg.norm(noise.cholesky, axis=1)
-            return np.broadcast_to(noise.std, flat.shape)  # type: ignore[arg-type]
+            return np.broadcast_to(noise.marginal_std(), flat.shape)
         if self.loss == "poisson":
             return np.sqrt(np.maximum(flat, 0))
         if callable(self.loss):

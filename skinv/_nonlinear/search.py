@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from .._arguments import check_option
-from .._base import Notice
 from .._problem.losses import Absolute
 from .._problem.problem import Problem
 from .._progress import Progress
@@ -30,7 +29,6 @@ class Findings:
     candidates: Array | None = None
     visited: Array | None = None
     fitted: dict[str, Any] = field(default_factory=dict)
-    notices: list[Notice] = field(default_factory=list)
 
 
 def open_sides(problem: Problem, linear: Array) -> Array:
@@ -68,7 +66,7 @@ class SearchInverter(IterativeInverter):
             Findings(),
         )
         landscape.interrupted = lambda: model.interrupted
-        outcome = Outcome(problem, landscape.best, findings.fitted, findings.notices)
+        outcome = Outcome(problem, landscape.best, findings.fitted)
         try:
             model.absorbs_interrupts = True
             if landscape.size:

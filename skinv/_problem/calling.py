@@ -24,6 +24,10 @@ class Convention:
     is_complex: bool = False
     precision: float = EPS
 
+    def zeros(self, n_rows: int) -> Array:
+        """Zeros of the shape and type that the model returns."""
+        return np.zeros((n_rows, *self.response_shape), complex if self.is_complex else float)
+
 
 class Caller:
     """Calls a function on X, which the function cannot change."""

@@ -44,12 +44,7 @@ class Data:
     def typical_std(self) -> Array:
         """The root mean square of sigma, for each real number in a row of y; 1 without sigma."""
         noise, size = self.noise, flatten(self.y).size
-        if noise.cholesky is not None:
-            variance = np.sum(noise.cholesky**2, axis=1)
-        else:
-            variance = np.broadcast_to(
-                1.0 if noise.std is None else noise.std**2, self.values.shape
-            )
+        variance = np.broadcast_to(noise.marginal_std() ** 2, self.values.shape)
         width = size // len(self.y)
         place = noise.select(np.arange(size) % width)
         counts = np.maximum(np.bincount(place, minlength=width), 1)
@@ -57,11 +52,10 @@ class Data:
 
     def to_state(self) -> dict[str, Any]:
         """Arrays and built-ins only, so that saved estimators do not depend on these classes."""
-        noise = {name: getattr(self.noise, name) for name in Noise.__dataclass_fields__}
         return {
             "X": self.X.copy(),
             "y": self.y.copy(),
-            "noise": noise,
+            "noise": self.noise.to_state(),
             "x_variance": self.x_variance,
         }
 

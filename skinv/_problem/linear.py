@@ -119,6 +119,10 @@ class LinearProblem:
         best = float(response @ data / strength**2) if strength else 0.0
         return best if best > 0.01 * size else size or 1e-100
 
+    def padded(self, target: Array, alpha: float) -> Array:
+        """The right-hand side that goes with `stacked`."""
+        return np.r_[target, np.zeros(self.regulariser.matrix.shape[0] if alpha else 0)]
+
     def stacked(self, alpha: float) -> Any:
         """A above sqrt(alpha) L: the matrix of an ordinary least-squares problem."""
         if not alpha:

@@ -140,6 +140,8 @@ class UserLoss(Loss):
         return score, curvature, cautious
 
 
+# These need only a residual, so they also serve distances and transformed data.
+RESIDUAL_LOSSES = ("squared", "huber", "soft_l1", "cauchy", "absolute")
 _NAMED: dict[str, Loss | None] = {
     "squared": None,
     "huber": Huber(),

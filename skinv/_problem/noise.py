@@ -26,6 +26,15 @@ class Noise:
     std: Array | None = None
     cholesky: Array | None = None
 
+    def to_state(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in self.__dataclass_fields__}
+
+    def marginal_std(self) -> Array:
+        """Each value's own standard deviation, or one for all; 1 without sigma."""
+        if self.cholesky is not None:
+            return np.linalg.norm(self.cholesky, axis=1)
+        return np.ones(()) if self.std is None else self.std
+
     def select(self, values: Array) -> Array:
         return values if self.keep is None else values.take(self.keep, axis=-1)
 

@@ -11,7 +11,7 @@ from .._problem.bases import Basis, diagonal_basis
 from .._problem.linear import LinearProblem
 from .._problem.matrices import to_dense
 from .._typing import EPS, Array
-from .spectrum import Spectrum
+from .spectrum import Spectrum, filter_factors
 from .standard_form import StandardForm
 
 # The Gram matrix blurs alphas below these shares of its trace: for a model, and for a ranking.
@@ -91,13 +91,8 @@ class DenseSolver:
             values**2, along**2, gain, values**2, ones, outside, self.form.n_data, known
         )
 
-    def filters(self, alpha: float, rank: int | None = None) -> Array:
-        squares = self.svd[1] ** 2
-        return (
-            squares
-            / (squares + alpha)
-            * (np.arange(len(squares)) < (np.inf if rank is None else rank))
-        )
+    def filters(self, alpha: float, rank: float = np.inf) -> Array:
+        return filter_factors(self.svd[1] ** 2, alpha, rank)
 
     def filtered(self, targets: Array, filters: Array) -> Array:
         """`filters` has a row for each singular value, and one column or one for each target."""

@@ -133,8 +133,7 @@ class KrylovSolver:
         smoothest models make it far worse conditioned than the problem is.
         """
         chain, stacked = self._chain(target), self.problem.stacked(alpha)
-        padded = np.r_[target, np.zeros(stacked.shape[0] - len(target))]
-        rival = Bidiagonal(stacked, padded, stores=False)
+        rival = Bidiagonal(stacked, self.problem.padded(target, alpha), stores=False)
         while chain.solve(alpha)[1] > self.tol:
             rivals_turn = rival.size < _RIVAL_STEPS * chain.size
             if rivals_turn and self._grow(rival):

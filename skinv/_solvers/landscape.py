@@ -23,10 +23,10 @@ def sobol_sequence(rng: np.random.Generator, size: int) -> qmc.Sobol:
     return qmc.Sobol(size, **{name: int(rng.integers(2**31))})
 
 
-def draw_unit(rng: np.random.Generator, size: int, count: int, sobol: bool = True) -> Array:
+def draw_unit(rng: np.random.Generator, size: int, count: int) -> Array:
     """Points in the unit cube, of shape (size, count)."""
     check_fits_in_memory("The random points", (size, count), "Ask for fewer.")
-    if not sobol or not size:
+    if not size:
         return rng.random((count, size)).T
     return sobol_sequence(rng, size).random_base2(max(count - 1, 1).bit_length())[:count].T
 

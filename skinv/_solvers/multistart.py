@@ -7,7 +7,7 @@ import numpy as np
 from .._problem.objective import Objective
 from .._typing import Array
 from .fitting import fit
-from .landscape import Landscape, draw_unit
+from .landscape import Landscape
 from .newton import Settings
 from .result import Solution
 
@@ -36,10 +36,15 @@ def run_from(landscape: Landscape, theta: Array, settings: Settings) -> Solution
     return runs
 
 
+def cost_of_rounding(objective: Objective) -> float:
+    """Minima whose costs differ by less than this fit equally well, even for exact data."""
+    return 1e4 * objective.precision**2 * float(np.sum(objective.target**2))
+
+
 def _group(objective: Objective, runs: Solution) -> tuple[Array, Array]:
     """Runs share a minimum if they end at the same cost, with no hill between them."""
     basins, heads = np.full(len(runs.cost), -1), list[int]()
-    rounding = 1e4 * objective.precision**2 * float(np.sum(objective.target**2))
+    rounding = cost_of_rounding(objective)
     waiting = np.argsort(runs.cost, kind="stable")
     sound = runs.converged & np.isfinite(runs.cost)
     sound[waiting[0]] = True
@@ -78,10 +83,8 @@ def find_minima(
 ) -> Minima:
     # A third of the starts cover the box blindly, and a third are the best of a larger sample.
     blind, screened, varied = (n_starts + 2) // 3, (n_starts + 1) // 3, n_starts // 3
-    sample = draw_unit(rng, landscape.size, _SCREENED_PER_START * n_starts)
-    if start is not None:
-        sample[:, :1] = landscape.to_unit(start[~landscape.linear])
-    promising = blind + np.argsort(landscape.at_unit(sample)[blind:], kind="stable")
+    sample, cost = landscape.seeds(rng, _SCREENED_PER_START * n_starts, start)
+    promising = blind + np.argsort(cost[blind:], kind="stable")
     theta = landscape.to_theta(sample[:, np.r_[:blind, promising[:screened]]])
     starts, runs = landscape.complete(theta), run_from(landscape, theta, settings)
     if varied:

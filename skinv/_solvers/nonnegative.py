@@ -43,7 +43,7 @@ class NonNegativeSolver:
                 - mean
             )
         matrix = self.problem.stacked(alpha)
-        right = np.r_[target, np.zeros(matrix.shape[0] - len(target))]
+        right = self.problem.padded(target, alpha)
         goal = _TOL * np.linalg.norm(matrix.T @ right)
         steps = conjugate_gradients(matrix, right, np.maximum(guess, -mean), -mean)
         for _, (x, _, gradient) in zip(range(_MAX_STEPS), steps):  # noqa: B007

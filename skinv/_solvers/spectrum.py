@@ -21,6 +21,11 @@ def sharp_damping(alphas: Array, squares: Array) -> Array:
     return 1.0 * (squares < alphas)
 
 
+def filter_factors(squares: Array, alpha: float, rank: float = np.inf) -> Array:
+    """The share of each component that is kept, for squared singular values in falling order."""
+    return squares / (squares + alpha) * (np.arange(len(squares)) < rank)
+
+
 @dataclass
 class Spectrum:
     """The data have `power` at the squared singular values `squares`, which are all positive.

@@ -112,8 +112,7 @@ class FitDisplay(Display):
                 ]
         std: Any = None
         if sigma is not None:
-            noise = read_noise(values, None, None, sigma)
-            std = noise.std if noise.cholesky is None else np.linalg.norm(noise.cholesky, axis=1)
+            std = read_noise(values, None, None, sigma).marginal_std()
             std = (std + np.zeros(observed.size)).reshape(observed.shape)
         curve = flatten(np.asarray(estimator.predict(where)), 1)[order]
         labels = xlabel or name, ylabel or _name_of(y, "data")
