@@ -10,8 +10,8 @@ from sklearn.metrics import r2_score
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from ._arrays import as_table
-from ._problem.data import merge_masks, read_target
-from ._problem.noise import check_weights
+from ._data.noise import check_weights
+from ._data.observations import merge_masks, read_target
 from ._typing import Array
 from ._warnings import warn
 

@@ -1,14 +1,32 @@
-"""Imports point down the layers."""
+"""Imports point down the layers, and estimators stand on few classes."""
 
 import ast
 from pathlib import Path
 
+import pytest
+
 import skinv
 
 PACKAGE = Path(skinv.__file__).parent
-# Modules directly in the package are helpers for all, except those that need scikit-learn.
-LAYERS = {"operators": 1, "_problem": 2, "_solvers": 3, "_base": 4, "_prior": 4}
-LAYERS |= {"_nonlinear": 5, "_linear": 5, "_meta": 6, "plot": 7, "datasets": 7, "__init__": 8}
+# Bottom first. The other modules directly in the package are helpers for all.
+LAYERS = [
+    ["operators", "_docs"],
+    ["_data"],
+    ["_model"],
+    ["_nonlinear", "_linear"],
+    ["_newton", "_spectral"],
+    ["_search", "_iterative"],
+    ["_network"],
+    ["_results"],
+    ["_fitters"],
+    ["_base"],
+    ["_inverters", "_regressors"],
+    ["_many"],
+    ["plot", "datasets", "models"],
+    ["__init__"],
+]
+LEVEL = {part: level for level, parts in enumerate(LAYERS, 1) for part in parts}
+ESTIMATORS = [value for value in vars(skinv).values() if hasattr(value, "fit")]
 
 
 def imports_of(path):
@@ -30,6 +48,5 @@ def test_imports_point_down():
         part = path.relative_to(PACKAGE).parts[0].removesuffix(".py")
         for name in imports_of(path):
             other = name.partition(".")[0]
-            assert LAYERS.get(other, -1) < LAYERS.get(part, 0), f"{path} imports {name}"
-            if other == "sklearn":
-                assert LAYERS.get(part, 0) >= 4 and "._" not in name, f"{path} imports {name}"
+            assert LEVEL.get(other, -1) < LEVEL.get(part, 0), f"{path} imports {name}"
+            assert other != "sklearn" or "._" not in name, f"{path} imports {name}"

@@ -22,7 +22,7 @@ from skinv import (
     TikhonovRegressor,
     TotalVariationRegressor,
 )
-from skinv._solvers import normal
+from skinv._iterative import normal
 from skinv.datasets import make_deblurring, make_tomography
 from skinv.operators import difference
 

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from scipy import ndimage
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
-from skinv._problem.matrices import to_sparse
+from skinv._data.matrices import to_sparse
 from skinv.operators import Convolution, difference, dot_test, parallel_beam, straight_rays
 
 MODES = {"periodic": "wrap", "zero": "constant", "reflect": "reflect", "nearest": "nearest"}

@@ -7,7 +7,7 @@ from scipy import signal, stats
 from sklearn.exceptions import ConvergenceWarning
 
 from skinv import FitWarning, GaussianPrior, MetropolisInverter, NewtonInverter
-from skinv._solvers.metropolis import diagnose
+from skinv._search.metropolis import diagnose
 
 
 def test_linear_gaussian_posterior():

@@ -21,7 +21,7 @@ from skinv import (
     TikhonovRegressorCV,
     TruncatedSVDRegressor,
 )
-from skinv._solvers import bidiagonal
+from skinv._spectral import bidiagonal
 from skinv.operators import Convolution, difference
 
 ORDERS = {"identity": 0, "gradient": 1, "curvature": 2}

@@ -1,1 +1,1 @@
-"""Estimators for linear forward models, one method a file."""
+"""A linear problem: kernel, data and penalty in standardised units."""

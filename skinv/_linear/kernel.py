@@ -9,13 +9,13 @@ from scipy import sparse
 
 from .._arguments import check_count, check_fits_in_memory
 from .._arrays import as_table, warn_if_indices_differ
-from .._problem.calling import Convention, find_convention
-from .._problem.data import merge_masks, read_target
-from .._problem.forward import ForwardModel
-from .._problem.matrices import is_operator, read_operator, read_sparse
-from .._problem.noise import Noise, flatten, read_noise
-from .._problem.parameters import read_parameters
-from .._problem.signature import read_signatures
+from .._data.matrices import is_operator, read_operator, read_sparse
+from .._data.noise import Noise, flatten, read_noise
+from .._data.observations import merge_masks, read_target
+from .._model.calling import Convention, find_convention
+from .._model.forward import ForwardModel
+from .._model.parameters import read_parameters
+from .._model.signature import read_signatures
 from .._typing import Array
 
 

@@ -1,1 +1,1 @@
-"""Estimators for nonlinear forward models, one method a file."""
+"""A nonlinear problem: data, model, loss and prior as one objective."""

@@ -7,19 +7,19 @@ from typing import Any
 import numpy as np
 
 from .._arguments import check_number, check_option
-from .._prior import GaussianPrior
-from .._problem.bounds import mask_of_names
-from .._problem.calling import Convention, find_convention
-from .._problem.data import Data
-from .._problem.forward import ForwardModel
-from .._problem.losses import RobustLoss, read_loss
-from .._problem.objective import row_norm
-from .._problem.parameters import ParameterSpace, read_parameters
-from .._problem.problem import Problem
-from .._problem.signature import Signature, count_of_parameters, read_signatures
-from .._solvers.differences import best_slopes, given_slopes
-from .._solvers.projection import enter_linearly
+from .._data.losses import RobustLoss, read_loss
+from .._data.observations import Data
+from .._model.bounds import mask_of_names
+from .._model.calling import Convention, find_convention
+from .._model.forward import ForwardModel
+from .._model.parameters import ParameterSpace, read_parameters
+from .._model.signature import Signature, count_of_parameters, read_signatures
+from .._newton.differences import best_slopes, given_slopes
+from .._newton.projection import enter_linearly
 from .._typing import Array
+from .objective import row_norm
+from .prior import GaussianPrior
+from .problem import Problem
 
 
 class Statement:

@@ -5,7 +5,7 @@ from typing import Any, Self
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
-from .._meta.inner import last_step
+from .._many.inner import last_step
 
 CHOSEN = {"color": "C3", "zorder": 5}
 

@@ -5,9 +5,9 @@ from typing import Any, Self
 
 import numpy as np
 
-from .._meta.inner import last_step
-from .._problem.data import read_target
-from .._problem.noise import flatten, read_noise
+from .._data.noise import flatten, read_noise
+from .._data.observations import read_target
+from .._many.inner import last_step
 from .._typing import Array
 from ._display import Display, fitted_with, panel_grid, pyplot
 

@@ -7,9 +7,9 @@ from typing import Any, Self
 import numpy as np
 
 from .._arguments import check_count
+from .._model.bounds import index_of
+from .._newton.profile import profile
 from .._parallel import split
-from .._problem.bounds import index_of
-from .._solvers.profile import profile
 from .._typing import Array
 from ._display import CHOSEN, Display, fitted_with, panel_grid, pyplot
 

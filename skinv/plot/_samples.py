@@ -6,7 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from .._problem.bounds import index_of
+from .._model.bounds import index_of
 from .._typing import Array
 from ._display import CHOSEN, Display, fitted_with, panel_grid
 

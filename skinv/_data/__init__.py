@@ -1,0 +1,1 @@
+"""What was measured: arrays, masks, noise, losses and penalties."""

@@ -1,0 +1,1 @@
+"""Docstring sections that several estimators share."""

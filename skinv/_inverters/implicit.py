@@ -1,0 +1,171 @@
+"""Theories of the form f(data, parameters) = 0."""
+
+from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from .._arrays import as_table, warn_if_indices_differ
+from .._base import mask_rows
+from .._data.noise import read_noise
+from .._data.observations import Data, merge_masks
+from .._docs.inverters import document
+from .._model.calling import Convention
+from .._model.forward import ForwardModel
+from .._model.parameters import ParameterSpace
+from .._newton.distances import minimise_distances, with_errors_in_variables
+from .._nonlinear.errors_in_variables import read_variance
+from .._nonlinear.prior import GaussianPrior
+from .._nonlinear.problem import Problem
+from .._progress import Progress
+from .._typing import Array
+from .base import NonlinearFit, Outcome
+from .local import read_settings
+
+
+@document
+@dataclass(eq=False, repr=False)
+class ImplicitInverter(NonlinearFit):
+    """Fit a theory ``f(Z, a, b, ...) = 0`` to points that have errors in every variable.
+
+    Finds the parameters for which the least change of the data, in units of their errors,
+    satisfies the theory. Each trial moves the points onto the theory by the Tarantola-Valette
+    iteration, and the Newton engine safeguards the parameters. With independent points the cost
+    is linear in their number.
+
+    Parameters
+    ----------
+    theory : callable
+        ``f(Z, a, b, ...)`` or ``f(Z, m)``, of shape (n,) or (n, n_equations). Each row must depend
+        on its own row of Z alone.
+    p0 : sequence, dict or callable, optional
+        The start, as for `NewtonInverter`; a callable gets ``(Z, None)``.
+    {parameters}
+    {distance loss}
+    {stopping}
+    verbose : bool, default=False
+        Show progress.
+
+    Attributes
+    ----------
+    {attributes}
+    adjusted_ : ndarray of shape (n, n_variables)
+        The corrected data, which satisfy the theory.
+
+    Examples
+    --------
+    >>> from skinv import ImplicitInverter
+    >>> def circle(Z, radius):
+    ...     return Z[:, 0] ** 2 + Z[:, 1] ** 2 - radius**2
+    >>> ImplicitInverter(circle).fit([[1.9, 0], [0, 2.1], [-2, 0]], sigma=0.1).params_.round(6)
+    array([2.])
+    """
+
+    __metadata_request__fit: ClassVar = {"sample_weight": True, "sigma": True}
+    __metadata_request__score: ClassVar = {"sample_weight": True, "sigma": True}
+
+    theory: Callable[..., Any]
+    p0: Any = None
+    _: KW_ONLY
+    bounds: Any = None
+    fixed: Any = None
+    log_params: Any = None
+    prior: GaussianPrior | None = None
+    loss: Any = "squared"
+    loss_scale: float | str = "auto"
+    max_iter: int = 1000
+    tol: float | None = None
+    verbose: bool = False
+
+    def _function(self) -> Callable[..., Any]:
+        return self.theory
+
+    def _start_for(self, data: Data) -> Any:
+        return self.p0(data.X.copy(), None) if callable(self.p0) else self.p0
+
+    def _read(self, X: Any, sample_weight: Any, sigma: Any, convention: Convention | None) -> Data:
+        table, masked = as_table("Z", X)
+        if convention is None:
+            with np.errstate(all="ignore"):
+                start = self._start_for(Data(table, table, read_noise(table, None, None, None)))
+                convention = self._read_model(table, None, start)[0]
+        zeros = convention.zeros(len(table))
+        noise = read_noise(zeros, merge_masks(zeros, None, masked), sample_weight, None)
+        noise.known = sigma is not None
+        variance = read_variance("sigma", 1.0 if sigma is None else sigma, table.shape)
+        if not variance.any():
+            raise ValueError(
+                "sigma is zero everywhere, so no datum can be adjusted. It must be positive."
+            )
+        warn_if_indices_differ(Z=X, sample_weight=sample_weight, sigma=sigma)
+        return Data(table.copy(), zeros, noise, variance)
+
+    def fit(self, X: Any, y: Any = None, sample_weight: Any = None, sigma: Any = None) -> Self:
+        """Find the parameters and the corrected data.
+
+        Parameters
+        ----------
+        X : array-like of shape (n, n_variables)
+            Z: a row for each point.
+        y : None
+            Ignored.
+        sample_weight : array-like of shape (n,), optional
+            Relative weights. Zero drops a row.
+        sigma : float or array-like, optional
+            Standard deviations: one, one a variable, one a point, or shaped like Z; zero marks an
+            exact value. Or covariances: of shape (d, d) for every point, (n, d, d) for each, or
+            (n d, n d) for ``Z.ravel()``. Where n equals d, the earlier reading holds. Without
+            sigma all errors are equal, and estimated from the distances.
+
+        Returns
+        -------
+        self
+            The fitted estimator.
+        """
+        return self._fit_data(X, None, self._read(X, sample_weight, sigma, None))
+
+    def _assemble(self, data: Data, convention: Convention, space: ParameterSpace) -> Problem:
+        return with_errors_in_variables(
+            super()._assemble(data, convention, space), self.loss, exact=True
+        )
+
+    def _solve(self, problem: Problem, progress: Progress) -> Outcome:
+        return minimise_distances(problem, read_settings(self.max_iter, self.tol), progress)
+
+    def predict(self, X: Any) -> Array:
+        """The theory at the fitted parameters: zero for points that satisfy it.
+
+        Parameters
+        ----------
+        X : array-like of shape (n, n_variables)
+            Points.
+
+        Returns
+        -------
+        ndarray of shape (n,) or (n, n_equations)
+            The theory's values.
+        """
+        table, masked = self._read_table(X)
+        model = ForwardModel(self.theory, table, Convention(**self._convention_state))
+        return mask_rows(model.predict(self.params_), masked)
+
+    def score(self, X: Any, y: Any = None, sample_weight: Any = None, sigma: Any = None) -> float:
+        """Minus the mean squared distance of these points from the theory, so higher is better.
+
+        Parameters
+        ----------
+        X, y, sample_weight, sigma
+            As for `fit`.
+
+        Returns
+        -------
+        float
+            In units of sigma squared.
+        """
+        self._read_table(X)
+        convention = Convention(**self._convention_state)
+        data = self._read(X, sample_weight, sigma, convention)
+        with np.errstate(all="ignore"):
+            problem: Any = self._assemble(data, convention, self._fitted_space())
+            return -float(np.sum(problem.adjust(self.params_).distance ** 2) / len(problem.rows))

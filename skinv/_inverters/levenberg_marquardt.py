@@ -1,0 +1,46 @@
+"""The Levenberg-Marquardt method."""
+
+from dataclasses import dataclass, replace
+
+from .._arguments import check_number
+from .._docs.inverters import document
+from .._newton.engine import Settings
+from .local import SINGLE_TOL, EngineInverter
+
+
+@document
+@dataclass(eq=False, repr=False, kw_only=True)
+class LevenbergMarquardtInverter(EngineInverter):
+    """Fit a nonlinear model by damped Gauss-Newton steps.
+
+    Minimises ``misfit(y, forward(X, m)) + alpha * ||L (m - mean)||^2``. Unlike
+    `NewtonInverter` it starts damped, and moves no nonlinear parameter by more than half its size
+    at a time, so it strays less far from a poor start. The damping falls
+    after steps that do as predicted and rises after those that do not.
+
+    Parameters
+    ----------
+    {problem}
+    {stopping}
+    damping : float, default=0.01
+        The first damping, relative to the diagonal of the normal matrix.
+
+    Attributes
+    ----------
+    {attributes}
+
+    Examples
+    --------
+    >>> from skinv import LevenbergMarquardtInverter
+    >>> def rate(s, v_max, k_m):
+    ...     return v_max * s / (k_m + s)
+    >>> fit = LevenbergMarquardtInverter(rate).fit([1, 2, 6, 8], [2.0, 3.0, 4.5, 4.8])
+    >>> fit.params_.round(6)
+    array([6., 2.])
+    """
+
+    damping: float = 0.01
+
+    def _settings(self, default_tol: float = SINGLE_TOL) -> Settings:
+        damping = check_number("damping", self.damping, closed=True)
+        return replace(super()._settings(default_tol), damping=damping, short_steps=True)

@@ -1,0 +1,97 @@
+"""Newton's method from many starts."""
+
+from dataclasses import dataclass, replace
+
+from .._arguments import check_count, make_generator
+from .._docs.inverters import document
+from .._newton.uncertainty import assess
+from .._nonlinear.problem import Problem
+from .._search.driver import Findings, SearchInverter
+from .._search.landscape import Landscape
+from .._search.multistart import cost_of_rounding, find_minima
+from .._typing import Seed
+from .._warnings import FitWarning
+from .base import Outcome
+from .local import BATCH_TOL
+
+
+@document
+@dataclass(eq=False, repr=False, kw_only=True)
+class MultiStartInverter(SearchInverter):
+    """Run Newton's method from many starts at once. The first choice when you have no start.
+
+    A third of the starts cover the box, a third are the best of a larger sample, and the rest
+    vary the best result so far. If another minimum
+    fits as well as the best, to within one unit of chi-square, a warning says that the solution
+    is not unique.
+
+    Parameters
+    ----------
+    {problem}
+    max_iter : int, default=1000
+        The most iterations of the polish. Each run makes at most 50.
+    {search}
+    n_starts : int, default=96
+        How many runs.
+    {seed}
+
+    Attributes
+    ----------
+    {attributes}
+    minima_ : ndarray of shape (n_minima, n_params)
+        The distinct minima, best first.
+    minima_misfit_ : ndarray of shape (n_minima,)
+        Misfit plus penalty at each.
+    starts_ : ndarray of shape (n_starts, n_params)
+        Where the runs began.
+    basins_ : ndarray of shape (n_starts,)
+        The row of `minima_` that each run reached, or -1 if it did not converge.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from skinv import MultiStartInverter
+    >>> t = np.linspace(0, 1, 40)
+    >>> search = MultiStartInverter(lambda t, w: np.sin(w * t), bounds=(0, 60), random_state=0)
+    >>> search.fit(t, np.sin(24 * t)).minima_[0].round(6)
+    array([24.])
+    """
+
+    n_starts: int = 96
+    random_state: Seed = None
+
+    def _search(self, problem: Problem, landscape: Landscape, findings: Findings) -> None:
+        minima = find_minima(
+            landscape,
+            make_generator(self.random_state),
+            self._user_start(problem),
+            check_count("n_starts", self.n_starts),
+            replace(self._settings(BATCH_TOL), progress=landscape.progress),
+        )
+        findings.fitted.update(
+            minima_=problem.space.to_params(minima.theta).T,
+            minima_misfit_=minima.cost,
+            starts_=problem.space.to_params(minima.starts).T,
+            basins_=minima.basins,
+        )
+
+    def _review(self, outcome: Outcome, findings: Findings) -> None:
+        problem, solution, fitted = outcome.problem, outcome.solution, findings.fitted
+        best = problem.space.to_params(solution.theta).T
+        if "minima_" not in fitted:
+            fitted.update(minima_=best.copy(), minima_misfit_=solution.cost.copy())
+        minima, cost, objective = fitted["minima_"], fitted["minima_misfit_"], problem.objective()
+        minima[:1], cost[:1] = best, solution.cost
+        if len(cost) == 1:
+            return
+        errors = assess(objective, solution, problem.noise_is_known)
+        rounding = cost_of_rounding(objective)
+        tied = int((cost <= cost[0] + errors.dispersion[0] + rounding).sum())
+        # A whole valley of solutions, or no measure of the noise, has a warning of its own.
+        if tied > 1 and (errors.stderr < float("inf")).all():
+            message = (
+                f"The solution is not unique: {tied} distinct minima fit equally well, such as "
+                f"({problem.space.describe(minima[0])}) and ({problem.space.describe(minima[1])}). "
+                "See minima_, and choose between them with bounds or a prior."
+            )
+            outcome.notices.append((message, FitWarning))

@@ -1,0 +1,119 @@
+"""Errors in both x and y."""
+
+from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from .._arrays import warn_if_indices_differ
+from .._data.noise import flatten
+from .._data.observations import Data, read_data
+from .._docs.inverters import document
+from .._model.calling import Convention
+from .._model.forward import ForwardModel
+from .._model.parameters import ParameterSpace
+from .._newton.distances import minimise_distances, with_errors_in_variables
+from .._nonlinear.errors_in_variables import read_variance
+from .._nonlinear.prior import GaussianPrior
+from .._nonlinear.problem import Problem
+from .._progress import Progress
+from .base import CurveFit, Outcome
+from .local import read_settings
+
+
+@document
+@dataclass(eq=False, repr=False)
+class OrthogonalDistanceInverter(CurveFit):
+    """Fit a curve to points with errors in x as well as y; a successor to ``scipy.odr``.
+
+    Minimises the sum of ``((x - x') / sigma_x)^2 + ((y - forward(x')) / sigma)^2`` over the
+    parameters and the true positions x'. The cost is linear in the number of points. Each row of
+    the model's output must depend on its own row of X alone.
+
+    Parameters
+    ----------
+    {model}
+    {parameters}
+    {distance loss}
+    jac : callable, optional
+        The Jacobian by the parameters, as for `NewtonInverter`.
+    {stopping}
+    verbose : bool, default=False
+        Show progress.
+
+    Attributes
+    ----------
+    {attributes}
+    adjusted_ : ndarray of shape (n, n_features + n_responses)
+        The nearest point of the curve to each observation: x', then y.
+
+    Examples
+    --------
+    >>> from skinv import OrthogonalDistanceInverter
+    >>> fit = OrthogonalDistanceInverter(lambda x, a, b: a + b * x)
+    >>> fit.fit([0, 1, 2, 3], [1, 3, 2, 4], sigma=0.5, sigma_x=0.5).params_.round(6)
+    array([1., 1.])
+    """
+
+    __metadata_request__fit: ClassVar = {"sample_weight": True, "sigma": True, "sigma_x": True}
+
+    forward: Callable[..., Any]
+    p0: Any = None
+    _: KW_ONLY
+    bounds: Any = None
+    fixed: Any = None
+    log_params: Any = None
+    prior: GaussianPrior | None = None
+    loss: Any = "squared"
+    loss_scale: float | str = "auto"
+    jac: Callable[..., Any] | None = None
+    max_iter: int = 1000
+    tol: float | None = None
+    verbose: bool = False
+
+    def fit(
+        self, X: Any, y: Any, sample_weight: Any = None, sigma: Any = None, sigma_x: Any = None
+    ) -> Self:
+        """Find the parameters and the true positions.
+
+        Parameters
+        ----------
+        X, y, sample_weight
+            As for `NewtonInverter`.
+        sigma : float or array-like, optional
+            The noise in y, as for `NewtonInverter`. Without it, it counts as 1, and both it and
+            `sigma_x` are rescaled to match the residuals.
+        sigma_x : float or array-like, optional
+            The noise in X, in any form that `ImplicitInverter` takes. Zero marks an exact value.
+            By default it equals the noise in y, which suits x and y in the same unit.
+
+        Returns
+        -------
+        self
+            The fitted estimator.
+        """
+        data = read_data(X, y, sample_weight, sigma)
+        warn_if_indices_differ(X=X, sigma_x=sigma_x)
+        if sigma_x is None and sigma is not None and np.size(sigma) not in (1, len(data.X)):
+            raise ValueError("sigma_x cannot default to a sigma of this shape. Pass sigma_x.")
+        if sigma_x is None:
+            sigma_x = (
+                1.0
+                if sigma is None
+                else np.ma.filled(np.ma.asarray(sigma).reshape(-1, 1) + np.zeros(data.X.shape), 0)
+            )
+        data.x_variance = read_variance("sigma_x", sigma_x, data.X.shape)
+        return self._fit_data(X, y, data)
+
+    def _assemble(self, data: Data, convention: Convention, space: ParameterSpace) -> Problem:
+        return with_errors_in_variables(
+            super()._assemble(data, convention, space), self.loss, exact=False
+        )
+
+    def _solve(self, problem: Problem, progress: Progress) -> Outcome:
+        outcome = minimise_distances(problem, read_settings(self.max_iter, self.tol), progress)
+        table, params = outcome.fitted["adjusted_"], problem.space.to_params(outcome.solution.theta)
+        curve = ForwardModel(self.forward, table, problem.model.convention).predict(params[:, 0])
+        outcome.fitted["adjusted_"] = np.hstack([table, flatten(curve, 1)])
+        return outcome

@@ -1,0 +1,1 @@
+"""Linear numerics that iterate, and the rules that stop them."""

@@ -1,0 +1,79 @@
+"""Solving (A.T A + a sparse matrix) x = right again and again, as convex methods must."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import linalg, sparse
+
+from .._data.matrices import to_dense
+from .._linear.problem import LinearProblem
+from .._typing import EPS, Array
+
+_MOST_FOR_CHOLESKY, _MOST_DENSE_VALUES = 1100, 5_000_000
+
+
+def conjugate_solve(
+    apply: Callable[[Array], Array], right: Array, diagonal: Array, reduction: float, max_steps: int
+) -> Array:
+    """Conjugate gradients, scaled by `diagonal`, until the residual falls by `reduction`."""
+    x, residual = np.zeros(len(right)), right.copy()
+    direction = residual / diagonal
+    first = last = residual @ direction
+    for _ in range(max_steps):
+        if not last > reduction**2 * first:
+            break
+        image = apply(direction)
+        step = last / (direction @ image)
+        x += step * direction
+        residual -= step * image
+        scaled = residual / diagonal
+        square = residual @ scaled
+        direction, last = scaled + square / last * direction, square
+    return x
+
+
+class NormalEquations:
+    """Small problems are factorised; large ones are solved roughly, by products alone."""
+
+    def __init__(self, problem: LinearProblem):
+        self.matrix, self.flipped = problem.operator, problem.operator.T
+        rows, self.size = self.matrix.shape
+        dense = isinstance(self.matrix, np.ndarray) or rows * self.size <= _MOST_DENSE_VALUES
+        self.gram: Array | None = None
+        if dense and self.size <= _MOST_FOR_CHOLESKY:
+            whole = to_dense(problem.matrix)
+            self.gram = whole.T @ whole
+
+    def apply(self, x: Array) -> Array:
+        return self.flipped @ (self.matrix @ x) if self.gram is None else self.gram @ x
+
+    @cached_property
+    def level(self) -> float:
+        """The mean of the diagonal of A.T A."""
+        if self.gram is not None:
+            return float(np.trace(self.gram)) / self.size or 1.0
+        signs = np.random.default_rng(0).choice([-1.0, 1.0], self.size)
+        return float(signs @ self.apply(signs)) / self.size or 1.0
+
+    def solver(
+        self, added: Any, reduction: float, max_steps: int, scale: Array | float = 1.0
+    ) -> Callable[[Array], Array]:
+        """For the matrix `scale * A.T A * scale + added`."""
+        if self.gram is None:
+            diagonal = self.level * scale**2 + added.diagonal()
+            return lambda right: conjugate_solve(
+                lambda x: scale * self.apply(scale * x) + added @ x,
+                right,
+                diagonal,
+                reduction,
+                max_steps,
+            )
+        whole = self.gram * np.outer(scale, scale) + (
+            added.toarray() if sparse.issparse(added) else added
+        )
+        whole.flat[:: self.size + 1] *= 1 + 10 * self.size * EPS
+        whole.flat[:: self.size + 1] += 1e-300
+        factor = linalg.cho_factor(whole, check_finite=False)[0]
+        return lambda right: linalg.lapack.dpotrs(factor, right)[0]

@@ -1,0 +1,136 @@
+"""A linear problem in standardised units: ||A x - b||^2 + alpha ||L x||^2, with x = m - mean."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from .._data.matrices import Operator, with_threads
+from .._data.noise import Noise
+from .._typing import Array
+from .regulariser import Regulariser
+
+
+def whiten_kernel(kernel: Any, noise: Noise) -> Any:
+    if noise.keep is None and noise.factor is None and noise.cholesky is None:
+        return kernel
+    if isinstance(kernel, np.ndarray):
+        if noise.cholesky is not None:
+            return noise.whiten(kernel.T).T
+        rows = kernel if noise.keep is None else kernel[noise.keep]
+        return rows if noise.factor is None else rows * noise.factor[..., None]
+    if sparse.issparse(kernel) and noise.cholesky is None:
+        rows = kernel if noise.keep is None else kernel[noise.keep]
+        if noise.factor is None:
+            return rows
+        factor = np.repeat(np.broadcast_to(noise.factor, rows.shape[0]), np.diff(rows.indptr))
+        return sparse.csr_array((rows.data * factor, rows.indices, rows.indptr), rows.shape)
+    size, flipped = kernel.shape[0], kernel.T
+    return Operator(
+        (size if noise.keep is None else len(noise.keep), kernel.shape[1]),
+        lambda x: noise.whiten(kernel @ x),
+        lambda y: flipped @ noise.whiten_adjoint(y, size),
+    )
+
+
+@dataclass
+class LinearProblem:
+    """`data` has a row for each data set; the sets share the kernel and the noise.
+
+    An intercept is not penalised, so it is projected out of A and b. `source` is the user's X.
+    """
+
+    kernel: Any
+    data: Array
+    noise: Noise
+    regulariser: Regulariser
+    mean: Array
+    fit_intercept: bool = False
+    n_jobs: int | None = None
+    source: Any = None
+    folds: list[list[Array]] | None = None  # for cross-validation: which values train, and test
+
+    @cached_property
+    def level(self) -> Array:
+        """The standardised data of a constant, as a unit column; no column without an intercept."""
+        if not self.fit_intercept:
+            return np.empty((self.n_rows, 0))
+        ones = self.noise.whiten(np.ones(self.kernel.shape[0]))
+        return (ones / np.linalg.norm(ones))[:, None]
+
+    @property
+    def n_rows(self) -> int:
+        return int(self.kernel.shape[0] if self.noise.keep is None else len(self.noise.keep))
+
+    @property
+    def n_data(self) -> int:
+        return self.n_rows - int(self.fit_intercept)
+
+    def centre(self, white: Array) -> Array:
+        return white - self.level @ (self.level.T @ white) if self.fit_intercept else white
+
+    @cached_property
+    def matrix(self) -> Any:
+        """A, in the kernel's own form wherever that is possible."""
+        white = whiten_kernel(self.kernel, self.noise)
+        if not self.fit_intercept:
+            return white
+        if isinstance(white, np.ndarray):
+            # Twice, so that a large offset in a column leaves no trace.
+            return self.centre(self.centre(white))
+        white = with_threads(white, self.n_jobs)
+        flipped = white.T
+        return Operator(
+            white.shape, lambda x: self.centre(white @ x), lambda y: flipped @ self.centre(y)
+        )
+
+    @cached_property
+    def operator(self) -> Any:
+        """A, for methods that only multiply."""
+        return with_threads(self.matrix, self.n_jobs)
+
+    def standardise(self, data: Array) -> Array:
+        """b, with a column for each row of `data`."""
+        if self.mean.any():
+            data = data - self.kernel @ self.mean
+        return self.centre(self.noise.whiten(data).T)
+
+    @cached_property
+    def targets(self) -> Array:
+        return self.standardise(self.data)
+
+    def intercept(self, residuals: Array) -> Array:
+        """The constant that best fits each row of flat residuals."""
+        ones = self.noise.whiten(np.ones(residuals.shape[-1]))
+        return self.noise.whiten(residuals) @ ones / (ones @ ones)
+
+    def misfit(self, target: Array, offset: Array) -> float:
+        residual = target - self.operator @ offset
+        return float(residual @ residual)
+
+    def flat_level(self, target: Array) -> float:
+        """A positive level for a flat model: the best one, or else one of the right size."""
+        data, response = target + self.operator @ self.mean, self.operator @ np.ones(len(self.mean))
+        signs = np.random.default_rng(0).choice([-1.0, 1.0], len(self.mean))
+        strength = max(np.linalg.norm(response), np.linalg.norm(self.operator @ signs))
+        size = float(np.linalg.norm(data) / strength) if strength else 0.0
+        best = float(response @ data / strength**2) if strength else 0.0
+        return best if best > 0.01 * size else size or 1e-100
+
+    def padded(self, target: Array, alpha: float) -> Array:
+        """The right-hand side that goes with `stacked`."""
+        return np.r_[target, np.zeros(self.regulariser.matrix.shape[0] if alpha else 0)]
+
+    def stacked(self, alpha: float) -> Any:
+        """A above sqrt(alpha) L: the matrix of an ordinary least-squares problem."""
+        if not alpha:
+            return self.operator
+        A, L, rows = self.operator, np.sqrt(alpha) * self.regulariser.matrix, self.n_rows
+        At, Lt = A.T, L.T
+        return Operator(
+            (rows + L.shape[0], A.shape[1]),
+            lambda x: np.concatenate([A @ x, L @ x]),
+            lambda y: At @ y[:rows] + Lt @ y[rows:],
+        )

@@ -1,1 +1,0 @@
-"""Estimators that run another estimator many times."""

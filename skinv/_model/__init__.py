@@ -1,0 +1,1 @@
+"""The user's callable: its signature, its parameters, and how it is called and batched."""

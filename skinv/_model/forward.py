@@ -1,0 +1,244 @@
+"""The one object that owns the user's model, and evaluates it at many parameter sets."""
+
+import math
+import time
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import numpy as np
+
+from .._data.noise import flatten
+from .._parallel import count_workers, split, spread, worth_spreading
+from .._typing import Array
+from .calling import Caller, Convention
+from .reduction_guard import ReductionGuard
+
+Result = TypeVar("Result")
+
+# Values in one batched call: few enough that the model's temporaries stay in cache.
+CHUNK_VALUES = 32_000
+_CONFIRMED_SETS = 50
+_BULK = 200
+_MESH_BUFFER = 1024
+
+
+class ForwardModel:
+    """Maps parameters of shape (n_params, n_sets) to flat real data of shape (n_sets, size).
+
+    `layout` says how sets are batched: "rows" passes each parameter as a column and gets a row
+    for each set; "columns" passes m as a matrix, which suits `X @ m`; "loop" makes plain calls.
+    """
+
+    def __init__(
+        self,
+        function: Callable[..., Any],
+        X: Array,
+        convention: Convention,
+        vectorized: bool | str = "auto",
+        n_jobs: int | None = 1,
+    ):
+        self.function, self.convention, self.n_jobs = function, convention, n_jobs
+        self.shape = (len(X), *convention.response_shape)
+        self.size = math.prod(self.shape) * (1 + convention.is_complex)
+        self.n_evaluations = 0
+        self._call = Caller(function, X, convention)
+        self._forced = vectorized != "auto" and bool(vectorized)
+        self._sets_per_call = CHUNK_VALUES // self.size
+        can_batch = vectorized and convention.x_form != "rows" and self._sets_per_call > 1
+        self.layout: str | None = None if can_batch else "loop"
+        self._loop_seconds, self._looped_sets = 0.0, 0
+        # A search sets the first, so that Ctrl-C makes the model NaN and spares what was computed.
+        self.absorbs_interrupts = self.interrupted = False
+
+    @property
+    def vectorized(self) -> bool:
+        return self.layout in ("rows", "columns")
+
+    def predict(self, params: Array) -> Array:
+        """One plain call, with output in the shape and type of the data."""
+        output = np.asarray(self._call(params))
+        if output.size == 1:
+            output = np.broadcast_to(output.reshape(()), self.shape)
+        elif output.shape not in (self.shape, self.shape + (1,)):
+            raise ValueError(
+                f"The model returned shape {output.shape} where {self.shape} was expected. "
+                "It must return one value (or one row) for each row of X."
+            )
+        return np.array(self._cast(output)).reshape(self.shape)
+
+    def __call__(self, params: Array) -> Array:
+        count = params.shape[1]
+        if self.interrupted:
+            return np.full((count, self.size), np.nan)
+        self.n_evaluations += count
+        if count == 1:
+            return self._plain(params)
+        if self.layout is None:
+            self.probe(params)
+        if self.vectorized:
+            try:
+                return self._in_chunks(params)
+            except Exception:
+                pass  # One bad set can raise for all; plain calls tell which.
+        return self._loop(params)
+
+    def _in_chunks(self, params: Array) -> Array:
+        if params.shape[1] <= self._sets_per_call:
+            return self._batched(params, self.layout).copy()
+        out = np.empty((params.shape[1], self.size))
+        for part in split(len(out), self._sets_per_call):
+            out[part] = self._batched(params[:, part], self.layout)
+        return out
+
+    def on_mesh(self, axes: Sequence[Array]) -> Array:
+        """Values at every combination of the axes' entries, in C order.
+
+        Open meshes let NumPy compute a term once for all values of the parameters not in it.
+        """
+        lengths = tuple(len(axis) for axis in axes)
+        self.n_evaluations += math.prod(lengths)
+        # NumPy broadcasts through buffers, and its default ones overflow the fastest cache.
+        usual = np.setbufsize(_MESH_BUFFER)
+        try:
+            output = np.asarray(self._call([mesh[..., None].copy() for mesh in np.ix_(*axes)]))
+        finally:
+            np.setbufsize(usual)
+        output = np.broadcast_to(self._cast(output), lengths + self.shape)
+        return flatten(output, len(lengths)).reshape(-1, self.size)
+
+    def _cast(self, output: Array) -> Array:
+        if self.convention.is_complex:
+            return output.astype(complex, copy=False)
+        if output.dtype.kind == "c":
+            output = np.where(output.imag == 0, output.real, np.nan)
+        return output.astype(float, copy=False)
+
+    def _one(self, params: Array) -> Array:
+        """Flat values, which may be in the model's own buffer."""
+        if not self.interrupted:
+            try:
+                output = np.asarray(self._call(params))
+            except (ArithmeticError, ValueError):
+                pass  # math.sqrt(-1) raises where np.sqrt gives NaN; both mean "not here".
+            except KeyboardInterrupt:
+                if not self.absorbs_interrupts:
+                    raise
+                self.interrupted = True
+            else:
+                if output.size == 1:
+                    output = np.broadcast_to(output.reshape(()), self.shape)
+                return flatten(self._cast(output))
+        return np.full(self.size, np.nan)
+
+    def _plain(self, params: Array) -> Array:
+        if params.shape[1] == 1:
+            # Allocating after the call keeps a large problem's peak memory down.
+            return self._one(params[:, 0]).reshape(1, self.size).copy()
+        out = np.empty((params.shape[1], self.size))
+        for index in range(len(out)):
+            out[index] = self._one(params[:, index])
+        return out
+
+    def _loop(self, params: Array) -> Array:
+        count, done, out = params.shape[1], 0, np.empty((params.shape[1], self.size))
+        while done < count:
+            left = count - done
+            if self.interrupted:
+                out[done:] = np.nan
+                break
+            seconds = self._loop_seconds / max(self._looped_sets, 1) * left
+            if left > 1 and worth_spreading(seconds, self.n_jobs, self._loop_seconds, left > _BULK):
+                workers = count_workers(self.n_jobs)
+                pieces = workers * int(np.clip(seconds / workers, 1, 16))
+                tasks = np.array_split(params[:, done:], min(pieces, left), axis=1)
+                out[done:] = np.concatenate(list(spread(_plain_calls, self, tasks, self.n_jobs)))
+                break
+            # Time a few calls before deciding about the rest.
+            stop = done + (min(left, 2) if self._looped_sets < 2 and self.n_jobs != 1 else left)
+            began = time.perf_counter()
+            out[done:stop] = self._plain(params[:, done:stop])
+            self._loop_seconds += time.perf_counter() - began
+            self._looped_sets += stop - done
+            done = stop
+        return out
+
+    def _batched(self, params: Array, layout: str | None, watch: bool = False) -> Array:
+        count = params.shape[1]
+        argument = params[:, :, None].copy() if layout == "rows" else params.copy()
+        output = np.asarray(self._call(argument.view(ReductionGuard) if watch else argument))
+        if layout == "columns":
+            output = np.moveaxis(output, -1, 0)
+        if output.shape != (count, *self.shape):
+            output = np.broadcast_to(output, (count, *self.shape))
+        return flatten(self._cast(output), 1)
+
+    def agree(self, batched: Array, plain: Array) -> bool:
+        """Equal but for rounding, which differs between NumPy's scalar and vector loops."""
+        if (batched == plain).all():
+            return True
+        finite = np.isfinite(plain)
+        if not (finite == np.isfinite(batched)).all():
+            return False
+        largest = np.where(finite, np.abs(plain), 0).max(axis=1, keepdims=True)
+        tolerance = max(1e-12, 16 * self.convention.precision) * largest
+        return not (np.abs(batched - plain) > tolerance).any()
+
+    def probe(self, params: Array) -> None:
+        """Choose the layout by comparing batched and plain calls at a few of these sets."""
+        sets = params[:, [0, params.shape[1] // 2, -1]]
+        plain = self._plain(sets)
+        if self.interrupted or not np.isfinite(plain).any():
+            return
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            for layout in ("rows", "columns") if self.convention.vector else ("rows",):
+                try:
+                    if self.agree(self._batched(sets, layout, not self._forced), plain):
+                        self.layout = layout
+                        return
+                except Exception:
+                    continue
+        self._stop_batching()
+
+    def _stop_batching(self) -> None:
+        if self._forced:
+            raise ValueError(
+                "vectorized=True, but the model fails or gives other values when its parameters "
+                "are arrays of shape (n_sets, 1). Use vectorized='auto'."
+            )
+        self.layout = "loop"
+
+    def confirm(self, params: Array) -> bool:
+        """Check batched calls at these results against plain ones; stop batching if they differ.
+
+        Of many results, those that are extreme in a parameter and some in between are checked.
+        """
+        if self.interrupted or not self.vectorized:
+            return True
+        if params.shape[1] > _CONFIRMED_SETS:
+            params = params[:, np.isfinite(params).all(axis=0)]
+        count = params.shape[1]
+        if count > _CONFIRMED_SETS:
+            between = np.linspace(0, count - 1, _CONFIRMED_SETS).astype(int)
+            extremes = [params[:16].argmin(axis=1), params[:16].argmax(axis=1)]
+            params = params[:, np.concatenate([*extremes, between])]
+        evaluations = self.n_evaluations
+        same = not count or self.agree(self(params), self._plain(params))
+        self.n_evaluations = evaluations
+        if not same:
+            self._stop_batching()
+        return same
+
+    def confirmed(self, run: Callable[[], Result], params_of: Callable[[Result], Array]) -> Result:
+        """The result of `run`, which is repeated by plain calls if batching changed the model."""
+        result = run()
+        return result if self.confirm(params_of(result)) else run()
+
+
+def _plain_calls(model: ForwardModel, params: Array) -> Array:
+    with np.errstate(all="ignore"):
+        values = model._plain(params)
+    if model.interrupted:
+        raise KeyboardInterrupt
+    return values

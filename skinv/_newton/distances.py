@@ -1,0 +1,67 @@
+"""What the estimators that adjust their data share."""
+
+from dataclasses import fields, replace
+from typing import Any
+
+import numpy as np
+from sklearn.exceptions import ConvergenceWarning
+
+from .._arguments import check_option
+from .._data.losses import RESIDUAL_LOSSES
+from .._inverters.base import Outcome
+from .._nonlinear.errors_in_variables import DistanceProblem
+from .._nonlinear.problem import Problem
+from .._nonlinear.statement import check_jacobian
+from .._progress import Progress
+from .._typing import Array
+from .engine import Settings
+from .fitting import fit
+
+
+def with_errors_in_variables(plain: Problem, loss: Any, exact: bool) -> DistanceProblem:
+    check_option("loss", loss, RESIDUAL_LOSSES)
+    # The points change between calls, so there is nothing to batch.
+    plain.model.layout = "loop"
+    return DistanceProblem(
+        **{part.name: getattr(plain, part.name) for part in fields(Problem)}, exact=exact
+    )
+
+
+def _first_guess(problem: DistanceProblem, settings: Settings) -> Array:
+    """Far from the data a curve has no clear nearest point, so first take the points as exact."""
+    plain = Problem(
+        problem.data, problem.model, problem.space, problem.loss, problem.loss_scale, problem.prior
+    )
+    plain.check_start()
+    guess = fit(plain.objective(), problem.start, replace(settings, tol=1e-3, exact=False)).theta
+    if not problem.exact:
+        return guess
+    # A theory's own values can also be made small by shrinking the whole of it.
+    costs = problem.objective().energy(np.hstack([guess, problem.start]))
+    return guess if costs[0] < costs[1] else problem.start
+
+
+def minimise_distances(problem: Problem, settings: Settings, progress: Progress) -> Outcome:
+    """The outcome's `adjusted_` is X with its rows moved onto the theory."""
+    assert isinstance(problem, DistanceProblem)
+    problem.check_points_are_separate()
+    start = _first_guess(problem, settings)
+    if problem.jac is not None and len(start):
+        check_jacobian(problem, start)
+    solution = fit(problem.objective(), start, replace(settings, progress=progress))
+    if solution.cost[0] == np.inf:
+        raise ValueError(
+            "The distances are not finite at the start, "
+            f"{problem.space.describe(problem.space.start)}: the model is NaN there, or for some "
+            "row it depends on no variable that has an error. Pass another p0, and check the zeros "
+            "in sigma."
+        )
+    state = problem.adjust(problem.space.to_params(solution.theta)[:, 0])
+    outcome = Outcome(problem, solution, {"adjusted_": problem.table(state.points).copy()})
+    if not state.settled:
+        message = (
+            "Not converged: some points could not be moved onto the model. It may be undefined or "
+            "sharply curved within their errors. Check sigma, or try another p0."
+        )
+        outcome.notices.append((message, ConvergenceWarning))
+    return outcome

@@ -1,0 +1,171 @@
+"""A whole local fit: the engine, second attempts where it fails, and the stages a loss needs."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from .._data.losses import Absolute
+from .._nonlinear.objective import Objective
+from .._typing import Array
+from .engine import Settings, minimise
+from .projection import Projected, find_linear
+from .solution import Solution, Status
+
+MAD_TO_STD = 1.482602218505602
+_MOST_TESTED_FOR_LINEARITY = 30
+_ATTEMPT_ITERATIONS, _BATCH_ATTEMPT_ITERATIONS = 200, 40
+
+# The Newton engine, or another way downhill with its signature.
+Method = Callable[[Objective, Array, Settings, Array | None], Solution]
+
+
+def minimise_projected(
+    objective: Objective, start: Array, settings: Settings, linear: Array, method: Method = minimise
+) -> Solution:
+    """Search the other parameters alone, then finish with all of them."""
+    projected = Projected.of(objective, start[:, :1], linear)
+    first = method(projected, start[~linear], replace(settings, exact=False), None)
+    solution = Solution.at(projected.complete(first.theta), first.cost)
+    solution.n_iter = np.minimum(first.n_iter, settings.max_iter - 1)
+    if first.path:
+        solution.path = list(projected.complete(np.array(first.path).T).T)
+        solution.history = first.history
+    left = replace(settings, max_iter=settings.max_iter - int(solution.n_iter.min()))
+    solution.continue_with(slice(None), method(objective, solution.theta, left, None))
+    return solution
+
+
+def _amplitudes_first(objective: Objective, start: Array, settings: Settings) -> Solution | None:
+    """A start whose amplitudes are far off sends the other parameters astray."""
+    if len(start) > _MOST_TESTED_FOR_LINEARITY:
+        return None
+    linear = find_linear(objective.take(slice(1)), start[:, :1])
+    careful = replace(settings, short_steps=True)
+    return minimise_projected(objective, start, careful, linear) if linear.any() else None
+
+
+def _short_steps(objective: Objective, start: Array, settings: Settings) -> Solution:
+    return minimise(objective, start, replace(settings, short_steps=True, damping=1.0))
+
+
+def _carry_on(objective: Objective, start: Array, settings: Settings) -> Solution:
+    return minimise(objective, start, settings)
+
+
+def _noisy_model(objective: Objective, start: Array, settings: Settings) -> Solution:
+    return minimise(replace(objective, precision=max(objective.precision, 1e-5)), start, settings)
+
+
+def _attempt_length(settings: Settings) -> int:
+    # In a batch, a few hopeless problems must not hold up thousands of easy ones.
+    return _ATTEMPT_ITERATIONS if settings.exact else _BATCH_ATTEMPT_ITERATIONS
+
+
+def _persist(objective: Objective, start: Array, settings: Settings, solution: Solution) -> None:
+    """Try other ways on problems that crawl, stall or degenerate, and keep what is better."""
+    for attempt in (_amplitudes_first, _short_steps, _carry_on, _noisy_model):
+        status, afresh = solution.status, attempt in (_amplitudes_first, _short_steps)
+        if afresh:
+            wanted = (status != Status.CONVERGED) | solution.degenerate
+        elif attempt is _carry_on:
+            wanted = status == Status.MAX_ITER
+        else:
+            wanted = (status == Status.STALLED) | (status == Status.UNRESPONSIVE)
+        wanted &= (status != Status.BAD_START) & (solution.n_iter < settings.max_iter)
+        rows = np.flatnonzero(wanted)
+        if not rows.size:
+            continue
+        origin = np.broadcast_to(start, solution.theta.shape) if afresh else solution.theta
+        budget = settings.max_iter - int(solution.n_iter[rows].max())
+        budget = budget if attempt is _carry_on else min(budget, _attempt_length(settings))
+        other = attempt(objective.take(rows), origin[:, rows], replace(settings, max_iter=budget))
+        if other is None:
+            continue
+        cost, margin = solution.cost[rows], 1e-6 * np.abs(solution.cost[rows])
+        sounder = other.converged & ~other.degenerate & ~solution.converged[rows]
+        better = (other.cost < cost - margin) | (sounder & (other.cost <= cost + margin))
+        better |= attempt is _carry_on
+        if better.any():
+            solution.continue_with(rows[better], other.take(np.flatnonzero(better)))
+
+
+def typical_residual(objective: Objective, theta: Array, n_exact: int = 0) -> Array:
+    """The median size of each problem's residuals, as a column, without the `n_exact` least."""
+    data = slice(0, objective.n_data)
+    size = np.abs(objective.target - objective.values(theta))[:, data]
+    weight = np.broadcast_to(1.0 if objective.weight is None else objective.weight, size.shape)
+    order = np.argsort(np.where(weight > 0, size, np.inf), axis=1)
+    order = order[:, min(n_exact, objective.n_data - 1) :]
+    size, weight = np.take_along_axis(size, order, 1), np.take_along_axis(weight, order, 1)
+    below = np.cumsum(weight, axis=1)
+    half, rows = below[:, -1:] / 2, np.arange(len(size))
+    median = (size[rows, (below >= half).argmax(1)] + size[rows, (below > half).argmax(1)]) / 2
+    # Where most residuals vanish, the scale still must not.
+    least = np.maximum(1e-9 * size.mean(1), 1e-14 * np.abs(objective.target[:, data]).mean(1))
+    return np.fmax(np.fmax(median, least), 1e-100)[:, None]
+
+
+def _minimise_absolute(
+    objective: Objective, start: Array, settings: Settings, pinned: Array | None, method: Method
+) -> Solution:
+    """Round the corner of |r| less and less, until that no longer matters."""
+    count = max(start.shape[1], len(objective.target))
+    theta = np.repeat(start, count // start.shape[1], axis=1)
+    solution = Solution.at(theta, np.full(count, np.inf))
+    scale, rows = typical_residual(objective, theta), np.arange(count)
+    resolution = np.broadcast_to(np.abs(objective.target).mean(axis=1), count)
+    while rows.size:
+        some = replace(objective.take(rows), scale=scale[rows])
+        left = replace(settings, max_iter=settings.max_iter - int(solution.n_iter[rows].min()))
+        held = None if pinned is None else pinned[:, rows]
+        stage = method(some, solution.theta[:, rows], left, held)
+        solution.continue_with(rows, stage)
+        typical = typical_residual(some, stage.theta, len(theta))[:, 0]
+        least = np.maximum(1e-8 * typical, 1e3 * objective.precision * resolution[rows])
+        unfinished = (scale[rows, 0] > least) & np.isfinite(stage.cost)
+        spent = solution.n_iter[rows] >= settings.max_iter
+        solution.status[rows[unfinished & spent]] = Status.MAX_ITER
+        rows = rows[unfinished & ~spent]
+        scale[rows] /= 20
+    solution.cost = objective.energy(solution.theta)
+    return solution
+
+
+def fit(
+    objective: Objective,
+    start: Array,
+    settings: Settings,
+    *,
+    linear: Array | None = None,
+    pinned: Array | None = None,
+    method: Method = minimise,
+    persist: bool = True,
+) -> Solution:
+    """Minimise from `start`. With `persist`, failures are tried again in other ways."""
+    if isinstance(objective.loss, Absolute):
+        if linear is not None and linear.any():
+            start = np.repeat(start, max(len(objective.target) // start.shape[1], 1), axis=1)
+            start = Projected.of(objective, start[:, :1], linear).complete(start[~linear])
+        return _minimise_absolute(objective, start, settings, pinned, method)
+    first = settings
+    length = _attempt_length(settings)
+    if persist and settings.max_iter > 2 * length:
+        first = replace(settings, max_iter=length)
+    if linear is not None and linear.any():
+        solution = minimise_projected(objective, start, first, linear, method)
+    else:
+        solution = method(objective, start, first, pinned)
+    if persist and (solution.status.any() or solution.degenerate.any()):
+        _persist(objective, start, settings, solution)
+    return solution
+
+
+def with_absolute_loss(objective: Objective) -> Objective:
+    """Least absolute deviations need no scale, so they can find one for the other losses."""
+    return replace(objective, loss=Absolute(), scale=np.zeros((1, 1)))
+
+
+def robust_std(objective: Objective, theta: Array) -> Array:
+    """The noise level, as a column, from a fit that passes through len(theta) of the data."""
+    return MAD_TO_STD * typical_residual(objective, theta, len(theta))

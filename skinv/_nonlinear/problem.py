@@ -1,0 +1,181 @@
+"""The whole statement of a nonlinear problem."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from .._arrays import first_row
+from .._data.losses import Absolute, Loss, Poisson, RobustLoss
+from .._data.matrices import to_dense
+from .._data.noise import flatten
+from .._data.observations import Data
+from .._model.calling import Caller
+from .._model.forward import ForwardModel
+from .._model.parameters import ParameterSpace
+from .._typing import Array
+from .objective import Objective
+
+
+@dataclass
+class Problem:
+    """`prior` is the matrix and vector of ||matrix @ m - vector||^2.
+
+    A `loss_scale` of None is still to be estimated from the residuals. A `transform` is applied
+    to flat data and predictions alike before they are compared.
+    """
+
+    data: Data
+    model: ForwardModel
+    space: ParameterSpace
+    loss: Loss | None = None
+    loss_scale: float | None = 1.0
+    prior: tuple[Any, Array] | None = None
+    jac: Callable[..., Any] | None = None
+    transform: Callable[[Array], Array] | None = None
+
+    def __post_init__(self) -> None:
+        noise = self.data.noise
+        # Weights multiply the terms of a loss, so there they must not scale the residuals.
+        self._noise = noise if self.loss is None else replace(noise, weight=None)
+        if not self.is_likelihood:
+            return
+        if noise.known:
+            raise ValueError(
+                "This loss is a likelihood that sets its own noise, so sigma has no meaning with "
+                "it. Leave sigma out; sample_weight still weighs rows."
+            )
+        if self.data.y.dtype.kind == "c":
+            raise ValueError("Complex data not supported with this loss. Use loss='squared'.")
+        if isinstance(self.loss, Poisson) and (self.data.values < 0).any():
+            row = self.data.row_of_value[first_row(self.data.values < 0)]
+            raise ValueError(
+                f"loss='poisson' needs counts, but y is negative, first in row {row}. "
+                "Fit the raw counts, with any background in the model."
+            )
+
+    @property
+    def is_likelihood(self) -> bool:
+        """Whether the loss fixes the noise by itself."""
+        return not isinstance(self.loss, RobustLoss | Absolute | None)
+
+    @property
+    def noise_is_known(self) -> bool:
+        return self.data.noise.known or self.is_likelihood
+
+    @property
+    def start(self) -> Array:
+        return self.space.to_theta(self.space.start[:, None])
+
+    def standardise(self, flat: Array) -> Array:
+        return self._noise.whiten(flat if self.transform is None else self.transform(flat))
+
+    def pull_back(self, score: Array) -> Array:
+        """The transpose of `standardise`, for one vector."""
+        return self._noise.whiten_adjoint(score, self.model.size)
+
+    def penalty(self, params: Array) -> Array | float:
+        if self.prior is None:
+            return 0.0
+        return np.sum((self.prior[0] @ params - self.prior[1][:, None]) ** 2, axis=0)
+
+    def _curves(self, theta: Array) -> Array:
+        params = self.space.to_params(theta)
+        return self._with_prior(self.standardise(self.model(params)), params)
+
+    def _batches(self, theta: Array) -> bool:
+        if self.model.layout is None:
+            self.model.probe(self.space.to_params(theta))
+        return self.model.vectorized
+
+    def _with_prior(self, values: Array, params: Array) -> Array:
+        return values if self.prior is None else np.hstack([values, (self.prior[0] @ params).T])
+
+    def _jacobian(self, theta: Array) -> Array:
+        params = self.space.to_params(theta)
+        return self._finish_jacobian(self._given_columns(self.data.X, params), params)
+
+    def _given_columns(self, X: Array, params: Array) -> Array:
+        """The user's Jacobian by the free parameters, of shape (n_free, n_problems, size)."""
+        assert self.jac is not None
+        space, model = self.space, self.model
+        call, expected = (
+            Caller(self.jac, X, model.convention),
+            (*model.shape, len(params)),
+        )
+        columns = np.empty((len(space.free), params.shape[1], model.size))
+        for index, point in enumerate(params.T):
+            try:
+                output = call(point)
+            except IndexError:
+                # Like the model, it may say x or X[:, 0].
+                output = Caller(self.jac, X, replace(model.convention, x_form="table"))(point)
+            matrix = np.asarray(output, complex if model.convention.is_complex else float)
+            if matrix.shape != expected and (matrix.shape + (1,)) != expected:
+                raise ValueError(
+                    f"jac returned shape {matrix.shape} where {expected} was expected: a row for "
+                    "each datum and a column for each parameter, fixed ones too."
+                )
+            columns[:, index] = flatten(np.moveaxis(matrix.reshape(expected), -1, 0), 1)[space.free]
+        return columns
+
+    def _finish_jacobian(self, columns: Array, params: Array) -> Array:
+        columns, space = self._noise.whiten(columns), self.space
+        if self.prior is not None:
+            rows = to_dense(self.prior[0]).T[space.free, None]
+            columns = np.concatenate([columns, np.repeat(rows, params.shape[1], axis=1)], axis=2)
+        return columns * space.slopes(params)[:, :, None]
+
+    def objective(
+        self, flat: Array | None = None, counts: Array | None = None, std: Array | None = None
+    ) -> Objective:
+        """For the data, or for other data sets in the rows of `flat`.
+
+        `counts` and `std` give each set its own further weights and standard deviations.
+        """
+        target = self.standardise(flatten(self.data.y)[None] if flat is None else flat)
+        n_data = target.shape[1]
+        weight = None if self.loss is None else self.data.noise.weight
+        weight = None if weight is None else weight[None]
+        factor = None if std is None else 1 / std
+        if counts is not None and self.loss is None:
+            factor = np.sqrt(counts) if factor is None else factor * np.sqrt(counts)
+        elif counts is not None:
+            weight = counts if weight is None else counts * weight
+        if factor is not None:
+            target = target * factor
+        if self.prior is not None:
+            vector = self.prior[1]
+            target = np.hstack([target, np.broadcast_to(vector, (len(target), len(vector)))])
+            if factor is not None:
+                factor = np.hstack([factor, np.ones((len(factor), len(vector)))])
+        return Objective(
+            self._curves,
+            target,
+            n_data,
+            *self.space.box,
+            precision=self.model.convention.precision,
+            factor=factor,
+            weight=weight,
+            loss=self.loss,
+            scale=np.array([[0.0 if isinstance(self.loss, Absolute) else self.loss_scale or 0.0]]),
+            jacobian=None if self.jac is None else self._jacobian,
+            batches=self._batches,
+        )
+
+    def check_start(self) -> None:
+        """Blame the start, and not the data, if the misfit is not finite there."""
+        objective = replace(self.objective(), scale=np.ones((1, 1)))
+        values = objective.values(self.start)
+        if objective.cost(values)[0] < np.inf:
+            return
+        bad = ~np.isfinite(values[0, : objective.n_data])
+        if bad.any():
+            what = f"The model is NaN or inf (first in row {self.data.row_of_value[bad.argmax()]})"
+        else:
+            what = "The misfit overflows, or the loss is undefined,"
+        raise ValueError(
+            f"{what} at the start, {self.space.describe(self.space.start)}. "
+            "Pass a p0 at which it is finite, and bounds that keep it so."
+        )

@@ -1,1 +1,0 @@
-"""What is asked: data, noise, forward model, parameters, loss and prior."""

@@ -1,0 +1,229 @@
+"""The fit that all linear estimators share. A method supplies `_solve`."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from typing import Any, Self
+
+import numpy as np
+from sklearn.base import clone
+from sklearn.utils import Tags
+
+from .._arguments import check_option
+from .._arrays import as_finite
+from .._base import Notice, Regressor, mask_rows
+from .._data.matrices import is_operator
+from .._data.noise import flatten
+from .._linear.kernel import LinearData, read_kernel, read_linear_data
+from .._linear.problem import LinearProblem
+from .._linear.regulariser import Regulariser
+from .._model.calling import Convention
+from .._model.forward import ForwardModel
+from .._progress import Progress
+from .._typing import Array
+from .._warnings import FitWarning
+from ..operators import Convolution
+from ..operators._difference import read_shape
+
+_WIDEST_SCALES = 1e6
+
+
+@dataclass
+class LinearFit:
+    """The fit of one data set: its offset from the prior mean, and the method's own attributes."""
+
+    offset: Array
+    fitted: dict[str, Any] = field(default_factory=dict)
+    notices: list[Notice] = field(default_factory=list)
+    solver: Any = None  # worth keeping for diagnostics
+
+
+def scaling_notices(problem: LinearProblem) -> list[Notice]:
+    """For an iteration that claims the least-squares solution, which tiny columns can hide."""
+    if is_operator(problem.kernel):
+        return []
+    sizes = np.ravel(abs(problem.kernel).sum(axis=0))
+    if sizes.max() <= _WIDEST_SCALES * np.min(sizes[sizes > 0], initial=np.inf):
+        return []
+    message = (
+        "The kernel's columns differ in size by more than a million, so an iteration may miss the "
+        "least-squares solution. Centre and rescale them, or use TikhonovRegressor(solver='svd')."
+    )
+    return [(message, FitWarning)]
+
+
+def stack(values: list[Any], several: bool) -> Any:
+    """One attribute from its value for each data set."""
+    if not several:
+        return values[0]
+    return np.array(values) if len({np.shape(value) for value in values}) == 1 else values
+
+
+@dataclass(eq=False, repr=False, kw_only=True)
+class LinearRegressor(Regressor):
+    shape: Any = None
+    prior_mean: Any = None
+    fit_intercept: bool = False
+    forward: Callable[..., Any] | None = None
+    n_params: int | None = None
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, sigma: Any = None) -> Self:
+        """Find the model.
+
+        Parameters
+        ----------
+        X : array-like, sparse matrix or LinearOperator of shape (n, n_params)
+            The kernel; or, with `forward`, its auxiliary variables.
+        y : array-like of shape (n,) or (n, n_sets)
+            The data, or several sets that are each fitted apart. Masked entries are left out.
+        sample_weight : array-like of shape (n,), optional
+            Relative weights. Zero drops a row.
+        sigma : float or array-like, optional
+            Known noise: a standard deviation, one for each datum, or a covariance matrix.
+
+        Returns
+        -------
+        self
+            The fitted estimator.
+        """
+        return self._fit(X, y, sample_weight, sigma)
+
+    def _fit(self, X: Any, y: Any, sample_weight: Any, sigma: Any, **options: Any) -> Self:
+        # Shared arguments and the method's own are all checked before any work is done.
+        self._check_arguments()
+        with np.errstate(all="ignore"):
+            data = read_linear_data(X, y, sample_weight, sigma, self.forward, self.n_params)
+            problems = self._problems(X, data)
+            with Progress(type(self).__name__, verbose=getattr(self, "verbose", False)) as progress:
+                fits = list(self._solve_all(problems, progress, **options))
+            sets = [
+                (problem, column) for problem in problems for column in range(len(problem.data))
+            ]
+            for (problem, column), fit in zip(sets, fits):
+                coef = problem.mean + fit.offset
+                if not np.isfinite(coef).all():
+                    raise ValueError(
+                        "The model overflowed. Rescale the kernel and the data, or take a smaller "
+                        "step."
+                    )
+                if "misfit_" not in fit.fitted:
+                    fit.fitted["misfit_"] = problem.misfit(problem.targets[:, column], fit.offset)
+                fit.fitted.setdefault("converged_", True)
+                fit.fitted.update(coef_=coef, intercept_=0.0)
+                if problem.fit_intercept:
+                    residual = problem.data[column] - problem.kernel @ coef
+                    fit.fitted["intercept_"] = float(problem.intercept(residual))
+        fitted = {
+            name: stack([fit.fitted[name] for fit in fits], data.several) for name in fits[0].fitted
+        }
+        fitted.update(n_features_in_=data.n_features, _several=data.several, _convention_state=None)
+        if data.convention is not None:
+            fitted.update(param_names_=data.names, _convention_state=dict(vars(data.convention)))
+        notices = list(dict.fromkeys(notice for fit in fits for notice in fit.notices))
+        self._commit(X, fitted | self._remember(problems, fits), notices)
+        return self
+
+    def _check_arguments(self) -> None:
+        check_option("fit_intercept", self.fit_intercept, (True, False))
+        check_option("positive", getattr(self, "positive", False), (True, False))
+
+    def _problems(self, X: Any, data: LinearData) -> list[LinearProblem]:
+        size = data.kernel.shape[1]
+        shape = read_shape(getattr(X, "model_shape", size) if self.shape is None else self.shape)
+        if math.prod(shape) != size:
+            raise ValueError(
+                f"shape={shape} has {math.prod(shape)} cells, but there are {size} parameters."
+            )
+        mean = as_finite("prior_mean", 0.0 if self.prior_mean is None else self.prior_mean)
+        if mean.size not in (1, size):
+            raise ValueError(f"prior_mean has {mean.size} values, but there are {size} parameters.")
+        if self.fit_intercept and data.kernel.shape[0] != data.n_rows:
+            raise ValueError("fit_intercept needs one real response. Put the constant in forward.")
+        periodic = isinstance(X, Convolution) and X.boundary == "periodic"
+        penalty, cov = getattr(self, "penalty", "identity"), getattr(self, "prior_cov", None)
+        regulariser, mean = (
+            Regulariser(penalty, cov, shape, periodic),
+            np.zeros(size) + mean.ravel(),
+        )
+        n_jobs = getattr(self, "n_jobs", None)
+        return [
+            LinearProblem(
+                data.kernel, sets, noise, regulariser, mean, bool(self.fit_intercept), n_jobs, X
+            )
+            for noise, sets in data.groups
+        ]
+
+    def _solve_all(
+        self, problems: list[LinearProblem], progress: Progress, **options: Any
+    ) -> Iterator[LinearFit]:
+        for problem in problems:
+            yield from self._solve(problem, progress)
+
+    def _solve(self, problem: LinearProblem, progress: Progress) -> Iterator[LinearFit]:
+        """A fit for each of the problem's data sets."""
+        raise NotImplementedError
+
+    def _remember(self, problems: list[LinearProblem], fits: list[LinearFit]) -> dict[str, Any]:
+        """Further state, for what is computed on demand."""
+        return {}
+
+    @property
+    def params_(self) -> Array:
+        """The same as ``coef_``."""
+        self._check_fitted()
+        return self.coef_
+
+    def _apply(self, X: Any, coefs: Array) -> tuple[Array, Array | None]:
+        """The data of each row of `coefs`, along the last axis, and which rows of X are masked."""
+        self._check_fitted()
+        if self._convention_state is None:
+            kernel, masked = read_kernel(X, test_adjoint=False)
+            self._check_features(X, kernel.shape)
+            return kernel @ coefs.T, masked
+        table, masked = self._read_table(X)
+        assert self.forward is not None
+        model = ForwardModel(self.forward, table, Convention(**self._convention_state))
+        return np.stack([model.predict(coef) for coef in coefs], axis=-1), masked
+
+    def predict(self, X: Any) -> Array:
+        """The data that the model gives.
+
+        Parameters
+        ----------
+        X : array-like, sparse matrix or LinearOperator
+            A kernel; or, with `forward`, its auxiliary variables.
+
+        Returns
+        -------
+        ndarray of shape (n,) or (n, n_sets)
+            Predicted data.
+        """
+        values, masked = self._apply(X, np.atleast_2d(self.params_))
+        return mask_rows((values if self._several else values[..., 0]) + self.intercept_, masked)
+
+    @property
+    def _predicts_from_params(self) -> bool:
+        return not self.fit_intercept and not self._several
+
+    def _predict_many(self, X: Any, params: Array) -> Array:
+        """Flat predictions, with a row for each row of `params`."""
+        return flatten(np.moveaxis(self._apply(X, params)[0], -1, 0), 1)
+
+    def _frozen(self) -> Any:
+        """For BootstrapCI: with the alpha chosen here, since repeated rows would fool a rule."""
+        frozen = clone(self)
+        if isinstance(getattr(self, "alpha", None), str) and not self._several:
+            frozen.set_params(alpha=float(self.alpha_))
+        return frozen
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse, tags.target_tags.multi_output = self.forward is None, True
+        return tags
+
+
+@dataclass(eq=False, repr=False, kw_only=True)
+class PenalisedRegressor(LinearRegressor):
+    penalty: Any = "identity"
+    prior_cov: Any = None
+    positive: bool = False

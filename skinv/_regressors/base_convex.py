@@ -1,0 +1,109 @@
+"""What the estimators with a penalty that is not quadratic share."""
+
+from collections.abc import Iterator
+from dataclasses import KW_ONLY, dataclass, replace
+from typing import Protocol
+
+import numpy as np
+from sklearn.exceptions import ConvergenceWarning
+
+from .._arguments import check_count, check_number
+from .._base import Notice
+from .._iterative.normal import NormalEquations
+from .._linear.problem import LinearProblem
+from .._progress import Progress
+from .._spectral.choosing import choose_alpha, choose_solver
+from .._spectral.rules import Choice, match_misfit
+from .._typing import Array
+from .._warnings import FitWarning
+from .base import LinearFit, LinearRegressor
+from .base_spectral import check_alpha, check_factor
+
+_SEARCH_TOL, _SEARCH_ITERATIONS = 3e-3, 500
+
+
+class ConvexSolver(Protocol):
+    history: list[float]
+
+    def solve(self, alpha: float, max_iter: int, tol: float) -> bool: ...
+
+
+@dataclass(eq=False, repr=False)
+class ConvexRegressor(LinearRegressor):
+    alpha: float | str = "auto"
+    _: KW_ONLY
+    max_iter: int = 500
+    tol: float | None = None
+    discrepancy_factor: float | None = None
+    n_jobs: int | None = None
+    verbose: bool = False
+
+    def _check_arguments(self) -> None:
+        super()._check_arguments()
+        check_factor(self.discrepancy_factor)
+        check_count("max_iter", self.max_iter)
+        if self.tol is not None:
+            check_number("tol", self.tol)
+        check_alpha(self.alpha, ("auto", "discrepancy"))
+
+    def _solver(
+        self, problem: LinearProblem, normal: NormalEquations, target: Array
+    ) -> ConvexSolver:
+        raise NotImplementedError
+
+    def _offset(self, problem: LinearProblem, solver: ConvexSolver) -> Array:
+        raise NotImplementedError
+
+    def _first_alpha(
+        self, problem: LinearProblem, solver: ConvexSolver, noise: float, normal: NormalEquations
+    ) -> float:
+        """Where the search begins, for this standard deviation of the noise."""
+        raise NotImplementedError
+
+    def _choose(
+        self,
+        problem: LinearProblem,
+        target: Array,
+        solver: ConvexSolver,
+        normal: NormalEquations,
+        progress: Progress,
+    ) -> Choice:
+        if not isinstance(self.alpha, str):
+            return Choice(float(self.alpha))
+        chooser, quadratic = choose_alpha(choose_solver(problem), target, "auto")
+        if not chooser.spectrum.power.any():
+            return Choice(self._first_alpha(problem, solver, float(np.std(target)) or 1.0, normal))
+        auto = self.alpha == "auto"
+        goal = chooser.convex_target() if auto else chooser.target(self.discrepancy_factor)
+        # Exact data would ask for a misfit that rounding forbids.
+        goal = max(goal, 1e-14 * float(target @ target))
+
+        def misfit_at(alpha: float) -> float:
+            solver.solve(alpha, min(self.max_iter, _SEARCH_ITERATIONS), _SEARCH_TOL)
+            progress.advance()
+            return problem.misfit(target, self._offset(problem, solver))
+
+        variance = goal / chooser.spectrum.n_data
+        first = self._first_alpha(problem, solver, np.sqrt(variance), normal)
+        choice = match_misfit(misfit_at, goal, first, 0.3 * variance)
+        return replace(choice, doubts=quadratic.doubts + choice.doubts)
+
+    def _solve(self, problem: LinearProblem, progress: Progress) -> Iterator[LinearFit]:
+        normal = NormalEquations(problem)
+        tol = self.tol or (1e-3 if normal.gram is None else 1e-6)
+        for target in problem.targets.T:
+            solver = self._solver(problem, normal, target)
+            choice = self._choose(problem, target, solver, normal, progress)
+            converged = solver.solve(choice.alpha, self.max_iter, tol)
+            progress.advance()
+            notices: list[Notice] = [(doubt, FitWarning) for doubt in choice.doubts]
+            if not converged:
+                message = "Not converged: max_iter was reached. Raise max_iter, tol or alpha."
+                notices.append((message, ConvergenceWarning))
+            fitted = {
+                "alpha_": choice.alpha,
+                "converged_": converged,
+                "n_iter_": len(solver.history),
+                "history_": np.array(solver.history),
+            }
+            yield LinearFit(self._offset(problem, solver), fitted, notices)

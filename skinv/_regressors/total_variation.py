@@ -1,0 +1,69 @@
+"""Total variation."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._docs.regressors import document
+from .._iterative.normal import NormalEquations
+from .._iterative.total_variation import VariationSolver
+from .._linear.problem import LinearProblem
+from .._typing import Array
+from .base_convex import ConvexRegressor
+
+
+@document
+@dataclass(eq=False, repr=False, kw_only=True)
+class TotalVariationRegressor(ConvexRegressor):
+    """Minimise ``chi-square + alpha * sum(abs(L (m - prior_mean)))``: a model with sharp edges.
+
+    The "gradient" penalty gives flat regions (in images, the anisotropic total variation),
+    "curvature" straight pieces, and "identity" a sparse model: the lasso.
+
+    Parameters
+    ----------
+    {convex}
+    max_iter : int, default=20000
+        The most steps.
+    penalty : {"gradient", "curvature", "identity"}, matrix or operator, default="gradient"
+        L.
+    prior_cov : float or array, optional
+        Divides the rows of L by its square root, as for `TikhonovRegressor`.
+    positive : bool, default=False
+        Allow no negative parameter.
+    {model}
+    {factor}
+    {running}
+
+    Attributes
+    ----------
+    {attributes}
+    {convex attributes}
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from skinv import TotalVariationRegressor
+    >>> TotalVariationRegressor(1.0).fit(np.eye(4), [1.1, 0.9, 5.1, 4.9]).coef_.round(3)
+    array([1.25, 1.25, 4.75, 4.75])
+    """
+
+    max_iter: int = 20_000
+    penalty: Any = "gradient"
+    prior_cov: Any = None
+    positive: bool = False
+
+    def _solver(self, problem: LinearProblem, normal: NormalEquations, target: Array) -> Any:
+        floor = -problem.mean if self.positive else None
+        return VariationSolver(normal, target, problem.regulariser.matrix, floor)
+
+    def _offset(self, problem: LinearProblem, solver: Any) -> Array:
+        # With the identity, the copy holds the exact zeros.
+        x = solver.z[: solver.n_terms] if problem.regulariser.is_identity else solver.x
+        return np.maximum(x, -problem.mean) if self.positive else x.copy()
+
+    def _first_alpha(
+        self, problem: LinearProblem, solver: Any, noise: float, normal: NormalEquations
+    ) -> float:
+        return float(2 * noise * np.sqrt(normal.level) / solver.unit)

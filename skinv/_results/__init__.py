@@ -1,0 +1,1 @@
+"""What a fit says: errors, intervals, bands, its verdict and its report."""

@@ -1,0 +1,111 @@
+"""The objective as a global search sees it: a box to cover, and the best point so far."""
+
+import inspect
+
+import numpy as np
+from scipy.stats import qmc
+
+from .._arguments import check_fits_in_memory
+from .._model.parameters import WIDE_RATIO
+from .._newton.projection import Projected
+from .._newton.solution import Solution, Status
+from .._nonlinear.objective import Objective
+from .._parallel import split
+from .._progress import Progress
+from .._typing import Array
+
+_VALUES_PER_CALL = 60_000
+
+
+def sobol_sequence(rng: np.random.Generator, size: int) -> qmc.Sobol:
+    # SciPy 1.15 renamed this argument, and will drop the old name.
+    name = "rng" if "rng" in inspect.signature(qmc.Sobol).parameters else "seed"
+    return qmc.Sobol(size, **{name: int(rng.integers(2**31))})
+
+
+def draw_unit(rng: np.random.Generator, size: int, count: int) -> Array:
+    """Points in the unit cube, of shape (size, count)."""
+    check_fits_in_memory("The random points", (size, count), "Ask for fewer.")
+    if not size:
+        return rng.random((count, size)).T
+    return sobol_sequence(rng, size).random_base2(max(count - 1, 1).bit_length())[:count].T
+
+
+def reflect(unit: Array) -> Array:
+    """Fold points back into the unit cube, which keeps a symmetric proposal symmetric."""
+    return np.abs((unit + 1) % 2 - 1)
+
+
+class Landscape:
+    """Searches move in the unit cube, which maps to the box of the parameters not solved for.
+
+    A side that spans decades is mapped through its logarithm, so that each gets its share.
+    """
+
+    def __init__(self, whole: Objective, start: Array, linear: Array, progress: Progress):
+        self.whole, self.linear, self.progress = whole, linear, progress
+        self.objective = Projected.of(whole, start, linear) if linear.any() else whole
+        self.best = Solution.at(start, np.array([np.inf]))
+        self.interrupted = lambda: False
+        lower, upper = self.objective.lower, self.objective.upper
+        self.size = len(lower)
+        ratio = np.where(lower * upper > 0, upper / lower, 1)
+        self._wide = np.flatnonzero(np.abs(np.log(ratio)) >= np.log(WIDE_RATIO))
+        self._log_ratio = np.log(ratio[self._wide])
+
+    def to_theta(self, unit: Array) -> Array:
+        lower, upper = self.objective.lower, self.objective.upper
+        theta = lower + unit * (upper - lower)
+        if self._wide.size:
+            theta[self._wide] = lower[self._wide] * np.exp(unit[self._wide] * self._log_ratio)
+        return np.minimum(np.maximum(theta, lower), upper)
+
+    def to_unit(self, theta: Array) -> Array:
+        lower, upper = self.objective.lower, self.objective.upper
+        unit = (theta - lower) / (upper - lower)
+        unit[self._wide] = np.log(theta[self._wide] / lower[self._wide]) / self._log_ratio
+        return unit
+
+    def complete(self, theta: Array) -> Array:
+        """With the linear parameters put in."""
+        return self.objective.complete(theta) if isinstance(self.objective, Projected) else theta
+
+    def offer(self, whole_theta: Array, cost: Array) -> None:
+        """Keep the best of these points if it is the best so far."""
+        index = cost.argmin()
+        if cost[index] < self.best.cost[0]:
+            self.best.theta[:, 0], self.best.cost[0] = whole_theta[:, index], cost[index]
+            self.best.record(self.best.theta, cost[index])
+        if self.interrupted():
+            raise KeyboardInterrupt
+
+    def at_theta(self, theta: Array) -> Array:
+        cost, objective = np.empty(theta.shape[1]), self.objective
+        size = objective.target.shape[1] * (1 + int(self.linear.sum()))
+        for part in split(len(cost), max(_VALUES_PER_CALL // size, 16)):
+            if isinstance(objective, Projected):
+                whole_theta, values = objective.complete_with_values(theta[:, part])
+            else:
+                whole_theta, values = theta[:, part], objective.values(theta[:, part])
+            cost[part] = objective.cost(values)
+            self.offer(whole_theta, cost[part])
+        return cost
+
+    def at_unit(self, unit: Array) -> Array:
+        return self.at_theta(self.to_theta(unit))
+
+    def count_iteration(self) -> None:
+        self.best.n_iter += 1
+        self.progress.advance(objective=self.best.cost[0])
+
+    def give_up(self) -> None:
+        self.best.status[0] = Status.MAX_ITER
+
+    def seeds(
+        self, rng: np.random.Generator, count: int, start: Array | None
+    ) -> tuple[Array, Array]:
+        """Points that cover the cube, and their costs. The first is the user's start, if any."""
+        unit = draw_unit(rng, self.size, count)
+        if start is not None:
+            unit[:, :1] = self.to_unit(start[~self.linear])
+        return unit, self.at_unit(unit)

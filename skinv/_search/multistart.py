@@ -1,0 +1,97 @@
+"""Many Newton runs at once, and the distinct minima that they reach."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .._newton.engine import Settings
+from .._newton.fitting import fit
+from .._newton.solution import Solution
+from .._nonlinear.objective import Objective
+from .._typing import Array
+from .landscape import Landscape
+
+_SCREENED_PER_START = 16
+_ITERATIONS_PER_RUN = 50
+# Far from any simple fraction, so that the point between two aliases is no minimum itself.
+_BETWEEN = 0.381966
+
+
+@dataclass
+class Minima:
+    """Columns of theta, best first, and for each start the index of its minimum or -1."""
+
+    theta: Array
+    cost: Array
+    starts: Array
+    basins: Array
+
+
+def run_from(landscape: Landscape, theta: Array, settings: Settings) -> Solution:
+    """Short Newton runs from these points, which lack the linear parameters."""
+    starts = landscape.complete(theta)
+    short = replace(settings, max_iter=min(settings.max_iter, _ITERATIONS_PER_RUN), exact=False)
+    runs = fit(landscape.whole, starts, short, linear=landscape.linear, persist=False)
+    landscape.offer(runs.theta, runs.cost)
+    return runs
+
+
+def cost_of_rounding(objective: Objective) -> float:
+    """Minima whose costs differ by less than this fit equally well, even for exact data."""
+    return 1e4 * objective.precision**2 * float(np.sum(objective.target**2))
+
+
+def _group(objective: Objective, runs: Solution) -> tuple[Array, Array]:
+    """Runs share a minimum if they end at the same cost, with no hill between them."""
+    basins, heads = np.full(len(runs.cost), -1), list[int]()
+    rounding = cost_of_rounding(objective)
+    waiting = np.argsort(runs.cost, kind="stable")
+    sound = runs.converged & np.isfinite(runs.cost)
+    sound[waiting[0]] = True
+    waiting = waiting[sound[waiting]]
+    while waiting.size:
+        head = waiting[0]
+        # A thousandth of one datum's share is far below anything that the data can tell apart.
+        ceiling = runs.cost[head] + 1e-3 * abs(runs.cost[head]) / objective.n_data + rounding
+        level = waiting[runs.cost[waiting] <= ceiling]
+        origin = runs.theta[:, [head]]
+        between = origin + _BETWEEN * (runs.theta[:, level] - origin)
+        basins[level[objective.energy(between) <= ceiling]] = basins[head] = len(heads)
+        heads.append(head)
+        waiting = waiting[basins[waiting] < 0]
+    return np.array(heads), basins
+
+
+def _variations(landscape: Landscape, rng: np.random.Generator, count: int) -> Array:
+    """The best point with a parameter or two drawn afresh: the others are often right already."""
+    best = landscape.to_unit(landscape.best.theta[~landscape.linear])
+    redrawn = rng.random((landscape.size, count)) < 0.5 / landscape.size
+    redrawn[np.arange(count) % landscape.size, np.arange(count)] = True
+    unit = np.where(
+        redrawn[..., None], rng.random((*redrawn.shape, _SCREENED_PER_START)), best[..., None]
+    )
+    cost = landscape.at_unit(unit.reshape(landscape.size, -1)).reshape(count, -1)
+    return landscape.to_theta(unit[:, np.arange(count), cost.argmin(axis=1)])
+
+
+def find_minima(
+    landscape: Landscape,
+    rng: np.random.Generator,
+    start: Array | None,
+    n_starts: int,
+    settings: Settings,
+) -> Minima:
+    # A third of the starts cover the box blindly, and a third are the best of a larger sample.
+    blind, screened, varied = (n_starts + 2) // 3, (n_starts + 1) // 3, n_starts // 3
+    sample, cost = landscape.seeds(rng, _SCREENED_PER_START * n_starts, start)
+    promising = blind + np.argsort(cost[blind:], kind="stable")
+    theta = landscape.to_theta(sample[:, np.r_[:blind, promising[:screened]]])
+    starts, runs = landscape.complete(theta), run_from(landscape, theta, settings)
+    if varied:
+        theta = _variations(landscape, rng, varied)
+        starts = np.hstack([starts, landscape.complete(theta)])
+        runs = runs.joined(run_from(landscape, theta, settings))
+    landscape.best.n_iter[0] = runs.n_iter.max()
+    landscape.best.status[0] = runs.status[runs.cost.argmin()]
+    heads, basins = _group(landscape.whole, runs)
+    return Minima(runs.theta[:, heads], runs.cost[heads], starts, basins)

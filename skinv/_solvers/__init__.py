@@ -1,1 +1,0 @@
-"""Numerical methods on arrays. Nothing here knows about scikit-learn."""

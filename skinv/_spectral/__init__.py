@@ -1,0 +1,1 @@
+"""Linear numerics that factorise, and the rules that choose alpha."""
