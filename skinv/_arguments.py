@@ -62,3 +62,15 @@ def make_generator(random_state: Seed) -> np.random.Generator:
     if random_state is None or isinstance(random_state, np.random.Generator):
         return np.random.default_rng(random_state)
     return np.random.default_rng(check_count("random_state", random_state, 0))
+
+
+def check_alpha(alpha: float | str, rules: tuple[str, ...]) -> None:
+    if isinstance(alpha, str):
+        check_option("alpha, unless a number,", alpha, rules)
+    else:
+        check_number("alpha", alpha, closed=True)
+
+
+def check_factor(factor: float | None) -> None:
+    if factor is not None:
+        check_number("discrepancy_factor", factor)

@@ -1,48 +1,20 @@
 """What all skinv estimators share: scikit-learn's conventions, and fits that are all or nothing."""
 
-from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from scipy import stats
-from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.base import BaseEstimator
 from sklearn.metrics import r2_score
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from ._arrays import as_table
 from ._data.noise import check_weights
-from ._data.observations import merge_masks, read_target
+from ._data.observations import read_target
 from ._typing import Array
-from ._warnings import warn
-
-Class = TypeVar("Class", bound=type)
-Notice = tuple[str, type[Warning]]
+from ._warnings import Notice, warn
 
 # Raise this, and migrate in __setstate__, when the stored attributes change their meaning.
 STATE_VERSION = 1
-
-
-def fill_doc(parts: Mapping[str, str]) -> Callable[[Class], Class]:
-    """Replace each `{name}` in a class's docstring with text that several classes share."""
-
-    def decorate(cls: Class) -> Class:
-        for name, text in parts.items():
-            lines = (cls.__doc__ or "").split("\n")
-            for number, line in enumerate(lines):
-                if line.strip() == "{" + name + "}":
-                    indent = line[: line.index("{")]
-                    lines[number] = indent + text.strip("\n").replace("\n", "\n" + indent)
-            cls.__doc__ = "\n".join(lines)
-        return cls
-
-    return decorate
-
-
-def critical_value(tail: float, dof: float | None) -> float:
-    """Student's t if the noise level was estimated with `dof` degrees of freedom, else normal."""
-    if dof is None:
-        return float(stats.norm.isf(tail))
-    return float(stats.t.isf(tail, dof)) if dof > 0 else np.inf
 
 
 class Estimator(BaseEstimator):
@@ -97,47 +69,37 @@ class Estimator(BaseEstimator):
         super().__setstate__(state)
 
 
-def mask_rows(values: Array, masked: Array | None) -> Array:
-    if masked is None:
-        return values
-    return np.ma.array(values, mask=np.asarray(merge_masks(values, None, masked)))
+# With metadata routing on, these are taken without being asked for.
+FIT_REQUEST, SCORE_REQUEST = {"sample_weight": True, "sigma": True}, {"sample_weight": True}
 
 
-class Regressor(RegressorMixin, Estimator):
-    """With metadata routing on, sigma and the weights are taken without being asked for."""
+def score(self: Any, X: Any, y: Any, sample_weight: Any = None) -> float:
+    """R^2 of the predicted data.
 
-    __metadata_request__fit: ClassVar = {"sample_weight": True, "sigma": True}
-    __metadata_request__score: ClassVar = {"sample_weight": True}
+    Masked rows are left out. The parts of complex data count as two responses.
 
-    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
-        """R^2 of the predicted data.
+    Parameters
+    ----------
+    X : array-like
+        As for `predict`.
+    y : array-like
+        The observed data.
+    sample_weight : array-like of shape (n,), optional
+        Relative weights.
 
-        Masked rows are left out. The parts of complex data count as two responses.
-
-        Parameters
-        ----------
-        X : array-like
-            As for `predict`.
-        y : array-like
-            The observed data.
-        sample_weight : array-like of shape (n,), optional
-            Relative weights.
-
-        Returns
-        -------
-        float
-            1 for a perfect fit, 0 for one no better than the mean.
-        """
-        predicted = self.predict(X)
-        observed, mask = read_target(y, predicted.shape[:1])
-        count = len(observed)
-        weight = np.ones(count) if sample_weight is None else check_weights(sample_weight, count)
-        for masked in (mask, np.ma.getmaskarray(predicted)):
-            if masked is not None:
-                weight = weight * ~masked.reshape(count, -1).any(axis=1)
-        pair = [
-            np.asarray(values).reshape(count, -1)[weight > 0] for values in (observed, predicted)
-        ]
-        if any(np.iscomplexobj(values) for values in pair):
-            pair = [np.hstack([values.real, values.imag]) for values in pair]
-        return float(r2_score(*pair, sample_weight=weight[weight > 0]))
+    Returns
+    -------
+    float
+        1 for a perfect fit, 0 for one no better than the mean.
+    """
+    predicted = self.predict(X)
+    observed, mask = read_target(y, predicted.shape[:1])
+    count = len(observed)
+    weight = np.ones(count) if sample_weight is None else check_weights(sample_weight, count)
+    for masked in (mask, np.ma.getmaskarray(predicted)):
+        if masked is not None:
+            weight = weight * ~masked.reshape(count, -1).any(axis=1)
+    pair = [np.asarray(values).reshape(count, -1)[weight > 0] for values in (observed, predicted)]
+    if any(np.iscomplexobj(values) for values in pair):
+        pair = [np.hstack([values.real, values.imag]) for values in pair]
+    return float(r2_score(*pair, sample_weight=weight[weight > 0]))

@@ -11,7 +11,7 @@ class Progress:
     """A tqdm bar where tqdm is installed, else an occasional line; both on standard error."""
 
     def __init__(self, label: str = "", total: int | None = None, verbose: bool | int = False):
-        self._label, self._total, self._verbose = label, total, bool(verbose)
+        self._label, self._total, self.verbose = label, total, bool(verbose)
         self._done = 0
         self._objective = ""
         self._last_line = -float("inf")
@@ -24,7 +24,7 @@ class Progress:
             self._bar = tqdm(desc=label, total=total)
 
     def advance(self, count: int = 1, objective: float | None = None) -> None:
-        if not self._verbose:
+        if not self.verbose:
             return
         self._done += count
         if objective is not None:
@@ -46,5 +46,5 @@ class Progress:
     def __exit__(self, *exception: object) -> None:
         if self._bar is not None:
             self._bar.close()
-        elif self._verbose:
+        elif self.verbose:
             self._print_line()

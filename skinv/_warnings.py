@@ -3,12 +3,29 @@
 import os
 import sys
 import warnings
+from typing import NamedTuple
+
+from ._typing import Array
 
 _PACKAGE = os.path.dirname(__file__) + os.sep
+_MOST_LISTED = 10
 
 
 class FitWarning(UserWarning):
     """A fit ran to its end, but some of its result should not be taken at face value."""
+
+
+class Notice(NamedTuple):
+    """Something that the user should know of a fit."""
+
+    message: str
+    category: type[Warning] = FitWarning
+
+
+def list_names(names: list[str], chosen: Array) -> str:
+    listed = [name for name, flag in zip(names, chosen) if flag]
+    more = len(listed) - _MOST_LISTED
+    return ", ".join(map(repr, listed[:_MOST_LISTED])) + (f" and {more} more" if more > 0 else "")
 
 
 def warn(message: str, category: type[Warning] = FitWarning) -> None:

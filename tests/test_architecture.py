@@ -26,7 +26,9 @@ LAYERS = [
     ["__init__"],
 ]
 LEVEL = {part: level for level, parts in enumerate(LAYERS, 1) for part in parts}
-ESTIMATORS = [value for value in vars(skinv).values() if hasattr(value, "fit")]
+ESTIMATORS = [
+    getattr(skinv, name) for name in skinv.__all__ if name.endswith(("er", "or", "CV", "CI"))
+]
 
 
 def imports_of(path):
@@ -50,3 +52,8 @@ def test_imports_point_down():
             other = name.partition(".")[0]
             assert LEVEL.get(other, -1) < LEVEL.get(part, 0), f"{path} imports {name}"
             assert other != "sklearn" or "._" not in name, f"{path} imports {name}"
+
+
+@pytest.mark.parametrize("estimator", ESTIMATORS)
+def test_at_most_three_classes_stand_above_an_estimator(estimator):
+    assert sum(base.__module__.startswith("skinv") for base in estimator.__mro__[1:]) <= 3

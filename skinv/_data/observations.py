@@ -88,6 +88,12 @@ def merge_masks(y: Array, mask: Array | None, masked_rows: Array | None) -> Arra
     return rows if mask is None else mask | rows
 
 
+def mask_rows(values: Array, masked: Array | None) -> Array:
+    if masked is None:
+        return values
+    return np.ma.array(values, mask=np.asarray(merge_masks(values, None, masked)))
+
+
 def read_data(X: Any, y: Any, sample_weight: Any, sigma: Any, theory_cov: Any = None) -> Data:
     table, masked_rows = as_table("X", X)
     values, mask = read_target(y, table.shape)

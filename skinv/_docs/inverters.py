@@ -1,6 +1,6 @@
 """Docstring sections that the nonlinear estimators share."""
 
-from .._base import fill_doc
+from .fill import fill_doc
 
 MODEL = """
 forward : callable

@@ -1,6 +1,6 @@
 """Docstring sections that the linear estimators share."""
 
-from .._base import fill_doc
+from .fill import fill_doc
 
 MODEL = """
 shape : tuple of int, optional
@@ -78,5 +78,35 @@ document = fill_doc(
         "running": RUNNING,
         "factor": FACTOR,
         "attributes": ATTRIBUTES,
+    }
+)
+
+document_iterative = fill_doc(
+    {
+        "iterative": """
+alpha : float, default=0
+    The weight of a Tikhonov term. With 0, stopping early does the regularising.
+stop : {"auto", "discrepancy", "ncp", "tol", None}, default="auto"
+    "discrepancy" stops when chi-square falls to the noise level, "ncp" when the residual is most
+    like white noise, "tol" at convergence, and None after `max_iter` steps. "auto" runs to
+    convergence if alpha > 0 or the problem is well posed. Otherwise it keeps the step with the
+    least cross-validation score, and with sigma stops at once when chi-square is clearly below
+    the noise level. That takes a second run, on nudged data.
+max_iter : int, default=10000
+    The most steps.
+tol : float, default=1e-10
+    Convergence: the gradient's norm, relative to that for a model of zeros."""
+        + PENALTY
+        + MODEL.lstrip()
+        + FACTOR.lstrip()
+        + RUNNING.lstrip(),
+        "attributes": ATTRIBUTES
+        + """n_iter_ : int
+    The step whose model is kept.
+history_ : ndarray
+    Chi-square plus penalty, from the start to that step.
+stopped_by_ : str
+    "rule", "tol" or "max_iter".
+""",
     }
 )

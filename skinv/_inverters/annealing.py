@@ -5,16 +5,20 @@ from typing import Any
 
 from .._arguments import check_count, check_number, check_option, make_generator
 from .._docs.inverters import document
+from .._newton.single import NonlinearFit
 from .._nonlinear.problem import Problem
+from .._nonlinear.statement import Statement
+from .._progress import Progress
 from .._search.annealing import SCHEDULES, anneal
-from .._search.driver import Findings, SearchInverter
+from .._search.driver import run_search
 from .._search.landscape import Landscape
 from .._typing import Seed
+from .base import ForwardInverter
 
 
 @document
 @dataclass(eq=False, repr=False, kw_only=True)
-class AnnealingInverter(SearchInverter):
+class AnnealingInverter(ForwardInverter):
     """Search the box with random walks that cool.
 
     A step that raises the objective by dE is accepted with probability ``exp(-dE / T)``. While T
@@ -52,19 +56,27 @@ class AnnealingInverter(SearchInverter):
     array([24.])
     """
 
+    max_iter: int = 1000
+    tol: float | None = None
+    polish: bool = True
     n_chains: int = 32
     schedule: Any = "geometric"
     temperature: float | None = None
     step: float | None = None
     random_state: Seed = None
 
-    def _search(self, problem: Problem, landscape: Landscape, findings: Findings) -> None:
+    def _statement(self) -> Statement:
+        return Statement.of(self, self.forward, may_move_start=True)
+
+    def _solve(self, problem: Problem, progress: Progress) -> NonlinearFit:
+        return run_search(self, problem, progress, self._explore)
+
+    def _explore(self, problem: Problem, landscape: Landscape) -> None:
         if not callable(self.schedule):
             check_option("schedule", self.schedule, SCHEDULES)
-        findings.candidates, findings.fitted["temperatures_"] = anneal(
+        landscape.candidates, landscape.fitted["temperatures_"] = anneal(
             landscape,
             make_generator(self.random_state),
-            self._user_start(problem),
             check_count("n_chains", self.n_chains),
             self.max_iter,
             self.schedule if callable(self.schedule) else SCHEDULES[self.schedule],

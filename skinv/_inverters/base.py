@@ -1,103 +1,64 @@
-"""The fit that all nonlinear estimators share. A method supplies `_solve`."""
+"""What the nonlinear estimators share. A method supplies `_solve`."""
 
 from collections.abc import Callable
-from dataclasses import KW_ONLY, dataclass, field, replace
-from typing import Any, Self
+from dataclasses import KW_ONLY, dataclass
+from typing import Any, ClassVar, Self
 
 import numpy as np
-from sklearn.exceptions import ConvergenceWarning, DataConversionWarning
+from sklearn.base import RegressorMixin
+from sklearn.exceptions import DataConversionWarning
 
-from .._base import Estimator, Notice
-from .._data.losses import Absolute
-from .._data.observations import Data, read_data
-from .._newton.fitting import robust_std
-from .._newton.solution import Solution
-from .._newton.uncertainty import Uncertainty, assess
+from .._arguments import check_option
+from .._base import FIT_REQUEST, SCORE_REQUEST, Estimator, score
+from .._data.observations import Data, mask_rows, read_data
+from .._newton.single import NonlinearFit, fit_problem
 from .._nonlinear.prior import GaussianPrior
 from .._nonlinear.problem import Problem
-from .._nonlinear.statement import check_jacobian
+from .._nonlinear.statement import Statement
 from .._progress import Progress
-from .._results.attributes import describe_solution, stated_attributes
-from .._results.bands import FittedCurve
-from .._results.intervals import FittedParameters
+from .._results.attributes import describe_fit
+from .._results.bands import wald_band
+from .._results.intervals import parameter_intervals
+from .._results.report import Summary, summarise
+from .._results.stored_fit import StoredFit
 from .._typing import Array
+from .._warnings import Notice
 
 
-@dataclass
-class Outcome:
-    """A method's solution, with any fitted attributes and warnings of its own.
+def fit_inverter(inverter: Any, data: Data) -> tuple[dict[str, Any], list[Notice]]:
+    """The way of one fit: state the problem, solve it, and describe the result."""
+    name, verbose = type(inverter).__name__, getattr(inverter, "verbose", False)
+    with np.errstate(all="ignore"):
+        problem = inverter._statement().problem(data)
 
-    `visited` holds parameter sets from elsewhere, at which batched calls must be confirmed too.
-    """
+        def run() -> NonlinearFit:
+            with Progress(name, verbose=verbose) as progress:
+                return fit_problem(problem, inverter._solve, inverter._pilot, progress)
 
-    problem: Problem
-    solution: Solution
-    fitted: dict[str, Any] = field(default_factory=dict)
-    notices: list[Notice] = field(default_factory=list)
-    errors: Uncertainty | None = None
-    visited: Array | None = None
-
-    def to_confirm(self) -> Array:
-        space = self.problem.space
-        others = space.start[:, None] if self.visited is None else self.visited
-        return np.hstack([space.to_params(self.solution.theta), others])
+        return describe_fit(problem.model.confirmed(run, NonlinearFit.to_confirm))
 
 
-class NonlinearFit(FittedParameters, Estimator):
-    def _fit_data(self, X: Any, y: Any, data: Data) -> Self:
-        with np.errstate(all="ignore"):
-            problem = self._problem(data)
-            outcome = problem.model.confirmed(lambda: self._run(problem), Outcome.to_confirm)
-            self._store(X, y, outcome)
-        return self
+class Inverter(RegressorMixin, Estimator):
+    """Fits a curve. Its stored state is arrays and built-ins only."""
 
-    def _run(self, problem: Problem) -> Outcome:
-        with Progress(type(self).__name__, verbose=self.verbose) as progress:
-            if problem.loss_scale is None:
-                pilot = self._pilot(replace(problem, loss=Absolute(), loss_scale=1.0), progress)
-                if problem.model.interrupted:
-                    return pilot
-                theta = pilot.solution.theta
-                scale = float(robust_std(pilot.problem.objective(), theta)[0, 0])
-                space = replace(problem.space, start=pilot.problem.space.to_params(theta)[:, 0])
-                problem = replace(problem, space=space, loss_scale=scale)
-            outcome = self._solve(problem, progress)
-        if outcome.errors is None:
-            problem, solution = outcome.problem, outcome.solution
-            if problem.jac is not None and len(solution.theta):
-                # A wrong column can hide at the start, where an amplitude may be zero.
-                check_jacobian(problem, solution.theta)
-            outcome.errors = assess(problem.objective(), solution, problem.noise_is_known)
-        return outcome
+    __metadata_request__fit: ClassVar = FIT_REQUEST
+    __metadata_request__score: ClassVar = SCORE_REQUEST
+    score = score
+    _predicts_from_params = True
 
-    def _pilot(self, problem: Problem, progress: Progress) -> Outcome:
-        """A fit by least absolute deviations, which gives a robust loss its scale."""
-        return self._solve(problem, progress)
+    def _statement(self) -> Statement:
+        return Statement.of(self, self.forward)
 
-    def _solve(self, problem: Problem, progress: Progress) -> Outcome:
+    def _solve(self, problem: Problem, progress: Progress) -> NonlinearFit:
         raise NotImplementedError
 
-    def _store(self, X: Any, y: Any, outcome: Outcome) -> None:
-        problem, errors = outcome.problem, outcome.errors
-        data = problem.data
-        assert errors is not None
-        fitted, notices = describe_solution(
-            problem.space, outcome.solution, errors, problem.noise_is_known, len(data.values)
-        )
-        if outcome.notices:
-            remarks = [message for message, _ in outcome.notices]
-            if any(category is ConvergenceWarning for _, category in outcome.notices):
-                fitted["converged_"] = False
-                fitted["message_"] = fitted["message_"].replace("Converged.", "")
-            fitted["message_"] = " ".join([*remarks, fitted["message_"]]).strip()
-        if getattr(y, "ndim", 1) > problem.data.y.ndim:
-            message = "A column-vector y was passed when a 1d array was expected; it is flattened."
-            notices.append((message, DataConversionWarning))
-        fitted.update(stated_attributes(problem))
-        self._commit(X, fitted | outcome.fitted, notices + outcome.notices)
+    def _pilot(self: Any, problem: Problem, progress: Progress) -> NonlinearFit:
+        return self._solve(problem, progress)
 
+    def _stored(self: Any) -> StoredFit:
+        self._check_fitted()
+        return StoredFit(self._statement(), self)
 
-class CurveFit(FittedCurve, NonlinearFit):
     def fit(self, X: Any, y: Any, sample_weight: Any = None, sigma: Any = None) -> Self:
         """Find the parameters, and how well they are known.
 
@@ -118,11 +79,111 @@ class CurveFit(FittedCurve, NonlinearFit):
         self
             The fitted estimator.
         """
-        return self._fit_data(X, y, read_data(X, y, sample_weight, sigma, self.theory_cov))
+        data = read_data(X, y, sample_weight, sigma, getattr(self, "theory_cov", None))
+        return self._fit_data(X, y, data)
+
+    def _fit_data(self, X: Any, y: Any, data: Data) -> Self:
+        fitted, notices = fit_inverter(self, data)
+        if getattr(y, "ndim", 1) > data.y.ndim:
+            message = "A column-vector y was passed when a 1d array was expected; it is flattened."
+            notices.append(Notice(message, DataConversionWarning))
+        self._commit(X, fitted, notices)
+        return self
+
+    def predict(self, X: Any) -> Array:
+        """The model at the fitted parameters.
+
+        Parameters
+        ----------
+        X : array-like of shape (n,) or (n, n_features)
+            Where to predict.
+
+        Returns
+        -------
+        ndarray of shape (n,) or (n, k)
+            Predicted data.
+        """
+        table, masked = self._read_table(X)
+        return mask_rows(self._stored().model_at(table).predict(self.params_), masked)
+
+    def _predict_many(self, X: Any, params: Array) -> Array:
+        return self._stored().curves(self._read_table(X)[0], params)
+
+    def _leverage(self) -> Array:
+        return self._stored().leverage()
+
+    def predict_interval(
+        self, X: Any, confidence_level: float = 0.95, kind: str = "confidence", sigma: Any = None
+    ) -> Array:
+        """A band around the prediction.
+
+        Parameters
+        ----------
+        X : array-like of shape (n,) or (n, n_features)
+            Where to predict.
+        confidence_level : float, default=0.95
+            The probability that the band holds the truth at each point.
+        kind : {"confidence", "prediction"}, default="confidence"
+            A band for the curve, or a wider one for a new observation.
+        sigma : float or array-like, optional
+            The noise of the new observations. By default, the root mean square of the fit's
+            sigma, or the noise level estimated for a weight of 1.
+
+        Returns
+        -------
+        ndarray of shape (n, 2) or (n, k, 2)
+            Lower and upper ends. For complex data, of the real and imaginary parts.
+        """
+        check_option("kind", kind, ("confidence", "prediction"))
+        table, masked = self._read_table(X)
+        return mask_rows(wald_band(self._stored(), table, confidence_level, kind, sigma), masked)
+
+    def conf_int(self: Any, confidence_level: float = 0.95, method: str = "wald") -> Array:
+        """Confidence intervals of the parameters.
+
+        Parameters
+        ----------
+        confidence_level : float, default=0.95
+            The probability that an interval holds the truth.
+        method : {"wald", "profile"}, default="wald"
+            "wald" uses the standard errors (in log space for ``log_params``), cut at the bounds.
+            "profile" refits the other parameters, and so follows a curved or lopsided misfit.
+
+        Returns
+        -------
+        ndarray of shape (n_params, 2)
+            The lower and upper ends.
+        """
+        check_option("method", method, ("wald", "profile"))
+        return parameter_intervals(self._stored(), confidence_level, method)
+
+    def resolution_matrix(self: Any) -> Array:
+        """How the estimate responds to the true parameters, near the solution.
+
+        Returns
+        -------
+        ndarray of shape (n_params, n_params)
+            The identity if the data determine everything. With a prior, row i shows the
+            average of true parameters that estimate i is. Fixed parameters have zeros.
+        """
+        self._check_fitted()
+        if self._resolution is None:
+            raise ValueError("This fit did not compute its errors. Fit again so that it does.")
+        return self._resolution.copy()
+
+    def summary(self: Any) -> Summary:
+        """The fit as a table, with its goodness, strong correlations and reasons for doubt.
+
+        Returns
+        -------
+        str
+            Print it, or let a notebook show it.
+        """
+        return summarise(self._stored())
 
 
 @dataclass(eq=False, repr=False)
-class Inverter(CurveFit):
+class ForwardInverter(Inverter):
     """The arguments that the methods for a user's forward model share."""
 
     forward: Callable[..., Any]

@@ -4,16 +4,20 @@ from dataclasses import dataclass
 
 from .._arguments import check_count, check_number, make_generator
 from .._docs.inverters import document
+from .._newton.single import NonlinearFit
 from .._nonlinear.problem import Problem
-from .._search.driver import Findings, SearchInverter
+from .._nonlinear.statement import Statement
+from .._progress import Progress
+from .._search.driver import run_search
 from .._search.genetic import Breeding, evolve
 from .._search.landscape import Landscape
 from .._typing import Seed
+from .base import ForwardInverter
 
 
 @document
 @dataclass(eq=False, repr=False, kw_only=True)
-class GeneticInverter(SearchInverter):
+class GeneticInverter(ForwardInverter):
     """Search the box with populations that breed.
 
     Parents are chosen by tournament, recombined and mutated, and the fittest survive unchanged.
@@ -52,6 +56,9 @@ class GeneticInverter(SearchInverter):
     array([24.])
     """
 
+    max_iter: int = 1000
+    tol: float | None = None
+    polish: bool = True
     population_size: int = 32
     n_islands: int = 8
     n_elite: int = 2
@@ -59,7 +66,13 @@ class GeneticInverter(SearchInverter):
     mutation_rate: float = 0.2
     random_state: Seed = None
 
-    def _search(self, problem: Problem, landscape: Landscape, findings: Findings) -> None:
+    def _statement(self) -> Statement:
+        return Statement.of(self, self.forward, may_move_start=True)
+
+    def _solve(self, problem: Problem, progress: Progress) -> NonlinearFit:
+        return run_search(self, problem, progress, self._explore)
+
+    def _explore(self, problem: Problem, landscape: Landscape) -> None:
         elite = check_count("n_elite", self.n_elite, 0)
         breeding = Breeding(
             check_count("n_islands", self.n_islands),
@@ -68,5 +81,5 @@ class GeneticInverter(SearchInverter):
             check_number("crossover_rate", self.crossover_rate, 0, 1, closed=True),
             check_number("mutation_rate", self.mutation_rate, 0, 1, closed=True),
         )
-        rng, start = make_generator(self.random_state), self._user_start(problem)
-        findings.candidates = evolve(landscape, rng, start, breeding, self.max_iter)
+        rng = make_generator(self.random_state)
+        landscape.candidates = evolve(landscape, rng, breeding, self.max_iter)

@@ -7,26 +7,25 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from .._arrays import as_table, warn_if_indices_differ
-from .._base import mask_rows
+from .._base import FIT_REQUEST, Estimator
 from .._data.noise import read_noise
-from .._data.observations import Data, merge_masks
+from .._data.observations import Data, mask_rows, merge_masks
 from .._docs.inverters import document
 from .._model.calling import Convention
 from .._model.forward import ForwardModel
-from .._model.parameters import ParameterSpace
-from .._newton.distances import minimise_distances, with_errors_in_variables
-from .._nonlinear.errors_in_variables import read_variance
+from .._newton.distances import minimise_distances
+from .._newton.single import NonlinearFit, read_settings
+from .._nonlinear.errors_in_variables import DistanceStatement, read_variance
 from .._nonlinear.prior import GaussianPrior
 from .._nonlinear.problem import Problem
 from .._progress import Progress
 from .._typing import Array
-from .base import NonlinearFit, Outcome
-from .local import read_settings
+from .base import Inverter, fit_inverter
 
 
 @document
 @dataclass(eq=False, repr=False)
-class ImplicitInverter(NonlinearFit):
+class ImplicitInverter(Estimator):
     """Fit a theory ``f(Z, a, b, ...) = 0`` to points that have errors in every variable.
 
     Finds the parameters for which the least change of the data, in units of their errors,
@@ -62,8 +61,8 @@ class ImplicitInverter(NonlinearFit):
     array([2.])
     """
 
-    __metadata_request__fit: ClassVar = {"sample_weight": True, "sigma": True}
-    __metadata_request__score: ClassVar = {"sample_weight": True, "sigma": True}
+    __metadata_request__fit: ClassVar = FIT_REQUEST
+    __metadata_request__score: ClassVar = FIT_REQUEST
 
     theory: Callable[..., Any]
     p0: Any = None
@@ -78,18 +77,17 @@ class ImplicitInverter(NonlinearFit):
     tol: float | None = None
     verbose: bool = False
 
-    def _function(self) -> Callable[..., Any]:
-        return self.theory
-
-    def _start_for(self, data: Data) -> Any:
-        return self.p0(data.X.copy(), None) if callable(self.p0) else self.p0
+    def _statement(self) -> DistanceStatement:
+        return DistanceStatement.of(self, self.theory, exact=True)
 
     def _read(self, X: Any, sample_weight: Any, sigma: Any, convention: Convention | None) -> Data:
         table, masked = as_table("Z", X)
         if convention is None:
             with np.errstate(all="ignore"):
-                start = self._start_for(Data(table, table, read_noise(table, None, None, None)))
-                convention = self._read_model(table, None, start)[0]
+                start = self._statement().start_for(
+                    Data(table, table, read_noise(table, None, None, None))
+                )
+                convention = self._statement().read_model(table, None, start)[0]
         zeros = convention.zeros(len(table))
         noise = read_noise(zeros, merge_masks(zeros, None, masked), sample_weight, None)
         noise.known = sigma is not None
@@ -123,14 +121,17 @@ class ImplicitInverter(NonlinearFit):
         self
             The fitted estimator.
         """
-        return self._fit_data(X, None, self._read(X, sample_weight, sigma, None))
+        data = self._read(X, sample_weight, sigma, None)
+        self._commit(X, *fit_inverter(self, data))
+        return self
 
-    def _assemble(self, data: Data, convention: Convention, space: ParameterSpace) -> Problem:
-        return with_errors_in_variables(
-            super()._assemble(data, convention, space), self.loss, exact=True
-        )
+    conf_int = Inverter.conf_int
+    resolution_matrix = Inverter.resolution_matrix
+    summary = Inverter.summary
+    _stored = Inverter._stored
+    _pilot = Inverter._pilot
 
-    def _solve(self, problem: Problem, progress: Progress) -> Outcome:
+    def _solve(self, problem: Problem, progress: Progress) -> NonlinearFit:
         return minimise_distances(problem, read_settings(self.max_iter, self.tol), progress)
 
     def predict(self, X: Any) -> Array:
@@ -167,5 +168,5 @@ class ImplicitInverter(NonlinearFit):
         convention = Convention(**self._convention_state)
         data = self._read(X, sample_weight, sigma, convention)
         with np.errstate(all="ignore"):
-            problem: Any = self._assemble(data, convention, self._fitted_space())
+            problem = self._statement().assemble(data, convention, self._stored().space)
             return -float(np.sum(problem.adjust(self.params_).distance ** 2) / len(problem.rows))

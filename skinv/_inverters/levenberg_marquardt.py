@@ -1,16 +1,21 @@
 """The Levenberg-Marquardt method."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 from .._arguments import check_number
 from .._docs.inverters import document
+from .._fitters.engine import RESAMPLE_TOL, BatchFit, EngineRefit, batch_fit
 from .._newton.engine import Settings
-from .local import SINGLE_TOL, EngineInverter
+from .._newton.single import BATCH_TOL, NonlinearFit, default_tol, descend, read_settings
+from .._nonlinear.problem import Problem
+from .._progress import Progress
+from .base import ForwardInverter
 
 
 @document
 @dataclass(eq=False, repr=False, kw_only=True)
-class LevenbergMarquardtInverter(EngineInverter):
+class LevenbergMarquardtInverter(ForwardInverter):
     """Fit a nonlinear model by damped Gauss-Newton steps.
 
     Minimises ``misfit(y, forward(X, m)) + alpha * ||L (m - mean)||^2``. Unlike
@@ -39,8 +44,22 @@ class LevenbergMarquardtInverter(EngineInverter):
     array([6., 2.])
     """
 
+    max_iter: int = 1000
+    tol: float | None = None
     damping: float = 0.01
 
-    def _settings(self, default_tol: float = SINGLE_TOL) -> Settings:
+    def _settings(self, tol: float) -> Settings:
         damping = check_number("damping", self.damping, closed=True)
-        return replace(super()._settings(default_tol), damping=damping, short_steps=True)
+        return replace(
+            read_settings(self.max_iter, self.tol, tol), damping=damping, short_steps=True
+        )
+
+    def _solve(self, problem: Problem, progress: Progress) -> NonlinearFit:
+        return descend(problem, self._settings(default_tol(problem)), progress)
+
+    def _batch_fit(self, problem: Problem) -> BatchFit:
+        return batch_fit(problem, self._settings(BATCH_TOL))
+
+    def _refit(self, X: Any, y: Any, arguments: dict[str, Any], pairs: bool) -> EngineRefit:
+        batch = batch_fit(self._stored().problem(), self._settings(RESAMPLE_TOL))
+        return EngineRefit(batch, bool(self._null.size))

@@ -14,20 +14,21 @@ from .._arguments import (
     check_option,
     make_generator,
 )
-from .._base import Notice, mask_rows
 from .._data.noise import flatten, unflatten
+from .._data.observations import mask_rows
 from .._docs.inverters import document
+from .._newton.checks import check_jacobian, linear_mask
+from .._newton.single import NonlinearFit
 from .._newton.solution import Solution
 from .._newton.uncertainty import assess
 from .._nonlinear.problem import Problem
-from .._nonlinear.statement import check_jacobian
 from .._progress import Progress
-from .._results.report import list_names
+from .._results.bands import noise_std
 from .._search.metropolis import diagnose, sample
 from .._search.posterior import energy_function, find_modes, first_shape, scatter_chains
 from .._typing import Array, Seed
-from .._warnings import FitWarning
-from .base import Inverter, Outcome
+from .._warnings import Notice, list_names
+from .base import ForwardInverter
 
 _MOST_R_HAT, _LEAST_ESS = 1.05, 100
 _DRAWS_FOR_BANDS = 8000
@@ -42,12 +43,12 @@ def _mixing_notices(names: list[str], r_hat: Array, ess: Array) -> list[Notice]:
         f"(R-hat up to {r_hat.max():.3g}, effective sample size down to {ess.min():.0f}). Raise "
         "max_iter, or look for several minima with MultiStartInverter and choose one with bounds."
     )
-    return [(message, ConvergenceWarning)]
+    return [Notice(message, ConvergenceWarning)]
 
 
 @document
 @dataclass(eq=False, repr=False, kw_only=True)
-class MetropolisInverter(Inverter):
+class MetropolisInverter(ForwardInverter):
     """Sample the posterior ``exp(-(misfit + penalty) / 2)`` with many Metropolis chains.
 
     Before any prior, parameters are uniform within their bounds, and `log_params` have density
@@ -92,9 +93,9 @@ class MetropolisInverter(Inverter):
     n_chains: int = 32
     random_state: Seed = None
 
-    def _pilot(self, problem: Problem, progress: Progress) -> Outcome:
+    def _pilot(self, problem: Problem, progress: Progress) -> NonlinearFit:
         rng = make_generator(self.random_state)
-        return Outcome(problem, find_modes(problem, self._linear_mask(problem), rng)[0])
+        return NonlinearFit(problem, find_modes(problem, linear_mask(problem), rng)[0])
 
     def _step_counts(self) -> tuple[int, int]:
         total = check_count("max_iter", self.max_iter)
@@ -103,7 +104,7 @@ class MetropolisInverter(Inverter):
             raise ValueError(f"n_warmup={warmup} leaves no draws. Make max_iter larger than it.")
         return warmup, total - warmup
 
-    def _solve(self, problem: Problem, progress: Progress) -> Outcome:
+    def _solve(self, problem: Problem, progress: Progress) -> NonlinearFit:
         (warmup, kept), n_chains = self._step_counts(), check_count("n_chains", self.n_chains)
         space, objective, rng = (
             problem.space,
@@ -115,7 +116,7 @@ class MetropolisInverter(Inverter):
         check_fits_in_memory(
             "samples_", (kept * n_chains, len(space.names)), "Lower max_iter or n_chains."
         )
-        best, modes = find_modes(problem, self._linear_mask(problem), rng)
+        best, modes = find_modes(problem, linear_mask(problem), rng)
         if problem.jac is not None:
             check_jacobian(problem, best.theta)
         errors = assess(objective, best, problem.noise_is_known)
@@ -142,7 +143,7 @@ class MetropolisInverter(Inverter):
                 "The posterior is curved or has several modes, so its mean, params_, fits worse "
                 "than the draws do. Use samples_ and predict_interval."
             )
-            notices.append((message, FitWarning))
+            notices.append(Notice(message))
         # A box makes the posterior proper, and the draws then show what the data leave open.
         errors.undetermined &= ~np.isfinite(objective.upper - objective.lower)
         stderr = np.sqrt(np.diag(covariance))
@@ -167,7 +168,7 @@ class MetropolisInverter(Inverter):
             "_band_draws": picks,
             "_band_noise": levels * rng.standard_normal(len(picks)),
         }
-        return Outcome(problem, solution, fitted, notices, errors, draws)
+        return NonlinearFit(problem, solution, fitted, notices, errors, draws)
 
     def conf_int(self, confidence_level: float = 0.95, method: str = "credible") -> Array:
         """Intervals of the parameters.
@@ -214,6 +215,6 @@ class MetropolisInverter(Inverter):
         if kind == "prediction" and self.loss == "poisson" and sigma is None:
             curves = 1.0 * np.random.default_rng(0).poisson(np.maximum(curves, 0))
         elif kind == "prediction":
-            curves += self._band_noise[:, None] * self._noise_std(predicted, sigma)
+            curves += self._band_noise[:, None] * noise_std(self._stored(), predicted, sigma)
         ends = np.quantile(curves, [tail, 1 - tail], axis=0)
         return mask_rows(np.moveaxis(unflatten(ends, predicted), 0, -1), masked)

@@ -12,20 +12,22 @@ from .._arrays import as_finite, as_numbers, as_table, check_finite, mask_of
 from .._data.noise import flatten
 from .._data.observations import read_data
 from .._docs.inverters import document
+from .._fitters.engine import BatchFit, EngineRefit
 from .._network.inversion import Inversion, matches_least_squares
 from .._network.network import Network
 from .._network.simulation import simulate
 from .._newton.engine import Settings
 from .._newton.fitting import fit
+from .._newton.single import BATCH_TOL, NonlinearFit
 from .._newton.solution import Solution
 from .._nonlinear.prior import GaussianPrior
 from .._nonlinear.problem import Problem
 from .._progress import Progress
 from .._results.attributes import stated_attributes
+from .._results.stored_fit import StoredFit
 from .._typing import Array, Seed
-from .._warnings import warn
-from .base import CurveFit, Outcome
-from .local import BATCH_TOL, BatchFit, EngineRefit
+from .._warnings import Notice, warn
+from .base import Inverter
 
 _HELD_OUT = 0.1
 _REMEDY = (
@@ -46,7 +48,7 @@ class NetworkRefit:
 
 @document
 @dataclass(eq=False, repr=False)
-class MLPInverter(CurveFit):
+class MLPInverter(Inverter):
     """Learn the map from data to parameters on simulations, then invert new data sets at once.
 
     Parameters are drawn from the prior, if it covers them all, or else evenly within the bounds.
@@ -137,9 +139,11 @@ class MLPInverter(CurveFit):
             )
         with np.errstate(all="ignore"), Progress("MLPInverter", verbose=self.verbose) as progress:
             table = as_table("X", X)[0]
-            convention, space = self._read_model(table, None, self.p0)
+            convention, space = self._statement().read_model(table, None, self.p0)
             zeros = convention.zeros(len(table))
-            problem = self._assemble(read_data(X, zeros, sample_weight, sigma), convention, space)
+            problem = self._statement().assemble(
+                read_data(X, zeros, sample_weight, sigma), convention, space
+            )
             fitted = self._train(problem, progress)[1]
         fitted.update(
             stated_attributes(problem),
@@ -260,7 +264,7 @@ class MLPInverter(CurveFit):
             )
         return inversions[corrects], fitted
 
-    def _solve(self, problem: Problem, progress: Progress) -> Outcome:
+    def _solve(self, problem: Problem, progress: Progress) -> NonlinearFit:
         (inversion, fitted), objective = self._train(problem, progress), problem.objective()
         theta = inversion.estimate(objective.target[:, : objective.n_data])
         solution = (
@@ -268,13 +272,13 @@ class MLPInverter(CurveFit):
             if self.polish
             else Solution.at(theta, objective.energy(theta))
         )
-        outcome = Outcome(problem, solution, fitted)
+        result = NonlinearFit(problem, solution, fitted)
         if not inversion.reproduces(objective.misfit(objective.values(solution.theta)))[0]:
             message = (
                 f"Not converged: the network's estimate does not reproduce the data. {_REMEDY}"
             )
-            outcome.notices.append((message, ConvergenceWarning))
-        return outcome
+            result.notices.append(Notice(message, ConvergenceWarning))
+        return result
 
     def _check_fitted(self) -> None:
         super()._check_fitted()
@@ -286,7 +290,12 @@ class MLPInverter(CurveFit):
     def _inversion(self) -> Inversion:
         polish = Settings(tol=BATCH_TOL, exact=False) if self.polish else None
         network = Network(**self._network_state)
-        return Inversion(network, self._fitted_problem(), **self._inversion_state, polish=polish)
+        return Inversion(
+            network,
+            StoredFit(self._statement(), self).problem(),
+            **self._inversion_state,
+            polish=polish,
+        )
 
     def invert(self, D: Any) -> Array:
         """The parameters of new data sets. A warning counts estimates that do not fit their data.
@@ -330,7 +339,7 @@ class MLPInverter(CurveFit):
         """For BootstrapCI. The network needs every row, so drawn rows go to least squares."""
         if not pairs:
             return NetworkRefit(self._inversion())
-        problem = self._fitted_problem()
+        problem = self._stored().problem()
         batch = BatchFit(
             problem, Settings(tol=BATCH_TOL, exact=False), np.zeros(len(problem.start), bool)
         )

@@ -7,11 +7,15 @@ from sklearn.exceptions import ConvergenceWarning
 
 from .._arguments import check_count, check_number, check_option, make_generator
 from .._docs.inverters import document
+from .._newton.single import NonlinearFit
 from .._nonlinear.problem import Problem
-from .._search.driver import Findings, SearchInverter
+from .._nonlinear.statement import Statement
+from .._progress import Progress
+from .._search.driver import run_search
 from .._search.landscape import Landscape, sobol_sequence
 from .._typing import Seed
-from .base import Outcome
+from .._warnings import Notice
+from .base import ForwardInverter
 
 _FIRST_ROUND, _LARGEST_ROUND = 16, 4096
 _POLISHED = 8
@@ -19,7 +23,7 @@ _POLISHED = 8
 
 @document
 @dataclass(eq=False, repr=False, kw_only=True)
-class MonteCarloInverter(SearchInverter):
+class MonteCarloInverter(ForwardInverter):
     """Evaluate the misfit at random points in the box, and polish the best.
 
     Where the ends of a range differ by a factor of 50 or more, points are spread evenly in the
@@ -55,6 +59,9 @@ class MonteCarloInverter(SearchInverter):
     array([24.])
     """
 
+    max_iter: int = 1000
+    tol: float | None = None
+    polish: bool = True
     n_trials: int = 10_000
     sampling: str = "sobol"
     target_misfit: float | None = None
@@ -65,7 +72,13 @@ class MonteCarloInverter(SearchInverter):
             return -np.inf
         return check_number("target_misfit", self.target_misfit, -np.inf)
 
-    def _search(self, problem: Problem, landscape: Landscape, findings: Findings) -> None:
+    def _statement(self) -> Statement:
+        return Statement.of(self, self.forward, may_move_start=True)
+
+    def _solve(self, problem: Problem, progress: Progress) -> NonlinearFit:
+        return run_search(self, problem, progress, self._explore, self._review)
+
+    def _explore(self, problem: Problem, landscape: Landscape) -> None:
         check_option("sampling", self.sampling, ("sobol", "uniform"))
         total, target = check_count("n_trials", self.n_trials), self._target()
         rng, size = make_generator(self.random_state), landscape.size
@@ -76,19 +89,19 @@ class MonteCarloInverter(SearchInverter):
             count = int(np.clip(done, _FIRST_ROUND, _LARGEST_ROUND))
             unit = rng.random((count, size)) if sobol is None else sobol.random(count)
             theta = landscape.to_theta(unit[: total - done].T)
-            if not done and (start := self._user_start(problem)) is not None:
+            if not done and (start := landscape.first) is not None:
                 theta[:, :1] = start[~landscape.linear]
-            done = findings.fitted["n_trials_"] = done + theta.shape[1]
+            done = landscape.fitted["n_trials_"] = done + theta.shape[1]
             kept, kept_cost = np.hstack([kept, theta]), np.r_[kept_cost, landscape.at_theta(theta)]
             best = np.argsort(kept_cost, kind="stable")[:_POLISHED]
             kept, kept_cost = kept[:, best], kept_cost[best]
             landscape.count_iteration()
-        findings.candidates = kept
+        landscape.candidates = kept
 
-    def _review(self, outcome: Outcome, findings: Findings) -> None:
-        if self.target_misfit is not None and outcome.solution.cost[0] > self._target():
+    def _review(self, result: NonlinearFit) -> None:
+        if self.target_misfit is not None and result.solution.cost[0] > self._target():
             message = (
-                f"Not converged: the least misfit found, {outcome.solution.cost[0]:.6g}, is above "
+                f"Not converged: the least misfit found, {result.solution.cost[0]:.6g}, is above "
                 "target_misfit. Raise n_trials or the target, or check the bounds."
             )
-            outcome.notices.append((message, ConvergenceWarning))
+            result.notices.append(Notice(message, ConvergenceWarning))

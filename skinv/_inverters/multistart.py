@@ -4,20 +4,22 @@ from dataclasses import dataclass, replace
 
 from .._arguments import check_count, make_generator
 from .._docs.inverters import document
+from .._newton.single import BATCH_TOL, NonlinearFit, read_settings
 from .._newton.uncertainty import assess
 from .._nonlinear.problem import Problem
-from .._search.driver import Findings, SearchInverter
+from .._nonlinear.statement import Statement
+from .._progress import Progress
+from .._search.driver import run_search
 from .._search.landscape import Landscape
 from .._search.multistart import cost_of_rounding, find_minima
 from .._typing import Seed
-from .._warnings import FitWarning
-from .base import Outcome
-from .local import BATCH_TOL
+from .._warnings import Notice
+from .base import ForwardInverter
 
 
 @document
 @dataclass(eq=False, repr=False, kw_only=True)
-class MultiStartInverter(SearchInverter):
+class MultiStartInverter(ForwardInverter):
     """Run Newton's method from many starts at once. The first choice when you have no start.
 
     A third of the starts cover the box, a third are the best of a larger sample, and the rest
@@ -57,26 +59,34 @@ class MultiStartInverter(SearchInverter):
     array([24.])
     """
 
+    max_iter: int = 1000
+    tol: float | None = None
+    polish: bool = True
     n_starts: int = 96
     random_state: Seed = None
 
-    def _search(self, problem: Problem, landscape: Landscape, findings: Findings) -> None:
+    def _statement(self) -> Statement:
+        return Statement.of(self, self.forward, may_move_start=True)
+
+    def _solve(self, problem: Problem, progress: Progress) -> NonlinearFit:
+        return run_search(self, problem, progress, self._explore, self._review)
+
+    def _explore(self, problem: Problem, landscape: Landscape) -> None:
         minima = find_minima(
             landscape,
             make_generator(self.random_state),
-            self._user_start(problem),
             check_count("n_starts", self.n_starts),
-            replace(self._settings(BATCH_TOL), progress=landscape.progress),
+            replace(read_settings(self.max_iter, self.tol, BATCH_TOL), progress=landscape.progress),
         )
-        findings.fitted.update(
+        landscape.fitted.update(
             minima_=problem.space.to_params(minima.theta).T,
             minima_misfit_=minima.cost,
             starts_=problem.space.to_params(minima.starts).T,
             basins_=minima.basins,
         )
 
-    def _review(self, outcome: Outcome, findings: Findings) -> None:
-        problem, solution, fitted = outcome.problem, outcome.solution, findings.fitted
+    def _review(self, result: NonlinearFit) -> None:
+        problem, solution, fitted = result.problem, result.solution, result.fitted
         best = problem.space.to_params(solution.theta).T
         if "minima_" not in fitted:
             fitted.update(minima_=best.copy(), minima_misfit_=solution.cost.copy())
@@ -94,4 +104,4 @@ class MultiStartInverter(SearchInverter):
                 f"({problem.space.describe(minima[0])}) and ({problem.space.describe(minima[1])}). "
                 "See minima_, and choose between them with bounds or a prior."
             )
-            outcome.notices.append((message, FitWarning))
+            result.notices.append(Notice(message))

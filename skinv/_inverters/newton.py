@@ -5,13 +5,17 @@ from typing import Any
 
 from .._arguments import check_option
 from .._docs.inverters import document
+from .._fitters.engine import RESAMPLE_TOL, BatchFit, EngineRefit, batch_fit
 from .._newton.engine import Settings
-from .local import SINGLE_TOL, EngineInverter
+from .._newton.single import BATCH_TOL, NonlinearFit, default_tol, descend, read_settings
+from .._nonlinear.problem import Problem
+from .._progress import Progress
+from .base import ForwardInverter
 
 
 @document
 @dataclass(eq=False, repr=False, kw_only=True)
-class NewtonInverter(EngineInverter):
+class NewtonInverter(ForwardInverter):
     """Fit a nonlinear model by safeguarded Gauss-Newton steps. The default choice.
 
     Minimises ``misfit(y, forward(X, m)) + alpha * ||L (m - mean)||^2`` from a start. Full steps
@@ -44,9 +48,23 @@ class NewtonInverter(EngineInverter):
     (array([2.01, 0.51]), array([0.019, 0.01 ]))
     """
 
+    max_iter: int = 1000
+    tol: float | None = None
     hessian: str = "gauss-newton"
     theory_cov: Any = None
 
-    def _settings(self, default_tol: float = SINGLE_TOL) -> Settings:
+    def _settings(self, tol: float) -> Settings:
         check_option("hessian", self.hessian, ("gauss-newton", "full"))
-        return replace(super()._settings(default_tol), full_hessian=self.hessian == "full")
+        return replace(
+            read_settings(self.max_iter, self.tol, tol), full_hessian=self.hessian == "full"
+        )
+
+    def _solve(self, problem: Problem, progress: Progress) -> NonlinearFit:
+        return descend(problem, self._settings(default_tol(problem)), progress)
+
+    def _batch_fit(self, problem: Problem) -> BatchFit:
+        return batch_fit(problem, self._settings(BATCH_TOL))
+
+    def _refit(self, X: Any, y: Any, arguments: dict[str, Any], pairs: bool) -> EngineRefit:
+        batch = batch_fit(self._stored().problem(), self._settings(RESAMPLE_TOL))
+        return EngineRefit(batch, bool(self._null.size))

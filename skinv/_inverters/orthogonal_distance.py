@@ -7,24 +7,24 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from .._arrays import warn_if_indices_differ
+from .._base import FIT_REQUEST
 from .._data.noise import flatten
-from .._data.observations import Data, read_data
+from .._data.observations import read_data
 from .._docs.inverters import document
-from .._model.calling import Convention
 from .._model.forward import ForwardModel
-from .._model.parameters import ParameterSpace
-from .._newton.distances import minimise_distances, with_errors_in_variables
-from .._nonlinear.errors_in_variables import read_variance
+from .._newton.distances import minimise_distances
+from .._newton.single import NonlinearFit, read_settings
+from .._nonlinear.errors_in_variables import DistanceStatement, read_variance
 from .._nonlinear.prior import GaussianPrior
 from .._nonlinear.problem import Problem
+from .._nonlinear.statement import Statement
 from .._progress import Progress
-from .base import CurveFit, Outcome
-from .local import read_settings
+from .base import Inverter
 
 
 @document
 @dataclass(eq=False, repr=False)
-class OrthogonalDistanceInverter(CurveFit):
+class OrthogonalDistanceInverter(Inverter):
     """Fit a curve to points with errors in x as well as y; a successor to ``scipy.odr``.
 
     Minimises the sum of ``((x - x') / sigma_x)^2 + ((y - forward(x')) / sigma)^2`` over the
@@ -56,7 +56,7 @@ class OrthogonalDistanceInverter(CurveFit):
     array([1., 1.])
     """
 
-    __metadata_request__fit: ClassVar = {"sample_weight": True, "sigma": True, "sigma_x": True}
+    __metadata_request__fit: ClassVar = FIT_REQUEST | {"sigma_x": True}
 
     forward: Callable[..., Any]
     p0: Any = None
@@ -106,14 +106,12 @@ class OrthogonalDistanceInverter(CurveFit):
         data.x_variance = read_variance("sigma_x", sigma_x, data.X.shape)
         return self._fit_data(X, y, data)
 
-    def _assemble(self, data: Data, convention: Convention, space: ParameterSpace) -> Problem:
-        return with_errors_in_variables(
-            super()._assemble(data, convention, space), self.loss, exact=False
-        )
+    def _statement(self) -> Statement:
+        return DistanceStatement.of(self, self.forward)
 
-    def _solve(self, problem: Problem, progress: Progress) -> Outcome:
-        outcome = minimise_distances(problem, read_settings(self.max_iter, self.tol), progress)
-        table, params = outcome.fitted["adjusted_"], problem.space.to_params(outcome.solution.theta)
+    def _solve(self, problem: Problem, progress: Progress) -> NonlinearFit:
+        result = minimise_distances(problem, read_settings(self.max_iter, self.tol), progress)
+        table, params = result.fitted["adjusted_"], problem.space.to_params(result.solution.theta)
         curve = ForwardModel(self.forward, table, problem.model.convention).predict(params[:, 0])
-        outcome.fitted["adjusted_"] = np.hstack([table, flatten(curve, 1)])
-        return outcome
+        result.fitted["adjusted_"] = np.hstack([table, flatten(curve, 1)])
+        return result

@@ -4,15 +4,15 @@ from dataclasses import dataclass
 
 from .._docs.inverters import document
 from .._newton.simplex import nelder_mead
+from .._newton.single import NonlinearFit, default_tol, descend, read_settings
 from .._nonlinear.problem import Problem
 from .._progress import Progress
-from .base import Outcome
-from .local import IterativeInverter
+from .base import ForwardInverter
 
 
 @document
 @dataclass(eq=False, repr=False, kw_only=True)
-class SimplexInverter(IterativeInverter):
+class SimplexInverter(ForwardInverter):
     """Go downhill with a Nelder-Mead simplex, which compares values and needs no slopes.
 
     Use it for a model with corners or steps and up to about ten parameters. It restarts from the
@@ -41,6 +41,8 @@ class SimplexInverter(IterativeInverter):
     """
 
     max_iter: int = 20_000
+    tol: float | None = None
 
-    def _solve(self, problem: Problem, progress: Progress) -> Outcome:
-        return self._descend(problem, progress, nelder_mead)
+    def _solve(self, problem: Problem, progress: Progress) -> NonlinearFit:
+        settings = read_settings(self.max_iter, self.tol, default_tol(problem))
+        return descend(problem, settings, progress, nelder_mead)

@@ -10,12 +10,12 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import Tags
 
 from .._arrays import as_numbers, check_not_empty
-from .._base import Estimator, Notice
+from .._base import Estimator
 from .._data.observations import read_data
 from .._parallel import run_tasks, split
 from .._progress import Progress
 from .._typing import Array
-from .._warnings import FitWarning, warn
+from .._warnings import Notice, warn
 from .inner import fit_inner, names_of
 from .set_fitting import Chunk, CloneSets, EngineSets, NetworkSets, SetFits
 
@@ -52,13 +52,13 @@ def _notices(fits: SetFits) -> list[Notice]:
             "model fails, have NaN parameters. For the others try a better p0, bounds or a larger "
             "max_iter."
         )
-        notices.append((message, ConvergenceWarning))
+        notices.append(Notice(message, ConvergenceWarning))
     if (loose := np.isinf(fits.stderr).any(axis=1) & fits.converged).any():
         message = (
             f"{_count_and_first(loose)} do not determine every parameter or leave no degrees of "
             "freedom; their stderr_ is inf. Fix a parameter, add a prior, or pass sigma."
         )
-        notices.append((message, FitWarning))
+        notices.append(Notice(message))
     return notices
 
 
@@ -236,9 +236,9 @@ class BatchInverter(TransformerMixin, Estimator):
     def _fitter_from(self, x: Any, y: Array, sigma: Any) -> tuple[Any, list[str]]:
         estimator = clone(self.estimator)
         if hasattr(estimator, "_batch_fit"):
-            data = read_data(x, np.ma.filled(y, 0), None, sigma, estimator.theory_cov)
+            data = read_data(x, np.ma.filled(y, 0), None, sigma, estimator._statement().theory_cov)
             with np.errstate(all="ignore"):
-                problem = estimator._problem(data)
+                problem = estimator._statement().problem(data)
                 problem.check_start()
             return EngineSets(estimator, estimator._batch_fit(problem)), problem.space.names
         with warnings.catch_warnings():

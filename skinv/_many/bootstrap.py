@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any, ClassVar, Self
 
 import numpy as np
+from sklearn.base import RegressorMixin
 from sklearn.utils import Tags, get_tags
 
 from .._arguments import (
@@ -16,13 +17,13 @@ from .._arguments import (
     make_generator,
 )
 from .._arrays import mask_of
-from .._base import Notice, Regressor
+from .._base import FIT_REQUEST, SCORE_REQUEST, Estimator, score
 from .._data.noise import flatten, unflatten
 from .._parallel import run_tasks, split
 from .._progress import Progress
 from .._results.report import Summary, parameter_table
 from .._typing import Array, Seed
-from .._warnings import FitWarning
+from .._warnings import Notice
 from .inner import (
     CloneRefit,
     fit_inner,
@@ -43,7 +44,7 @@ def _refit_part(shared: tuple[Any, Resampler | Jackknife], part: slice) -> tuple
 
 
 @dataclass(eq=False, repr=False)
-class BootstrapCI(Regressor):
+class BootstrapCI(RegressorMixin, Estimator):
     """Confidence intervals from refitting resampled data.
 
     `NewtonInverter` and `LevenbergMarquardtInverter` fit all resamples together, starting from
@@ -102,7 +103,9 @@ class BootstrapCI(Regressor):
     array([[1.4, 1.4]])
     """
 
-    __metadata_request__fit: ClassVar = {"sample_weight": True, "sigma": True, "sigma_x": True}
+    __metadata_request__fit: ClassVar = FIT_REQUEST | {"sigma_x": True}
+    __metadata_request__score: ClassVar = SCORE_REQUEST
+    score = score
 
     estimator: Any
     n_resamples: int = 1000
@@ -221,7 +224,7 @@ class BootstrapCI(Regressor):
             "undetermined, and are left out, so the intervals may be too narrow. Try bounds, a "
             "larger max_iter, or a scheme that keeps every row, such as resample='residual'."
         )
-        return [(message, FitWarning)]
+        return [Notice(message)]
 
     def _derive(self, params: Array) -> Array:
         if self.statistic is None:

@@ -10,7 +10,7 @@ from sklearn.base import clone
 from .._arrays import as_numbers, mask_of
 from .._data.noise import flatten
 from .._data.observations import Data
-from .._inverters.local import BatchFit
+from .._fitters.engine import BatchFit
 from .._model.parameters import read_start
 from .._network.inversion import Inversion
 from .._newton.uncertainty import assess
@@ -70,7 +70,7 @@ class EngineSets:
         starts = np.full((len(space.names), len(sets)), np.nan)
         for column, y in enumerate(sets):
             try:
-                p0 = self.estimator._start_for(Data(data.X, y, data.noise))
+                p0 = self.estimator._statement().start_for(Data(data.X, y, data.noise))
                 start = read_start(p0, space.names)
             except (ArithmeticError, ValueError):
                 continue

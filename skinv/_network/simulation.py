@@ -6,9 +6,9 @@ from scipy import linalg
 from .._arguments import check_fits_in_memory
 from .._data.matrices import to_dense
 from .._nonlinear.problem import Problem
-from .._results.report import list_names
 from .._search.landscape import draw_unit
 from .._typing import Array
+from .._warnings import list_names
 
 _ROUNDS = 50
 

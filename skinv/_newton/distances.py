@@ -1,30 +1,19 @@
-"""What the estimators that adjust their data share."""
+"""Minimising the distances of points from a theory."""
 
-from dataclasses import fields, replace
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
-from .._arguments import check_option
-from .._data.losses import RESIDUAL_LOSSES
-from .._inverters.base import Outcome
 from .._nonlinear.errors_in_variables import DistanceProblem
 from .._nonlinear.problem import Problem
-from .._nonlinear.statement import check_jacobian
 from .._progress import Progress
 from .._typing import Array
+from .._warnings import Notice
+from .checks import check_jacobian
 from .engine import Settings
 from .fitting import fit
-
-
-def with_errors_in_variables(plain: Problem, loss: Any, exact: bool) -> DistanceProblem:
-    check_option("loss", loss, RESIDUAL_LOSSES)
-    # The points change between calls, so there is nothing to batch.
-    plain.model.layout = "loop"
-    return DistanceProblem(
-        **{part.name: getattr(plain, part.name) for part in fields(Problem)}, exact=exact
-    )
+from .single import NonlinearFit
 
 
 def _first_guess(problem: DistanceProblem, settings: Settings) -> Array:
@@ -41,8 +30,8 @@ def _first_guess(problem: DistanceProblem, settings: Settings) -> Array:
     return guess if costs[0] < costs[1] else problem.start
 
 
-def minimise_distances(problem: Problem, settings: Settings, progress: Progress) -> Outcome:
-    """The outcome's `adjusted_` is X with its rows moved onto the theory."""
+def minimise_distances(problem: Problem, settings: Settings, progress: Progress) -> NonlinearFit:
+    """The result's `adjusted_` is X with its rows moved onto the theory."""
     assert isinstance(problem, DistanceProblem)
     problem.check_points_are_separate()
     start = _first_guess(problem, settings)
@@ -57,11 +46,11 @@ def minimise_distances(problem: Problem, settings: Settings, progress: Progress)
             "in sigma."
         )
     state = problem.adjust(problem.space.to_params(solution.theta)[:, 0])
-    outcome = Outcome(problem, solution, {"adjusted_": problem.table(state.points).copy()})
+    result = NonlinearFit(problem, solution, {"adjusted_": problem.table(state.points).copy()})
     if not state.settled:
         message = (
             "Not converged: some points could not be moved onto the model. It may be undefined or "
             "sharply curved within their errors. Check sigma, or try another p0."
         )
-        outcome.notices.append((message, ConvergenceWarning))
-    return outcome
+        result.notices.append(Notice(message, ConvergenceWarning))
+    return result

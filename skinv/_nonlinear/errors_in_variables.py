@@ -7,13 +7,19 @@ from typing import Any, Self
 
 import numpy as np
 
+from .._arguments import check_option
 from .._arrays import as_finite, first_row
+from .._data.losses import RESIDUAL_LOSSES
 from .._data.noise import Noise, flatten
+from .._data.observations import Data
+from .._model.calling import Convention
 from .._model.forward import ForwardModel
+from .._model.parameters import ParameterSpace
 from .._typing import Array
 from .adjustment import AdjustedPoints, Adjustment
 from .objective import Objective
 from .problem import Problem
+from .statement import Statement
 
 
 def read_variance(name: str, sigma: Any, shape: tuple[int, int]) -> Array:
@@ -193,3 +199,25 @@ class DistanceProblem(Problem):
                 "The model's value for one row depends on other rows of X, so the rows cannot be "
                 "adjusted one by one. Remove sums or maxima over the rows, or treat X as exact."
             )
+
+
+@dataclass
+class DistanceStatement(Statement):
+    """With `exact`, the function is a theory f(Z) = 0, and there is no y."""
+
+    exact: bool = False
+
+    def start_for(self, data: Data) -> Any:
+        if self.exact and callable(self.p0):
+            return self.p0(data.X.copy(), None)
+        return super().start_for(data)
+
+    def assemble(
+        self, data: Data, convention: Convention, space: ParameterSpace
+    ) -> DistanceProblem:
+        check_option("loss", self.loss, RESIDUAL_LOSSES)
+        plain = super().assemble(data, convention, space)
+        # The points change between calls, so there is nothing to batch.
+        plain.model.layout = "loop"
+        parts = {part.name: getattr(plain, part.name) for part in fields(Problem)}
+        return DistanceProblem(**parts, exact=self.exact)

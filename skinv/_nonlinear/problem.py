@@ -33,6 +33,7 @@ class Problem:
     loss_scale: float | None = 1.0
     prior: tuple[Any, Array] | None = None
     jac: Callable[..., Any] | None = None
+    linear_params: Any = None
     transform: Callable[[Array], Array] | None = None
 
     def __post_init__(self) -> None:

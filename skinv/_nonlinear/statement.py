@@ -1,31 +1,28 @@
 """From an estimator's arguments and its data to a Problem."""
 
 from collections.abc import Callable
-from dataclasses import replace
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, Self
 
 import numpy as np
 
 from .._arguments import check_number, check_option
 from .._data.losses import RobustLoss, read_loss
 from .._data.observations import Data
-from .._model.bounds import mask_of_names
 from .._model.calling import Convention, find_convention
 from .._model.forward import ForwardModel
 from .._model.parameters import ParameterSpace, read_parameters
 from .._model.signature import Signature, count_of_parameters, read_signatures
-from .._newton.differences import best_slopes, given_slopes
-from .._newton.projection import enter_linearly
 from .._typing import Array
-from .objective import row_norm
 from .prior import GaussianPrior
 from .problem import Problem
 
 
+@dataclass
 class Statement:
     """The arguments that state a nonlinear problem, with the values of those left out."""
 
-    forward: Callable[..., Any]
+    function: Callable[..., Any]
     p0: Any = None
     bounds: Any = None
     fixed: Any = None
@@ -38,14 +35,22 @@ class Statement:
     theory_cov: Any = None
     vectorized: bool | str = "auto"
     n_jobs: int | None = None
-    verbose: bool = False
     # A search needs no start, so it may look for a point where the model does not raise.
-    _may_move_start = False
+    may_move_start: bool = False
 
-    def _function(self) -> Callable[..., Any]:
-        return self.forward
+    @classmethod
+    def of(cls, estimator: Any, function: Callable[..., Any], **settings: Any) -> Self:
+        """With those of the arguments that the estimator takes."""
+        given = vars(estimator)
+        shared = {name: given[name] for name in cls.__dataclass_fields__ if name in given}
+        return cls(function, **shared | settings)
 
-    def _start_for(self, data: Data) -> Any:
+    @property
+    def noise_is_relative(self) -> bool:
+        """Whether sigma is a share of the value."""
+        return False
+
+    def start_for(self, data: Data) -> Any:
         """p0, with a callable one applied to the rows that count."""
         if not callable(self.p0):
             return self.p0
@@ -71,11 +76,11 @@ class Statement:
         """Without p0, what tells the length of a parameter vector."""
         return self.bounds
 
-    def _read_model(
+    def read_model(
         self, X: Array, shape: tuple[int, ...] | None, p0: Any
     ) -> tuple[Convention, ParameterSpace]:
         check_option("vectorized", self.vectorized, ("auto", True, False))
-        function, sizing = self._function(), self._sizing()
+        function, sizing = self.function, self._sizing()
         return find_convention(
             function,
             X,
@@ -84,11 +89,11 @@ class Statement:
             lambda signature: self._space(signature, p0),
             self._integers,
             count_of_parameters(p0, sizing) is None,
-            self._may_move_start and p0 is None,
+            self.may_move_start and p0 is None,
         )
 
-    def _problem(self, data: Data) -> Problem:
-        convention, space = self._read_model(data.X, data.y.shape, self._start_for(data))
+    def problem(self, data: Data) -> Problem:
+        convention, space = self.read_model(data.X, data.y.shape, self.start_for(data))
         if convention.is_complex != (data.y.dtype.kind == "c"):
             raise ValueError(
                 "The model returns complex values but y is real. Pass y.astype(complex), or return "
@@ -97,9 +102,9 @@ class Statement:
                 else "Complex data not supported for a model that returns real values. Return "
                 "complex values, or fit y.real or abs(y)."
             )
-        return self._assemble(data, convention, space)
+        return self.assemble(data, convention, space)
 
-    def _assemble(self, data: Data, convention: Convention, space: ParameterSpace) -> Problem:
+    def assemble(self, data: Data, convention: Convention, space: ParameterSpace) -> Problem:
         width = data.y.size // len(data.y) if data.noise.keep is None else 1
         loss, scale = read_loss(self.loss, width), None
         if not (isinstance(self.loss_scale, str) and self.loss_scale == "auto"):
@@ -108,8 +113,10 @@ class Statement:
             scale = 1.0
         if self.jac is not None and not callable(self.jac):
             raise ValueError(f"jac must be a function like the model, or None; got {self.jac!r}.")
-        model = ForwardModel(self._function(), data.X, convention, self.vectorized, self.n_jobs)
-        return Problem(data, model, space, loss, scale, self._prior_rows(space), self.jac)
+        model = ForwardModel(self.function, data.X, convention, self.vectorized, self.n_jobs)
+        return Problem(
+            data, model, space, loss, scale, self._prior_rows(space), self.jac, self.linear_params
+        )
 
     def _prior_rows(self, space: ParameterSpace) -> tuple[Array, Array] | None:
         if self.prior is None:
@@ -118,46 +125,3 @@ class Statement:
             raise ValueError(f"prior must be a skinv.GaussianPrior or None; got {self.prior!r}.")
         rows = self.prior._rows(space.names)
         return rows if len(rows[1]) else None
-
-    def _linear_mask(self, problem: Problem) -> Array:
-        """Which free parameters are solved for and not searched."""
-        space = problem.space
-        if self.linear_params is None:
-            return np.zeros(len(space.free), dtype=bool)
-        named = mask_of_names(self.linear_params, space.names, "linear_params")
-        if (named & space.is_log).any():
-            raise ValueError(
-                f"{space.names[(named & space.is_log).argmax()]} is in both linear_params and "
-                "log_params. Keep it linear, with bounds (0, None) to make it positive."
-            )
-        linear = named[space.free]
-        if linear.any():
-            objective, theta = problem.objective(), space.to_theta(space.generic_point()[:, None])
-            finite = np.isfinite(objective.values(theta)).all()
-            if finite and not enter_linearly(objective, theta, linear):
-                names = ", ".join(np.array(space.names)[named])
-                raise ValueError(
-                    f"The model is not linear in linear_params ({names}) taken together. List only "
-                    "parameters that each multiply a term of their own."
-                )
-        return linear
-
-
-def check_jacobian(problem: Problem, theta: Array) -> None:
-    """Compare the user's Jacobian with differences."""
-    objective = problem.objective()
-    values = objective.values(theta)
-    given = given_slopes(objective, theta, values)
-    measured = best_slopes(replace(objective, jacobian=None), theta, values)
-    gap = row_norm(given.columns - measured.columns) / np.maximum(given.norm, measured.norm)
-    # Where differences see nothing, only a slope that they should have seen is wrong.
-    visible = given.norm * np.maximum(np.abs(theta), 1e-300) > 1e6 * measured.noise
-    wrong = (gap > 1e-3 + 30 * measured.error) & ((measured.norm > 0) | visible)
-    if wrong.any():
-        space = problem.space
-        indices = space.free[wrong[:, 0]]
-        columns = " and ".join(f"column {index} ({space.names[index]!r})" for index in indices)
-        raise ValueError(
-            f"jac disagrees with finite differences in {columns}, by {gap[wrong].max():.1%}, at "
-            f"{space.describe(space.to_params(theta)[:, 0])}. Correct it, or leave jac out."
-        )

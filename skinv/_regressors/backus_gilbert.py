@@ -11,14 +11,14 @@ from scipy.spatial.distance import cdist
 from .._arguments import check_fits_in_memory, check_number, check_option
 from .._arrays import as_finite
 from .._docs.regressors import document
+from .._linear.fit import LinearFit
 from .._linear.problem import LinearProblem
 from .._progress import Progress
 from .._spectral.averaging import SPREAD_FACTOR, least_spread, nearest_to_targets
 from .._spectral.dense import DenseSolver
 from .._spectral.rules import Chooser
 from .._typing import Array
-from .._warnings import FitWarning
-from .base import LinearFit, LinearRegressor
+from .base import LinearRegressor
 
 _REMEDY = "Use fewer cells, or TikhonovRegressor."
 
@@ -128,10 +128,8 @@ class BackusGilbertRegressor(LinearRegressor):
                 "spread_": SPREAD_FACTOR * np.sum(distances * kernels**2, axis=1) / spacing,
                 "stderr_": np.sqrt(variance * np.sum(rows**2, axis=1)),
             }
-            doubts = choice.doubts if isinstance(self.alpha, str) else []
-            yield LinearFit(
-                rows @ (left.T @ target), fitted, [(doubt, FitWarning) for doubt in doubts]
-            )
+            notices = choice.notices if isinstance(self.alpha, str) else []
+            yield LinearFit(rows @ (left.T @ target), fitted, notices)
 
     def resolution_matrix(self) -> Array:
         """The same as ``averaging_kernels_``.

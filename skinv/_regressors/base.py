@@ -2,18 +2,19 @@
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
-from typing import Any, Self
+from dataclasses import dataclass
+from typing import Any, ClassVar, Self
 
 import numpy as np
-from sklearn.base import clone
+from sklearn.base import RegressorMixin, clone
 from sklearn.utils import Tags
 
 from .._arguments import check_option
 from .._arrays import as_finite
-from .._base import Notice, Regressor, mask_rows
-from .._data.matrices import is_operator
+from .._base import FIT_REQUEST, SCORE_REQUEST, Estimator, score
 from .._data.noise import flatten
+from .._data.observations import mask_rows
+from .._linear.fit import LinearFit, stack
 from .._linear.kernel import LinearData, read_kernel, read_linear_data
 from .._linear.problem import LinearProblem
 from .._linear.regulariser import Regulariser
@@ -21,46 +22,16 @@ from .._model.calling import Convention
 from .._model.forward import ForwardModel
 from .._progress import Progress
 from .._typing import Array
-from .._warnings import FitWarning
 from ..operators import Convolution
 from ..operators._difference import read_shape
 
-_WIDEST_SCALES = 1e6
-
-
-@dataclass
-class LinearFit:
-    """The fit of one data set: its offset from the prior mean, and the method's own attributes."""
-
-    offset: Array
-    fitted: dict[str, Any] = field(default_factory=dict)
-    notices: list[Notice] = field(default_factory=list)
-    solver: Any = None  # worth keeping for diagnostics
-
-
-def scaling_notices(problem: LinearProblem) -> list[Notice]:
-    """For an iteration that claims the least-squares solution, which tiny columns can hide."""
-    if is_operator(problem.kernel):
-        return []
-    sizes = np.ravel(abs(problem.kernel).sum(axis=0))
-    if sizes.max() <= _WIDEST_SCALES * np.min(sizes[sizes > 0], initial=np.inf):
-        return []
-    message = (
-        "The kernel's columns differ in size by more than a million, so an iteration may miss the "
-        "least-squares solution. Centre and rescale them, or use TikhonovRegressor(solver='svd')."
-    )
-    return [(message, FitWarning)]
-
-
-def stack(values: list[Any], several: bool) -> Any:
-    """One attribute from its value for each data set."""
-    if not several:
-        return values[0]
-    return np.array(values) if len({np.shape(value) for value in values}) == 1 else values
-
 
 @dataclass(eq=False, repr=False, kw_only=True)
-class LinearRegressor(Regressor):
+class LinearRegressor(RegressorMixin, Estimator):
+    __metadata_request__fit: ClassVar = FIT_REQUEST
+    __metadata_request__score: ClassVar = SCORE_REQUEST
+    score = score
+
     shape: Any = None
     prior_mean: Any = None
     fit_intercept: bool = False
@@ -220,10 +191,3 @@ class LinearRegressor(Regressor):
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse, tags.target_tags.multi_output = self.forward is None, True
         return tags
-
-
-@dataclass(eq=False, repr=False, kw_only=True)
-class PenalisedRegressor(LinearRegressor):
-    penalty: Any = "identity"
-    prior_cov: Any = None
-    positive: bool = False

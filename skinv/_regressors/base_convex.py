@@ -7,17 +7,16 @@ from typing import Protocol
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
-from .._arguments import check_count, check_number
-from .._base import Notice
+from .._arguments import check_alpha, check_count, check_factor, check_number
 from .._iterative.normal import NormalEquations
+from .._linear.fit import LinearFit
 from .._linear.problem import LinearProblem
 from .._progress import Progress
 from .._spectral.choosing import choose_alpha, choose_solver
 from .._spectral.rules import Choice, match_misfit
 from .._typing import Array
-from .._warnings import FitWarning
-from .base import LinearFit, LinearRegressor
-from .base_spectral import check_alpha, check_factor
+from .._warnings import Notice
+from .base import LinearRegressor
 
 _SEARCH_TOL, _SEARCH_ITERATIONS = 3e-3, 500
 
@@ -86,7 +85,7 @@ class ConvexRegressor(LinearRegressor):
         variance = goal / chooser.spectrum.n_data
         first = self._first_alpha(problem, solver, np.sqrt(variance), normal)
         choice = match_misfit(misfit_at, goal, first, 0.3 * variance)
-        return replace(choice, doubts=quadratic.doubts + choice.doubts)
+        return replace(choice, notices=quadratic.notices + choice.notices)
 
     def _solve(self, problem: LinearProblem, progress: Progress) -> Iterator[LinearFit]:
         normal = NormalEquations(problem)
@@ -96,10 +95,10 @@ class ConvexRegressor(LinearRegressor):
             choice = self._choose(problem, target, solver, normal, progress)
             converged = solver.solve(choice.alpha, self.max_iter, tol)
             progress.advance()
-            notices: list[Notice] = [(doubt, FitWarning) for doubt in choice.doubts]
+            notices = list(choice.notices)
             if not converged:
                 message = "Not converged: max_iter was reached. Raise max_iter, tol or alpha."
-                notices.append((message, ConvergenceWarning))
+                notices.append(Notice(message, ConvergenceWarning))
             fitted = {
                 "alpha_": choice.alpha,
                 "converged_": converged,

@@ -9,10 +9,8 @@ import numpy as np
 from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
 
-from .._arguments import check_count, check_number, check_option
+from .._arguments import check_count, check_factor, check_number, check_option
 from .._arrays import as_finite
-from .._base import Notice, fill_doc
-from .._docs import regressors as docs
 from .._iterative.first_order import State, projected_gradient
 from .._iterative.iteration import Run, iterate
 from .._iterative.stopping import (
@@ -24,49 +22,22 @@ from .._iterative.stopping import (
     noise_variance,
     whiteness,
 )
+from .._linear.fit import LinearFit, scaling_notices
 from .._linear.problem import LinearProblem
 from .._progress import Progress
 from .._spectral.rules import default_factor
 from .._typing import Array
-from .._warnings import FitWarning
-from .base import LinearFit, PenalisedRegressor, scaling_notices
-from .base_spectral import check_factor
-
-document = fill_doc(
-    {
-        "iterative": """
-alpha : float, default=0
-    The weight of a Tikhonov term. With 0, stopping early does the regularising.
-stop : {"auto", "discrepancy", "ncp", "tol", None}, default="auto"
-    "discrepancy" stops when chi-square falls to the noise level, "ncp" when the residual is most
-    like white noise, "tol" at convergence, and None after `max_iter` steps. "auto" runs to
-    convergence if alpha > 0 or the problem is well posed. Otherwise it keeps the step with the
-    least cross-validation score, and with sigma stops at once when chi-square is clearly below
-    the noise level. That takes a second run, on nudged data.
-max_iter : int, default=10000
-    The most steps.
-tol : float, default=1e-10
-    Convergence: the gradient's norm, relative to that for a model of zeros."""
-        + docs.PENALTY
-        + docs.MODEL.lstrip()
-        + docs.FACTOR.lstrip()
-        + docs.RUNNING.lstrip(),
-        "attributes": docs.ATTRIBUTES
-        + """n_iter_ : int
-    The step whose model is kept.
-history_ : ndarray
-    Chi-square plus penalty, from the start to that step.
-stopped_by_ : str
-    "rule", "tol" or "max_iter".
-""",
-    }
-)
+from .._warnings import Notice
+from .base import LinearRegressor
 
 
 @dataclass(eq=False, repr=False)
-class IterativeRegressor(PenalisedRegressor):
+class IterativeRegressor(LinearRegressor):
     alpha: float = 0.0
     _: KW_ONLY
+    penalty: Any = "identity"
+    prior_cov: Any = None
+    positive: bool = False
     stop: str | None = "auto"
     max_iter: int = 10_000
     tol: float = 1e-10
@@ -207,13 +178,13 @@ class IterativeRegressor(PenalisedRegressor):
                 "was met, and the result is the last step's. Raise max_iter, use "
                 "ConjugateGradientRegressor, or pass stop=None to run a fixed number of steps."
             )
-            return [(message, ConvergenceWarning)]
+            return [Notice(message, ConvergenceWarning)]
         if stop == "discrepancy" and run.reason == "tol":
             message = (
                 "The discrepancy principle has no root: the iteration converged before chi-square "
                 "fell to the noise level. sigma may be too small; try stop='auto'."
             )
-            return [(message, FitWarning)]
+            return [Notice(message)]
         return []
 
     def _frozen(self) -> Any:

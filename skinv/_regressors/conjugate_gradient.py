@@ -2,13 +2,14 @@
 
 from functools import partial
 
+from .._docs.regressors import document_iterative
 from .._iterative.first_order import conjugate_gradients
 from .._iterative.stopping import Method
 from .._linear.problem import LinearProblem
-from .base_iterative import IterativeRegressor, document
+from .base_iterative import IterativeRegressor
 
 
-@document
+@document_iterative
 class ConjugateGradientRegressor(IterativeRegressor):
     """Conjugate gradients on chi-square plus penalty (CGLS). The quickest iterative method.
 

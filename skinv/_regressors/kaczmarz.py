@@ -7,16 +7,17 @@ from scipy import sparse
 
 from .._arguments import check_number, check_option, make_generator
 from .._data.matrices import to_dense, to_sparse
+from .._docs.regressors import document_iterative
 from .._iterative.kaczmarz import Kaczmarz
 from .._iterative.stopping import Method, Nearness, Rule
 from .._linear.problem import LinearProblem
 from .._typing import Array, Seed
-from .base_iterative import IterativeRegressor, document
+from .base_iterative import IterativeRegressor
 
 _REMEDY = "Kaczmarz needs the kernel's rows; ConjugateGradientRegressor does not."
 
 
-@document
+@document_iterative
 @dataclass(eq=False, repr=False, kw_only=True)
 class KaczmarzRegressor(IterativeRegressor):
     """Project the model onto each datum's equation in turn (ART). A step is one sweep.

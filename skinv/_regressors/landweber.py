@@ -5,13 +5,14 @@ from functools import partial
 
 from .._arguments import check_number
 from .._data.matrices import largest_square
+from .._docs.regressors import document_iterative
 from .._iterative.first_order import landweber
 from .._iterative.stopping import Method
 from .._linear.problem import LinearProblem
-from .base_iterative import IterativeRegressor, document
+from .base_iterative import IterativeRegressor
 
 
-@document
+@document_iterative
 @dataclass(eq=False, repr=False, kw_only=True)
 class LandweberRegressor(IterativeRegressor):
     """Repeat ``m += step * K.T @ (d - K @ m)``, with weights and any Tikhonov term.

@@ -8,11 +8,12 @@ from scipy import sparse
 from sklearn.utils import Tags
 
 from .._arguments import check_option
+from .._docs.regressors import document_iterative
 from .._iterative.multiplicative import Multiplicative
 from .._iterative.stopping import Method
 from .._linear.problem import LinearProblem
 from .._typing import Array
-from .base_iterative import IterativeRegressor, document
+from .base_iterative import IterativeRegressor
 
 
 def _has_negative_entry(kernel: Any, size: int) -> bool:
@@ -29,7 +30,7 @@ def _has_negative_entry(kernel: Any, size: int) -> bool:
     return any(image.min() < -1e-6 * np.abs(image).max() for image in images)
 
 
-@document
+@document_iterative
 @dataclass(eq=False, repr=False, kw_only=True)
 class MARTRegressor(IterativeRegressor):
     """Multiply each parameter by a ratio that tends to 1. The kernel must not be negative.

@@ -4,13 +4,14 @@ from dataclasses import dataclass
 from functools import partial
 
 from .._arguments import check_number
+from .._docs.regressors import document_iterative
 from .._iterative.first_order import steepest_descent
 from .._iterative.stopping import Method
 from .._linear.problem import LinearProblem
-from .base_iterative import IterativeRegressor, document
+from .base_iterative import IterativeRegressor
 
 
-@document
+@document_iterative
 @dataclass(eq=False, repr=False, kw_only=True)
 class SteepestDescentRegressor(IterativeRegressor):
     """Step along the gradient of chi-square plus penalty, each time to the least cost on that line.

@@ -3,20 +3,20 @@
 from collections.abc import Iterator
 from dataclasses import KW_ONLY, dataclass
 
+from .._arguments import check_alpha, check_factor
 from .._docs.regressors import document
-from .._iterative.nonnegative import NonNegativeSolver
+from .._iterative.tikhonov import Tikhonov
+from .._linear.fit import LinearFit
 from .._linear.problem import LinearProblem
 from .._progress import Progress
-from .._spectral.choosing import Solver, choose_alpha
-from .._spectral.rules import RULES, Choice, match_misfit
-from .._typing import Array
-from .base import LinearFit
-from .base_spectral import SolvedRegressor, check_alpha, check_factor
+from .._spectral.filtering import filtered_fit
+from .._spectral.rules import RULES, Choice
+from .base_spectral import SpectralRegressor
 
 
 @document
 @dataclass(eq=False, repr=False)
-class TikhonovRegressor(SolvedRegressor):
+class TikhonovRegressor(SpectralRegressor):
     """Minimise ``chi-square + alpha * ||L (m - prior_mean)||^2``, with alpha chosen for you.
 
     With the identity penalty and a numeric alpha this is ``Ridge``. Covariance, resolution,
@@ -59,6 +59,11 @@ class TikhonovRegressor(SolvedRegressor):
 
     alpha: float | str = "auto"
     _: KW_ONLY
+    solver: str = "auto"
+    max_iter: int = 3000
+    tol: float = 1e-8
+    n_jobs: int | None = None
+    verbose: bool = False
     discrepancy_factor: float | None = None
 
     def _check_arguments(self) -> None:
@@ -67,36 +72,16 @@ class TikhonovRegressor(SolvedRegressor):
         check_alpha(self.alpha, RULES)
 
     def _solve(self, problem: LinearProblem, progress: Progress) -> Iterator[LinearFit]:
-        solver = self._make_solver(problem, progress)
-        constrained = NonNegativeSolver(problem, dense=solver.name == "svd")
+        method = Tikhonov.of(self, problem, progress)
+        solver = method.solver
         if not isinstance(self.alpha, str) and solver.name == "svd" and not self.positive:
             for offset in solver.solve(problem.targets, self.alpha).T:
-                fit = self._set_fit(solver, offset, float(self.alpha), [])
+                fit = filtered_fit(solver, offset, float(self.alpha), [])
                 fit.fitted["alpha_"] = float(self.alpha)
                 yield fit
             return
         for target in problem.targets.T:
-            choice = self._choose(solver, constrained, target)
-            yield self._finish(solver, constrained, target, choice.alpha, choice.doubts)
-
-    def _choose(self, solver: Solver, constrained: NonNegativeSolver, target: Array) -> Choice:
-        if not isinstance(self.alpha, str):
-            return Choice(float(self.alpha))
-        chooser, choice = choose_alpha(solver, target, self.alpha, self.discrepancy_factor)
-        if (
-            not self.positive
-            or self.alpha != "discrepancy"
-            or choice.doubts
-            or not chooser.spectrum.power.any()
-        ):
-            return choice
-        guess = solver.solve(target[:, None], choice.alpha)[:, 0]
-        if (solver.problem.mean + guess >= 0).all():
-            return choice
-
-        def misfit_at(alpha: float) -> float:
-            guess[:] = constrained.solve(target, alpha, guess)
-            return solver.problem.misfit(target, guess)
-
-        goal = chooser.target(self.discrepancy_factor)
-        return match_misfit(misfit_at, goal, choice.alpha, goal / chooser.spectrum.n_data)
+            if isinstance(self.alpha, str):
+                yield method.fit(target, method.choose(target, self.alpha, self.discrepancy_factor))
+            else:
+                yield method.fit(target, Choice(float(self.alpha)))

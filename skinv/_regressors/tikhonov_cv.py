@@ -1,7 +1,7 @@
 """Tikhonov regularisation with alpha chosen by cross-validation."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import KW_ONLY, dataclass, replace
 from numbers import Integral
 from typing import Any
 
@@ -14,16 +14,19 @@ from .._arrays import as_finite
 from .._data.matrices import largest_square
 from .._docs.regressors import document
 from .._iterative.nonnegative import NonNegativeSolver
+from .._iterative.tikhonov import Tikhonov
+from .._linear.fit import LinearFit
 from .._linear.kernel import LinearData
 from .._linear.problem import LinearProblem
 from .._progress import Progress
 from .._spectral.choosing import Solver, choose_solver
 from .._spectral.dense import DenseSolver
 from .._spectral.fourier import FourierSolver
+from .._spectral.rules import Choice
 from .._spectral.standard_form import StandardForm
 from .._typing import Array
-from .base import LinearFit
-from .base_spectral import SolvedRegressor
+from .._warnings import Notice
+from .base_spectral import SpectralRegressor
 from .tikhonov import TikhonovRegressor
 
 _DEFAULT_COUNT = 60
@@ -31,7 +34,7 @@ _DEFAULT_COUNT = 60
 
 @document
 @dataclass(eq=False, repr=False)
-class TikhonovRegressorCV(SolvedRegressor):
+class TikhonovRegressorCV(SpectralRegressor):
     """`TikhonovRegressor` with the alpha that best predicts rows held out.
 
     One factorisation a fold serves all alphas. Prediction is kinder to noise than the model is,
@@ -74,6 +77,12 @@ class TikhonovRegressorCV(SolvedRegressor):
 
     alphas: Any = None
     cv: Any = None
+    _: KW_ONLY
+    solver: str = "auto"
+    max_iter: int = 3000
+    tol: float = 1e-8
+    n_jobs: int | None = None
+    verbose: bool = False
 
     def _alphas(self, problem: LinearProblem) -> Array:
         if self.alphas is not None and not isinstance(self.alphas, Integral):
@@ -132,7 +141,8 @@ class TikhonovRegressorCV(SolvedRegressor):
         return np.array(errors)
 
     def _solve(self, problem: LinearProblem, progress: Progress) -> Iterator[LinearFit]:
-        alphas, solver = self._alphas(problem), self._make_solver(problem, progress)
+        method = Tikhonov.of(self, problem, progress)
+        alphas, solver = self._alphas(problem), method.solver
         if problem.folds is None:
             dense = (
                 solver
@@ -152,16 +162,20 @@ class TikhonovRegressorCV(SolvedRegressor):
                     "No fold has both training and test data with a weight above zero."
                 )
             errors = np.stack([fold for fold in folds if fold is not None], axis=-1)
-        constrained = NonNegativeSolver(problem, dense=solver.name == "svd")
         for target, path in zip(problem.targets.T, errors):
-            alpha, doubts = float(alphas[np.nan_to_num(path.mean(axis=1), nan=np.inf).argmin()]), []
+            alpha, notices = (
+                float(alphas[np.nan_to_num(path.mean(axis=1), nan=np.inf).argmin()]),
+                [],
+            )
             if len(alphas) > 1 and alpha > 0 and alpha in (alphas.min(), alphas.max()):
                 side = "lower" if alpha == alphas.min() else "upper"
-                doubts.append(
-                    f"The best alpha, {alpha:g}, is at the {side} end of the range tried. Widen "
-                    "alphas."
+                notices.append(
+                    Notice(
+                        f"The best alpha, {alpha:g}, is at the {side} end of the range tried. "
+                        "Widen alphas."
+                    )
                 )
-            fit = self._finish(solver, constrained, target, alpha, doubts)
+            fit = method.fit(target, Choice(alpha, notices))
             fit.fitted.update(alphas_=alphas, mse_path_=path)
             yield fit
 

@@ -6,19 +6,21 @@ from typing import Any
 
 from sklearn.base import clone
 
-from .._arguments import check_count, check_number, check_option
+from .._arguments import check_count, check_factor, check_number, check_option
 from .._docs.regressors import document
+from .._linear.fit import LinearFit
 from .._linear.problem import LinearProblem
 from .._progress import Progress
 from .._spectral.dense import DenseSolver
+from .._spectral.filtering import apply_filter, filtered_fit
 from .._spectral.rules import RULES, Chooser
-from .base import LinearFit
-from .base_spectral import FilteredRegressor, check_factor
+from .._warnings import Notice
+from .base_spectral import SpectralRegressor
 
 
 @document
 @dataclass(eq=False, repr=False)
-class TruncatedSVDRegressor(FilteredRegressor):
+class TruncatedSVDRegressor(SpectralRegressor):
     """Keep the data's components along the largest singular values, and drop the rest.
 
     With a penalty other than the identity the singular values are generalised ones, and what the
@@ -73,14 +75,14 @@ class TruncatedSVDRegressor(FilteredRegressor):
                 choice = Chooser(solver.spectrum(target), truncate=True).choose(
                     self.rank, self.discrepancy_factor
                 )
-                rank, doubts = int((squares >= choice.alpha).sum()), choice.doubts
+                rank, notices = int((squares >= choice.alpha).sum()), choice.notices
             else:
                 rank = min(self.rank, len(squares))
-                doubts = [f"rank={self.rank} is more than the kernel has; {rank} is used."] * (
-                    rank < self.rank
-                )
-            offset = self._apply_filter(solver, target[:, None], self.alpha, rank)[:, 0]
-            fit = self._set_fit(solver, offset, float(self.alpha), doubts, rank)
+                notices = [
+                    Notice(f"rank={self.rank} is more than the kernel has; {rank} is used.")
+                ] * (rank < self.rank)
+            offset = apply_filter(solver, target[:, None], self.alpha, rank)[:, 0]
+            fit = filtered_fit(solver, offset, float(self.alpha), notices, rank)
             fit.fitted["rank_"] = rank
             yield fit
 

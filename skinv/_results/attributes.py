@@ -3,14 +3,16 @@
 from typing import Any
 
 import numpy as np
+from sklearn.exceptions import ConvergenceWarning
 
-from .._base import Notice
 from .._model.parameters import ParameterSpace
+from .._newton.single import NonlinearFit
 from .._newton.solution import Solution, Status
 from .._newton.uncertainty import Uncertainty
 from .._nonlinear.problem import Problem
 from .._typing import Array
-from .report import STOP_MESSAGES, doubts, list_names
+from .._warnings import Notice, list_names
+from .report import STOP_MESSAGES, stop_notices
 
 
 def _matrices(
@@ -29,7 +31,7 @@ def _matrices(
     return covariance, resolution
 
 
-def describe_solution(
+def _describe_solution(
     space: ParameterSpace, solution: Solution, errors: Uncertainty, known: bool, n_used: int
 ) -> tuple[dict[str, Any], list[Notice]]:
     """The fitted attributes for the solution of one problem, and what to warn of."""
@@ -43,11 +45,11 @@ def describe_solution(
     at_bound = ((params == space.lower) | (params == space.upper)) & (space.lower < space.upper)
 
     status = int(solution.status[0])
-    notices = doubts(status, space.names, undetermined, bool(np.isinf(errors.dispersion[0])))
-    remarks = [STOP_MESSAGES[Status.CONVERGED]] * (status == Status.CONVERGED)
-    remarks += [message for message, _ in notices]
+    notices = stop_notices(status, space.names, undetermined, bool(np.isinf(errors.dispersion[0])))
+    messages = [STOP_MESSAGES[Status.CONVERGED]] * (status == Status.CONVERGED)
+    messages += [message for message, _ in notices]
     if at_bound.any():
-        remarks.append(
+        messages.append(
             f"On a bound: {list_names(space.names, at_bound)}. Use conf_int(method='profile') "
             "there."
         )
@@ -63,7 +65,7 @@ def describe_solution(
         "misfit_": float(errors.misfit[0]),
         "dof_": float(errors.dof[0]),
         "converged_": status == Status.CONVERGED,
-        "message_": " ".join(remarks),
+        "message_": " ".join(messages),
         "n_iter_": int(solution.n_iter[0]),
         "history_": np.minimum.accumulate(solution.history),
         "path_": space.to_params(np.array(solution.path).T).T,
@@ -89,3 +91,23 @@ def stated_attributes(problem: Problem) -> dict[str, Any]:
         "_convention_state": dict(vars(problem.model.convention)),
         "_loss_scale": problem.loss_scale,
     }
+
+
+def describe_fit(result: NonlinearFit) -> tuple[dict[str, Any], list[Notice]]:
+    """The fitted attributes, and what to warn of."""
+    problem = result.problem
+    assert result.errors is not None
+    fitted, notices = _describe_solution(
+        problem.space,
+        result.solution,
+        result.errors,
+        problem.noise_is_known,
+        len(problem.data.values),
+    )
+    if result.notices:
+        if any(notice.category is ConvergenceWarning for notice in result.notices):
+            fitted["converged_"] = False
+            fitted["message_"] = fitted["message_"].replace("Converged.", "")
+        messages = [notice.message for notice in result.notices]
+        fitted["message_"] = " ".join([*messages, fitted["message_"]]).strip()
+    return fitted | stated_attributes(problem) | result.fitted, notices + result.notices

@@ -11,132 +11,104 @@ from .._data.matrices import to_dense
 from .._linear.regulariser import Regulariser
 from .._spectral.dense import DenseSolver
 from .._typing import Array
-from .linear_state import StoredProblem
+from .linear_state import StoredLinearFit
 
 _REMEDY = "Use BootstrapCI for errors, and invert the data of a spike to see the resolution."
 
 
-class ErrorDiagnostics(StoredProblem):
-    def _linear_map(self, index: int) -> tuple[Array, DenseSolver, Array]:
-        """The parameters not held at zero, a solver for those, and its filter factors."""
-        problem, alpha = self._sets()[index][0], self._of_set("_alpha", index)
-        size = len(problem.mean)
-        check_fits_in_memory("The inverse of the kernel", (size, problem.n_rows), _REMEDY)
-        free = (
-            np.flatnonzero(self._of_set("coef_", index) > 0) if self._positive else np.arange(size)
+def _linear_map(fit: StoredLinearFit, index: int) -> tuple[Array, DenseSolver, Array]:
+    """The parameters not held at zero, a solver for those, and its filter factors."""
+    problem, alpha = fit.sets[index][0], fit.of_set("_alpha", index)
+    size = len(problem.mean)
+    check_fits_in_memory("The inverse of the kernel", (size, problem.n_rows), _REMEDY)
+    free = (
+        np.flatnonzero(fit.of_set("coef_", index) > 0) if fit.state._positive else np.arange(size)
+    )
+    if 0 < len(free) < size:
+        penalty = sparse.csr_array(problem.regulariser.matrix)[:, free]
+        regulariser = Regulariser(penalty, None, (len(free),))
+        kernel = to_dense(problem.kernel, _REMEDY)[:, free]
+        solver: Any = DenseSolver(
+            replace(problem, kernel=kernel, regulariser=regulariser, mean=problem.mean[free])
         )
-        if 0 < len(free) < size:
-            penalty = sparse.csr_array(problem.regulariser.matrix)[:, free]
-            regulariser = Regulariser(penalty, None, (len(free),))
-            kernel = to_dense(problem.kernel, _REMEDY)[:, free]
-            solver: Any = DenseSolver(
-                replace(problem, kernel=kernel, regulariser=regulariser, mean=problem.mean[free])
+    elif (solver := fit.solver_of(index)).name != "svd":
+        solver = DenseSolver(problem, remedy=_REMEDY)
+    if alpha == 0 and fit.of_set("_rank", index) == np.inf:
+        solver = solver.unregularised
+    return free, solver, fit.filters(index, solver.svd[1] ** 2)
+
+
+def residual_dof(fit: StoredLinearFit, index: int) -> float:
+    if fit.state._positive or fit.of_set("solver_", index) == "svd":
+        _, solver, filters = _linear_map(fit, index)
+        return float(solver.form.n_data - filters.sum())
+    return float(fit.spectrum(index).dof(np.array([fit.of_set("_alpha", index)]))[0])
+
+
+def _noise_variance(fit: StoredLinearFit, index: int) -> float:
+    if fit.sets[index][0].noise.known:
+        return 1.0
+    dof = residual_dof(fit, index)
+    return fit.of_set("misfit_", index) / dof if dof > 1e-9 else np.inf
+
+
+def _error_root(fit: StoredLinearFit, index: int, kind: str) -> Array:
+    """A matrix whose product with its transpose is the covariance, for unit noise."""
+    free, solver, filters = _linear_map(fit, index)
+    inverse, alpha = solver.inverse(filters), fit.of_set("_alpha", index)
+    if kind == "posterior" and alpha > 0:
+        size = solver.form.basis.size
+        check_fits_in_memory("The prior's covariance", (size, size), _REMEDY)
+        prior = solver.form.basis.lift(np.eye(size)) / np.sqrt(alpha)
+        inverse = np.hstack([inverse, prior - inverse @ (solver.form.matrix @ prior)])
+    root = np.zeros((len(fit.of_set("coef_", index)), inverse.shape[1]))
+    root[free] = inverse[: len(free)]
+    return root
+
+
+def default_kind(fit: StoredLinearFit) -> str:
+    return "noise" if fit.sets[0][0].regulariser.cov is None else "posterior"
+
+
+def _check_square(fit: StoredLinearFit, what: str) -> None:
+    check_fits_in_memory(what, (fit.state.coef_.shape[-1],) * 2, _REMEDY)
+
+
+def model_covariance(fit: StoredLinearFit, kind: str) -> Array:
+    check_option("kind", kind, ("noise", "posterior"))
+    _check_square(fit, "The covariance")
+
+    def compute(index: int) -> Array:
+        root = _error_root(fit, index, kind)
+        return _noise_variance(fit, index) * (root @ root.T)
+
+    return fit.each(compute)
+
+
+def standard_errors(fit: StoredLinearFit) -> Array:
+
+    def compute(index: int) -> Array:
+        if fit.of_set("solver_", index) == "fft" and not fit.state._positive:
+            solver: Any = fit.solver_of(index)
+            total = np.sum(
+                solver.counts * solver.squares * solver.response(fit.of_set("_alpha", index)) ** 2
             )
-        elif (solver := self._solver_of(index)).name != "svd":
-            solver = DenseSolver(problem, remedy=_REMEDY)
-        if alpha == 0 and self._of_set("_rank", index) == np.inf:
-            solver = solver.unregularised
-        return free, solver, self._filters(index, solver.svd[1] ** 2)
+            variance = np.full(solver.problem.n_rows, total / solver.problem.n_rows)
+        else:
+            variance = np.sum(_error_root(fit, index, default_kind(fit)) ** 2, axis=1)
+        return np.sqrt(_noise_variance(fit, index) * variance)
 
-    def _dof(self, index: int) -> float:
-        if self._positive or self._of_set("solver_", index) == "svd":
-            _, solver, filters = self._linear_map(index)
-            return float(solver.form.n_data - filters.sum())
-        return float(self._spectrum(index).dof(np.array([self._of_set("_alpha", index)]))[0])
+    return fit.each(compute)
 
-    def _noise_variance(self, index: int) -> float:
-        if self._sets()[index][0].noise.known:
-            return 1.0
-        dof = self._dof(index)
-        return self._of_set("misfit_", index) / dof if dof > 1e-9 else np.inf
 
-    def _error_root(self, index: int, kind: str) -> Array:
-        """A matrix whose product with its transpose is the covariance, for unit noise."""
-        free, solver, filters = self._linear_map(index)
-        inverse, alpha = solver.inverse(filters), self._of_set("_alpha", index)
-        if kind == "posterior" and alpha > 0:
-            size = solver.form.basis.size
-            check_fits_in_memory("The prior's covariance", (size, size), _REMEDY)
-            prior = solver.form.basis.lift(np.eye(size)) / np.sqrt(alpha)
-            inverse = np.hstack([inverse, prior - inverse @ (solver.form.matrix @ prior)])
-        root = np.zeros((len(self._of_set("coef_", index)), inverse.shape[1]))
-        root[free] = inverse[: len(free)]
-        return root
+def model_resolution(fit: StoredLinearFit) -> Array:
+    _check_square(fit, "The resolution matrix")
 
-    @property
-    def _default_kind(self) -> str:
-        return "noise" if self._sets()[0][0].regulariser.cov is None else "posterior"
+    def compute(index: int) -> Array:
+        free, solver, filters = _linear_map(fit, index)
+        kernel = to_dense(fit.sets[index][0].matrix, _REMEDY)
+        resolution = np.zeros((kernel.shape[1],) * 2)
+        resolution[free] = (solver.inverse(filters) @ kernel)[: len(free)]
+        return resolution
 
-    def _check_square(self, what: str) -> None:
-        check_fits_in_memory(what, (self.params_.shape[-1],) * 2, _REMEDY)
-
-    def covariance(self, kind: str = "noise") -> Array:
-        """The covariance of the model. Parameters that `positive` holds at zero count as fixed.
-
-        Parameters
-        ----------
-        kind : {"noise", "posterior"}, default="noise"
-            "noise" is the scatter that the noise causes, and leaves out the bias of regularising.
-            "posterior" reads the penalty as a Gaussian prior, and adds what that leaves unknown.
-
-        Returns
-        -------
-        ndarray of shape (n_params, n_params)
-            Scaled by the residuals unless sigma was given.
-        """
-        check_option("kind", kind, ("noise", "posterior"))
-        self._check_square("The covariance")
-
-        def compute(index: int) -> Array:
-            root = self._error_root(index, kind)
-            return self._noise_variance(index) * (root @ root.T)
-
-        return self._each(compute)
-
-    @property
-    def covariance_(self) -> Array:
-        """`covariance` of kind "posterior" if there is a `prior_cov`, else of kind "noise"."""
-        return self.covariance(self._default_kind)
-
-    @property
-    def stderr_(self) -> Array:
-        """The square roots of the diagonal of ``covariance_``."""
-
-        def compute(index: int) -> Array:
-            if self._of_set("solver_", index) == "fft" and not self._positive:
-                solver: Any = self._solver_of(index)
-                total = np.sum(
-                    solver.counts
-                    * solver.squares
-                    * solver.response(self._of_set("_alpha", index)) ** 2
-                )
-                variance = np.full(solver.problem.n_rows, total / solver.problem.n_rows)
-            else:
-                variance = np.sum(self._error_root(index, self._default_kind) ** 2, axis=1)
-            return np.sqrt(self._noise_variance(index) * variance)
-
-        return self._each(compute)
-
-    @property
-    def dof_(self) -> float:
-        """The data used, less the effective number of parameters."""
-        return self._each(self._dof)
-
-    def resolution_matrix(self) -> Array:
-        """How the estimate responds to the true model.
-
-        Returns
-        -------
-        ndarray of shape (n_params, n_params)
-            Row i is the average of the true model that estimate i is.
-        """
-        self._check_square("The resolution matrix")
-
-        def compute(index: int) -> Array:
-            free, solver, filters = self._linear_map(index)
-            kernel = to_dense(self._sets()[index][0].matrix, _REMEDY)
-            resolution = np.zeros((kernel.shape[1],) * 2)
-            resolution[free] = (solver.inverse(filters) @ kernel)[: len(free)]
-            return resolution
-
-        return self._each(compute)
+    return fit.each(compute)

@@ -1,16 +1,16 @@
 """Keeping a linear problem after the fit, so that diagnostics can be computed on demand."""
 
-import pickle
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from .._data.matrices import is_operator
 from .._data.noise import Noise
+from .._linear.fit import stack
 from .._linear.kernel import read_kernel
 from .._linear.problem import LinearProblem
 from .._linear.regulariser import Regulariser
-from .._regressors.base import LinearFit, PenalisedRegressor, stack
 from .._spectral.choosing import SOLVERS, Solver
 from .._spectral.spectrum import Spectrum, filter_factors
 from .._typing import Array
@@ -30,80 +30,67 @@ def problem_state(problem: LinearProblem) -> dict[str, Any]:
     }
 
 
-class StoredProblem(PenalisedRegressor):
-    """Each data set has `_alpha`, `_rank` and `_solver`. Factorisations are cached, never saved."""
-
-    def _remember(self, problems: list[LinearProblem], fits: list[LinearFit]) -> dict[str, Any]:
-        first = problems[0]
-        return {
-            "_kernel": first.source if is_operator(first.source) else first.kernel,
-            "_problem_states": [problem_state(problem) for problem in problems],
-            "_cache": {"problems": problems, "solvers": [fit.solver for fit in fits]},
+def restore_problems(source: Any, states: list[dict[str, Any]]) -> list[LinearProblem]:
+    kernel, problems = read_kernel(source, test_adjoint=False)[0], []
+    for state in states:
+        parts: dict[str, Any] = {
+            "noise": Noise(**state["noise"]),
+            "regulariser": Regulariser(**state["regulariser"]),
         }
+        problems.append(LinearProblem(kernel, **state | parts, source=source))
+    return problems
 
-    def _problems(self, X: Any, data: Any) -> list[LinearProblem]:
-        if not is_operator(data.kernel):
-            # Diagnostics come later, when the user may have changed X.
-            data.kernel = data.kernel.copy()
-        return super()._problems(X if is_operator(X) else None, data)
 
-    def __getstate__(self) -> dict[str, Any]:
-        state = dict(super().__getstate__())
-        if "_cache" in state:
-            state["_cache"] = {}
-        if is_operator(state.get("_kernel")):
-            try:
-                pickle.dumps(state["_kernel"])
-            except Exception:
-                state["_kernel"] = None
-        return state
+@dataclass
+class StoredLinearFit:
+    """`state` is the estimator. Each data set has its `_alpha`, `_rank` and `solver_`.
 
-    def _sets(self) -> list[tuple[LinearProblem, int]]:
-        self._check_fitted()
+    Factorisations are cached there, and never saved.
+    """
+
+    state: Any
+
+    @property
+    def _cache(self) -> dict[Any, Any]:
+        return self.state._cache
+
+    @cached_property
+    def sets(self) -> list[tuple[LinearProblem, int]]:
+        """The problem that each data set belongs to, and its place there."""
         if "problems" not in self._cache:
-            if (source := self._kernel) is None:
+            if (source := self.state._kernel) is None:
                 raise ValueError("The operator X could not be pickled. Fit again for diagnostics.")
-            kernel = read_kernel(source, test_adjoint=False)[0]
-            self._cache["problems"] = [
-                LinearProblem(
-                    kernel,
-                    **state
-                    | {
-                        "noise": Noise(**state["noise"]),
-                        "regulariser": Regulariser(**state["regulariser"]),
-                    },
-                    source=source,
-                )
-                for state in self._problem_states
-            ]
+            self._cache["problems"] = restore_problems(source, self.state._problem_states)
         return [(p, column) for p in self._cache["problems"] for column in range(len(p.data))]
 
-    def _of_set(self, name: str, index: int) -> Any:
-        return getattr(self, name)[index] if self._several else getattr(self, name)
+    def of_set(self, name: str, index: int) -> Any:
+        return (
+            getattr(self.state, name)[index] if self.state._several else getattr(self.state, name)
+        )
 
-    def _each(self, compute: Any) -> Any:
+    def each(self, compute: Any) -> Any:
         with np.errstate(all="ignore"):
-            return stack([compute(index) for index in range(len(self._sets()))], self._several)
+            return stack([compute(index) for index in range(len(self.sets))], self.state._several)
 
-    def _solver_of(self, index: int) -> Solver:
-        sets = self._sets()
+    def solver_of(self, index: int) -> Solver:
+        sets = self.sets
         solvers = self._cache.setdefault("solvers", [None] * len(sets))
         if solvers[index] is None:
-            solver = SOLVERS[self._of_set("solver_", index)](sets[index][0])
+            solver = SOLVERS[self.of_set("solver_", index)](sets[index][0])
             if solver.name == "krylov":
                 return solver  # Its vectors are too large to keep.
             solvers[:] = [solver if p is sets[index][0] else s for (p, _), s in zip(sets, solvers)]
         return solvers[index]
 
-    def _spectrum(self, index: int) -> Spectrum:
+    def spectrum(self, index: int) -> Spectrum:
         if ("spectrum", index) not in self._cache:
-            (problem, column), alpha = self._sets()[index], self._of_set("_alpha", index)
-            spectrum = self._solver_of(index).spectrum(
+            (problem, column), alpha = self.sets[index], self.of_set("_alpha", index)
+            spectrum = self.solver_of(index).spectrum(
                 problem.targets[:, column], lambda _: alpha / 10
             )
             self._cache["spectrum", index] = spectrum
         return self._cache["spectrum", index]
 
-    def _filters(self, index: int, squares: Array) -> Array:
+    def filters(self, index: int, squares: Array) -> Array:
         """For squared singular values in falling order."""
-        return filter_factors(squares, self._of_set("_alpha", index), self._of_set("_rank", index))
+        return filter_factors(squares, self.of_set("_alpha", index), self.of_set("_rank", index))

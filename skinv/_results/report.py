@@ -1,16 +1,15 @@
 """Putting a fit into words: why it stopped, what to doubt, and the summary table."""
 
 from html import escape
-from typing import Any
 
 import numpy as np
 from scipy import stats
 from sklearn.exceptions import ConvergenceWarning
 
-from .._base import Notice
 from .._newton.solution import Status
 from .._typing import Array
-from .._warnings import FitWarning
+from .._warnings import Notice, list_names
+from .stored_fit import StoredFit
 
 _STRONG_CORRELATION = 0.9
 _MOST_LISTED = 10
@@ -46,32 +45,28 @@ class Summary(str):
         return f"<pre>{escape(self)}</pre>"
 
 
-def list_names(names: list[str], chosen: Array) -> str:
-    listed = [name for name, flag in zip(names, chosen) if flag]
-    more = len(listed) - _MOST_LISTED
-    return ", ".join(map(repr, listed[:_MOST_LISTED])) + (f" and {more} more" if more > 0 else "")
-
-
-def doubts(status: int, names: list[str], undetermined: Array, no_freedom: bool) -> list[Notice]:
+def stop_notices(
+    status: int, names: list[str], undetermined: Array, no_freedom: bool
+) -> list[Notice]:
     notices: list[Notice] = []
     if status != Status.CONVERGED:
         message = STOP_MESSAGES[Status(status)]
         if status == Status.UNRESPONSIVE and undetermined.any():
             message = message.replace("its parameters", list_names(names, undetermined))
-        notices.append((message, ConvergenceWarning))
+        notices.append(Notice(message, ConvergenceWarning))
     if undetermined.any() and status != Status.UNRESPONSIVE:
         message = (
             f"The data do not determine {list_names(names, undetermined)}: other values fit "
             "equally well, so the standard errors are infinite. Fix or remove a parameter, or add "
             "a prior."
         )
-        notices.append((message, FitWarning))
+        notices.append(Notice(message))
     if no_freedom:
         message = (
             "No degrees of freedom remain, so the noise level and the standard errors cannot be "
             "estimated. Pass sigma, or more data."
         )
-        notices.append((message, FitWarning))
+        notices.append(Notice(message))
     return notices
 
 
@@ -86,16 +81,16 @@ def format_table(header: list[str], rows: list[list[str]]) -> list[str]:
 
 
 def parameter_table(
-    names: list[str], values: Array, stderr: Array, interval: Array, remarks: list[str]
+    names: list[str], values: Array, stderr: Array, interval: Array, tags: list[str]
 ) -> list[str]:
     rows = []
-    for name, value, error, (low, high), remark in zip(names, values, stderr, interval, remarks):
+    for name, value, error, (low, high), tag in zip(names, values, stderr, interval, tags):
         # Enough digits that the error shows in the value.
         digits = 6
         if 0 < error < abs(value):
             digits = int(np.clip(np.log10(abs(value) / error) + 3, 6, 12))
         ends = [f"{end:.{digits}g}" for end in (low, high)]
-        rows.append([name, f"{value:.{digits}g}", f"{error:.4g}", *ends, remark])
+        rows.append([name, f"{value:.{digits}g}", f"{error:.4g}", *ends, tag])
     return format_table(["parameter", "value", "std. error", "2.5%", "97.5%", ""], rows)
 
 
@@ -111,10 +106,11 @@ def _correlations(names: list[str], covariance: Array | None) -> list[str]:
     return ["", "Strong correlations:", *lines] if lines else []
 
 
-def _goodness(fit: Any) -> list[str]:
+def _goodness(stored: StoredFit) -> list[str]:
+    fit, loss = stored.state, stored.statement.loss
     n, dof, misfit = fit._n_used, fit.dof_, fit.misfit_
-    squared = fit.loss == "squared"
-    label = "chi-square" if squared else f"misfit ({getattr(fit.loss, '__name__', fit.loss)})"
+    squared = loss == "squared"
+    label = "chi-square" if squared else f"misfit ({getattr(loss, '__name__', loss)})"
     line = f"{label} {misfit:.6g} on {dof:.6g} degrees of freedom"
     lines = [line + (f", reduced {misfit / dof:.4g}" if dof > 0 else "")]
     with np.errstate(divide="ignore"):
@@ -123,7 +119,7 @@ def _goodness(fit: Any) -> list[str]:
     lines.append(f"AIC {deviance + 2 * count:.6g}, BIC {deviance + np.log(n) * count:.6g}")
     if not fit._noise_known:
         lines.append(f"Noise level estimated from the residuals: {fit._noise_level:.4g}")
-        if getattr(fit.prior, "cov", None) is not None:
+        if getattr(stored.statement.prior, "cov", None) is not None:
             lines.append("Without sigma, the prior's cov is weighed as if sigma were 1.")
     elif squared and dof > 0 and stats.chi2.sf(misfit, dof) < 1e-3:
         lines.append(
@@ -133,19 +129,20 @@ def _goodness(fit: Any) -> list[str]:
     return lines
 
 
-def summarise(fit: Any, free: Array) -> Summary:
+def summarise(stored: StoredFit) -> Summary:
+    fit, free = stored.state, stored.space.lower < stored.space.upper
     names = fit.param_names_
-    remarks = np.where(free, np.where(fit.at_bound_, "on bound", ""), "fixed").tolist()
+    tags = np.where(free, np.where(fit.at_bound_, "on bound", ""), "fixed").tolist()
     for index in fit._convention_state["integers"]:
-        remarks[index] = "integer"
+        tags[index] = "integer"
     lines = [
         f"{type(fit).__name__}: {fit._n_used} data, {free.sum()} free parameters, "
         f"{fit.n_iter_} iterations",
         fit.message_,
         "",
-        *parameter_table(names, fit.params_, fit.stderr_, fit.conf_int(), remarks),
+        *parameter_table(names, fit.params_, fit.stderr_, fit.conf_int(), tags),
         "",
-        *_goodness(fit),
+        *_goodness(stored),
         *_correlations(names, fit.covariance_),
     ]
     return Summary("\n".join(lines))

@@ -35,7 +35,6 @@ def _propose(rng: np.random.Generator, unit: Array, step: Array, adaptive: bool)
 def anneal(
     landscape: Landscape,
     rng: np.random.Generator,
-    start: Array | None,
     n_chains: int,
     n_steps: int,
     schedule: Schedule,
@@ -43,7 +42,7 @@ def anneal(
     step: float | None,
 ) -> tuple[Array, Array]:
     """The best theta of each chain, and the temperature at each step."""
-    unit, cost = landscape.seeds(rng, _SEEDS_PER_CHAIN * n_chains, start)
+    unit, cost = landscape.seeds(rng, _SEEDS_PER_CHAIN * n_chains)
     finite = np.sort(cost[np.isfinite(cost)])
     if temperature is None:
         # Hot enough to cross the hills among the better points; the worst can be astronomical.

@@ -39,13 +39,12 @@ def _children(rng: np.random.Generator, genes: Array, breeding: Breeding) -> Arr
 def evolve(
     landscape: Landscape,
     rng: np.random.Generator,
-    start: Array | None,
     breeding: Breeding,
     n_generations: int,
 ) -> Array:
     """The fittest theta of each island."""
     islands, elite = breeding.n_islands, breeding.n_elite
-    unit, cost = landscape.seeds(rng, islands * breeding.population, start)
+    unit, cost = landscape.seeds(rng, islands * breeding.population)
     genes, cost = unit.reshape(landscape.size, islands, -1), cost.reshape(islands, -1)
     first_best, record, idle = cost.min(), np.inf, 0
     for generation in range(n_generations + 1):

@@ -1,6 +1,7 @@
 """The objective as a global search sees it: a box to cover, and the best point so far."""
 
 import inspect
+from typing import Any
 
 import numpy as np
 from scipy.stats import qmc
@@ -42,10 +43,22 @@ class Landscape:
     A side that spans decades is mapped through its logarithm, so that each gets its share.
     """
 
-    def __init__(self, whole: Objective, start: Array, linear: Array, progress: Progress):
+    def __init__(
+        self,
+        whole: Objective,
+        start: Array,
+        linear: Array,
+        progress: Progress,
+        first: Array | None = None,
+    ):
         self.whole, self.linear, self.progress = whole, linear, progress
         self.objective = Projected.of(whole, start, linear) if linear.any() else whole
         self.best = Solution.at(start, np.array([np.inf]))
+        self.first = first  # a start of the user's, which is tried before any other point
+        # A search may leave further points to polish, points that it saw, and fitted attributes.
+        self.candidates: Array | None = None
+        self.visited: Array | None = None
+        self.fitted: dict[str, Any] = {}
         self.interrupted = lambda: False
         lower, upper = self.objective.lower, self.objective.upper
         self.size = len(lower)
@@ -101,11 +114,9 @@ class Landscape:
     def give_up(self) -> None:
         self.best.status[0] = Status.MAX_ITER
 
-    def seeds(
-        self, rng: np.random.Generator, count: int, start: Array | None
-    ) -> tuple[Array, Array]:
+    def seeds(self, rng: np.random.Generator, count: int) -> tuple[Array, Array]:
         """Points that cover the cube, and their costs. The first is the user's start, if any."""
         unit = draw_unit(rng, self.size, count)
-        if start is not None:
-            unit[:, :1] = self.to_unit(start[~self.linear])
+        if self.first is not None:
+            unit[:, :1] = self.to_unit(self.first[~self.linear])
         return unit, self.at_unit(unit)

@@ -77,13 +77,12 @@ def _variations(landscape: Landscape, rng: np.random.Generator, count: int) -> A
 def find_minima(
     landscape: Landscape,
     rng: np.random.Generator,
-    start: Array | None,
     n_starts: int,
     settings: Settings,
 ) -> Minima:
     # A third of the starts cover the box blindly, and a third are the best of a larger sample.
     blind, screened, varied = (n_starts + 2) // 3, (n_starts + 1) // 3, n_starts // 3
-    sample, cost = landscape.seeds(rng, _SCREENED_PER_START * n_starts, start)
+    sample, cost = landscape.seeds(rng, _SCREENED_PER_START * n_starts)
     promising = blind + np.argsort(cost[blind:], kind="stable")
     theta = landscape.to_theta(sample[:, np.r_[:blind, promising[:screened]]])
     starts, runs = landscape.complete(theta), run_from(landscape, theta, settings)

@@ -28,8 +28,8 @@ def find_modes(problem: Problem, linear: Array, rng: np.random.Generator) -> tup
     objective, start = problem.objective(), problem.start
     modes = np.empty((len(start), 0))
     if not open_sides(problem, linear).any() and not linear.all():
-        landscape = Landscape(objective, start, linear, Progress())
-        modes = find_minima(landscape, rng, start, _N_STARTS, Settings(tol=1e-6)).theta
+        landscape = Landscape(objective, start, linear, Progress(), start)
+        modes = find_minima(landscape, rng, _N_STARTS, Settings(tol=1e-6)).theta
         start, modes = modes[:, :1], modes[:, 1:]
     best = fit(objective, start, Settings(), linear=linear)
     if best.cost[0] == np.inf:

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.optimize import brentq
 
 from .._typing import EPS, Array
+from .._warnings import Notice
 from .evidence import Evidence
 from .spectrum import Damping, Spectrum, sharp_damping, smooth_damping
 
@@ -25,7 +26,7 @@ class NoAnswerError(Exception):
 @dataclass
 class Choice:
     alpha: float
-    doubts: list[str] = field(default_factory=list)
+    notices: list[Notice] = field(default_factory=list)
 
 
 def default_factor(n_data: float) -> float:
@@ -40,7 +41,7 @@ class Chooser:
         self.spectrum = spectrum if truncate else spectrum.binned(_N_BINS)
         self.truncate = truncate
         self.damping: Damping = sharp_damping if truncate else smooth_damping
-        self.doubts: list[str] = []
+        self.notices: list[Notice] = []
 
     def candidates(self, below: float = 1e-4, above: float = 100.0) -> Array:
         squares = np.sort(self.spectrum.squares)
@@ -71,9 +72,11 @@ class Chooser:
         if dof < 5 or free.least_noise_variance < 1 + 4 * np.sqrt(2 / dof):
             return Evidence.of(self.spectrum)
         if free.least_noise_variance > 2:
-            self.doubts.append(
-                f"The data scatter {np.sqrt(free.noise_variance):.2g} times as much as sigma says, "
-                "so the errors are too small. Check sigma and the kernel."
+            self.notices.append(
+                Notice(
+                    f"The data scatter {np.sqrt(free.noise_variance):.2g} times as much as sigma "
+                    "says, so the errors are too small. Check sigma and the kernel."
+                )
             )
         return free
 
@@ -122,26 +125,26 @@ class Chooser:
         return float(noise - _FITTED_SHARE * max(noise - misfit, 0))
 
     @cached_property
-    def _auto(self) -> tuple[float, list[str]]:
+    def _auto(self) -> tuple[float, list[Notice]]:
         spectrum, alphas = self.spectrum, self.candidates(below=1e-14)
         flat = spectrum.squares.max() < 2 * spectrum.squares.min()
         if flat and not spectrum.known and spectrum.n_outside < 0.5:
-            doubt = (
+            message = (
                 "The kernel's singular values are all alike and there are no spare data, so signal "
                 "cannot be told from noise, and nothing is regularised. Pass sigma or alpha."
             )
-            return float(alphas[0]), [doubt]
+            return float(alphas[0]), [Notice(message)]
         index = int(self.regret(alphas).argmin())
         # The regret is relative to the best candidate, so the zoom keeps the whole range in view.
         alpha = self._least(
             lambda near: self.regret(np.r_[near, alphas[::4]])[: len(near)], alphas, index
         )
         if alpha > 10 * spectrum.squares.max():
-            doubt = (
+            message = (
                 "The best alpha is at the upper end of the range: the data show nothing above the "
                 "noise beyond what the penalty leaves free. Check the kernel, and fit_intercept."
             )
-            return alpha, [doubt]
+            return alpha, [Notice(message)]
         return alpha, []
 
     def _by_gcv(self) -> float:
@@ -176,9 +179,11 @@ class Chooser:
                 "sigma asks, so sigma may be too small"
             )
         if met.all() and not self.truncate:
-            self.doubts.append(
-                "The discrepancy principle has no root: the prior model alone fits the data within "
-                "sigma, and is returned. sigma may be too large."
+            self.notices.append(
+                Notice(
+                    "The discrepancy principle has no root: the prior model alone fits the data "
+                    "within sigma, and is returned. sigma may be too large."
+                )
             )
         last = int(np.flatnonzero(met)[-1])
         if self.truncate or met.all():
@@ -195,7 +200,7 @@ class Chooser:
             # Every alpha gives the same model.
             return Choice(float(spectrum.squares.min()) if spectrum.squares.size else 1.0)
         if rule == "auto":
-            return Choice(self._auto[0], self.doubts + self._auto[1])
+            return Choice(self._auto[0], self.notices + self._auto[1])
         try:
             if rule == "discrepancy":
                 alpha = self._by_discrepancy(factor)
@@ -207,9 +212,9 @@ class Chooser:
                 raise NoAnswerError(f"The {rule} rule's choice would let noise swamp the model")
         except NoAnswerError as reason:
             return Choice(
-                self._auto[0], [f"{reason}. The 'auto' rule chose instead.", *self.doubts]
+                self._auto[0], [Notice(f"{reason}. The 'auto' rule chose instead."), *self.notices]
             )
-        return Choice(alpha, self.doubts)
+        return Choice(alpha, self.notices)
 
 
 def match_misfit(
@@ -237,8 +242,10 @@ def match_misfit(
             break
         alpha, misfit = alpha * factor, beyond
     side = "stays above" if factor < 1 else "stays below"
-    doubt = (
+    message = (
         f"The discrepancy principle has no root: the misfit {side} the noise level for every "
         "alpha, so alpha is where the misfit stops changing. Check sigma and the kernel."
     )
-    return Choice(alpha, [doubt] if abs(np.log(max(misfit, 1e-300) / target)) > 0.3 else [])
+    return Choice(
+        alpha, [Notice(message)] if abs(np.log(max(misfit, 1e-300) / target)) > 0.3 else []
+    )

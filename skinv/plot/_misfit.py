@@ -16,7 +16,7 @@ from ._display import CHOSEN, Display, fitted_with, panel_grid, pyplot
 
 def _free_rows(fit: Any, params: Sequence[Any] | None) -> list[int]:
     """Where these parameters stand among the free ones."""
-    free = fit._fitted_space().free.tolist()
+    free = fit._stored().space.free.tolist()
     if params is None:
         return list(range(len(free)))
     chosen = [
@@ -70,7 +70,7 @@ class MisfitSurfaceDisplay(Display):
         """
         pyplot()
         fit = fitted_with(estimator, "path_", "NewtonInverter")
-        rows, space = _free_rows(fit, params)[: 2 if params is None else None], fit._fitted_space()
+        rows, space = _free_rows(fit, params)[: 2 if params is None else None], fit._stored().space
         if len(rows) != 2:
             raise ValueError(f"A misfit surface needs two free parameters; got {len(rows)}.")
         indices, count = space.free[rows], check_count("n_points", n_points, 2)
@@ -91,7 +91,7 @@ class MisfitSurfaceDisplay(Display):
         ]
         nodes = np.repeat(space.start[:, None], count**2, axis=1)
         nodes[indices] = np.reshape(np.meshgrid(*axes), (2, -1))
-        problem = fit._fitted_problem()
+        problem = fit._stored().problem()
         objective, theta = problem.objective(), space.to_theta(nodes)
         parts = split(count**2, objective.points_per_call(objective.target))
         with np.errstate(all="ignore"):
@@ -171,7 +171,7 @@ class ProfileDisplay(Display):
         fit = fitted_with(estimator, "path_", "NewtonInverter")
         rows, space, count = (
             _free_rows(fit, params),
-            fit._fitted_space(),
+            fit._stored().space,
             check_count("n_points", n_points, 3),
         )
         indices = space.free[rows]
@@ -187,7 +187,7 @@ class ProfileDisplay(Display):
             ends, np.maximum(space.lower[indices], floor)[:, None], space.upper[indices, None]
         )
         values = np.linspace(ends[:, 0], ends[:, 1], count, axis=1)
-        objective, theta = fit._fitted_objective(), space.to_theta(space.start[:, None])
+        objective, theta = fit._stored().problem().objective(), space.to_theta(space.start[:, None])
         with np.errstate(all="ignore"):
             positions = np.where(space.is_log[indices, None], np.log(values), values).ravel()
             costs = profile(
@@ -199,7 +199,12 @@ class ProfileDisplay(Display):
             ((values - centre) / stderr) ** 2,
         )
         return cls(
-            values, rise, parabola, names, fit._critical(confidence_level) ** 2, confidence_level
+            values,
+            rise,
+            parabola,
+            names,
+            fit._stored().critical(confidence_level) ** 2,
+            confidence_level,
         ).plot(ax)
 
     def _panels(self, ax: Any) -> Any:

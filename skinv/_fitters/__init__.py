@@ -1,0 +1,1 @@
+"""One protocol for fitting many data sets, and the ways that estimators meet it."""

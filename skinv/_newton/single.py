@@ -1,0 +1,98 @@
+"""One fit of a Problem by any method: the stages that its loss needs, then its errors."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from .._arguments import check_count, check_number
+from .._data.losses import Absolute
+from .._nonlinear.problem import Problem
+from .._progress import Progress
+from .._typing import Array
+from .._warnings import Notice
+from .checks import check_jacobian, linear_mask
+from .engine import Settings, minimise
+from .fitting import Method, fit, robust_std
+from .solution import Solution
+from .uncertainty import Uncertainty, assess
+
+SINGLE_TOL, BATCH_TOL = 1e-10, 1e-7
+# So many data average out the rounding in rough differences, and fix the parameters tightly.
+_MANY_DATA = 200_000
+
+
+@dataclass
+class NonlinearFit:
+    """A method's solution, with any fitted attributes and warnings of its own.
+
+    `visited` holds parameter sets from elsewhere, at which batched calls must be confirmed too.
+    """
+
+    problem: Problem
+    solution: Solution
+    fitted: dict[str, Any] = field(default_factory=dict)
+    notices: list[Notice] = field(default_factory=list)
+    errors: Uncertainty | None = None
+    visited: Array | None = None
+
+    def to_confirm(self) -> Array:
+        space = self.problem.space
+        others = space.start[:, None] if self.visited is None else self.visited
+        return np.hstack([space.to_params(self.solution.theta), others])
+
+
+Solve = Callable[[Problem, Progress], NonlinearFit]
+
+
+def read_settings(max_iter: int, tol: float | None, default_tol: float = SINGLE_TOL) -> Settings:
+    tol = default_tol if tol is None else check_number("tol", tol, closed=True)
+    return Settings(check_count("max_iter", max_iter), tol, exact=tol < BATCH_TOL)
+
+
+def default_tol(problem: Problem) -> float:
+    return BATCH_TOL if problem.model.size > _MANY_DATA else SINGLE_TOL
+
+
+def descend(
+    problem: Problem, settings: Settings, progress: Progress, method: Method = minimise
+) -> NonlinearFit:
+    """Go downhill from the start."""
+    if progress.verbose:
+        settings = replace(settings, progress=progress)
+    if problem.jac is not None and len(problem.start):
+        problem.check_start()
+        check_jacobian(problem, problem.start)
+    linear = linear_mask(problem)
+    solution = fit(
+        problem.objective(),
+        problem.start,
+        settings,
+        linear=linear,
+        method=method,
+        persist=method is minimise,
+    )
+    if solution.cost[0] == np.inf:
+        problem.check_start()
+    return NonlinearFit(problem, solution)
+
+
+def fit_problem(problem: Problem, solve: Solve, pilot: Solve, progress: Progress) -> NonlinearFit:
+    """`pilot` makes the fit by least absolute deviations that gives a robust loss its scale."""
+    if problem.loss_scale is None:
+        first = pilot(replace(problem, loss=Absolute(), loss_scale=1.0), progress)
+        if problem.model.interrupted:
+            return first
+        theta = first.solution.theta
+        scale = float(robust_std(first.problem.objective(), theta)[0, 0])
+        space = replace(problem.space, start=first.problem.space.to_params(theta)[:, 0])
+        problem = replace(problem, space=space, loss_scale=scale)
+    result = solve(problem, progress)
+    if result.errors is None:
+        problem, solution = result.problem, result.solution
+        if problem.jac is not None and len(solution.theta):
+            # A wrong column can hide at the start, where an amplitude may be zero.
+            check_jacobian(problem, solution.theta)
+        result.errors = assess(problem.objective(), solution, problem.noise_is_known)
+    return result

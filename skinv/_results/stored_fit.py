@@ -1,0 +1,79 @@
+"""A fitted inverter's problem, stated again from what it stores."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import stats
+
+from .._arguments import check_confidence
+from .._data.observations import Data
+from .._model.calling import Convention
+from .._model.forward import ForwardModel
+from .._model.parameters import ParameterSpace
+from .._newton.differences import best_slopes
+from .._newton.local_model import LocalModel
+from .._nonlinear.problem import Problem
+from .._nonlinear.statement import Statement
+from .._typing import Array
+
+
+def critical_value(tail: float, dof: float | None) -> float:
+    """Student's t if the noise level was estimated with `dof` degrees of freedom, else normal."""
+    if dof is None:
+        return float(stats.norm.isf(tail))
+    return float(stats.t.isf(tail, dof)) if dof > 0 else np.inf
+
+
+@dataclass
+class StoredFit:
+    """`state` is the estimator, read for its fitted attributes only."""
+
+    statement: Statement
+    state: Any
+
+    @cached_property
+    def space(self) -> ParameterSpace:
+        """With its start at the solution."""
+        return ParameterSpace(**{**self.state._space_state, "start": self.state._optimum})
+
+    @cached_property
+    def data(self) -> Data:
+        return Data.from_state(self.state._data_state)
+
+    @property
+    def convention(self) -> Convention:
+        return Convention(**self.state._convention_state)
+
+    def problem(self) -> Problem:
+        problem = self.statement.assemble(self.data, self.convention, self.space)
+        problem.loss_scale = self.state._loss_scale
+        return problem
+
+    def critical(self, confidence_level: float) -> float:
+        """How many standard errors an interval reaches."""
+        tail = check_confidence(confidence_level)
+        return critical_value(tail, None if self.state._noise_known else self.state.dof_)
+
+    def model_at(self, table: Array) -> ForwardModel:
+        given = self.statement
+        return ForwardModel(given.function, table, self.convention, given.vectorized, given.n_jobs)
+
+    def curves(self, table: Array, params: Array) -> Array:
+        """Flat predictions, with a row for each row of `params`."""
+        model = self.model_at(table)
+        with np.errstate(all="ignore"):
+            return model.confirmed(lambda: model(params.T), lambda _: params.T)
+
+    def leverage(self) -> Array:
+        """How much each fitted value follows its own datum."""
+        problem = replace(self.problem(), loss=None)
+        objective, theta = problem.objective(), problem.start
+        if not len(theta):
+            return np.zeros(objective.n_data)
+        with np.errstate(all="ignore"):
+            slopes = best_slopes(objective, theta, objective.values(theta))
+            model = LocalModel.build(slopes.columns, 1.0, objective.target, slopes.error)
+            root = model.factor(model.norm > 0).root[:, :, 0] * model.inverse_length
+        return ((root.T @ slopes.columns[:, 0, : objective.n_data]) ** 2).sum(axis=0)
