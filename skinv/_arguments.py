@@ -12,6 +12,10 @@ from ._typing import Seed
 DENSE_BYTES_LIMIT = 2**31
 
 
+class TooLargeError(ValueError):
+    """An array would not fit in memory."""
+
+
 def check_option(name: str, value: Any, options: Collection[Any]) -> None:
     if not isinstance(value, str | bool | np.bool_ | None) or value not in options:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}; got {value!r}.")
@@ -43,7 +47,7 @@ def check_confidence(confidence_level: Any) -> float:
 def check_fits_in_memory(what: str, shape: tuple[int, ...], remedy: str) -> None:
     size = 8.0 * math.prod(shape)
     if size > DENSE_BYTES_LIMIT:
-        raise ValueError(
+        raise TooLargeError(
             f"{what} of shape {shape} would need {size / 2**30:.3g} GiB of memory; the limit for "
             f"one dense array is {DENSE_BYTES_LIMIT / 2**30:g} GiB. {remedy}"
         )

@@ -70,6 +70,9 @@ def _reads_as_number(text: str | bytes) -> bool:
 
 def mask_of(value: Any) -> Array | None:
     """Which entries of a masked array are masked, or None if none is."""
+    nested = isinstance(value, list | tuple) and value and isinstance(value[0], np.ndarray | list)
+    if nested and any(isinstance(row, np.ma.MaskedArray) for row in value):
+        value = np.ma.stack(value)  # NumPy would drop the masks of rows in a list
     if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
         return np.ma.getmaskarray(value)
     return None

@@ -1,20 +1,23 @@
 """What all skinv estimators share: scikit-learn's conventions, and fits that are all or nothing."""
 
+from collections.abc import Collection
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from sklearn.base import BaseEstimator
+from sklearn.exceptions import ConvergenceWarning
 from sklearn.metrics import r2_score
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from ._arrays import as_table
-from ._data.noise import check_weights
 from ._data.observations import read_target
+from ._data.sigma import check_weights
 from ._typing import Array
-from ._warnings import Notice, warn
+from ._warnings import FitWarning, Notice, silenced, warn
 
 # Raise this, and migrate in __setstate__, when the stored attributes change their meaning.
-STATE_VERSION = 1
+STATE_VERSION = 2
+_DOUBTING = (ConvergenceWarning, FitWarning)
 
 
 class Estimator(BaseEstimator):
@@ -29,6 +32,8 @@ class Estimator(BaseEstimator):
         columns = getattr(X, "columns", None)
         if columns is not None and all(isinstance(name, str) for name in columns):
             fitted["feature_names_in_"] = np.asarray(list(columns), dtype=object)
+        # For one fit among many, whose warnings are silenced.
+        fitted["_reason"] = next((n.message for n in notices if n.category in _DOUBTING), None)
         self.__dict__.update(fitted, _fitted_names=list(fitted), _state_version=STATE_VERSION)
         for message, category in notices:
             warn(message, category)
@@ -59,6 +64,16 @@ class Estimator(BaseEstimator):
         self._check_features(X, table.shape[: np.asarray(X).ndim])
         return table, masked
 
+    def _costly_attributes(self) -> Collection[str]:
+        """Those that are computed on demand, and would take long or much memory."""
+        return ()
+
+    def __dir__(self) -> list[str]:
+        # Notebooks and scikit-learn's display read every attribute that is listed.
+        names = set(object.__dir__(self)).difference(self._costly_attributes())
+        with silenced():
+            return [name for name in names if hasattr(self, name)]
+
     if TYPE_CHECKING:
         # Fitted attributes are set together, by _commit.
         def __getattr__(self, name: str) -> Any: ...
@@ -66,7 +81,13 @@ class Estimator(BaseEstimator):
     def __setstate__(self, state: dict[str, Any]) -> None:
         if state.get("_state_version", STATE_VERSION) > STATE_VERSION:
             raise ValueError("This estimator was saved by a newer skinv. Upgrade skinv to load it.")
+        if state.get("_state_version") == 1:
+            state = state | {"_state_version": STATE_VERSION, "_reason": None}
+            self._migrate(state)
         super().__setstate__(state)
+
+    def _migrate(self, state: dict[str, Any]) -> None:
+        """Complete the state of a fit that version 1 saved."""
 
 
 # With metadata routing on, these are taken without being asked for.

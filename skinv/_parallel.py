@@ -1,5 +1,6 @@
 """Spreading work through joblib, when that pays."""
 
+import os
 import pickle
 import time
 from asyncio import CancelledError
@@ -10,6 +11,7 @@ from typing import Any, TypeVar
 import numpy as np
 from joblib import Parallel, delayed, effective_n_jobs, wrap_non_picklable_objects
 from joblib.parallel import LokyBackend, get_active_backend
+from sklearn import config_context, get_config
 
 Result = TypeVar("Result")
 
@@ -47,14 +49,23 @@ def worth_spreading(
 def _warm_allocator() -> None:
     """Free one large block, never touched, so that chunks reuse memory instead of faulting it in.
 
-    glibc hands freed memory back to the system until it has seen a block of about this size.
+    glibc hands freed memory back to the system until it has seen a block of about this size. That
+    lasts, so it is for worker processes only.
     """
     np.empty(30_000_000, np.uint8)
 
 
-def _run_packed(function: Callable[[Any, Any], Result], packed: Any, task: Any) -> Result:
-    _warm_allocator()
-    return function(pickle.loads(packed.data), task)
+def _run_packed(
+    function: Callable[[Any, Any], Result],
+    packed: Any,
+    task: Any,
+    config: dict[str, Any],
+    parent: int | None,
+) -> Result:
+    if parent not in (None, os.getpid()):
+        _warm_allocator()
+    with config_context(**config):
+        return function(pickle.loads(packed.data), task)
 
 
 def _lost_a_worker(error: BaseException) -> bool:
@@ -70,10 +81,12 @@ def spread(
     # As one array, what the tasks share is scattered once by Dask, and mapped once by loky.
     stream = pickle.dumps(wrap_non_picklable_objects(shared, keep_wrapper=False))
     form = "generator" if get_active_backend()[0].supports_return_generator else "list"
+    # Where it cannot start workers, loky runs the tasks in this process.
+    context = get_config(), os.getpid() if _is_local() else None
     done, attempts = 0, 0
     while done < len(tasks):
         packed, before = np.frombuffer(stream, np.uint8), done
-        calls = (delayed(_run_packed)(function, packed, task) for task in tasks[done:])
+        calls = (delayed(_run_packed)(function, packed, task, *context) for task in tasks[done:])
         try:
             for result in Parallel(n_jobs=n_jobs, return_as=form)(calls):
                 done += 1
@@ -89,7 +102,6 @@ def run_tasks(
     function: Callable[[Any, Any], Result], shared: Any, tasks: Sequence[Any], n_jobs: int | None
 ) -> Iterator[Result]:
     """Like `spread`, but tasks run here until their timing shows that workers would pay."""
-    _warm_allocator()
     spent = 0.0
     for done, task in enumerate(tasks):
         remaining = len(tasks) - done

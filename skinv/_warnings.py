@@ -3,7 +3,10 @@
 import os
 import sys
 import warnings
-from typing import NamedTuple
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
+from typing import Any, NamedTuple
 
 from ._typing import Array
 
@@ -28,7 +31,35 @@ def list_names(names: list[str], chosen: Array) -> str:
     return ", ".join(map(repr, listed[:_MOST_LISTED])) + (f" and {more} more" if more > 0 else "")
 
 
+_silent: ContextVar[bool] = ContextVar("skinv_silent", default=False)
+
+
+class _WhileSilent(type):
+    def __subclasscheck__(cls, category: type) -> bool:
+        return _silent.get()
+
+
+class _Silenced(Warning, metaclass=_WhileSilent):
+    """As a filter's category, it matches every warning inside `silenced`, and none elsewhere."""
+
+
+@contextmanager
+def silenced() -> Iterator[None]:
+    """No warnings from this thread. Unlike `catch_warnings`, it is safe beside other threads."""
+    filters: Any = warnings.filters
+    entry, token = ("ignore", None, _Silenced, None, 0), _silent.set(True)
+    filters.insert(0, entry)
+    try:
+        yield
+    finally:
+        _silent.reset(token)
+        with suppress(ValueError):
+            filters.remove(entry)
+
+
 def warn(message: str, category: type[Warning] = FitWarning) -> None:
+    if _silent.get():
+        return
     frame, level = sys._getframe(), 1
     while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1

@@ -69,6 +69,10 @@ def read_sparse(name: str, matrix: Any) -> sparse.csr_array:
     check_not_empty(name, matrix.shape)
     rows = sparse.csr_array(matrix)
     rows = sparse.csr_array((as_numbers(name, rows.data), rows.indices, rows.indptr), rows.shape)
+    if not rows.has_canonical_format:
+        # SciPy sorts entries in place when it needs to, and these are the user's.
+        rows = rows.copy()
+        rows.sum_duplicates()
     if not np.isfinite(rows.data.sum()):
         row = np.searchsorted(rows.indptr, np.argmin(np.isfinite(rows.data)), "right") - 1
         raise ValueError(

@@ -16,7 +16,9 @@ from .._arrays import (
     warn_if_indices_differ,
 )
 from .._typing import Array
-from .noise import Noise, flatten, read_noise
+from .flat import flatten
+from .noise import Noise
+from .sigma import read_noise
 
 
 @dataclass
@@ -41,6 +43,23 @@ class Data:
         size = flatten(self.y).size
         return self.noise.select(np.arange(size) // (size // len(self.y)))
 
+    @property
+    def has_whole_rows(self) -> bool:
+        """Whether every row counts with all of its values, or with none."""
+        if self.noise.keep is None:
+            return True
+        width = flatten(self.y).size // len(self.y)
+        return len(np.unique(self.row_of_value)) * width == len(self.noise.keep)
+
+    def used_rows(self) -> tuple[Array, Array]:
+        """Copies of X and y at the rows that count. y is masked if some of those have gaps."""
+        rows = np.unique(self.row_of_value)
+        if self.has_whole_rows:
+            return self.X[rows], self.y[rows]
+        gaps = np.ones(flatten(self.y).size, dtype=bool)
+        gaps[self.noise.keep] = False
+        return self.X[rows], np.ma.array(self.y, mask=gaps.reshape(*self.y.shape, -1).any(-1))[rows]
+
     def typical_std(self) -> Array:
         """The root mean square of sigma, for each real number in a row of y; 1 without sigma."""
         noise, size = self.noise, flatten(self.y).size
@@ -61,7 +80,7 @@ class Data:
 
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> Self:
-        return cls(state["X"], state["y"], Noise(**state["noise"]), state["x_variance"])
+        return cls(state["X"], state["y"], Noise.from_state(state["noise"]), state["x_variance"])
 
 
 def read_target(y: Any, shape_of_X: tuple[int, ...]) -> tuple[Array, Array | None]:
@@ -81,7 +100,7 @@ def read_target(y: Any, shape_of_X: tuple[int, ...]) -> tuple[Array, Array | Non
     return (values if mask is None else np.where(mask, 0, values)), mask
 
 
-def merge_masks(y: Array, mask: Array | None, masked_rows: Array | None) -> Array | None:
+def merge_masks(y: Array, mask: Array | None, masked_rows: Any) -> Array | None:
     if masked_rows is None:
         return mask
     rows = np.broadcast_to(masked_rows.reshape((-1,) + (1,) * (y.ndim - 1)), y.shape)

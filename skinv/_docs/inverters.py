@@ -101,7 +101,7 @@ n_evaluations_ : int
 history_ : ndarray
     The least objective, misfit plus penalty, as the fit went on.
 path_ : ndarray of shape (n_steps, n_params)
-    The parameters at those points.
+    The parameters at those points. A path of over a million values is thinned, most at its start.
 vectorized_ : bool
     Whether the model was called in batches.
 """

@@ -1,82 +1,228 @@
 """Many data sets at once, on the Newton engine."""
 
+from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import numpy as np
 
+from .._arrays import as_numbers, as_table, mask_of
+from .._data.flat import flatten, unflatten
+from .._data.noise import Noise
+from .._data.observations import Data, read_data
+from .._data.sigma import check_weights, is_covariance, read_noise_terms
+from .._model.parameters import read_start
 from .._newton.checks import check_jacobian, linear_mask
 from .._newton.differences import best_slopes
 from .._newton.engine import Settings
 from .._newton.fitting import fit, robust_std, with_absolute_loss
-from .._newton.solution import Solution
+from .._newton.solution import Solution, Status
+from .._newton.uncertainty import assess
 from .._nonlinear.objective import Objective
 from .._nonlinear.problem import Problem
+from .._nonlinear.statement import Statement
+from .._results.report import NO_FREEDOM, STOP_MESSAGES, UNDETERMINED
+from .._results.stored_fit import StoredFit
 from .._typing import Array
+from .protocol import DataSets, FitCall, Fits
 
 RESAMPLE_TOL = 1e-5
 _VALUES_PER_TASK, _LOOPED_SETS_PER_TASK = 400_000, 32
+_COVARIANCE_VALUES_PER_TASK = 2_000_000
+NOT_FINITE = "The data hold NaN or inf that is not masked."
+NO_DATA = "Every value is masked."
+_BAD_SIGMA = "sigma is zero, negative, NaN or inf at a value that is not masked."
+
+
+def flat_sets(y: Array) -> tuple[Array, Array | None]:
+    """Data sets as rows of real values, with zeros under the mask; and the mask."""
+    values, mask = as_numbers("D", y, allow_complex=True), mask_of(y)
+    return flatten(values if mask is None else np.where(mask, 0, values), 1), mask
+
+
+def has_mask_of(mask: Array | None, y: Any) -> Array:
+    """Which sets are masked just where y is; one flag for all if none of them has a mask."""
+    own = mask_of(y)
+    if mask is None:
+        return np.array([own is None])
+    return np.asarray((flatten(mask, 1) == (False if own is None else own.ravel())).all(axis=1))
 
 
 @dataclass
-class BatchFit:
-    """Fits other data sets to one problem. It is all that a worker needs."""
+class EngineFitter:
+    """`problem` is that of the call `base`. Sets take its start, unless p0 is a callable."""
 
+    statement: Statement
     problem: Problem
+    base: FitCall
     settings: Settings
-    linear: Array
+
+    def __post_init__(self) -> None:
+        problem = self.problem
+        # Workers share out the data sets, so they must not start workers of their own.
+        problem.model.n_jobs = 1
+        with np.errstate(all="ignore"):
+            objective, start = problem.objective(), problem.start
+            if len(start):
+                # This settles whether the model can be batched.
+                best_slopes(replace(objective, jacobian=None), start, objective.values(start))
+                if problem.jac is not None:
+                    check_jacobian(problem, start)
+            self.linear = linear_mask(problem)
+
+    @classmethod
+    def fresh(cls, statement: Statement, example: FitCall, settings: Settings) -> Self:
+        problem = statement.problem(_read_call(statement, example))
+        problem.check_start()
+        return cls(statement, problem, example, settings)
+
+    @classmethod
+    def near(cls, fit: StoredFit, call: FitCall, settings: Settings) -> Self:
+        """For resamples, which start from the solution for the data."""
+        return cls(replace(fit.statement, p0=None), fit.problem(), call, settings)
+
+    @property
+    def names(self) -> list[str]:
+        return self.problem.space.names
+
+    @property
+    def width(self) -> int:
+        return len(self.names)
 
     @property
     def sets_per_task(self) -> int:
         model = self.problem.model
-        most = max(_VALUES_PER_TASK // model.size, 1)
-        return most if model.vectorized else min(most, _LOOPED_SETS_PER_TASK)
+        most = min(_VALUES_PER_TASK // model.size, _COVARIANCE_VALUES_PER_TASK // self.width**2)
+        return max(most if model.vectorized else min(most, _LOOPED_SETS_PER_TASK), 1)
 
-    def __call__(self, objective: Objective, start: Array) -> tuple[Objective, Solution]:
-        """The objective, with its loss's scale settled, and the solution."""
+    def __call__(self, sets: DataSets, errors: bool) -> Fits:
+        problem = self.problem
+        if sets.y is None:
+            assert sets.counts is not None
+            counts = sets.counts.take(problem.data.row_of_value, axis=1)
+            return self._fit(problem, problem.objective(None, counts), problem.start, errors)
+        flat, mask = flat_sets(sets.y)
+        if sets.sigma is None and has_mask_of(mask, self.base.y).all():
+            return self._fit_with_one_noise(problem, flat, errors)
+        own_covariance = sets.sigma is not None and is_covariance(sets.sigma[0], problem.data.y)
+        # A covariance mixes the values of a set, and a callable loss may do so.
+        if own_covariance or problem.data.noise.is_correlated or callable(self.statement.loss):
+            return self._fit_noise_by_noise(sets, flat, mask, errors)
+        return self._fit_with_own_noise(sets, flat, mask, errors)
 
+    def _fit_with_one_noise(self, problem: Problem, flat: Array, errors: bool) -> Fits:
+        data = problem.data
+        each = (replace(data, y=unflatten(row, data.y)) for row in flat)
+        fits = self._fit(problem, problem.objective(flat), self._starts(each), errors)
+        if not fits.converged.all():
+            fits.discard(~np.isfinite(data.noise.select(flat)).all(axis=1), NOT_FINITE)
+        return fits
+
+    def _fit_noise_by_noise(
+        self, sets: DataSets, flat: Array, mask: Array | None, errors: bool
+    ) -> Fits:
+        """Sets with the same mask and sigma are fitted together."""
+        alike: dict[bytes, list[int]] = {}
+        for row in range(len(sets)):
+            parts = [] if mask is None else [mask[row]]
+            if sets.sigma is not None:
+                parts += [np.asarray(sets.sigma[row]), np.ma.getmaskarray(sets.sigma[row])]
+            alike.setdefault(b"".join(part.tobytes() for part in parts), []).append(row)
+        fits, shared = Fits.failed(len(sets), self.width), self.problem
+        for rows in map(np.array, alike.values()):
+            if mask is not None and mask[rows[0]].all():
+                fits.put(rows, Fits.failed(len(rows), self.width, NO_DATA))
+                continue
+            call = sets.call(rows[0], self.base)
+            zeros = np.ma.array(0 * shared.data.y, mask=np.ma.getmask(call.y))
+            data = _read_call(self.statement, call._replace(y=zeros))
+            problem = self.statement.assemble(data, shared.model.convention, shared.space)
+            problem.model = shared.model
+            fits.put(rows, self._fit_with_one_noise(problem, flat[rows], errors))
+        return fits
+
+    def _fit_with_own_noise(
+        self, sets: DataSets, flat: Array, mask: Array | None, errors: bool
+    ) -> Fits:
+        data, arguments = self.problem.data, self.base.arguments
+        missing = np.zeros((len(sets), *data.y.shape), bool)
+        if mask is not None:
+            missing = mask.reshape(missing.shape)
+        if (rows := as_table("X", self.base.X)[1]) is not None:
+            missing = missing | rows.reshape((-1,) + (1,) * (data.y.ndim - 1))
+        weight = arguments.get("sample_weight")
+        own = read_noise_terms(
+            data.y,
+            missing,
+            None if weight is None else check_weights(weight, len(data.y)),
+            arguments.get("sigma") if sets.sigma is None else sets.sigma,
+            self.statement.theory_cov,
+            sigma_by_set=sets.sigma is not None,
+        )
+        used = own.used
+        assert used is not None
+        each = (
+            Data(data.X, unflatten(row, data.y), Noise(own.known, np.flatnonzero(kept)))
+            for row, kept in zip(flat, used)
+        )
+        problem = replace(self.problem, data=replace(data, noise=Noise(own.known)))
+        objective = problem.objective(flat, own=replace(own, used=None) if used.all() else own)
+        fits = self._fit(problem, objective, self._starts(each), errors)
+        if own.std is not None:
+            fits.discard(np.isnan(own.std + 0 * used).any(axis=1), _BAD_SIGMA)
+        fits.discard((used & ~np.isfinite(flat)).any(axis=1), NOT_FINITE)
+        fits.discard(~used.any(axis=1), NO_DATA)
+        return fits
+
+    def _starts(self, each: Iterator[Data]) -> Array:
+        space = self.problem.space
+        if not callable(self.statement.p0):
+            return self.problem.start
+        starts = []
+        for data in each:
+            start = np.full(self.width, np.nan)
+            with suppress(ArithmeticError, ValueError):
+                if len(data.values) and np.isfinite(data.values).all():
+                    given = read_start(self.statement.start_for(data), space.names)
+                    start = np.where(np.isnan(given), space.start, given)
+            starts.append(np.clip(start, space.lower, space.upper))
+        return space.to_theta(np.array(starts).T)
+
+    def _fit(self, problem: Problem, objective: Objective, start: Array, errors: bool) -> Fits:
         def run() -> tuple[Objective, Solution]:
             scaled, origin = objective, start
-            if self.problem.loss_scale is None:
+            if problem.loss_scale is None:
                 pilot = with_absolute_loss(objective)
                 origin = fit(pilot, start, self.settings, linear=self.linear).theta
                 scaled = replace(objective, scale=robust_std(pilot, origin))
             return scaled, fit(scaled, origin, self.settings, linear=self.linear)
 
-        space = self.problem.space
-        with np.errstate(all="ignore"):
-            return self.problem.model.confirmed(
-                run, lambda result: space.to_params(np.hstack([result[1].theta, start[:, :1]]))
-            )
+        space = problem.space
+        scaled, solution = problem.model.confirmed(
+            run, lambda result: space.to_params(np.hstack([result[1].theta, start[:, :1]]))
+        )
+        return describe_fits(problem, scaled, solution, errors)
 
 
-@dataclass
-class EngineRefit:
-    """Fits resamples, each from the solution for the data."""
-
-    batch: BatchFit
-    degenerate: bool
-
-    @property
-    def sets_per_task(self) -> int:
-        return self.batch.sets_per_task
-
-    def __call__(self, flat: Array | None, counts: Array | None) -> tuple[Array, Array, None]:
-        problem = self.batch.problem
-        if counts is not None:
-            counts = counts.take(problem.data.row_of_value, axis=1)
-        solution = self.batch(problem.objective(flat, counts), problem.start)[1]
-        sound = solution.converged & (self.degenerate | ~solution.degenerate)
-        return problem.space.to_params(solution.theta).T, sound, None
+def _read_call(statement: Statement, call: FitCall) -> Data:
+    weight, sigma = map(call.arguments.get, ("sample_weight", "sigma"))
+    return read_data(call.X, call.y, weight, sigma, statement.theory_cov)
 
 
-def batch_fit(problem: Problem, settings: Settings) -> BatchFit:
-    # Workers share out the data sets, so they must not start workers of their own.
-    problem.model.n_jobs = 1
-    with np.errstate(all="ignore"):
-        objective, start = problem.objective(), problem.start
-        if len(start):
-            # This settles whether the model can be batched.
-            best_slopes(replace(objective, jacobian=None), start, objective.values(start))
-            if problem.jac is not None:
-                check_jacobian(problem, start)
-        return BatchFit(problem, settings, linear_mask(problem))
+def describe_fits(problem: Problem, objective: Objective, solution: Solution, errors: bool) -> Fits:
+    space = problem.space
+    params = space.to_params(solution.theta)
+    fits = Fits.failed(params.shape[1], len(params))
+    fits.params, fits.converged, fits.degenerate = params.T, solution.converged, solution.degenerate
+    for status in np.unique(solution.status[~solution.converged]):
+        fits.explain(solution.status == status, STOP_MESSAGES[status])
+    if errors:
+        found = assess(objective, solution, problem.noise_is_known)
+        fits.stderr[:], fits.misfit = 0, found.misfit
+        fits.stderr[:, space.free] = (found.stderr * space.slopes(params)).T
+        fits.explain(np.isinf(found.dispersion), NO_FREEDOM)
+        fits.degenerate = np.asarray(found.undetermined.any(axis=0))
+    fits.explain(fits.degenerate, UNDETERMINED)
+    fits.discard(np.isinf(solution.cost), STOP_MESSAGES[Status.BAD_START])
+    return fits

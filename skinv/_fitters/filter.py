@@ -1,29 +1,54 @@
-"""Many data sets through one factorisation."""
+"""Many data sets through one factorisation and one filter."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
+from .._results.linear_state import StoredLinearFit, restore_problems
+from .._spectral.choosing import SOLVERS
 from .._spectral.filtering import apply_filter
-from .._typing import Array
+from .engine import flat_sets
+from .protocol import DataSets, Fits
 
 _VALUES_PER_TASK = 2_000_000
 
 
 @dataclass
-class FilterRefit:
-    """Fits resampled data with the same factorisation and the same filter."""
+class FilterFitter:
+    """A worker gets the kernel and the problem's state, and factorises for itself."""
 
-    fit: Any
+    names: list[str]
+    source: Any
+    states: list[dict[str, Any]]
+    solver_name: str
+    alpha: float
+    rank: float
+    solver: Any = None
+
+    @classmethod
+    def of(cls, fit: StoredLinearFit, names: list[str]) -> Self:
+        state = fit.state
+        filter_ = state.solver_, state._alpha, state._rank
+        return cls(names, state._kernel, state._problem_states, *filter_, fit.solver_of(0))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"solver": None}
+
+    @property
+    def width(self) -> int:
+        return len(self.names)
 
     @property
     def sets_per_task(self) -> int:
-        return max(_VALUES_PER_TASK // max(self.fit._stored().sets[0][0].kernel.shape), 1)
+        return max(_VALUES_PER_TASK // max(self.source.shape), 1)
 
-    def __call__(self, flat: Array, counts: None) -> tuple[Array, Array, None]:
-        fit = self.fit
-        problem, solver = fit._stored().sets[0][0], fit._stored().solver_of(0)
-        with np.errstate(all="ignore"):
-            found = apply_filter(solver, problem.standardise(flat), fit._alpha, fit._rank)
-        return problem.mean + found.T, np.ones(len(flat), dtype=bool), None
+    def __call__(self, sets: DataSets, errors: bool) -> Fits:
+        assert sets.y is not None
+        if self.solver is None:
+            self.solver = SOLVERS[self.solver_name](restore_problems(self.source, self.states)[0])
+        problem, fits = self.solver.problem, Fits.failed(len(sets), self.width)
+        targets = problem.standardise(flat_sets(sets.y)[0])
+        offsets = apply_filter(self.solver, targets, self.alpha, self.rank)
+        fits.params, fits.converged = problem.mean + offsets.T, np.ones(len(sets), dtype=bool)
+        return fits

@@ -10,7 +10,11 @@ from sklearn.exceptions import DataConversionWarning
 
 from .._arguments import check_option
 from .._base import FIT_REQUEST, SCORE_REQUEST, Estimator, score
+from .._data.flat import flatten
+from .._data.losses import read_loss
 from .._data.observations import Data, mask_rows, read_data
+from .._fitters.clones import CloneFitter, one_fit, refuse_counts_with_covariance
+from .._fitters.protocol import FitCall, Fits, FittedValues, Fitter
 from .._newton.single import NonlinearFit, fit_problem
 from .._nonlinear.prior import GaussianPrior
 from .._nonlinear.problem import Problem
@@ -44,7 +48,6 @@ class Inverter(RegressorMixin, Estimator):
     __metadata_request__fit: ClassVar = FIT_REQUEST
     __metadata_request__score: ClassVar = SCORE_REQUEST
     score = score
-    _predicts_from_params = True
 
     def _statement(self) -> Statement:
         return Statement.of(self, self.forward)
@@ -105,12 +108,6 @@ class Inverter(RegressorMixin, Estimator):
         """
         table, masked = self._read_table(X)
         return mask_rows(self._stored().model_at(table).predict(self.params_), masked)
-
-    def _predict_many(self, X: Any, params: Array) -> Array:
-        return self._stored().curves(self._read_table(X)[0], params)
-
-    def _leverage(self) -> Array:
-        return self._stored().leverage()
 
     def predict_interval(
         self, X: Any, confidence_level: float = 0.95, kind: str = "confidence", sigma: Any = None
@@ -180,6 +177,37 @@ class Inverter(RegressorMixin, Estimator):
             Print it, or let a notebook show it.
         """
         return summarise(self._stored())
+
+    # The protocol FitsMany.
+
+    def _fitter(self, example: FitCall, own_sigma: bool) -> Fitter:
+        return CloneFitter.tried_on(self, example)
+
+    def _refitter(self: Any, call: FitCall, counts: bool) -> Fitter:
+        refuse_counts_with_covariance(self, call, counts)
+        return CloneFitter.like(self, call)
+
+    def _as_fits(self: Any, errors: bool) -> Fits:
+        fits = one_fit(self, self.params_, errors, self._reason)
+        fits.degenerate[0] = bool(self._null.size)
+        return fits
+
+    def _fitted_values(self: Any, call: FitCall) -> FittedValues:
+        fit = self._stored()
+        return FittedValues(
+            fit.data,
+            flatten(fit.model_at(fit.data.X).predict(self.params_)),
+            lambda: self.dof_,
+            fit.leverage,
+            read_loss(fit.statement.loss),
+            self._loss_scale,
+            self._noise_level,
+            fit.statement.noise_is_relative,
+            getattr(self, "adjusted_", None),
+        )
+
+    def _predict_many(self: Any, X: Any, params: Array) -> Array:
+        return self._stored().curves(self._read_table(X)[0], params)
 
 
 @dataclass(eq=False, repr=False)

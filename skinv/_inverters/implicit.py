@@ -8,14 +8,15 @@ import numpy as np
 
 from .._arrays import as_table, warn_if_indices_differ
 from .._base import FIT_REQUEST, Estimator
-from .._data.noise import read_noise
 from .._data.observations import Data, mask_rows, merge_masks
+from .._data.sigma import read_noise
 from .._docs.inverters import document
+from .._fitters.protocol import FitCall, Fitter
 from .._model.calling import Convention
 from .._model.forward import ForwardModel
 from .._newton.distances import minimise_distances
 from .._newton.single import NonlinearFit, read_settings
-from .._nonlinear.errors_in_variables import DistanceStatement, read_variance
+from .._nonlinear.errors_in_variables import DistanceStatement, read_variance, without_masked_points
 from .._nonlinear.prior import GaussianPrior
 from .._nonlinear.problem import Problem
 from .._progress import Progress
@@ -89,15 +90,17 @@ class ImplicitInverter(Estimator):
                 )
                 convention = self._statement().read_model(table, None, start)[0]
         zeros = convention.zeros(len(table))
-        noise = read_noise(zeros, merge_masks(zeros, None, masked), sample_weight, None)
+        weight = without_masked_points("sigma", sigma, sample_weight, table.shape)
+        noise = read_noise(zeros, merge_masks(zeros, None, masked), weight, None)
         noise.known = sigma is not None
-        variance = read_variance("sigma", 1.0 if sigma is None else sigma, table.shape)
+        data = Data(table.copy(), zeros, noise)
+        variance = data.x_variance = read_variance("sigma", 1.0 if sigma is None else sigma, data)
         if not variance.any():
             raise ValueError(
                 "sigma is zero everywhere, so no datum can be adjusted. It must be positive."
             )
         warn_if_indices_differ(Z=X, sample_weight=sample_weight, sigma=sigma)
-        return Data(table.copy(), zeros, noise, variance)
+        return data
 
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None, sigma: Any = None) -> Self:
         """Find the parameters and the corrected data.
@@ -130,6 +133,16 @@ class ImplicitInverter(Estimator):
     summary = Inverter.summary
     _stored = Inverter._stored
     _pilot = Inverter._pilot
+    _refitter = Inverter._refitter
+    _as_fits = Inverter._as_fits
+    _fitted_values = Inverter._fitted_values
+    _predict_many = Inverter._predict_many
+
+    def _fitter(self, example: FitCall, own_sigma: bool) -> Fitter:
+        raise TypeError(
+            "ImplicitInverter takes no y, so it cannot be fitted to the rows of D. Fit each "
+            "table of points by itself."
+        )
 
     def _solve(self, problem: Problem, progress: Progress) -> NonlinearFit:
         return minimise_distances(problem, read_settings(self.max_iter, self.tol), progress)

@@ -1,11 +1,11 @@
 """The Levenberg-Marquardt method."""
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 from .._arguments import check_number
 from .._docs.inverters import document
-from .._fitters.engine import RESAMPLE_TOL, BatchFit, EngineRefit, batch_fit
+from .._fitters.engine import RESAMPLE_TOL, EngineFitter
+from .._fitters.protocol import FitCall, Fitter
 from .._newton.engine import Settings
 from .._newton.single import BATCH_TOL, NonlinearFit, default_tol, descend, read_settings
 from .._nonlinear.problem import Problem
@@ -57,9 +57,8 @@ class LevenbergMarquardtInverter(ForwardInverter):
     def _solve(self, problem: Problem, progress: Progress) -> NonlinearFit:
         return descend(problem, self._settings(default_tol(problem)), progress)
 
-    def _batch_fit(self, problem: Problem) -> BatchFit:
-        return batch_fit(problem, self._settings(BATCH_TOL))
+    def _fitter(self, example: FitCall, own_sigma: bool) -> Fitter:
+        return EngineFitter.fresh(self._statement(), example, self._settings(BATCH_TOL))
 
-    def _refit(self, X: Any, y: Any, arguments: dict[str, Any], pairs: bool) -> EngineRefit:
-        batch = batch_fit(self._stored().problem(), self._settings(RESAMPLE_TOL))
-        return EngineRefit(batch, bool(self._null.size))
+    def _refitter(self, call: FitCall, counts: bool) -> Fitter:
+        return EngineFitter.near(self._stored(), call, self._settings(RESAMPLE_TOL))

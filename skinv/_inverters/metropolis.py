@@ -14,7 +14,7 @@ from .._arguments import (
     check_option,
     make_generator,
 )
-from .._data.noise import flatten, unflatten
+from .._data.flat import flatten, unflatten
 from .._data.observations import mask_rows
 from .._docs.inverters import document
 from .._newton.checks import check_jacobian, linear_mask
@@ -115,6 +115,9 @@ class MetropolisInverter(ForwardInverter):
             raise ValueError("Every parameter is fixed, so there is nothing to sample.")
         check_fits_in_memory(
             "samples_", (kept * n_chains, len(space.names)), "Lower max_iter or n_chains."
+        )
+        check_fits_in_memory(
+            "The chains' curves", (n_chains, problem.model.size), "Lower n_chains."
         )
         best, modes = find_modes(problem, linear_mask(problem), rng)
         if problem.jac is not None:

@@ -5,15 +5,19 @@ from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any, Self
 
 import numpy as np
+from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning, NotFittedError
 
 from .._arguments import check_count, check_option, make_generator
 from .._arrays import as_finite, as_numbers, as_table, check_finite, mask_of
-from .._data.noise import flatten
+from .._data.flat import flatten
 from .._data.observations import read_data
 from .._docs.inverters import document
-from .._fitters.engine import BatchFit, EngineRefit
-from .._network.inversion import Inversion, matches_least_squares
+from .._fitters.clones import fit_inner
+from .._fitters.engine import EngineFitter
+from .._fitters.network import NetworkFitter
+from .._fitters.protocol import FitCall, Fitter
+from .._network.inversion import REMEDY, Inversion, matches_least_squares
 from .._network.network import Network
 from .._network.simulation import simulate
 from .._newton.engine import Settings
@@ -30,20 +34,6 @@ from .._warnings import Notice, warn
 from .base import Inverter
 
 _HELD_OUT = 0.1
-_REMEDY = (
-    "Several parameter sets may give the same data, or the data may lie outside the bounds or the "
-    "noise that was trained for. Narrow the bounds, raise n_simulations, or use polish=True."
-)
-
-
-@dataclass
-class NetworkRefit:
-    inversion: Inversion
-    sets_per_task: int = 10_000
-
-    def __call__(self, flat: Array, counts: None) -> tuple[Array, Array, None]:
-        params, _, reproduces = self.inversion(flat)
-        return params, reproduces, None
 
 
 @document
@@ -274,9 +264,7 @@ class MLPInverter(Inverter):
         )
         result = NonlinearFit(problem, solution, fitted)
         if not inversion.reproduces(objective.misfit(objective.values(solution.theta)))[0]:
-            message = (
-                f"Not converged: the network's estimate does not reproduce the data. {_REMEDY}"
-            )
+            message = f"Not converged: the network's estimate does not reproduce the data. {REMEDY}"
             result.notices.append(Notice(message, ConvergenceWarning))
         return result
 
@@ -328,19 +316,20 @@ class MLPInverter(Inverter):
             if not good.all():
                 warn(
                     f"For {np.sum(~good)} of {len(good)} data sets (first in row {good.argmin()}) "
-                    f"the estimate does not reproduce the data. {_REMEDY}",
+                    f"the estimate does not reproduce the data. {REMEDY}",
                     ConvergenceWarning,
                 )
         else:
             params = network(flat)
         return params[0] if sets.shape == like.shape else params
 
-    def _refit(self, X: Any, y: Any, arguments: dict[str, Any], pairs: bool) -> Any:
-        """For BootstrapCI. The network needs every row, so drawn rows go to least squares."""
-        if not pairs:
-            return NetworkRefit(self._inversion())
-        problem = self._stored().problem()
-        batch = BatchFit(
-            problem, Settings(tol=BATCH_TOL, exact=False), np.zeros(len(problem.start), bool)
-        )
-        return EngineRefit(batch, bool(self._null.size))
+    def _fitter(self, example: FitCall, own_sigma: bool) -> Fitter:
+        if own_sigma:
+            raise ValueError("MLPInverter is trained for one sigma. Pass that, and a noise_range.")
+        return NetworkFitter(fit_inner(clone(self), example)._inversion(), example)
+
+    def _refitter(self, call: FitCall, counts: bool) -> Fitter:
+        if not counts:
+            return NetworkFitter(self._inversion(), call)
+        # The network needs every row, so drawn rows go to least squares.
+        return EngineFitter.near(self._stored(), call, Settings(tol=BATCH_TOL, exact=False))

@@ -6,15 +6,15 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from .._arrays import warn_if_indices_differ
+from .._arrays import as_table, warn_if_indices_differ
 from .._base import FIT_REQUEST
-from .._data.noise import flatten
+from .._data.flat import flatten
 from .._data.observations import read_data
 from .._docs.inverters import document
 from .._model.forward import ForwardModel
 from .._newton.distances import minimise_distances
 from .._newton.single import NonlinearFit, read_settings
-from .._nonlinear.errors_in_variables import DistanceStatement, read_variance
+from .._nonlinear.errors_in_variables import DistanceStatement, read_variance, without_masked_points
 from .._nonlinear.prior import GaussianPrior
 from .._nonlinear.problem import Problem
 from .._nonlinear.statement import Statement
@@ -93,7 +93,8 @@ class OrthogonalDistanceInverter(Inverter):
         self
             The fitted estimator.
         """
-        data = read_data(X, y, sample_weight, sigma)
+        weight = without_masked_points("sigma_x", sigma_x, sample_weight, as_table("X", X)[0].shape)
+        data = read_data(X, y, weight, sigma)
         warn_if_indices_differ(X=X, sigma_x=sigma_x)
         if sigma_x is None and sigma is not None and np.size(sigma) not in (1, len(data.X)):
             raise ValueError("sigma_x cannot default to a sigma of this shape. Pass sigma_x.")
@@ -103,7 +104,7 @@ class OrthogonalDistanceInverter(Inverter):
                 if sigma is None
                 else np.ma.filled(np.ma.asarray(sigma).reshape(-1, 1) + np.zeros(data.X.shape), 0)
             )
-        data.x_variance = read_variance("sigma_x", sigma_x, data.X.shape)
+        data.x_variance = read_variance("sigma_x", sigma_x, data)
         return self._fit_data(X, y, data)
 
     def _statement(self) -> Statement:

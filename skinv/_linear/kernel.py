@@ -9,9 +9,11 @@ from scipy import sparse
 
 from .._arguments import check_count, check_fits_in_memory
 from .._arrays import as_table, warn_if_indices_differ
+from .._data.flat import flatten
 from .._data.matrices import is_operator, read_operator, read_sparse
-from .._data.noise import Noise, flatten, read_noise
+from .._data.noise import Noise
 from .._data.observations import merge_masks, read_target
+from .._data.sigma import read_noise
 from .._model.calling import Convention, find_convention
 from .._model.forward import ForwardModel
 from .._model.parameters import read_parameters

@@ -14,14 +14,14 @@ from .regulariser import Regulariser
 
 
 def whiten_kernel(kernel: Any, noise: Noise) -> Any:
-    if noise.keep is None and noise.factor is None and noise.cholesky is None:
+    if noise.keep is None and noise.factor is None and not noise.is_correlated:
         return kernel
     if isinstance(kernel, np.ndarray):
-        if noise.cholesky is not None:
+        if noise.is_correlated:
             return noise.whiten(kernel.T).T
         rows = kernel if noise.keep is None else kernel[noise.keep]
         return rows if noise.factor is None else rows * noise.factor[..., None]
-    if sparse.issparse(kernel) and noise.cholesky is None:
+    if sparse.issparse(kernel) and not noise.is_correlated:
         rows = kernel if noise.keep is None else kernel[noise.keep]
         if noise.factor is None:
             return rows

@@ -1,6 +1,7 @@
 """Bootstrap confidence intervals for any estimator with parameters."""
 
-from collections.abc import Callable
+import copy
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 from typing import Any, ClassVar, Self
 
@@ -16,31 +17,28 @@ from .._arguments import (
     check_option,
     make_generator,
 )
-from .._arrays import mask_of
 from .._base import FIT_REQUEST, SCORE_REQUEST, Estimator, score
-from .._data.noise import flatten, unflatten
-from .._parallel import run_tasks, split
-from .._progress import Progress
+from .._data.flat import flatten, unflatten
+from .._fitters.clones import fit_inner, last_step, names_of, parameters_of
+from .._fitters.protocol import FitCall, Fits
+from .._fitters.running import list_reasons
 from .._results.report import Summary, parameter_table
 from .._typing import Array, Seed
 from .._warnings import Notice
-from .inner import (
-    CloneRefit,
-    fit_inner,
-    frozen_clone,
-    last_step,
-    names_of,
-    parameters_of,
-    seeded_clone,
-)
+from .inner import Foreign, core_of, seeded_clone
 from .intervals import METHODS, bootstrap_interval
-from .point_resampling import PointRefit, resampler_of_points
-from .resampling import SCHEMES, Jackknife, Resampler, make_resampler
+from .refitting import Refitting
+from .resampling import SCHEMES, Jackknife
+
+_MOST_SHOWN = 300
 
 
-def _refit_part(shared: tuple[Any, Resampler | Jackknife], part: slice) -> tuple[Array, Array, Any]:
-    refit, source = shared
-    return refit(*source.draw(part))
+def _failure_notices(reasons: list[str], count: int) -> list[Notice]:
+    message = (
+        f"{len(reasons)} of {count} resamples failed and are left out, so the intervals may be too "
+        "narrow. A scheme that keeps every row, such as resample='residual', fails less often."
+    )
+    return [Notice(message + list_reasons(reasons))] * bool(reasons)
 
 
 @dataclass(eq=False, repr=False)
@@ -49,7 +47,8 @@ class BootstrapCI(RegressorMixin, Estimator):
 
     `NewtonInverter` and `LevenbergMarquardtInverter` fit all resamples together, starting from
     the solution. Other estimators are cloned and refitted. A regularised linear estimator keeps
-    the alpha that it chose for the data, and its intervals leave out the bias.
+    the alpha that it chose for the data, and its intervals leave out the bias. In a pipeline that
+    ends in a skinv estimator, the earlier steps stay as they were fitted to the data.
 
     Parameters
     ----------
@@ -64,7 +63,8 @@ class BootstrapCI(RegressorMixin, Estimator):
     method : {"percentile", "basic", "bca"}, default="percentile"
         How intervals are formed. "bca" corrects for bias and skewness.
     statistic : callable, optional
-        Maps a vector of parameters to derived quantities, which then take their place.
+        Maps a vector of parameters to derived quantities, which then take their place. A dict
+        gives them names.
     n_jobs : int, optional
         Workers, used where the work is large enough to pay for them.
     random_state : int or Generator, optional
@@ -149,99 +149,90 @@ class BootstrapCI(RegressorMixin, Estimator):
         seed = int(rng.integers(2**31))
         given = {"sample_weight": sample_weight, "sigma": sigma, "sigma_x": sigma_x} | fit_params
         arguments = {name: value for name, value in given.items() if value is not None}
-        fitted = fit_inner(seeded_clone(self.estimator, seed), X, y, arguments)
+        call = FitCall(X, y, arguments)
+        fitted = fit_inner(seeded_clone(self.estimator, seed), call)
         params = parameters_of(fitted)
         check_fits_in_memory("The samples", (count, len(params)), "Lower n_resamples.")
-        estimate = self._derive(params[None])[0]
+        estimate, size = self._derive(params[None])[0], len(params)
 
-        resampler = make_resampler(self.resample, self.block_size, seed, fitted, X, y, arguments)
-        data, source = resampler.data, resampler
-        if data.x_variance is not None and self.resample != "pairs":
-            if last_step(fitted) is not fitted:
-                raise ValueError("With errors in X, a pipeline can only take resample='pairs'.")
-            source = resampler_of_points(resampler, fitted)
-
-        def refit_for(pairs: bool) -> Any:
-            own = fitted._refit(X, y, arguments, pairs) if hasattr(fitted, "_refit") else None
-            if own is None and pairs and data.noise.cholesky is not None:
-                raise ValueError(
-                    "Rows with a full covariance cannot be repeated or left out for this "
-                    "estimator. Use resample='residual' or 'parametric', and not method='bca'."
-                )
-            mask = mask_of(y)
-            target = data.y if mask is None else np.ma.array(data.y, mask=mask)
-            frozen = frozen_clone(fitted)
-            kind = CloneRefit if data.x_variance is None else PointRefit
-            return own or kind(frozen, fitted, X, target, arguments)
-
-        raw, clones = self._run(refit_for(self.resample == "pairs"), source, count)
-        samples = self._derive(raw)
-        finite = np.asarray(np.isfinite(samples).all(axis=1))
-        raw, samples = raw[finite], samples[finite]
-        if len(samples) < 2:
-            raise ValueError(
-                f"{count - len(samples)} of {count} resamples failed, so no interval can be "
-                "formed. Check that the estimator converges on the data, or use "
-                "resample='parametric'."
-            )
-        left_out, left_out_clones = raw[:0], clones[:0]
+        plan = {"scheme": self.resample, "block_size": self.block_size, "seed": seed}
+        refitting = Refitting(
+            fitted, call, self.resample, self.block_size, seed, self.n_jobs, self.verbose
+        )
+        groups, left_out = None, np.empty((0, size))
         if self.method == "bca":
-            jackknife = Jackknife.of(data, rng)
-            left_out, left_out_clones = self._run(refit_for(True), jackknife, jackknife.size)
+            groups = Jackknife.of(refitting.values.data, rng)
+            fits = refitting.jackknife(groups)
+            left_out = fits.params[fits.converged]
+        fits = refitting.resamples(count)
+        raw = fits.params[fits.converged]
+        samples = self._derive(raw[:, :size])
+        finite = np.asarray(np.isfinite(samples).all(axis=1))
+        reasons = [reason for row, reason in fits.reasons.items() if not fits.converged[row]]
+        reasons += ["The statistic is NaN or inf."] * int(np.sum(~finite))
+        if finite.sum() < 2:
+            raise ValueError(
+                f"{len(reasons)} of {count} resamples failed, so no interval can be formed. Check "
+                "that the estimator converges on the data, or use resample='parametric'."
+                + list_reasons(reasons)
+            )
+        if reasons:
+            raw, samples = raw[finite], samples[finite]
 
         undetermined = np.zeros(len(estimate), dtype=bool)
-        if self.statistic is None and np.size(getattr(last_step(fitted), "_null", ())):
+        if self.statistic is None and refitting.degenerate:
             undetermined = np.isinf(last_step(fitted).stderr_)
-        names = names_of(fitted) if self.statistic is None else None
         state = {
             "estimator_": fitted,
             "params_": estimate,
-            "param_names_": names or [f"statistic[{index}]" for index in range(len(estimate))],
+            "param_names_": self._names(fitted, params),
             "samples_": samples,
             "stderr_": np.where(undetermined, np.inf, (samples - samples[0]).std(axis=0, ddof=1)),
             "n_failed_": count - len(samples),
             "_method": self.method,
             "_undetermined": undetermined,
             "_raw_samples": raw,
-            "_clones": [clone for clone, kept in zip(clones, finite) if kept],
             "_raw_jackknife": left_out,
-            "_jackknife": self._derive(left_out) if len(left_out) else samples[:0],
-            "_jackknife_clones": left_out_clones,
-            "_residual_pool": resampler.white,
-            "_typical_std": data.typical_std(),
+            "_jackknife": self._derive(left_out[:, :size]) if len(left_out) else samples[:0],
+            "_residual_pool": refitting.resampler.white,
+            "_typical_std": refitting.values.data.typical_std(),
+            "_noise_is_relative": refitting.values.noise_is_relative,
             "_seed": seed,
+            # Only state version 1 kept a fitted clone of each resample.
+            "_clones": [],
+            "_jackknife_clones": [],
         }
+        if isinstance(refitting.core, Foreign):
+            # Its parameters do not tell its predictions, so bands need the resamples once more.
+            state["_plan"] = plan, copy.deepcopy(tuple(call)), groups and groups.group_of_row
         if hasattr(fitted, "n_features_in_"):
             state["n_features_in_"] = fitted.n_features_in_
-        self._commit(X, state, self._notices(count, len(samples)))
+        self._commit(X, state, _failure_notices(reasons, count))
         return self
-
-    def _notices(self, count: int, n_fitted: int) -> list[Notice]:
-        if n_fitted == count:
-            return []
-        message = (
-            f"{count - n_fitted} of {count} resamples failed to converge or left a parameter "
-            "undetermined, and are left out, so the intervals may be too narrow. Try bounds, a "
-            "larger max_iter, or a scheme that keeps every row, such as resample='residual'."
-        )
-        return [Notice(message)]
 
     def _derive(self, params: Array) -> Array:
         if self.statistic is None:
             return params
-        return np.array([np.ravel(self.statistic(row.copy())) for row in params], float, ndmin=2)
+        values = (self.statistic(row.copy()) for row in params)
+        rows = [
+            np.hstack(list(v.values())) if isinstance(v, Mapping) else np.ravel(v) for v in values
+        ]
+        return np.array(rows, float, ndmin=2)
 
-    def _run(
-        self, refit: Any, source: Resampler | Jackknife, count: int
-    ) -> tuple[Array, list[Any]]:
-        """The parameters of the refits that succeeded, and their clones if those were kept."""
-        tasks, params, clones = split(count, refit.sets_per_task), [], []
-        with Progress("BootstrapCI", count, self.verbose) as progress:
-            for found, sound, fits in run_tasks(_refit_part, (refit, source), tasks, self.n_jobs):
-                params.append(found[sound])
-                clones += [fit for fit, kept in zip(fits or [], sound) if kept]
-                progress.advance(len(found))
-        return np.concatenate(params), clones
+    def _names(self, fitted: Any, params: Array) -> list[str]:
+        if self.statistic is None:
+            return list(names_of(fitted))
+        value = self.statistic(params.copy())
+        if not hasattr(value, "items"):
+            return [f"statistic[{index}]" for index in range(np.size(value))]
+        return [
+            f"{name}[{index}]" if np.ndim(part) else str(name)
+            for name, part in value.items()
+            for index in range(np.size(part))
+        ]
+
+    def _costly_attributes(self) -> Collection[str]:
+        return ["covariance_"] * (len(vars(self).get("params_", ())) > _MOST_SHOWN)
 
     @property
     def covariance_(self) -> Array:
@@ -299,10 +290,24 @@ class BootstrapCI(RegressorMixin, Estimator):
         self._check_fitted()
         return self.estimator_.predict(X)
 
-    def _curves(self, X: Any, params: Array, clones: list[Any]) -> Array:
-        if clones or not len(params):
-            return np.array([flatten(np.asarray(clone.predict(X))) for clone in clones])
-        return self.estimator_._predict_many(X, params)
+    def _curves(self, X: Any) -> list[Array]:
+        """Flat predictions of the resamples, and of the jackknife."""
+        if self._clones:
+            both = (self._clones, self._jackknife_clones)
+            return [
+                np.array([flatten(np.asarray(fit.predict(X))) for fit in fits]) for fits in both
+            ]
+        core, seen = core_of(self.estimator_, X)
+        if not isinstance(core, Foreign):
+            raws = (self._raw_samples, self._raw_jackknife)
+            return [core._predict_many(seen, raw) if len(raw) else raw for raw in raws]
+        plan, call, groups = self._plan
+        refitting = Refitting(self.estimator_, FitCall(*call), **plan, n_jobs=self.n_jobs)
+        found = [refitting.resamples(len(self.samples_) + self.n_failed_, at=X)]
+        found.append(
+            Fits.failed(0, 0) if groups is None else refitting.jackknife(Jackknife(groups), X)
+        )
+        return [fits.params[fits.converged] for fits in found]
 
     def predict_interval(
         self, X: Any, confidence_level: float = 0.95, kind: str = "confidence"
@@ -326,15 +331,16 @@ class BootstrapCI(RegressorMixin, Estimator):
         check_option("kind", kind, ("confidence", "prediction"))
         predicted, tail = np.asarray(self.predict(X)), check_confidence(confidence_level)
         check_curves_fit(len(self.samples_), flatten(predicted).size)
-        curves, method = self._curves(X, self._raw_samples, self._clones), self._method
+        (curves, jackknife), method = self._curves(X), self._method
         if kind == "prediction":
             rng, method = np.random.default_rng(self._seed), "percentile"
             if getattr(last_step(self.estimator_), "loss", None) == "poisson":
                 curves = rng.poisson(np.maximum(curves, 0)) * 1.0
             else:
                 noise = rng.choice(self._residual_pool, size=(len(curves), 1))
-                curves = curves + noise * np.tile(self._typical_std, len(predicted))
-        jackknife = self._curves(X, self._raw_jackknife, self._jackknife_clones)
+                noise = noise * np.tile(self._typical_std, len(predicted))
+                relative = vars(self).get("_noise_is_relative")
+                curves = curves * np.exp(noise) if relative else curves + noise
         ends = bootstrap_interval(method, curves, flatten(predicted), jackknife, tail)
         return np.moveaxis(unflatten(ends.T, predicted), 0, -1)
 

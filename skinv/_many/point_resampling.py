@@ -1,21 +1,48 @@
 """Resampling for estimators whose X has errors too: new points around the adjusted ones."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from .._data.noise import Noise, flatten, unflatten
+from .._arrays import mask_of
+from .._data.flat import flatten, unflatten
+from .._data.noise import Noise
 from .._data.observations import Data
+from .._fitters.protocol import DataSets, FitCall, FittedValues
 from .._typing import Array
-from .inner import CloneRefit
 from .resampling import Resampler
 
 
-def resampler_of_points(base: Resampler, fitted: Any) -> Resampler:
-    data, adjusted = base.data, fitted.adjusted_
+@dataclass
+class PointResampler:
+    """`points` draws rows of X and y together."""
+
+    points: Resampler
+    call: FitCall
+    data: Data
+
+    def draw(self, part: slice) -> DataSets:
+        drawn, width = self.points.draw(part).y, self.data.X.shape[1]
+        assert drawn is not None
+        X = _masked_like(drawn[..., :width], self.call.X)
+        if drawn.shape[-1] == width:
+            return DataSets(X=X)
+        y = unflatten(flatten(drawn[..., width:], 1), self.data.y)
+        return DataSets(_masked_like(y, self.call.y), X=X)
+
+
+def _masked_like(sets: Array, given: Any) -> Array:
+    if (mask := mask_of(given)) is None:
+        return sets
+    return np.ma.array(sets, mask=np.broadcast_to(mask.reshape(sets.shape[1:]), sets.shape))
+
+
+def resampler_of_points(base: Resampler, values: FittedValues, call: FitCall) -> PointResampler:
+    data, adjusted = base.data, values.adjusted
+    assert adjusted is not None
     assert data.x_variance is not None
-    independent = data.x_variance.ndim == 2 and data.noise.cholesky is None
+    independent = data.x_variance.ndim == 2 and not data.noise.is_correlated
     if not (base.scheme == "wild" or (base.scheme == "parametric" and independent)):
         raise ValueError(
             f"resample={base.scheme!r} does not suit these errors in X. Use 'pairs' or 'wild', or "
@@ -32,20 +59,9 @@ def resampler_of_points(base: Resampler, fitted: Any) -> Resampler:
         weight[data.row_of_value] = 1.0 if data.noise.weight is None else data.noise.weight
         stds = np.hstack([np.sqrt(data.x_variance), std.reshape(count, -1)])[:, :width]
         noise.std = np.maximum(stds / np.sqrt(weight[:, None]), 1e-300).ravel()
-    residual = (observed - adjusted).ravel() * np.sqrt(len(data.values) / max(fitted.dof_, 1))
+    residual = (observed - adjusted).ravel() * np.sqrt(len(data.values) / max(values.dof(), 1))
     points = Data(data.X, observed, noise)
-    return replace(
-        base, data=points, fitted=adjusted.ravel(), white=residual, noise_level=fitted._noise_level
+    drawn = Resampler(
+        base.scheme, base.seed, points, adjusted.ravel(), residual, values.noise_level
     )
-
-
-@dataclass
-class PointRefit(CloneRefit):
-    def _with_data(self, flat: Array) -> tuple[Any, Any, dict[str, Any]]:
-        assert self.y is not None
-        points, width = flat.reshape(len(self.y), -1), self.fitted.n_features_in_
-        X = np.ma.array(points[:, :width], mask=np.ma.getmaskarray(self.X).reshape(-1, width))
-        if points.shape[1] == width:
-            return X, None, self.arguments
-        y = unflatten(points[:, width:].ravel(), self.y)
-        return X, np.ma.array(y, mask=np.ma.getmask(self.y)), self.arguments
+    return PointResampler(drawn, call, data)

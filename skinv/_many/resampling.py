@@ -1,28 +1,31 @@
 """Drawing resamples: counts for the rows, or new data around the fitted values."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from .._arguments import check_count
-from .._data.noise import flatten, read_noise
-from .._data.observations import Data, read_target
+from .._arrays import mask_of
+from .._data.flat import flatten, unflatten
+from .._data.losses import Absolute, Loss, Poisson, RobustLoss
+from .._data.observations import Data
+from .._fitters.protocol import DataSets, FittedValues
 from .._typing import Array
-from .inner import last_step, parameters_of
 
 SCHEMES = ("pairs", "residual", "wild", "parametric", "block")
 _VALUES_PER_GROUP = 20_000
 _MOST_JACKKNIFE_GROUPS = 200
-
-Resamples = tuple[Array | None, Array | None]  # flat data, or counts by row; a row a resample
 
 
 @dataclass
 class Resampler:
     """Resample k depends on the seed and on k alone, however the work is divided.
 
-    `fitted` is flat. `white` holds the standardised residuals of the values that count.
+    `fitted` is flat. `white` holds the standardised residuals of the values that count, and
+    `centre` finds where their columns balance, if not at the mean. New data are masked at `mask`.
     """
 
     scheme: str
@@ -33,8 +36,11 @@ class Resampler:
     noise_level: float = 1.0
     block_size: int = 1
     poisson: bool = False
+    relative: bool = False
+    centre: Callable[[Array], Array] | None = None
+    mask: Array | None = None
 
-    def draw(self, part: slice) -> Resamples:
+    def draw(self, part: slice) -> DataSets:
         size = max(_VALUES_PER_GROUP // self.fitted.size, 1)
         first = part.start // size
         groups = [
@@ -42,7 +48,12 @@ class Resampler:
             for group in range(first, -(-part.stop // size))
         ]
         drawn = np.concatenate(groups)[part.start - first * size : part.stop - first * size]
-        return (None, drawn) if self.scheme == "pairs" else (drawn, None)
+        if self.scheme == "pairs":
+            return DataSets(counts=drawn)
+        y = unflatten(drawn, self.data.y)
+        if self.mask is not None:
+            y = np.ma.array(y, mask=np.broadcast_to(self.mask.reshape(self.data.y.shape), y.shape))
+        return DataSets(y)
 
     def _draw_group(self, rng: np.random.Generator, count: int) -> Array:
         noise = self.data.noise
@@ -54,7 +65,11 @@ class Resampler:
         flat = np.tile(self.fitted, (count, 1))
         kept = slice(None) if noise.keep is None else noise.keep
         if self.poisson:
-            flat[:, kept] = rng.poisson(np.maximum(flat[:, kept], 0))
+            # A weight counts as exposure, as it does in the standard errors.
+            exposure = 1.0 if noise.weight is None else noise.weight
+            flat[:, kept] = rng.poisson(exposure * np.maximum(flat[:, kept], 0)) / exposure
+        elif self.relative:
+            flat[:, kept] *= np.exp(noise.colour(self._white_noise(rng, count).reshape(count, -1)))
         else:
             flat[:, kept] += noise.colour(self._white_noise(rng, count).reshape(count, -1))
         return flat
@@ -71,41 +86,50 @@ class Resampler:
         length = self.block_size if self.scheme == "block" else 1
         starts = rng.integers(n_rows, size=(count, -(-n_rows // length), 1))
         picks = (starts + np.arange(length)).reshape(count, -1)[:, :n_rows] % n_rows
-        return (rows - rows.mean(axis=0))[picks]
+        return (rows - (rows.mean(axis=0) if self.centre is None else self.centre(rows)))[picks]
 
 
-def _data_of(inner: Any, y: Any, n_rows: int, arguments: dict[str, Any]) -> Data:
-    if hasattr(inner, "_data_state"):
-        return Data.from_state(inner._data_state)
-    target, mask = read_target(y, (n_rows,))
-    by_name = {name.rpartition("__")[2]: value for name, value in arguments.items()}
-    noise = read_noise(target, mask, by_name.get("sample_weight"), by_name.get("sigma"))
-    return Data(np.empty((n_rows, 0)), target, noise)
+def _robust_centre(loss: Loss, scale: float, rows: Array) -> Array:
+    """Where the loss balances each column. The mean would follow the outliers."""
+    centre = np.median(rows, axis=0)
+    for _ in range(0 if isinstance(loss, Absolute) else 30):
+        weight = loss.derivatives(rows, centre, np.array(scale))[2]
+        centre = np.sum(weight * rows, axis=0) / weight.sum(axis=0)
+    return centre
+
+
+def _restore_size(scheme: str, values: FittedValues, white: Array, dof: float) -> Array:
+    """Fitting shrinks residuals, most where a datum has most pull."""
+    if scheme != "pairs" and values.leverage is not None and values.adjusted is None:
+        if isinstance(values.loss, Absolute):
+            # Such a fit passes through some data, and moves each towards itself by this much.
+            pull = np.sqrt(np.pi / 2) * values.noise_level * values.leverage()
+            sides = np.where(np.abs(white) > 1e-6 * values.noise_level, np.sign(white), 0)
+            sides[sides == 0] = (-1) ** np.arange(np.sum(sides == 0))
+            return white + sides * pull
+        if scheme == "wild":
+            # A wild residual stays in its place, so its own leverage restores it: the HC3 rule.
+            return white / (1 - np.minimum(values.leverage(), 0.9))
+    return white * np.sqrt(white.size / dof) if dof > 0 else white
 
 
 def make_resampler(
-    scheme: str,
-    block_size: int | None,
-    seed: int,
-    fitted: Any,
-    X: Any,
-    y: Any,
-    arguments: dict[str, Any],
+    scheme: str, block_size: int | None, seed: int, values: FittedValues, n_params: int, y: Any
 ) -> Resampler:
-    inner, predicted = last_step(fitted), np.asarray(fitted.predict(X))
-    data, flat = _data_of(inner, y, len(predicted), arguments), flatten(predicted)
-    poisson = getattr(inner, "loss", None) == "poisson"
+    data, flat, loss = values.data, values.predicted, values.loss
+    poisson, observed = isinstance(loss, Poisson), flatten(data.y)
     if poisson and scheme not in ("pairs", "parametric"):
         raise ValueError(
             f"resample={scheme!r} would make negative counts. With loss='poisson' use "
             "resample='parametric' or 'pairs'."
         )
-    white = data.noise.whiten(flatten(data.y) - flat)
-    dof: float = white.size - len(parameters_of(fitted))
-    if scheme != "pairs":
-        dof = np.sum(getattr(inner, "dof_", dof))
+    with np.errstate(all="ignore"):
+        white = data.noise.whiten(
+            np.log(observed / flat) if values.noise_is_relative else observed - flat
+        )
+    dof = white.size - n_params if scheme == "pairs" else values.dof()
     needs_residuals = scheme != "pairs" and not (scheme == "parametric" and data.noise.known)
-    if needs_residuals and dof <= 0 and np.allclose(flat, flatten(data.y), 1e-7, 0):
+    if needs_residuals and dof <= 0 and np.allclose(flat, observed, 1e-7, 0):
         raise ValueError(
             f"The fit passes through all {len(data.y)} sample(s), so there are no residuals to "
             "resample. Pass sigma and use resample='parametric'."
@@ -117,14 +141,17 @@ def make_resampler(
             raise ValueError(f"block_size must be less than the {n_rows} rows; got {size}.")
         # Each parameter takes up about one block's worth of the slow variation.
         dof = max(white.size - (white.size - dof) * size, dof / 2)
-    # Fitting shrinks residuals, most where a datum has most pull. A wild residual stays in its
-    # place, so it is restored by its own leverage (the HC3 rule), and the others by the mean.
-    if scheme == "wild" and hasattr(inner, "_leverage") and data.x_variance is None:
-        white = white / (1 - np.minimum(inner._leverage(), 0.9))
-    elif dof > 0:
-        white = white * np.sqrt(white.size / dof)
-    level = 1.0 if data.noise.known else np.sqrt(np.mean(white**2))
-    return Resampler(scheme, seed, data, flat, white, level, size, poisson)
+    white = _restore_size(scheme, values, white, dof)
+    resampler = Resampler(
+        scheme, seed, data, flat, white, 1.0, size, poisson, values.noise_is_relative
+    )
+    resampler.mask, level = mask_of(y), float(np.sqrt(np.mean(white**2)))
+    if isinstance(loss, RobustLoss | Absolute):
+        level = values.noise_level
+        scale = values.loss_scale if data.noise.weight is None else level
+        resampler.centre = partial(_robust_centre, loss, scale)
+    resampler.noise_level = 1.0 if data.noise.known else level
+    return resampler
 
 
 @dataclass
@@ -143,6 +170,6 @@ class Jackknife:
     def size(self) -> int:
         return int(self.group_of_row.max()) + 1
 
-    def draw(self, part: slice) -> Resamples:
+    def draw(self, part: slice) -> DataSets:
         left_out = np.arange(part.start, part.stop)[:, None]
-        return None, 1.0 * ((self.group_of_row != left_out) & (self.group_of_row >= 0))
+        return DataSets(counts=1.0 * ((self.group_of_row != left_out) & (self.group_of_row >= 0)))

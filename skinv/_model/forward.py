@@ -2,15 +2,16 @@
 
 import math
 import time
-import warnings
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import numpy as np
 
-from .._data.noise import flatten
+from .._arguments import check_fits_in_memory
+from .._data.flat import flatten
 from .._parallel import count_workers, split, spread, worth_spreading
 from .._typing import Array
+from .._warnings import silenced
 from .calling import Caller, Convention
 from .reduction_guard import ReductionGuard
 
@@ -21,6 +22,7 @@ CHUNK_VALUES = 32_000
 _CONFIRMED_SETS = 50
 _BULK = 200
 _MESH_BUFFER = 1024
+_FEWER_AT_ONCE = "Use fewer chains, starts or trials at a time, or fewer data."
 
 
 class ForwardModel:
@@ -74,6 +76,8 @@ class ForwardModel:
         self.n_evaluations += count
         if count == 1:
             return self._plain(params)
+        if count > self._sets_per_call:
+            check_fits_in_memory("The model's values", (count, self.size), _FEWER_AT_ONCE)
         if self.layout is None:
             self.probe(params)
         if self.vectorized:
@@ -190,8 +194,7 @@ class ForwardModel:
         plain = self._plain(sets)
         if self.interrupted or not np.isfinite(plain).any():
             return
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+        with silenced():
             for layout in ("rows", "columns") if self.convention.vector else ("rows",):
                 try:
                     if self.agree(self._batched(sets, layout, not self._forced), plain):

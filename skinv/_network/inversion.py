@@ -17,6 +17,10 @@ from .network import Network
 
 _VALUES_PER_CHUNK = 60_000
 _COMPARED_SETS = 1000
+REMEDY = (
+    "Several parameter sets may give the same data, or the data may lie outside the bounds or the "
+    "noise that was trained for. Narrow the bounds, raise n_simulations, or use polish=True."
+)
 
 
 @dataclass

@@ -1,6 +1,5 @@
 """A small network that maps data to parameters: trained by scikit-learn, kept as arrays."""
 
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Self
@@ -8,8 +7,10 @@ from typing import Self
 import numpy as np
 from sklearn.neural_network import MLPRegressor
 
+from .._arguments import check_fits_in_memory
 from .._progress import Progress
 from .._typing import Array
+from .._warnings import silenced
 
 _MOST_COMPONENTS = 64
 _EPOCHS_PER_STAGE = 4
@@ -71,6 +72,11 @@ class Network:
             return cls.linear(add_noise(clean), outputs)
         centre, mean, scale = clean.mean(axis=0), outputs.mean(axis=0), outputs.std(axis=0) + 1e-150
         axes = _principal_axes(clean - centre, float(np.std(add_noise(clean[:500]) - clean[:500])))
+        for size in zip(layers, layers[1:] + (len(held_out[0]),)):
+            # Training keeps the weights, their gradients, two moments and the best so far.
+            check_fits_in_memory(
+                "A layer in training", (3, *size), "Use smaller hidden_layer_sizes."
+            )
         model = MLPRegressor(
             hidden_layer_sizes=layers,
             activation="tanh",
@@ -86,11 +92,13 @@ class Network:
         while epochs < max_epochs and rate >= _LAST_RATE / 2:
             count = min(_EPOCHS_PER_STAGE, max_epochs - epochs)
             model.set_params(learning_rate_init=rate, max_iter=count)
-            with warnings.catch_warnings(action="ignore"):
+            with silenced():
                 model.fit(
                     ((add_noise(clean) - centre) @ axes).astype(np.float32),
                     targets if targets.shape[1] > 1 else targets[:, 0],
                 )
+            if len(model.loss_curve_) < epochs + count:
+                raise KeyboardInterrupt  # scikit-learn turns Ctrl-C into a warning
             weights = [axes, *(w.copy() for w in model.coefs_[:-1]), model.coefs_[-1] * scale]
             biases = [
                 np.zeros(0),

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from .._data.flat import unflatten
 from .._data.losses import Absolute
-from .._data.noise import unflatten
 from .._model.calling import Caller, Convention
 from .._nonlinear.objective import Objective
 from .._nonlinear.problem import Problem

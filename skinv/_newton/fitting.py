@@ -90,11 +90,11 @@ def _persist(objective: Objective, start: Array, settings: Settings, solution: S
             solution.continue_with(rows[better], other.take(np.flatnonzero(better)))
 
 
-def typical_residual(objective: Objective, theta: Array, n_exact: int = 0) -> Array:
-    """The median size of each problem's residuals, as a column, without the `n_exact` least."""
-    data = slice(0, objective.n_data)
-    size = np.abs(objective.target - objective.values(theta))[:, data]
-    weight = np.broadcast_to(1.0 if objective.weight is None else objective.weight, size.shape)
+def median_size(objective: Objective, residual: Array, weight: Array, n_exact: int) -> Array:
+    """Of each problem's residuals, as a column, without the `n_exact` least."""
+    data, size = slice(0, objective.n_data), np.abs(residual)
+    weight = np.broadcast_to(weight, size.shape)
+    size = np.where(weight > 0, size, 0)
     order = np.argsort(np.where(weight > 0, size, np.inf), axis=1)
     order = order[:, min(n_exact, objective.n_data - 1) :]
     size, weight = np.take_along_axis(size, order, 1), np.take_along_axis(weight, order, 1)
@@ -104,6 +104,12 @@ def typical_residual(objective: Objective, theta: Array, n_exact: int = 0) -> Ar
     # Where most residuals vanish, the scale still must not.
     least = np.maximum(1e-9 * size.mean(1), 1e-14 * np.abs(objective.target[:, data]).mean(1))
     return np.fmax(np.fmax(median, least), 1e-100)[:, None]
+
+
+def typical_residual(objective: Objective, theta: Array, n_exact: int = 0) -> Array:
+    residual = (objective.target - objective.values(theta))[:, : objective.n_data]
+    weight = np.ones(1) if objective.weight is None else objective.weight
+    return median_size(objective, residual, weight, n_exact)
 
 
 def _minimise_absolute(

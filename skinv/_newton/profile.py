@@ -25,9 +25,9 @@ def profile(
 
 
 def profile_interval(
-    objective: Objective, theta: Array, width: Array, rise: float
+    objective: Objective, theta: Array, width: Array, rise: Array
 ) -> tuple[Array, float]:
-    """Where each profile has risen by `rise`, of shape (n_free, 2), and the least rise seen.
+    """Where each profile has risen by its `rise`, of shape (n_free, 2), and the least rise seen.
 
     `width` is a first guess at each half-width. All the ends are searched together.
     """
@@ -50,7 +50,7 @@ def profile_interval(
         position = np.where(distance[rows] >= room[rows], bound[rows], position)
         cost, found = profile(objective, places[:, rows], held[rows], position)
         lowest = min(lowest, float((cost - least).min()))
-        level = np.sqrt(np.maximum(cost - least, 0) / rise)
+        level = np.sqrt(np.maximum(cost - least, 0) / rise[held[rows]])
         inside, outside = rows[level < 1], rows[level >= 1]
         inner[inside], inner_level[inside] = distance[inside], level[level < 1]
         outer[outside], outer_level[outside] = distance[outside], level[level >= 1]

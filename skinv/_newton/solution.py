@@ -6,6 +6,7 @@ from typing import Self
 
 import numpy as np
 
+from .._arguments import check_fits_in_memory
 from .._typing import Array
 
 
@@ -19,6 +20,8 @@ class Status(IntEnum):
 
 
 _MOST_WITH_ROOT = 500
+_MOST_PATH_VALUES, _LEAST_PATH_POINTS = 1_000_000, 16
+_FEWER_FITS = "Use fewer starts, or fewer parameters."
 _PER_PROBLEM = ("theta", "cost", "status", "n_iter", "degenerate", "root", "precision")
 
 
@@ -41,6 +44,8 @@ class Solution:
         size, count = theta.shape
         # Gradient methods take more parameters than a matrix could hold.
         columns = size if size <= _MOST_WITH_ROOT else 1
+        if count > 1:
+            check_fits_in_memory("The fits' covariances", (size, columns, count), _FEWER_FITS)
         return cls(
             theta.copy(),
             np.array(cost, dtype=float),
@@ -58,6 +63,8 @@ class Solution:
     def record(self, theta: Array, cost: float) -> None:
         self.path.append(theta.ravel().copy())
         self.history.append(float(cost))
+        if len(self.path) > max(_MOST_PATH_VALUES // max(theta.size, 1), _LEAST_PATH_POINTS):
+            del self.path[1:-1:2]
 
     def take(self, rows: Array) -> Self:
         taken = type(self)(*(getattr(self, name)[..., rows] for name in _PER_PROBLEM))

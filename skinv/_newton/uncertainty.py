@@ -3,14 +3,13 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.special import ndtri
 
 from .._data.losses import Absolute, Poisson, RobustLoss
 from .._nonlinear.objective import Objective
 from .._typing import Array
 from .differences import DEFAULT_GOAL, TIGHTEST_GOAL, Scales, best_slopes
-from .fitting import robust_std
 from .local_model import LocalModel
+from .robust import robust_moments
 from .solution import Solution
 
 
@@ -26,6 +25,7 @@ class Uncertainty:
     dof: Array
     dispersion: Array  # the rise in cost at one standard error
     noise_level: Array  # by which sigma is multiplied
+    inflation: Array | float = 1.0  # of each parameter's variance beyond what the cost's rise says
 
     @classmethod
     def unknown(cls, size: int, misfit: Array, n_used: int) -> "Uncertainty":
@@ -38,24 +38,6 @@ class Uncertainty:
     def stderr(self) -> Array:
         variance = self.dispersion * np.einsum("ijb,ijb->ib", self.root, self.root)
         return np.where(self.undetermined | np.isinf(self.dispersion), np.inf, np.sqrt(variance))
-
-
-def _robust_moments(
-    objective: Objective, values: Array, level: Array, known: bool
-) -> tuple[Array, Array]:
-    """The mean squared score and the mean curvature, as in Huber's formula for the covariance."""
-    assert objective.loss is not None
-    if isinstance(objective.loss, Absolute):
-        return np.ones_like(level), np.sqrt(2 / np.pi) / level
-    if known:
-        residual, weight = ndtri((np.arange(2000) + 0.5) / 2000)[None], np.ones((1, 2000))
-    else:
-        residual = (objective.target - values)[:, : objective.n_data]
-        weight = np.ones_like(residual) if objective.weight is None else objective.weight
-    score, curvature, _ = objective.loss.derivatives(residual, 0 * residual, objective.scale)
-    mean_curvature = (weight * curvature).sum(axis=1) / weight.sum(axis=1)
-    mean_square = (weight * score**2).sum(axis=1) / (weight > 0).sum(axis=1)
-    return mean_square + 0 * level, np.maximum(mean_curvature, 1e-3) + 0 * level
 
 
 def _information(objective: Objective, values: Array) -> Array:
@@ -75,8 +57,13 @@ def _information(objective: Objective, values: Array) -> Array:
 
 
 def _linearise(
-    objective: Objective, theta: Array, values: Array, information: Array | None
+    objective: Objective,
+    theta: Array,
+    values: Array,
+    information: Array | None,
+    excess: Array | None,
 ) -> tuple[Array, ...]:
+    """`excess` is the variance of each datum's score over its information, where that is uneven."""
     scales = Scales.guess(theta, objective.precision)
     for goal in (DEFAULT_GOAL, TIGHTEST_GOAL):
         slopes = best_slopes(objective, theta, values, scales, goal)
@@ -96,51 +83,61 @@ def _linearise(
     resolution = root.transpose(2, 0, 1) @ (seen @ data.transpose(1, 2, 0))
     null = np.where(undetermined[:, None], null, 0) / norm
     null = np.concatenate([null, np.eye(len(theta))[:, :, None] * ~responsive], axis=1)
-    return root, null, undetermined, resolution.transpose(1, 2, 0)
+    inflation = np.ones(theta.shape)
+    if excess is not None:
+        # The sandwich, in the coordinates in which the normal matrix is the identity.
+        filling = np.eye(len(theta)) + (seen * (excess - 1)[:, None]) @ seen.transpose(0, 2, 1)
+        squares, axes = np.linalg.eigh(np.nan_to_num(filling))
+        plain = (root**2).sum(axis=1)
+        root = np.einsum("ijb,bjk,bk->ikb", root, axes, np.sqrt(np.maximum(squares, 0)))
+        inflation = np.nan_to_num((root**2).sum(axis=1) / plain, nan=1.0)
+    return root, null, undetermined, resolution.transpose(1, 2, 0), inflation
 
 
 def assess(objective: Objective, solution: Solution, known: bool) -> Uncertainty:
     """`known` says that the objective is in units of the true noise, which is else estimated."""
     theta, loss = solution.theta, objective.loss
     size, count = theta.shape
-    counted = objective.factor if loss is None or objective.weight is None else objective.weight
-    n_used = objective.n_data if counted is None else (counted[:, : objective.n_data] > 0).sum(1)
+    n_used = objective.n_used
     root = np.empty((size, size, count))
     root[:] = solution.root
     null = np.zeros((size, 2 * size, count))
     undetermined = np.zeros(theta.shape, dtype=bool)
     resolution = np.eye(size)[:, :, None].repeat(count, axis=2)
     misfit, level = solution.cost.copy(), np.ones(count)
-    mean_square = curvature = np.ones(count)
+    dispersion, inflation = np.ones(count), np.ones(theta.shape)
+    estimated = np.full(count, not known)
 
     redo = np.isnan(root).any(axis=(0, 1)) | (objective.target.shape[1] > objective.n_data)
     rows = np.flatnonzero((redo | (loss is not None)) & np.isfinite(solution.cost))
     if rows.size:
         precision = max(objective.precision, solution.precision.max())
-        some, information = replace(objective.take(rows), precision=precision), None
+        some, information, excess = replace(objective.take(rows), precision=precision), None, None
         values = some.values(theta[:, rows])
         misfit[rows] = some.misfit(values)
         if isinstance(loss, RobustLoss | Absolute):
-            if not known:
-                level[rows] = robust_std(some, theta[:, rows])[:, 0]
-            mean_square, curvature = np.ones((2, count))
-            mean_square[rows], curvature[rows] = _robust_moments(some, values, level[rows], known)
-            information = curvature[rows, None]
+            moments = robust_moments(some, theta[:, rows], values, known)
+            information, level[rows], estimated[rows] = moments.curvature, *moments[2:]
+            weight = 1.0 if some.weight is None else some.weight
+            dispersion[rows] = (weight * moments.mean_square).sum(1) / (weight * information).sum(1)
+            if information.shape[1] > 1:
+                excess = moments.mean_square / information / dispersion[rows, None]
         elif loss is not None:
             information = _information(some, values)
         if information is not None and some.weight is not None:
             information = information * some.weight
         if size:
-            parts = _linearise(some, theta[:, rows], values, information)
-            for whole, part in zip((root, null, undetermined, resolution), parts):
+            parts = _linearise(some, theta[:, rows], values, information, excess)
+            for whole, part in zip((root, null, undetermined, resolution, inflation), parts):
                 whole[..., rows] = part
 
     dof = np.maximum((n_used - resolution.trace()).round(6), 0)
-    if known:
-        dispersion = mean_square / curvature
-    elif loss is None:
+    if loss is None and not known:
         dispersion = np.where(dof > 0, misfit / dof, np.inf)
         level = np.sqrt(dispersion)
-    else:
-        dispersion = np.where(dof > 0, mean_square / curvature * n_used / dof, np.inf)
-    return Uncertainty(root, null, undetermined, resolution, misfit, dof, dispersion, level)
+    elif loss is not None:
+        corrected = np.where(dof > 0, dispersion * n_used / dof, np.inf)
+        dispersion = np.where(estimated, corrected, dispersion)
+    return Uncertainty(
+        root, null, undetermined, resolution, misfit, dof, dispersion, level, inflation
+    )

@@ -8,10 +8,12 @@ from typing import Any, Self
 import numpy as np
 
 from .._arguments import check_option
-from .._arrays import as_finite, first_row
+from .._arrays import as_finite, as_numbers, first_row, mask_of
+from .._data.flat import flatten
 from .._data.losses import RESIDUAL_LOSSES
-from .._data.noise import Noise, flatten
+from .._data.noise import Noise
 from .._data.observations import Data
+from .._data.sigma import NoiseTerms, check_weights
 from .._model.calling import Convention
 from .._model.forward import ForwardModel
 from .._model.parameters import ParameterSpace
@@ -22,9 +24,31 @@ from .problem import Problem
 from .statement import Statement
 
 
-def read_variance(name: str, sigma: Any, shape: tuple[int, int]) -> Array:
+def _is_by_point(sigma_shape: tuple[int, ...], shape: tuple[int, ...]) -> bool:
+    count, width = shape
+    return sigma_shape != (width,) and sigma_shape in ((count,), (count, 1), shape, (*shape, width))
+
+
+def without_masked_points(name: str, sigma: Any, sample_weight: Any, shape: tuple[int, ...]) -> Any:
+    """The weights, with zero for the points whose error is masked."""
+    if (mask := mask_of(sigma)) is None:
+        return sample_weight
+    if not _is_by_point(mask.shape, shape):
+        raise ValueError(
+            f"{name} is masked, but has no row for each point. Mask rows of X instead."
+        )
+    weight = check_weights(1.0 if sample_weight is None else sample_weight, len(mask))
+    return weight * ~flatten(mask, 1).any(axis=1)
+
+
+def read_variance(name: str, sigma: Any, data: Data) -> Array:
     """In one of the forms that Adjustment takes. Zero marks an exact value."""
-    (count, width), values = shape, as_finite(name, sigma)
+    count, width = shape = data.X.shape
+    values = as_numbers(name, sigma)
+    if data.noise.keep is not None and _is_by_point(values.shape, shape):
+        values = values.copy()
+        values[np.setdiff1d(np.arange(count), data.row_of_value)] = 0
+    values = as_finite(name, values)
     if values.shape in ((), (width,), shape, (count,), (count, 1)):
         by_point = values.shape in ((count,), (count, 1)) and values.shape != (width,)
         if (values < 0).any():
@@ -99,9 +123,9 @@ class DistanceProblem(Problem):
         self._used = used.reshape(count, -1)[self.rows]
         own[kept] = 0.0 if self.exact else 1.0 if noise.std is None else noise.std**2
         own_variance: Array = own.reshape(count, -1)
-        if noise.cholesky is not None:
+        if noise.is_correlated:
             own_variance = np.eye(own.size)[None]
-            own_variance[0][np.ix_(used, used)] = noise.cholesky @ noise.cholesky.T
+            own_variance[0][np.ix_(used, used)] = noise.covariance()
         variances = (_weighted(part, self.rows, weight) for part in (data.x_variance, own_variance))
         self.adjustment = Adjustment(data.X[self.rows], *variances)
         places = (self.rows[:, None] * self._y.shape[1] + np.arange(self._y.shape[1])).ravel()
@@ -178,7 +202,7 @@ class DistanceProblem(Problem):
         return self._finish_jacobian(np.stack(columns, axis=1), params)
 
     def objective(
-        self, flat: Array | None = None, counts: Array | None = None, std: Array | None = None
+        self, flat: Array | None = None, counts: Array | None = None, own: NoiseTerms | None = None
     ) -> Objective:
         plain = super().objective(np.zeros((1, self._used.size)))
         parts = {part.name: getattr(plain, part.name) for part in fields(Objective)}

@@ -12,6 +12,7 @@ from .._data.losses import Loss
 from .._typing import EPS, Array
 
 _VALUES_PER_CALL = 100_000
+_BY_PROBLEM = ("target", "factor", "weight", "scale", "counts", "masked")
 
 
 def row_dot(a: Array, b: Array) -> Array:
@@ -39,8 +40,9 @@ class WorkingResiduals(NamedTuple):
 class Objective:
     """The first `n_data` values are predicted data; the rest are a prior's rows.
 
-    `target`, `factor`, `weight` and `scale` have a row for each problem, or one row for all.
-    `factor` multiplies the values; `weight` multiplies the terms of a `loss`.
+    `target` has a row for each problem; the arrays from `factor` to `scale` have that too, or one
+    row for all. `factor` multiplies the values, and `weight` the terms of a `loss`. Both allow for
+    `counts`: how often each datum occurs. Where `masked`, the model's value is ignored.
     """
 
     curves: Callable[[Array], Array]
@@ -51,6 +53,8 @@ class Objective:
     precision: float = EPS
     factor: Array | None = None
     weight: Array | None = None
+    counts: Array | None = None
+    masked: Array | None = None
     loss: Loss | None = None
     scale: Array = field(default_factory=lambda: np.ones((1, 1)))
     jacobian: Callable[[Array], Array] | None = None
@@ -59,7 +63,7 @@ class Objective:
 
     def take(self, rows: Array | slice) -> Self:
         """The objective of some of the problems."""
-        parts = {name: getattr(self, name) for name in ("target", "factor", "weight", "scale")}
+        parts = {name: getattr(self, name) for name in _BY_PROBLEM}
         if all(part is None or len(part) == 1 for part in parts.values()):
             return self
         return replace(self, **{name: _rows_of(part, rows) for name, part in parts.items()})  # type: ignore[arg-type]
@@ -70,7 +74,13 @@ class Objective:
 
     def common(self) -> Self | None:
         """One problem whose values, times `factor`, are those of all; None if there is none."""
-        return replace(self.take(slice(1)), factor=None)
+        return replace(self.take(slice(1)), factor=None) if self.masked is None else None
+
+    @property
+    def n_used(self) -> Array:
+        """How many data each problem has."""
+        count = self.n_data if self.counts is None else self.counts.sum(axis=1)
+        return np.broadcast_to(count, len(self.target))
 
     def points_per_call(self, values: Array) -> int:
         """How many arrays like `values` to compute at once."""
@@ -84,6 +94,8 @@ class Objective:
             values = self.curves(theta.reshape(len(theta), -1)).reshape(theta.shape[1:] + (-1,))
         if self.factor is not None:
             values *= self.factor
+        if self.masked is not None:
+            np.copyto(values[..., : self.n_data], self.target[:, : self.n_data], where=self.masked)
         return values
 
     def near(self, theta: Array, values: Array) -> Self:

@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 
 from .._arrays import first_row
+from .._data.flat import flatten
 from .._data.losses import Absolute, Loss, Poisson, RobustLoss
 from .._data.matrices import to_dense
-from .._data.noise import flatten
 from .._data.observations import Data
+from .._data.sigma import NoiseTerms
 from .._model.calling import Caller
 from .._model.forward import ForwardModel
 from .._model.parameters import ParameterSpace
@@ -44,8 +45,8 @@ class Problem:
             return
         if noise.known:
             raise ValueError(
-                "This loss is a likelihood that sets its own noise, so sigma has no meaning with "
-                "it. Leave sigma out; sample_weight still weighs rows."
+                "This loss is a likelihood that sets its own noise, so sigma and theory_cov have "
+                "no meaning with it. Leave them out; sample_weight still weighs rows."
             )
         if self.data.y.dtype.kind == "c":
             raise ValueError("Complex data not supported with this loss. Use loss='squared'.")
@@ -129,21 +130,28 @@ class Problem:
         return columns * space.slopes(params)[:, :, None]
 
     def objective(
-        self, flat: Array | None = None, counts: Array | None = None, std: Array | None = None
+        self, flat: Array | None = None, counts: Array | None = None, own: NoiseTerms | None = None
     ) -> Objective:
         """For the data, or for other data sets in the rows of `flat`.
 
-        `counts` and `std` give each set its own further weights and standard deviations.
+        `counts` repeats the values of each set. `own` is independent noise that differs between
+        the sets, for a problem that has none itself.
         """
         target = self.standardise(flatten(self.data.y)[None] if flat is None else flat)
-        n_data = target.shape[1]
+        n_data, factor, masked = target.shape[1], None, None
         weight = None if self.loss is None else self.data.noise.weight
-        weight = None if weight is None else weight[None]
-        factor = None if std is None else 1 / std
-        if counts is not None and self.loss is None:
-            factor = np.sqrt(counts) if factor is None else factor * np.sqrt(counts)
-        elif counts is not None:
+        if own is not None:
+            weight, factor = own.weight, None if own.std is None else np.atleast_2d(1 / own.std)
+            if own.used is not None:
+                masked = np.atleast_2d(~own.used)
+                # Every loss is defined at 1.
+                counts, target = 1.0 * ~masked, np.where(masked, 1.0, target)
+        weight = None if weight is None else np.atleast_2d(weight)
+        if counts is not None:
             weight = counts if weight is None else counts * weight
+            target = np.broadcast_to(target, (max(len(counts), len(target)), n_data))
+        if weight is not None and self.loss is None:
+            factor, weight = np.sqrt(weight) if factor is None else factor * np.sqrt(weight), None
         if factor is not None:
             target = target * factor
         if self.prior is not None:
@@ -159,6 +167,8 @@ class Problem:
             precision=self.model.convention.precision,
             factor=factor,
             weight=weight,
+            counts=counts,
+            masked=masked,
             loss=self.loss,
             scale=np.array([[0.0 if isinstance(self.loss, Absolute) else self.loss_scale or 0.0]]),
             jacobian=None if self.jac is None else self._jacobian,

@@ -4,8 +4,6 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Self
 
-import numpy as np
-
 from .._arguments import check_number, check_option
 from .._data.losses import RobustLoss, read_loss
 from .._data.observations import Data
@@ -54,8 +52,7 @@ class Statement:
         """p0, with a callable one applied to the rows that count."""
         if not callable(self.p0):
             return self.p0
-        rows = np.unique(data.row_of_value)
-        X, y = data.X[rows], data.y[rows]
+        X, y = data.used_rows()
         if X.shape[1] == 1:
             try:
                 return self.p0(X[:, 0].copy(), y.copy())
@@ -105,7 +102,7 @@ class Statement:
         return self.assemble(data, convention, space)
 
     def assemble(self, data: Data, convention: Convention, space: ParameterSpace) -> Problem:
-        width = data.y.size // len(data.y) if data.noise.keep is None else 1
+        width = data.y.size // len(data.y) if data.has_whole_rows else 1
         loss, scale = read_loss(self.loss, width), None
         if not (isinstance(self.loss_scale, str) and self.loss_scale == "auto"):
             scale = check_number("loss_scale", self.loss_scale)

@@ -12,8 +12,10 @@ from sklearn.utils import Tags
 from .._arguments import check_option
 from .._arrays import as_finite
 from .._base import FIT_REQUEST, SCORE_REQUEST, Estimator, score
-from .._data.noise import flatten
+from .._data.flat import flatten
 from .._data.observations import mask_rows
+from .._fitters.clones import CloneFitter, one_fit, refuse_counts_with_covariance, values_of_any
+from .._fitters.protocol import FitCall, Fits, FittedValues, Fitter
 from .._linear.fit import LinearFit, stack
 from .._linear.kernel import LinearData, read_kernel, read_linear_data
 from .._linear.problem import LinearProblem
@@ -64,7 +66,7 @@ class LinearRegressor(RegressorMixin, Estimator):
         self._check_arguments()
         with np.errstate(all="ignore"):
             data = read_linear_data(X, y, sample_weight, sigma, self.forward, self.n_params)
-            problems = self._problems(X, data)
+            problems = self._problems(X, data, **options)
             with Progress(type(self).__name__, verbose=getattr(self, "verbose", False)) as progress:
                 fits = list(self._solve_all(problems, progress, **options))
             sets = [
@@ -98,7 +100,7 @@ class LinearRegressor(RegressorMixin, Estimator):
         check_option("fit_intercept", self.fit_intercept, (True, False))
         check_option("positive", getattr(self, "positive", False), (True, False))
 
-    def _problems(self, X: Any, data: LinearData) -> list[LinearProblem]:
+    def _problems(self, X: Any, data: LinearData, **options: Any) -> list[LinearProblem]:
         size = data.kernel.shape[1]
         shape = read_shape(getattr(X, "model_shape", size) if self.shape is None else self.shape)
         if math.prod(shape) != size:
@@ -172,16 +174,32 @@ class LinearRegressor(RegressorMixin, Estimator):
         values, masked = self._apply(X, np.atleast_2d(self.params_))
         return mask_rows((values if self._several else values[..., 0]) + self.intercept_, masked)
 
-    @property
-    def _predicts_from_params(self) -> bool:
-        return not self.fit_intercept and not self._several
+    # The protocol FitsMany.
+
+    def _fitter(self, example: FitCall, own_sigma: bool) -> Fitter:
+        return CloneFitter.tried_on(self, example)
+
+    def _refitter(self, call: FitCall, counts: bool) -> Fitter:
+        refuse_counts_with_covariance(self, call, counts)
+        return CloneFitter.like(self, call, self._frozen())
+
+    def _as_fits(self, errors: bool) -> Fits:
+        intercepts: Any = np.ravel(self.intercept_) if self.fit_intercept else []
+        return one_fit(self, np.r_[self.coef_.ravel(), intercepts], errors, self._reason)
+
+    def _fitted_values(self, call: FitCall) -> FittedValues:
+        return values_of_any(self, call)
 
     def _predict_many(self, X: Any, params: Array) -> Array:
-        """Flat predictions, with a row for each row of `params`."""
-        return flatten(np.moveaxis(self._apply(X, params)[0], -1, 0), 1)
+        size, count = self.coef_.size, len(params)
+        values = self._apply(X, params[:, :size].reshape(-1, self.coef_.shape[-1]))[0]
+        values = values.reshape(*values.shape[:-1], count, -1)
+        if params.shape[1] > size:
+            values = values + params[:, size:]
+        return flatten(np.moveaxis(values, -2, 0), 1)
 
     def _frozen(self) -> Any:
-        """For BootstrapCI: with the alpha chosen here, since repeated rows would fool a rule."""
+        """A clone for resamples, with this alpha, since repeated rows would fool a rule."""
         frozen = clone(self)
         if isinstance(getattr(self, "alpha", None), str) and not self._several:
             frozen.set_params(alpha=float(self.alpha_))

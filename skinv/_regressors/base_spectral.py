@@ -1,6 +1,7 @@
 """What the estimators that filter singular components share: diagnostics on demand."""
 
 import pickle
+from collections.abc import Collection
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -9,7 +10,9 @@ import numpy as np
 from sklearn.utils import Bunch
 
 from .._data.matrices import is_operator
-from .._fitters.filter import FilterRefit
+from .._fitters.clones import names_of
+from .._fitters.filter import FilterFitter
+from .._fitters.protocol import FitCall, Fitter
 from .._linear.fit import LinearFit
 from .._linear.problem import LinearProblem
 from .._results.linear_components import components, curve_of_rule
@@ -24,6 +27,16 @@ from .._results.linear_state import StoredLinearFit, problem_state
 from .._typing import Array
 from .base import LinearRegressor
 
+_MOST_SHOWN = 100_000
+_ON_DEMAND = (
+    "covariance_",
+    "stderr_",
+    "dof_",
+    "singular_values_",
+    "picard_coefficients_",
+    "filter_factors_",
+)
+
 
 @dataclass(eq=False, repr=False, kw_only=True)
 class SpectralRegressor(LinearRegressor):
@@ -33,14 +46,15 @@ class SpectralRegressor(LinearRegressor):
 
     def _remember(self, problems: list[LinearProblem], fits: list[LinearFit]) -> dict[str, Any]:
         first = problems[0]
+        solvers = {id(fit.solver.problem): fit.solver for fit in fits if fit.solver is not None}
         return {
             "_kernel": first.source if is_operator(first.source) else first.kernel,
             "_positive": bool(self.positive),
             "_problem_states": [problem_state(problem) for problem in problems],
-            "_cache": {"problems": problems, "solvers": [fit.solver for fit in fits]},
+            "_cache": {"problems": problems, "solvers": solvers},
         }
 
-    def _problems(self, X: Any, data: Any) -> list[LinearProblem]:
+    def _problems(self, X: Any, data: Any, **options: Any) -> list[LinearProblem]:
         if not is_operator(data.kernel):
             # Diagnostics come later, when the user may have changed X.
             data.kernel = data.kernel.copy()
@@ -61,13 +75,19 @@ class SpectralRegressor(LinearRegressor):
         self._check_fitted()
         return StoredLinearFit(self)
 
-    def _refit(self, X: Any, y: Any, arguments: dict[str, Any], pairs: bool) -> FilterRefit | None:
-        """For BootstrapCI. Other rows, or a constraint, would need another factorisation."""
-        return (
-            None
-            if pairs or self._several or self._positive or self.fit_intercept
-            else FilterRefit(self)
+    def _refitter(self, call: FitCall, counts: bool) -> Fitter:
+        # Other rows, or a constraint, would need another factorisation.
+        if counts or self._several or self._positive or self.fit_intercept:
+            return super()._refitter(call, counts)
+        return FilterFitter.of(self._stored(), names_of(self))
+
+    def _costly_attributes(self) -> Collection[str]:
+        if "coef_" not in vars(self):
+            return ()
+        small = isinstance(self._kernel, np.ndarray) and (
+            self.coef_.size * max(self._kernel.shape) <= _MOST_SHOWN
         )
+        return () if small else _ON_DEMAND
 
     def covariance(self, kind: str = "noise") -> Array:
         """The covariance of the model. Parameters that `positive` holds at zero count as fixed.

@@ -77,7 +77,7 @@ class KaczmarzRegressor(IterativeRegressor):
         dense = (
             isinstance(problem.matrix, np.ndarray)
             or problem.fit_intercept
-            or problem.noise.cholesky is not None
+            or problem.noise.is_correlated
         )
         rows = to_dense(problem.matrix, _REMEDY) if dense else to_sparse(problem.matrix)
         if self.alpha:

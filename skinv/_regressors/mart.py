@@ -65,7 +65,7 @@ class MARTRegressor(IterativeRegressor):
     ) -> tuple[Method, dict[str, float]]:
         check_option("update", self.update, ("ratio", "em"))
         noise, other = problem.noise, "Use ConjugateGradientRegressor(positive=True)."
-        if problem.fit_intercept or noise.cholesky is not None:
+        if problem.fit_intercept or noise.is_correlated:
             raise ValueError(f"MART cannot take fit_intercept or a full covariance. {other}")
         if _has_negative_entry(problem.kernel, len(problem.mean)):
             raise ValueError(f"Negative values in data: MART needs a kernel without them. {other}")

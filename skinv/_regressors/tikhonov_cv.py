@@ -3,16 +3,18 @@
 from collections.abc import Iterator
 from dataclasses import KW_ONLY, dataclass, replace
 from numbers import Integral
-from typing import Any
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from sklearn.base import clone
 from sklearn.model_selection import check_cv
 
-from .._arguments import check_count
+from .._arguments import check_count, check_fits_in_memory
 from .._arrays import as_finite
+from .._base import FIT_REQUEST
 from .._data.matrices import largest_square
 from .._docs.regressors import document
+from .._fitters.protocol import FitCall, Fitter
 from .._iterative.nonnegative import NonNegativeSolver
 from .._iterative.tikhonov import Tikhonov
 from .._linear.fit import LinearFit
@@ -75,6 +77,8 @@ class TikhonovRegressorCV(SpectralRegressor):
     0.01
     """
 
+    __metadata_request__fit: ClassVar = FIT_REQUEST | {"groups": False}
+
     alphas: Any = None
     cv: Any = None
     _: KW_ONLY
@@ -84,6 +88,28 @@ class TikhonovRegressorCV(SpectralRegressor):
     n_jobs: int | None = None
     verbose: bool = False
 
+    def fit(
+        self, X: Any, y: Any, sample_weight: Any = None, sigma: Any = None, groups: Any = None
+    ) -> Self:
+        """Choose alpha, and find the model.
+
+        Parameters
+        ----------
+        X, y, sample_weight, sigma
+            As for `TikhonovRegressor`.
+        groups : array-like of shape (n,), optional
+            For a splitter such as ``GroupKFold``. With metadata routing, ask for it by
+            ``set_fit_request(groups=True)``.
+
+        Returns
+        -------
+        self
+            The fitted estimator.
+        """
+        if groups is not None and (self.cv is None or isinstance(self.cv, Integral)):
+            raise ValueError("groups needs a splitter that uses them, such as cv=GroupKFold(5).")
+        return self._fit(X, y, sample_weight, sigma, groups=groups)
+
     def _alphas(self, problem: LinearProblem) -> Array:
         if self.alphas is not None and not isinstance(self.alphas, Integral):
             alphas = as_finite("alphas", self.alphas).ravel()
@@ -91,6 +117,9 @@ class TikhonovRegressorCV(SpectralRegressor):
                 raise ValueError("alphas must hold at least one value, and none that is negative.")
             return alphas.copy()
         count = _DEFAULT_COUNT if self.alphas is None else check_count("alphas", self.alphas, 2)
+        check_fits_in_memory(
+            "The models of all alphas", (count, max(problem.kernel.shape)), "Try fewer alphas."
+        )
         top = largest_square(StandardForm(problem, problem.operator).operator()) or 1.0
         rough = (largest_square(problem.operator) or 1.0) / (
             largest_square(problem.regulariser.matrix) or 1.0
@@ -99,14 +128,16 @@ class TikhonovRegressorCV(SpectralRegressor):
         depth = 1e-12 if isinstance(problem.kernel, np.ndarray) else 1e-8
         return np.geomspace(depth * min(rough, top), 10 * top, count)
 
-    def _problems(self, X: Any, data: LinearData) -> list[LinearProblem]:
+    def _problems(self, X: Any, data: LinearData, **options: Any) -> list[LinearProblem]:
         if data.n_rows < 2:
             raise ValueError("Cross-validation needs more than one sample (row).")
         problems = super()._problems(X, data)
         folds = None
         if self.cv is not None:
             rows, width = np.arange(data.n_rows), data.kernel.shape[0] // data.n_rows
-            splits = check_cv(self.cv).split(rows[:, None], problems[0].data[0, ::width])
+            splits = check_cv(self.cv).split(
+                rows[:, None], problems[0].data[0, ::width], options["groups"]
+            )
             folds = [
                 [np.repeat(np.isin(rows, rows[part]), width) for part in pair] for pair in splits
             ]
@@ -178,6 +209,14 @@ class TikhonovRegressorCV(SpectralRegressor):
             fit = method.fit(target, Choice(alpha, notices))
             fit.fitted.update(alphas_=alphas, mse_path_=path)
             yield fit
+
+    def _refitter(self, call: FitCall, counts: bool) -> Fitter:
+        if not self._several:
+            # The frozen clone has no folds.
+            call = call._replace(
+                arguments={k: v for k, v in call.arguments.items() if k != "groups"}
+            )
+        return super()._refitter(call, counts)
 
     def _frozen(self) -> Any:
         if self._several:

@@ -74,6 +74,7 @@ def _describe_solution(
         "_null": errors.null[:, errors.null[:, :, 0].any(axis=0), 0],
         "_resolution": resolution,
         "_dispersion": float(errors.dispersion[0]),
+        "_inflation": np.ravel(errors.inflation),
         "_noise_known": known,
         "_noise_level": float(errors.noise_level[0]),
         "_n_used": n_used,

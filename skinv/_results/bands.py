@@ -4,8 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from .._data.noise import Noise, flatten, read_noise, unflatten
+from .._data.flat import flatten, unflatten
+from .._data.noise import Noise
 from .._data.observations import Data
+from .._data.sigma import read_noise
 from .._newton.differences import TIGHTEST_GOAL, best_slopes
 from .._nonlinear.problem import Problem
 from .._typing import Array

@@ -16,7 +16,9 @@ def parameter_intervals(fit: StoredFit, confidence_level: float, method: str) ->
         width = critical * fit.state.stderr_[space.free, None] / space.slopes(params)
         ends = np.clip(theta + width * [-1, 1], *space.box)
         if method == "profile" and 0 < rise < np.inf and len(theta):
-            ends, lowest = profile_interval(fit.problem().objective(), theta, width[:, 0], rise)
+            ends, lowest = profile_interval(
+                fit.problem().objective(), theta, width[:, 0], rise * fit.inflation
+            )
             if lowest < -0.01 * fit.state._dispersion:
                 warn(
                     "The profile found a lower misfit than the fit did, so the fit is not at "

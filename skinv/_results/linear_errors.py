@@ -71,7 +71,7 @@ def default_kind(fit: StoredLinearFit) -> str:
 
 
 def _check_square(fit: StoredLinearFit, what: str) -> None:
-    check_fits_in_memory(what, (fit.state.coef_.shape[-1],) * 2, _REMEDY)
+    check_fits_in_memory(what, fit.state.coef_.shape + fit.state.coef_.shape[-1:], _REMEDY)
 
 
 def model_covariance(fit: StoredLinearFit, kind: str) -> Array:
@@ -86,6 +86,7 @@ def model_covariance(fit: StoredLinearFit, kind: str) -> Array:
 
 
 def standard_errors(fit: StoredLinearFit) -> Array:
+    last: dict[Any, Array] = {}
 
     def compute(index: int) -> Array:
         if fit.of_set("solver_", index) == "fft" and not fit.state._positive:
@@ -95,7 +96,12 @@ def standard_errors(fit: StoredLinearFit) -> Array:
             )
             variance = np.full(solver.problem.n_rows, total / solver.problem.n_rows)
         else:
-            variance = np.sum(_error_root(fit, index, default_kind(fit)) ** 2, axis=1)
+            # Sets with the same noise and the same filter have the same errors.
+            key = id(fit.sets[index][0]), fit.of_set("_alpha", index), fit.of_set("_rank", index)
+            if fit.state._positive or key not in last:
+                last.clear()
+                last[key] = np.sum(_error_root(fit, index, default_kind(fit)) ** 2, axis=1)
+            variance = last[key]
         return np.sqrt(_noise_variance(fit, index) * variance)
 
     return fit.each(compute)

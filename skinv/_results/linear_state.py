@@ -34,7 +34,7 @@ def restore_problems(source: Any, states: list[dict[str, Any]]) -> list[LinearPr
     kernel, problems = read_kernel(source, test_adjoint=False)[0], []
     for state in states:
         parts: dict[str, Any] = {
-            "noise": Noise(**state["noise"]),
+            "noise": Noise.from_state(state["noise"]),
             "regulariser": Regulariser(**state["regulariser"]),
         }
         problems.append(LinearProblem(kernel, **state | parts, source=source))
@@ -73,14 +73,13 @@ class StoredLinearFit:
             return stack([compute(index) for index in range(len(self.sets))], self.state._several)
 
     def solver_of(self, index: int) -> Solver:
-        sets = self.sets
-        solvers = self._cache.setdefault("solvers", [None] * len(sets))
-        if solvers[index] is None:
-            solver = SOLVERS[self.of_set("solver_", index)](sets[index][0])
-            if solver.name == "krylov":
-                return solver  # Its vectors are too large to keep.
-            solvers[:] = [solver if p is sets[index][0] else s for (p, _), s in zip(sets, solvers)]
-        return solvers[index]
+        problem = self.sets[index][0]
+        solvers = self._cache.setdefault("solvers", {})
+        if (solver := solvers.get(id(problem))) is None:
+            solver = SOLVERS[self.of_set("solver_", index)](problem)
+            # A Krylov solver's vectors are too large to keep.
+            solvers[id(problem)] = None if solver.name == "krylov" else solver
+        return solver
 
     def spectrum(self, index: int) -> Spectrum:
         if ("spectrum", index) not in self._cache:

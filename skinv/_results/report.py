@@ -33,6 +33,14 @@ STOP_MESSAGES = {
     Status.BAD_START: "Not converged: the model or the data are not finite at the start.",
     Status.INTERRUPTED: "Not converged: interrupted. The result is the best point seen so far.",
 }
+NO_FREEDOM = (
+    "No degrees of freedom remain, so the noise level and the standard errors cannot be "
+    "estimated. Pass sigma, or more data."
+)
+UNDETERMINED = (
+    "The data do not determine every parameter, so some standard errors are infinite. Fix or "
+    "remove a parameter, or add a prior."
+)
 
 
 class Summary(str):
@@ -62,11 +70,7 @@ def stop_notices(
         )
         notices.append(Notice(message))
     if no_freedom:
-        message = (
-            "No degrees of freedom remain, so the noise level and the standard errors cannot be "
-            "estimated. Pass sigma, or more data."
-        )
-        notices.append(Notice(message))
+        notices.append(Notice(NO_FREEDOM))
     return notices
 
 

@@ -46,6 +46,11 @@ class StoredFit:
     def convention(self) -> Convention:
         return Convention(**self.state._convention_state)
 
+    @property
+    def inflation(self) -> Array:
+        """See `Uncertainty`. State version 1 has none."""
+        return np.broadcast_to(getattr(self.state, "_inflation", 1.0), len(self.space.free))
+
     def problem(self) -> Problem:
         problem = self.statement.assemble(self.data, self.convention, self.space)
         problem.loss_scale = self.state._loss_scale

@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from .._arguments import check_fits_in_memory
 from .._typing import Array
 from .landscape import Landscape, reflect
 
@@ -42,6 +43,7 @@ def anneal(
     step: float | None,
 ) -> tuple[Array, Array]:
     """The best theta of each chain, and the temperature at each step."""
+    check_fits_in_memory("temperatures_", (n_steps,), "Lower max_iter.")
     unit, cost = landscape.seeds(rng, _SEEDS_PER_CHAIN * n_chains)
     finite = np.sort(cost[np.isfinite(cost)])
     if temperature is None:

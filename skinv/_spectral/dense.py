@@ -119,11 +119,7 @@ class DenseSolver:
     def share_gram(self, whole: "DenseSolver", rows: Array) -> None:
         """For a fold: where rows are not mixed, its Gram matrix is a part of the whole one's."""
         problem = whole.problem
-        mixed = (
-            problem.fit_intercept
-            or whole.form.basis.null.size
-            or problem.noise.cholesky is not None
-        )
+        mixed = problem.fit_intercept or whole.form.basis.null.size or problem.noise.is_correlated
         if whole._is_wide and not mixed:
             self._gram = whole._gram.compress(rows, axis=0).compress(rows, axis=1)
 

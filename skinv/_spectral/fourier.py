@@ -19,7 +19,7 @@ def obstacle_to_fft(problem: LinearProblem) -> str | None:
         return "X must be a skinv.operators.Convolution with boundary='periodic'"
     if (
         noise.keep is not None
-        or noise.cholesky is not None
+        or noise.is_correlated
         or np.ptp(np.r_[noise.factor if noise.factor is not None else 1])
     ):
         return "all data must have the same sigma and weight"

@@ -5,8 +5,12 @@ from typing import Any
 import numpy as np
 from sklearn.utils import Bunch
 
-from .._arguments import check_number, make_generator
+from .._arguments import check_fits_in_memory, check_number, make_generator
 from .._typing import Array, Seed
+
+
+def check_size(*shape: int) -> None:
+    check_fits_in_memory("The problem", shape, "Ask for a smaller one.")
 
 
 def midpoints(low: float, high: float, count: int) -> Array:

@@ -8,7 +8,7 @@ from sklearn.utils import Bunch
 
 from .._arguments import check_count, check_option
 from .._typing import Array, Seed
-from ._common import midpoints, observe, observe_linear
+from ._common import check_size, midpoints, observe, observe_linear
 
 
 def sine_model(x: Array, m1: float, m2: float) -> Array:
@@ -39,7 +39,8 @@ def make_sine(n_samples: int = 40, *, noise: float = 0.4, random_state: Seed = N
     Bunch
         ``X``, ``data``, ``truth``, ``sigma``, ``forward``, and ``bounds`` for a search.
     """
-    x, truth = np.linspace(0, 1, check_count("n_samples", n_samples)), np.array([1.21, 1.54])
+    check_size(check_count("n_samples", n_samples))
+    x, truth = np.linspace(0, 1, n_samples), np.array([1.21, 1.54])
     parts = {"X": x, "truth": truth, "forward": sine_model, "bounds": [(0, 2), (0, 2)]}
     return observe(sine_model(x, *truth), noise, random_state, **parts)
 
@@ -109,7 +110,8 @@ def make_integral_equation(
     """
     check_option("name", name, _EQUATIONS)
     (low, high), kernel, solution = _EQUATIONS[name]
-    t = midpoints(low, high, check_count("n", n))
+    check_size(check_count("n", n), n)
+    t = midpoints(low, high, n)
     return observe_linear(
         kernel(t[:, None], t) * (high - low) / n, solution(t), noise, random_state, grid=t
     )

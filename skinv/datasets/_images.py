@@ -9,7 +9,7 @@ from .._arguments import check_count, check_number
 from .._arrays import as_finite
 from .._typing import Array, Seed
 from ..operators import Convolution, parallel_beam
-from ._common import midpoints, observe_linear
+from ._common import check_size, midpoints, observe_linear
 
 # The density added, the centre, the half-axes and the tilt of each ellipse of a head-like object.
 _ELLIPSES = [
@@ -27,7 +27,8 @@ def _image(image: Any, size: int) -> Array:
         if (given := as_finite("image", image)).ndim != 2:
             raise ValueError(f"image must be 2-D; got shape {given.shape}. Convert it to grey.")
         return given.copy()
-    axis = midpoints(-1, 1, check_count("size", size, 2))
+    check_size(check_count("size", size, 2), size, 2)
+    axis = midpoints(-1, 1, size)
     places, phantom = axis - 1j * axis[:, None], np.zeros((size, size))
     for density, centre, (across, along), tilt in _ELLIPSES:
         turned = (places - complex(*centre)) * np.exp(-1j * tilt)
@@ -67,6 +68,7 @@ def make_deblurring(
         ``X`` and ``kernel`` (an operator), flat ``data`` and ``truth``, ``sigma`` and ``shape``.
     """
     truth, reach = _image(image, size), int(np.ceil(4 * check_number("blur", blur)))
+    check_size(2 * reach + 1, 2 * reach + 1)
     profile = np.exp(-0.5 * (np.arange(-reach, reach + 1) / blur) ** 2)
     kernel = Convolution(np.outer(profile, profile) / profile.sum() ** 2, truth.shape, boundary)
     return observe_linear(kernel, truth.ravel(), noise, random_state, shape=truth.shape)

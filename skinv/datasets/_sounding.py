@@ -5,7 +5,7 @@ from sklearn.utils import Bunch
 
 from .._arguments import check_count
 from .._typing import Array, Seed
-from ._common import midpoints, observe, observe_linear
+from ._common import check_size, midpoints, observe, observe_linear
 
 _TOP_KM, _SCALE_HEIGHT_KM = 60.0, 7.0
 # The radiation constants, for wavenumbers in 1/cm and radiances in mW / (m2 sr 1/cm).
@@ -65,14 +65,15 @@ def make_radiative_transfer(
         ``X``, ``data``, ``truth`` in K, ``sigma``, the heights in km as ``grid``, and ``kernel``
         or ``forward``.
     """
-    heights = midpoints(0, _TOP_KM, check_count("n_layers", n_layers, 2))
+    check_size(check_count("n_channels", n_channels), check_count("n_layers", n_layers, 2))
+    heights = midpoints(0, _TOP_KM, n_layers)
     # The U.S. Standard Atmosphere.
     truth = np.interp(
         heights,
         [0, 11, 20, 32, 47, 51, 60],
         [288.15, 216.65, 216.65, 228.65, 270.65, 270.65, 245.45],
     )
-    peaks = np.linspace(2, 48, check_count("n_channels", n_channels))
+    peaks = np.linspace(2, 48, n_channels)
     if linear:
         return observe_linear(
             _layer_weights(peaks, n_layers), truth, noise, random_state, grid=heights
@@ -116,9 +117,10 @@ def make_helioseismology(
         ``X`` and ``kernel`` (rows of unit sum), ``data`` and ``truth`` in nHz, ``sigma``, and
         the fractional radii as ``grid``.
     """
-    radii = midpoints(0, 1, check_count("n_shells", n_shells, 2))
+    check_size(check_count("n_modes", n_modes), check_count("n_shells", n_shells, 2))
+    radii = midpoints(0, 1, n_shells)
     truth = 432 + 16 * (1 + np.tanh((radii - 0.7) / 0.04)) - 14 * np.exp((radii - 1) / 0.03)
-    degrees = np.rint(np.geomspace(1, 200, check_count("n_modes", n_modes)))
+    degrees = np.rint(np.geomspace(1, 200, n_modes))
     frequencies = 2 * np.pi * (1.5e-3 + 2.5e-3 * (np.arange(n_modes) * 0.618034 % 1))
     fine, angles = midpoints(0, 1, 20_000)[::-1], midpoints(0, np.pi / 2, 100 * n_shells)
     turning_speeds = frequencies * _SOLAR_RADIUS_KM / (degrees + 0.5)

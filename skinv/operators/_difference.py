@@ -1,16 +1,19 @@
 """Finite differences on a grid."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from .._arguments import check_count, check_option
+from .._arguments import check_count, check_fits_in_memory, check_option
 
 
 def read_shape(shape: Any) -> tuple[int, ...]:
-    return tuple(check_count("Each entry of shape", n) for n in np.atleast_1d(shape).tolist())
+    lengths = tuple(check_count("Each entry of shape", n) for n in np.atleast_1d(shape).tolist())
+    check_fits_in_memory("A model", lengths, "Use a coarser grid.")
+    return lengths
 
 
 def difference(
@@ -42,6 +45,8 @@ def difference(
     """
     lengths, order = read_shape(shape), check_count("order", order, 0)
     check_option("boundary", boundary, ("open", "periodic"))
+    entries = (math.prod(lengths), len(lengths) * (order + 1))
+    check_fits_in_memory("The differences' entries", entries, "Use a coarser grid.")
     if order == 0:
         return sparse.csr_array(sparse.identity(int(np.prod(lengths))))
     blocks = []

@@ -6,13 +6,14 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from .._arguments import check_count
+from .._arguments import check_count, check_fits_in_memory
 from .._arrays import as_finite
 from .._parallel import split
 from .._typing import Array
 from ._difference import read_shape
 
 _CROSSINGS_PER_CHUNK = 500_000
+_REMEDY = "Use fewer rays or cells, or a LinearOperator that stores no entries."
 
 
 def _trace(starts: Array, ends: Array, shape: tuple[int, ...]) -> tuple[Array, Array, Array]:
@@ -78,6 +79,9 @@ def straight_rays(
     starts, ends = (
         (points - edges[:, 0]) / np.diff(edges)[:, 0] * lengths for points in (starts, ends)
     )
+    # Each crossing of a grid line adds an entry.
+    crossings = np.abs(np.clip(ends, 0, lengths) - np.clip(starts, 0, lengths)).sum() + len(starts)
+    check_fits_in_memory("The kernel's entries", (int(crossings),), _REMEDY)
     blocks = []
     for part in split(len(starts), _CROSSINGS_PER_CHUNK // sum(lengths)):
         ray, cell, share = _trace(starts[part], ends[part], lengths)
@@ -115,12 +119,16 @@ def parallel_beam(
     lengths = read_shape(shape) * (2 if np.ndim(shape) == 0 else 1)
     if len(lengths) != 2:
         raise ValueError(f"shape must be that of an image; got {shape}.")
+    n_angles = check_count("angles", angles) if np.ndim(angles) == 0 else np.size(angles)
+    n_rays = max(lengths) if n_detectors is None else check_count("n_detectors", n_detectors)
+    entries = (n_angles, max(n_rays, min(n_rays, min(lengths)) * max(lengths)))
+    check_fits_in_memory("The kernel's entries", entries, _REMEDY)
     if np.ndim(angles) == 0:
-        angles = np.linspace(0, np.pi, check_count("angles", angles), endpoint=False)
+        angles = np.linspace(0, np.pi, n_angles, endpoint=False)
     turn, reach = as_finite("angles", angles).reshape(-1, 1, 1), float(np.hypot(*lengths))
     # The same parity as the image's width puts the upright rays through pixel centres.
     count = int(np.ceil(reach)) + (int(np.ceil(reach)) + lengths[1]) % 2
-    count = count if n_detectors is None else check_count("n_detectors", n_detectors)
+    count = count if n_detectors is None else n_rays
     across = np.concatenate([-np.sin(turn), np.cos(turn)], axis=2)
     along = reach * np.concatenate([np.cos(turn), np.sin(turn)], axis=2)
     centres = np.divide(lengths, 2) + (np.arange(count)[:, None] - (count - 1) / 2) * across

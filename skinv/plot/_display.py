@@ -1,11 +1,13 @@
 """What the displays share."""
 
+import re
+from contextlib import suppress
 from typing import Any, Self
 
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
-from .._many.inner import last_step
+from .._fitters.clones import last_step
 
 CHOSEN = {"color": "C3", "zorder": 5}
 
@@ -21,13 +23,29 @@ def pyplot() -> Any:
     return plt
 
 
+def _has(estimator: Any, attribute: str) -> bool:
+    """Without computing it."""
+    return attribute in vars(estimator) or hasattr(type(estimator), attribute)
+
+
+def literal(name: str) -> str:
+    """A name for a label. Dollar signs stand for themselves, unless they enclose sound TeX."""
+    from matplotlib.mathtext import MathTextParser
+
+    if re.search(r"\$[^$\s][^$]*\$", name) and re.search(r"\$[^$]*[\\^_][^$]*\$|\$\w\$", name):
+        with suppress(ValueError):
+            MathTextParser("path").parse(name)
+            return name
+    return re.sub(r"(?<!\\)\$", r"\\$", name)
+
+
 def fitted_with(estimator: Any, attribute: str, example: str) -> Any:
     """The estimator that has the attribute: this one, a pipeline's end, or a bootstrap's inner."""
     inner = last_step(estimator)
     check_is_fitted(inner)
-    if attribute not in dir(inner) and hasattr(inner, "estimator_"):
+    if not _has(inner, attribute) and hasattr(inner, "estimator_"):
         return fitted_with(inner.estimator_, attribute, example)
-    if attribute not in dir(inner):
+    if not _has(inner, attribute):
         raise TypeError(
             f"{type(inner).__name__} cannot give this plot. It needs one like {example}."
         )

@@ -5,11 +5,12 @@ from typing import Any, Self
 
 import numpy as np
 
-from .._data.noise import flatten, read_noise
+from .._data.flat import flatten
 from .._data.observations import read_target
-from .._many.inner import last_step
+from .._data.sigma import read_noise
+from .._fitters.clones import last_step
 from .._typing import Array
-from ._display import Display, fitted_with, panel_grid, pyplot
+from ._display import Display, fitted_with, literal, panel_grid, pyplot
 
 _CURVE_POINTS = 300
 
@@ -18,7 +19,7 @@ def _name_of(values: Any, default: str) -> str:
     name = (
         next(iter(values.columns)) if hasattr(values, "columns") else getattr(values, "name", None)
     )
-    return name if isinstance(name, str) else default
+    return literal(name) if isinstance(name, str) else default
 
 
 def _smooth_x(estimator: Any, X: Any) -> tuple[Array, Any]:

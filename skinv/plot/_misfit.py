@@ -6,7 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from .._arguments import check_count
+from .._arguments import check_count, check_fits_in_memory
 from .._model.bounds import index_of
 from .._newton.profile import profile
 from .._parallel import split
@@ -74,6 +74,7 @@ class MisfitSurfaceDisplay(Display):
         if len(rows) != 2:
             raise ValueError(f"A misfit surface needs two free parameters; got {len(rows)}.")
         indices, count = space.free[rows], check_count("n_points", n_points, 2)
+        check_fits_in_memory("The nodes", (len(space.names), count, count), "Lower n_points.")
         path, is_log = fit.path_[:, indices], space.is_log[indices]
         if ranges is None:
             reach = np.nan_to_num(4 * fit.stderr_[indices], posinf=0) + 0.2 * np.ptp(path, axis=0)
@@ -175,6 +176,9 @@ class ProfileDisplay(Display):
             check_count("n_points", n_points, 3),
         )
         indices = space.free[rows]
+        check_fits_in_memory(
+            "The fits", (len(rows), count, len(space.free) ** 2), "Lower n_points."
+        )
         centre, stderr = space.start[indices, None], fit.stderr_[indices, None]
         if not len(rows) or not ((stderr > 0) & (stderr < np.inf)).all():
             raise ValueError(
@@ -194,6 +198,7 @@ class ProfileDisplay(Display):
                 objective, theta.repeat(values.size, 1), np.repeat(rows, count), positions
             )[0]
             rise = (costs.reshape(values.shape) - objective.energy(theta)) / fit._dispersion
+            rise /= fit._stored().inflation[rows, None]
         names, parabola = (
             [space.names[index] for index in indices],
             ((values - centre) / stderr) ** 2,

@@ -1,0 +1,139 @@
+"""How an estimator is fitted to many data sets: what goes in, what comes out, and who does it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, Protocol, Self, runtime_checkable
+
+import numpy as np
+
+from .._data.losses import Loss
+from .._data.observations import Data
+from .._data.sigma import check_weights
+from .._typing import Array
+
+
+class FitCall(NamedTuple):
+    """The arguments of one call of `fit`, as a user would give them."""
+
+    X: Any
+    y: Any
+    arguments: dict[str, Any]
+
+
+@dataclass
+class DataSets:
+    """How each of many fits differs from one `FitCall`. Arrays have a first axis over the fits.
+
+    `X`, `y` and `sigma` replace the call's own, masks and all. `counts` says how often each row
+    occurs.
+    """
+
+    y: Array | None = None
+    sigma: Array | None = None
+    counts: Array | None = None
+    X: Array | None = None
+
+    def __len__(self) -> int:
+        return next(len(part) for part in vars(self).values() if part is not None)
+
+    def take(self, rows: Array | slice) -> Self:
+        return type(self)(*(None if part is None else part[rows] for part in vars(self).values()))
+
+    def call(self, index: int, base: FitCall) -> FitCall:
+        """The single fit that a set stands for. As weights, counts leave X whole and in order."""
+        X = base.X if self.X is None else self.X[index]
+        y = base.y if self.y is None else self.y[index]
+        arguments = dict(base.arguments)
+        if self.sigma is not None:
+            arguments["sigma"] = self.sigma[index]
+        if self.counts is not None:
+            weight = check_weights(arguments.get("sample_weight", 1.0), self.counts.shape[1])
+            arguments["sample_weight"] = weight * self.counts[index]
+        return FitCall(X, y, arguments)
+
+
+@dataclass
+class Fits:
+    """A row for each data set. `reasons` says, by row, why a fit failed or should be doubted.
+
+    Columns of `params` beyond the named parameters, such as an intercept, serve only to predict.
+    """
+
+    params: Array
+    stderr: Array
+    misfit: Array
+    converged: Array
+    degenerate: Array  # some parameter is not determined
+    reasons: dict[int, str] = field(default_factory=dict)
+
+    @classmethod
+    def failed(cls, count: int, width: int, reason: str | None = None) -> Self:
+        params, stderr = np.full((count, width), np.nan), np.full((count, width), np.nan)
+        flags = np.zeros(count, dtype=bool)
+        reasons = {} if reason is None else dict.fromkeys(range(count), reason)
+        return cls(params, stderr, np.full(count, np.nan), flags, flags.copy(), reasons)
+
+    def put(self, rows: Array | slice, other: "Fits") -> None:
+        for name in ("params", "stderr", "misfit", "converged", "degenerate"):
+            getattr(self, name)[rows] = getattr(other, name)
+        places = range(len(self.params))[rows] if isinstance(rows, slice) else rows
+        self.reasons.update((int(places[row]), reason) for row, reason in other.reasons.items())
+
+    def explain(self, flags: Any, reason: str) -> None:
+        """Give these rows a reason, unless they have one."""
+        self.reasons = dict.fromkeys(np.flatnonzero(flags).tolist(), reason) | self.reasons
+
+    def discard(self, flags: Any, reason: str) -> None:
+        if (rows := np.flatnonzero(flags)).size:
+            self.put(rows, self.failed(len(rows), self.params.shape[1], reason))
+
+
+class Fitter(Protocol):
+    """Fits data sets that differ from one call. It is all that a worker needs."""
+
+    @property
+    def names(self) -> list[str]: ...
+
+    @property
+    def width(self) -> int:
+        """The columns of `Fits.params`."""
+
+    @property
+    def sets_per_task(self) -> int: ...
+
+    def __call__(self, sets: DataSets, errors: bool) -> Fits:
+        """Without `errors`, `stderr` and `misfit` may be NaN. It may raise for one set's sake."""
+
+
+@dataclass
+class FittedValues:
+    """What a bootstrap needs of a fit, to draw other data like its own. `predicted` is flat."""
+
+    data: Data
+    predicted: Array
+    dof: Callable[[], float]
+    leverage: Callable[[], Array] | None = None
+    loss: Loss | None = None
+    loss_scale: float = 1.0
+    noise_level: float = 1.0
+    noise_is_relative: bool = False
+    adjusted: Array | None = None  # the points on the theory, where X has errors too
+
+
+@runtime_checkable
+class FitsMany(Protocol):
+    """What an estimator offers to BatchInverter and BootstrapCI."""
+
+    def _fitter(self, example: FitCall, own_sigma: bool) -> Fitter:
+        """For fresh fits, perhaps each with its own sigma. Wrong arguments raise here."""
+
+    def _refitter(self, call: FitCall, counts: bool) -> Fitter:
+        """For resamples of the call that made this fit, with `counts` or with new data."""
+
+    def _as_fits(self, errors: bool) -> Fits:
+        """This fit, as one row."""
+
+    def _fitted_values(self, call: FitCall) -> FittedValues: ...
+
+    def _predict_many(self, X: Any, params: Array) -> Array:
+        """Flat predictions, with a row for each row of `Fits.params`."""

@@ -1,0 +1,81 @@
+"""The errors under a robust loss, from the mean curvature and the mean squared score.
+
+As for the squared loss, a datum's variance is taken to be inverse to its weight.
+"""
+
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from .._data.losses import Absolute, Loss, RobustLoss
+from .._nonlinear.objective import Objective, row_dot
+from .._typing import Array
+from .fitting import MAD_TO_STD, median_size
+
+_RATIOS = np.geomspace(1e-6, 1e8, 1400)
+_OUTLIER_CHANCE = 0.01
+
+
+class Moments(NamedTuple):
+    """The first two have a row for each problem, and one column or one for each datum."""
+
+    curvature: Array
+    mean_square: Array
+    level: Array  # of the noise, for a weight of 1
+    estimated: Array  # the moments come from the residuals, and not from sigma
+
+
+@cache
+def _gaussian_table(kind: type[RobustLoss]) -> tuple[Array, Array]:
+    """The logarithms of both moments at unit scale, for noise of each size in `_RATIOS`."""
+    z = (np.arange(1500) + 0.5) / 200
+    density = np.exp(-(z**2) / 2)
+    residual = _RATIOS[:, None] * z
+    score = kind().derivatives(residual, np.zeros(1), np.ones(1))[0]
+    # Integrating by parts spares the curvature, which may be a narrow spike.
+    moments = (score * z / _RATIOS[:, None], score**2)
+    curvature, mean_square = (np.log(moment @ density / density.sum()) for moment in moments)
+    return curvature, mean_square
+
+
+def _gaussian_moments(loss: Loss, std: Array, scale: Array) -> tuple[Array, Array]:
+    if isinstance(loss, Absolute):
+        return np.sqrt(2 / np.pi) / std, np.ones(std.shape)
+    place = np.log(std / scale)
+    tables = _gaussian_table(type(loss))
+    curvature, mean_square = (np.exp(np.interp(place, np.log(_RATIOS), t)) for t in tables)
+    return curvature, mean_square * np.minimum(scale, std / _RATIOS[0]) ** 2
+
+
+def robust_moments(objective: Objective, theta: Array, values: Array, known: bool) -> Moments:
+    """Known noise is believed, unless the residuals refute it and show larger errors."""
+    loss, scale = objective.loss, objective.scale
+    assert loss is not None
+    residual = (objective.target - values)[:, : objective.n_data]
+    counts = np.broadcast_to(1.0 if objective.counts is None else objective.counts, residual.shape)
+    weight = np.ones((1, 1)) if objective.weight is None else objective.weight / counts
+    weight = np.where(weight > 0, weight, np.nanmax(weight, axis=1, keepdims=True))
+    even = bool((weight == weight[:, :1]).all())
+    weight = weight[:, :1] if even else weight
+    white = np.where(counts > 0, residual * np.sqrt(weight), 0)
+    level = MAD_TO_STD * median_size(objective, white, counts, len(theta))
+
+    if even and not isinstance(loss, Absolute):
+        score, bend, _ = loss.derivatives(residual, 0 * residual, scale)
+        share = counts / counts.sum(axis=1, keepdims=True)
+        curvature = np.maximum(row_dot(share, bend), 1e-3)[:, None]
+        mean_square = row_dot(share, score**2)[:, None]
+    else:
+        curvature, mean_square = _gaussian_moments(loss, level / np.sqrt(weight), scale)
+    estimated = np.ones(len(residual), dtype=bool)
+    if known:
+        stated = _gaussian_moments(loss, np.ones_like(level) / np.sqrt(weight), scale)
+        dof = np.maximum(counts.sum(axis=1) - len(theta), 1)
+        estimated = row_dot(counts, white**2) > special.chdtri(dof, _OUTLIER_CHANCE)
+        estimated &= (mean_square / curvature**2).sum(1) > (stated[1] / stated[0] ** 2).sum(1)
+        curvature = np.where(estimated[:, None], curvature, stated[0])
+        mean_square = np.where(estimated[:, None], mean_square, stated[1])
+        level = np.ones_like(level)
+    return Moments(curvature, mean_square * weight, level[:, 0], estimated)

@@ -1,0 +1,185 @@
+"""Features of a fit, and a seeded problem with any of them, whose noise is what they state.
+
+A new argument joins `FEATURES`, and `make_case` learns what it means.
+"""
+
+from dataclasses import dataclass, field
+from itertools import combinations
+
+import numpy as np
+from common import SEARCHES
+
+import skinv
+
+N, N_SETS = 60, 3
+X = np.linspace(0, 4, N)
+TRUTH = np.array([60.0, 1.1, 20.0])
+BOX = {"a": (30, 120), "k": (0.4, 3), "c": (5, 40)}
+LAGS = np.abs(np.subtract.outer(range(N), range(N)))
+
+QUICK = {
+    "NewtonInverter": {},
+    "LevenbergMarquardtInverter": {},
+    "GradientInverter": {"tol": 1e-6},
+    "SimplexInverter": {"tol": 1e-4},
+    "GridSearchInverter": {"n_points": 4},
+    "MonteCarloInverter": {"n_trials": 16},
+    "AnnealingInverter": {"n_chains": 2, "max_iter": 150},
+    "GeneticInverter": {"n_islands": 1, "population_size": 6},
+    "MultiStartInverter": {"n_starts": 2},
+    "MetropolisInverter": {"n_chains": 24, "max_iter": 450},
+    "MLPInverter": {"hidden_layer_sizes": (), "n_simulations": 300, "polish": True},
+    "OrthogonalDistanceInverter": {"tol": 1e-6},
+    "LinearizedInverter": {},
+}
+FEATURES = {
+    "estimator": list(QUICK)[1:],
+    "loss": ["huber", "soft_l1", "cauchy", "absolute", "poisson", "callable"],
+    "sigma": ["scalar", "by row", "by value", "covariance", "by set", "by set and value"],
+    "mask": ["y", "x", "sigma"],
+    "sample_weight": [True],
+    "theory_cov": ["scalar", "matrix"],
+    "prior": [True],
+    "bounds": [True],
+    "log_params": [True],
+    "linear_params": [True],
+    "fixed": [True],
+    "responses": [True],
+    "complex": [True],
+}
+PAIRS = [
+    {first: one, second: other}
+    for first, second in combinations(FEATURES, 2)
+    for one in FEATURES[first]
+    for other in FEATURES[second]
+]
+
+
+def make_model(features):
+    def model(x, a, k, c):
+        values = a * np.exp(-k * x) + c
+        if "complex" in features:
+            values = values + 1j * (c - a * np.exp(-2 * k * x))
+        if "responses" in features:
+            values = np.stack([values, 0.5 * values + c], axis=-1)
+        return values
+
+    return model
+
+
+def gaussian_likelihood(y, predicted):
+    return ((y - predicted) / 1.5) ** 2
+
+
+@dataclass
+class Case:
+    """`sets` has a first axis over data sets, as has `sigma` if `sigma_by_set`."""
+
+    method: type
+    model: object
+    settings: dict = field(default_factory=dict)
+    x: object = None
+    sets: object = None
+    sigma: object = None
+    sigma_by_set: bool = False
+    weight: object = None
+
+    def estimator(self):
+        given = () if self.method is skinv.LinearizedInverter else (self.model,)
+        return self.method(*given, **self.settings)
+
+    def arguments(self, row):
+        sigma = self.sigma[row] if self.sigma_by_set else self.sigma
+        return self.x, self.sets[row], self.weight, sigma
+
+
+def _settings(name, features):
+    method, settings = getattr(skinv, name), dict(QUICK[name])
+    linearized = method is skinv.LinearizedInverter
+    rate = "b" if linearized else "k"
+    if not linearized:
+        settings["p0"] = [50, 1, 18]
+    if "random_state" in method.__dataclass_fields__:
+        settings["random_state"] = 0
+    if "bounds" in features or method in [*SEARCHES, skinv.MLPInverter]:
+        settings["bounds"] = {"a": BOX["a"]} if linearized else BOX
+    values = {
+        "loss": gaussian_likelihood if features.get("loss") == "callable" else features.get("loss"),
+        "theory_cov": 1.0 if features.get("theory_cov") == "scalar" else 0.4**LAGS,
+        "prior": skinv.GaussianPrior({"a": 58}, {"a": 25}),
+        "log_params": ["a"] if linearized else ["k"],
+        "linear_params": ["a", "c"],
+        "fixed": {rate: -0.3 if linearized else 1.1},
+    }
+    return method, settings | {key: values[key] for key in values.keys() & features.keys()}
+
+
+def _noise(rng, case, features, shape):
+    """Sets `case.sigma`, and draws real noise for each data set that agrees with it."""
+    form = features.get("sigma", "by value" if features.get("mask") == "sigma" else None)
+    by_row = (1,) + (N,) + (1,) * (len(shape) - 2)
+    std = {
+        "by row": rng.uniform(1, 2, by_row),
+        "by value": rng.uniform(1, 2, (1, *shape[1:])),
+        "by set": rng.uniform(1, 2, (N_SETS,) + (1,) * (len(shape) - 1)),
+        "by set and value": rng.uniform(1, 2, shape),
+    }.get(form, np.full((1,) * len(shape), 1.5))
+    correlation = 0.4**LAGS if form == "covariance" else np.eye(N)
+    case.sigma_by_set = form in ("by set", "by set and value")
+    case.sigma = {
+        None: None,
+        "scalar": 1.5,
+        "by row": std.ravel(),
+        "by value": std[0],
+        "covariance": 2.25 * correlation,
+        "by set": std.ravel(),
+        "by set and value": std,
+    }[form]
+
+    def draw(matrix):
+        white = rng.standard_normal(shape)
+        white /= white.std(axis=1, keepdims=True)
+        return np.einsum("ij,sj...->si...", np.linalg.cholesky(matrix), white)
+
+    theory = {"scalar": np.eye(N), "matrix": 0.4**LAGS}.get(features.get("theory_cov"))
+    weight = 1 if case.weight is None else case.weight.reshape(by_row)
+
+    def noise():
+        own = 0 if form is None and theory is not None else std * draw(correlation)
+        return (own + (0 if theory is None else draw(theory))) / np.sqrt(weight)
+
+    return noise, weight
+
+
+def _mask(rng, case, where):
+    """What is masked is also spoilt, so that a mask that is ignored shows."""
+    if where == "x":
+        case.x = np.ma.masked_invalid(np.where(np.arange(N) % 13 == 5, np.nan, X))
+        case.sets[:, 5::13] = 999
+    elif where == "sigma" and np.shape(case.sigma)[case.sigma_by_set :][:1] == (N,):
+        rows = (slice(None),) * case.sigma_by_set + (slice(5, None, 13),)
+        case.sigma = np.ma.array(case.sigma.copy())
+        case.sigma[rows], case.sets[:, 5::13] = np.ma.masked, 999
+    elif where is not None:
+        gaps = rng.random(case.sets.shape) < 0.08
+        if case.method is skinv.MLPInverter:
+            gaps[:] = gaps[0]
+        case.sets = np.ma.masked_invalid(np.where(gaps, np.nan, case.sets))
+
+
+def make_case(features, seed=0):
+    rng, model = np.random.default_rng(seed), make_model(features)
+    method, settings = _settings(features.get("estimator", "NewtonInverter"), features)
+    case = Case(method, model, settings, X)
+    clean = model(X, *((60, 0.3, 0) if method is skinv.LinearizedInverter else TRUTH))
+    if "sample_weight" in features:
+        case.weight = rng.uniform(0.5, 2, N) * (np.arange(N) != 7)
+    noise, weight = _noise(rng, case, features, (N_SETS, *clean.shape))
+    with np.errstate(all="ignore"):
+        if features.get("loss") == "poisson" and "complex" not in features:
+            sets = rng.poisson(weight * clean + np.zeros((N_SETS, *clean.shape))) / weight
+        else:
+            sets = clean + noise() + (1j * noise() if "complex" in features else 0)
+    case.sets = np.nan_to_num(sets, nan=999, posinf=999, neginf=999)
+    _mask(rng, case, features.get("mask"))
+    return case

@@ -1,0 +1,166 @@
+"""Every pair of features works in a batch and in a bootstrap, or is refused by name.
+
+Estimators that refit one resample at a time take the schemes in turn, with few resamples. Set
+SKINV_ALL_PAIRS=1 to run every scheme on them too.
+"""
+
+import os
+
+import numpy as np
+import pytest
+from common import LINEAR
+from numpy.testing import assert_allclose
+from pairs import FEATURES, PAIRS, X, make_case
+
+import skinv
+from skinv import BatchInverter, BootstrapCI
+
+RUNS = [
+    ("pairs", "percentile"),
+    ("residual", "basic"),
+    ("wild", "percentile"),
+    ("parametric", "percentile"),
+    ("block", "percentile"),
+    ("pairs", "bca"),
+]
+ENGINE = ("NewtonInverter", "LevenbergMarquardtInverter")
+EVERYTHING = bool(os.environ.get("SKINV_ALL_PAIRS"))
+
+
+def refusal(features):
+    """What the error must name, for features that cannot work together."""
+    method = getattr(skinv, features.get("estimator", "NewtonInverter"))
+    for name in ("loss", "theory_cov", "linear_params"):
+        if name in features and name not in method.__dataclass_fields__:
+            return name
+    if features.get("loss") in ("poisson", "callable"):
+        if method in (skinv.OrthogonalDistanceInverter, skinv.LinearizedInverter):
+            return "loss"
+        if "sigma" in features or features.get("mask") == "sigma":
+            return "sigma"
+        if "theory_cov" in features or "complex" in features:
+            return "theory_cov" if "theory_cov" in features else "Complex"
+    if method is skinv.LinearizedInverter and features.keys() & {"responses", "complex"}:
+        return "Complex.*several responses"
+    if method is skinv.OrthogonalDistanceInverter and features.get("sigma") == "covariance":
+        return "sigma_x"
+    return None
+
+
+def bootstrap_refusal(features, scheme, method):
+    estimator = features.get("estimator", "NewtonInverter")
+    if features.get("loss") == "poisson" and scheme not in ("pairs", "parametric"):
+        return f"{scheme}.*poisson"
+    if estimator == "OrthogonalDistanceInverter" and scheme in ("residual", "block"):
+        return f"{scheme}.*errors in X"
+    one_by_one = estimator not in (*ENGINE, "MLPInverter")
+    if features.get("sigma") == "covariance" and scheme == "pairs" and one_by_one:
+        return "covariance.*pairs"
+    return None
+
+
+def label(features):
+    return "+".join(key if value is True else f"{key}={value}" for key, value in features.items())
+
+
+def fit_first(case):
+    extra = {"sigma_x": 0.005} if case.method is skinv.OrthogonalDistanceInverter else {}
+    return case.estimator().fit(*case.arguments(0), **extra), extra
+
+
+POSSIBLE = [features for features in PAIRS if refusal(features) is None]
+
+
+@pytest.mark.parametrize("features", [f for f in PAIRS if refusal(f)], ids=label)
+def test_refused_by_name(features):
+    case = make_case(features)
+    with pytest.raises((TypeError, ValueError), match=refusal(features)):
+        case.estimator().fit(*case.arguments(0))
+
+
+# BatchInverter takes no weights. Those of its sets are their sigma.
+@pytest.mark.parametrize("features", [f for f in POSSIBLE if "sample_weight" not in f], ids=label)
+def test_a_batch_row_equals_the_single_fit(features):
+    case = make_case(features)
+    batch = BatchInverter(case.estimator(), case.x, case.sigma)
+    if case.method is skinv.MLPInverter and case.sigma_by_set:
+        with pytest.raises(ValueError, match="one sigma"):
+            batch.fit(case.sets)
+        return
+    batch.fit(case.sets)
+    assert batch.trusted_.all()
+    for row in (0, 2):
+        single = case.estimator().fit(*case.arguments(row))
+        assert (np.abs(batch.params_[row] - single.params_) <= 1e-3 * single.stderr_).all()
+        assert_allclose(batch.stderr_[row], single.stderr_, rtol=1e-3)
+        assert batch.misfit_[row] == pytest.approx(single.misfit_, rel=1e-4)
+
+
+def check_against_wald(boot, wald, slack):
+    widths = np.ptp(boot.conf_int(), axis=1) / 3.92
+    assert (widths[wald == 0] == 0).all()
+    ratios = np.array([boot.stderr_, widths])[:, wald > 0] / wald[wald > 0]
+    assert np.abs(np.log(ratios)).max() < np.log(slack), (boot.resample, boot.method, ratios)
+    low, high = boot.conf_int().T
+    assert (np.abs((low + high) / 2 - boot.params_) <= 2 * wald).all()
+
+
+@pytest.mark.parametrize("features", POSSIBLE, ids=label)
+def test_bootstrap_errors_are_near_the_wald_ones(features):
+    case, batched = make_case(features), features.get("estimator", ENGINE[0]) in ENGINE
+    single, extra = fit_first(case)
+    turn = POSSIBLE.index(features) % (len(RUNS) - 1)
+    runs = RUNS if batched or EVERYTHING else RUNS[turn : turn + 1]
+    count, slack = (100, 1.9) if batched else (16, 2.7)
+    # The median's errors are themselves uncertain.
+    slack *= 1.3 if features.get("loss") == "absolute" else 1
+    for scheme, method in runs:
+        boot = BootstrapCI(case.estimator(), count, scheme, method, random_state=0)
+        if expected := bootstrap_refusal(features, scheme, method):
+            with pytest.raises(ValueError, match=expected):
+                boot.fit(*case.arguments(0), **extra)
+        else:
+            check_against_wald(boot.fit(*case.arguments(0), **extra), single.stderr_, slack)
+
+
+KERNEL = np.exp(-np.outer(X, [0, 0.7, 3]))
+LINEAR_FEATURES = [{name: value} for name in ("sigma", "mask") for value in FEATURES[name]]
+
+
+@pytest.mark.filterwarnings("ignore:The best alpha")
+@pytest.mark.parametrize("method", LINEAR)
+@pytest.mark.parametrize("features", [*LINEAR_FEATURES, {"responses": True}], ids=label)
+def test_a_linear_batch_row_equals_the_single_fit(method, features):
+    case = make_case(features)
+    kernel = np.ma.array(KERNEL, mask=np.ma.getmaskarray(case.x)[:, None] | (KERNEL < 0))
+    estimator = method()
+    if "stop" in estimator.get_params():
+        estimator.set_params(stop=None, max_iter=20)
+    batch = BatchInverter(estimator, kernel, case.sigma)
+    if method is skinv.MARTRegressor and features.get("sigma") == "covariance":
+        with pytest.raises(ValueError, match="covariance"):
+            batch.fit(case.sets)
+        return
+    batch.fit(case.sets)
+    single = estimator.fit(kernel, *case.arguments(2)[1:])
+    assert_allclose(batch.params_[2], single.coef_.ravel(), rtol=1e-9)
+    assert_allclose(batch.stderr_[2], np.ravel(getattr(single, "stderr_", np.nan)), rtol=1e-9)
+
+
+@pytest.mark.parametrize("intercept", [False, True])
+@pytest.mark.parametrize(("scheme", "method"), RUNS)
+@pytest.mark.parametrize(
+    "features", [*LINEAR_FEATURES, {"responses": True}, {"sample_weight": True}], ids=label
+)
+def test_linear_bootstrap_errors_are_near_the_wald_ones(features, scheme, method, intercept):
+    case = make_case(features)
+    kernel = np.exp(-np.outer(X, [1.1, 4, 0][: 3 - intercept]))
+    kernel = np.ma.array(kernel, mask=np.ma.getmaskarray(case.x)[:, None] | (kernel < 0))
+    estimator = skinv.TikhonovRegressor(1e-6, fit_intercept=intercept)
+    boot = BootstrapCI(estimator, 40, scheme, method, random_state=0)
+    if features.get("sigma") == "covariance" and scheme == "pairs":
+        with pytest.raises(ValueError, match="covariance.*pairs"):
+            boot.fit(kernel, *case.arguments(0)[1:])
+        return
+    boot.fit(kernel, *case.arguments(0)[1:])
+    check_against_wald(boot, boot.estimator_.stderr_.ravel(), 2.5)
