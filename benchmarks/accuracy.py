@@ -3,6 +3,7 @@
 import os
 import sys
 import warnings
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -27,9 +28,9 @@ def digits(found, certified):
     return -np.log10(np.abs(found / certified - 1).max() + 1e-16)
 
 
-def by_curve_fit(problem, start):
+def by_curve_fit(problem, start, **options):
     try:
-        params, covariance = curve_fit(problem.model, problem.X, problem.y, start)
+        params, covariance = curve_fit(problem.model, problem.X, problem.y, start, **options)
     except RuntimeError:
         return np.full((2, len(start)), np.nan)
     return params, np.sqrt(np.diag(covariance))
@@ -42,7 +43,9 @@ def by_newton(problem, start):
 
 def certified():
     problems = [public_data.nist_nonlinear(name) for name in public_data.NIST_MODELS]
-    for name, solve in (("NewtonInverter", by_newton), ("curve_fit", by_curve_fit)):
+    tight = partial(by_curve_fit, ftol=1e-15, xtol=1e-15, gtol=1e-15, maxfev=100_000)
+    solvers = {"NewtonInverter": by_newton, "curve_fit": by_curve_fit}
+    for name, solve in (solvers | {"curve_fit with tight tolerances": tight}).items():
         found = np.array(
             [
                 list(map(digits, solve(p, start), (p.params, p.stderr)))

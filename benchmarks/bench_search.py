@@ -97,12 +97,27 @@ def _solve_nist(solve):
     return time.perf_counter() - began, solved
 
 
-def _by_scipy(method):
-    def solve(problem):
-        def squares(m):
-            return np.nan_to_num(np.sum((problem.model(problem.X, *m) - problem.y) ** 2), nan=1e300)
+def _by_scipy(method, helped):
+    """With `helped` the peer has what ours have: logarithmic coordinates, and a Newton polish."""
 
-        return method(squares, problem.box, seed=0).fun
+    def solve(problem):
+        box = np.array(problem.box)
+        signs, ends = np.sign(box[:, 0]), np.sort(np.log(np.abs(box))) if helped else box
+
+        def residuals(place):
+            m = signs * np.exp(place) if helped else place
+            return np.clip(
+                np.nan_to_num(problem.model(problem.X, *m) - problem.y, nan=1e100), -1e100, 1e100
+            )
+
+        found = method(lambda place: np.sum(residuals(place) ** 2), ends, seed=0)
+        if not helped:
+            return found.fun
+        tight = {"ftol": 1e-15, "xtol": 1e-15, "gtol": 1e-15, "x_scale": "jac"}
+        polished = optimize.least_squares(
+            residuals, np.clip(found.x, *ends.T), bounds=ends.T, **tight
+        )
+        return min(found.fun, 2 * polished.cost)
 
     return _solve_nist(solve)
 
@@ -111,7 +126,8 @@ def nist_from_a_box():
     if not os.environ.get("SKINV_DATA"):
         return
     peers = (optimize.differential_evolution, optimize.dual_annealing)
-    seconds, count, name = min((*_by_scipy(peer), peer.__name__) for peer in peers)
+    seconds, count, peer = min(((*_by_scipy(p, True), p) for p in peers), key=lambda run: run[0])
+    unhelped = _by_scipy(peer, False)[1]
     for method in (skinv.MultiStartInverter, skinv.AnnealingInverter, skinv.GeneticInverter):
 
         def solve(problem, method=method):
@@ -119,5 +135,6 @@ def nist_from_a_box():
             return search.fit(problem.X, problem.y).misfit_
 
         (mine, solved), memory = _solve_nist(solve), peak_megabytes(lambda s=solve: _solve_nist(s))
-        accuracy = f"solves {solved} of 27; the peer {count}"
-        yield Row(f"NIST from a box, {method.__name__}", name, seconds / mine, 1, accuracy, memory)
+        accuracy = f"solves {solved} of 27; the peer {count}, and {unhelped} at its defaults"
+        task, name = f"NIST from a box, {method.__name__}", f"{peer.__name__}, with equal help"
+        yield Row(task, name, seconds / mine, 1, accuracy, memory)

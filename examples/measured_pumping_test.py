@@ -36,6 +36,10 @@ boot = BootstrapCI(estimator, n_resamples=2000, random_state=0).fit(X, drawdown)
 print(f"T = {T:.1f} m2/day, 95% interval {T_ends[0]:.1f} to {T_ends[1]:.1f}")
 print(f"S = {S:.3e}, 95% interval {S_ends[0]:.3e} to {S_ends[1]:.3e}")
 
+# Huber's loss discounts the early readings, which Theis's solution fits worst.
+robust = BootstrapCI(estimator.set_params(loss="huber"), random_state=0).fit(X, drawdown)
+print("\nWith Huber's loss:", robust.summary(), sep="\n")
+
 _, ax = plt.subplots(layout="constrained")
 for well in rows:
     days = np.geomspace(well[0, 1], well[-1, 1], 100)

@@ -3,8 +3,10 @@
 import os
 import pickle
 import time
+import warnings
 from asyncio import CancelledError
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import nullcontext
 from functools import cache
 from typing import Any, TypeVar
 
@@ -83,14 +85,16 @@ def spread(
     form = "generator" if get_active_backend()[0].supports_return_generator else "list"
     # Where it cannot start workers, loky runs the tasks in this process.
     context = get_config(), os.getpid() if _is_local() else None
-    done, attempts = 0, 0
+    done, attempts, threads = 0, 0, getattr(get_active_backend()[0], "uses_threads", False)
     while done < len(tasks):
         packed, before = np.frombuffer(stream, np.uint8), done
         calls = (delayed(_run_packed)(function, packed, task, *context) for task in tasks[done:])
         try:
-            for result in Parallel(n_jobs=n_jobs, return_as=form)(calls):
-                done += 1
-                yield result
+            # Libraries that set warning filters race each other in threads, and leave some behind.
+            with warnings.catch_warnings() if threads else nullcontext():
+                for result in Parallel(n_jobs=n_jobs, return_as=form)(calls):
+                    done += 1
+                    yield result
         except (Exception, CancelledError) as error:
             # Scattered data die with their worker, and Dask then cancels the tasks that need them.
             attempts = attempts + 1 if done == before else 1

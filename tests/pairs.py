@@ -8,6 +8,7 @@ from itertools import combinations
 
 import numpy as np
 from common import SEARCHES
+from scipy.special import ndtri
 
 import skinv
 
@@ -24,10 +25,10 @@ QUICK = {
     "SimplexInverter": {"tol": 1e-4},
     "GridSearchInverter": {"n_points": 4},
     "MonteCarloInverter": {"n_trials": 16},
-    "AnnealingInverter": {"n_chains": 2, "max_iter": 150},
+    "AnnealingInverter": {"n_chains": 2, "max_iter": 300},
     "GeneticInverter": {"n_islands": 1, "population_size": 6},
     "MultiStartInverter": {"n_starts": 2},
-    "MetropolisInverter": {"n_chains": 24, "max_iter": 450},
+    "MetropolisInverter": {"n_chains": 64, "max_iter": 450},
     "MLPInverter": {"hidden_layer_sizes": (), "n_simulations": 300, "polish": True},
     "OrthogonalDistanceInverter": {"tol": 1e-6},
     "LinearizedInverter": {},
@@ -137,8 +138,9 @@ def _noise(rng, case, features, shape):
     }[form]
 
     def draw(matrix):
-        white = rng.standard_normal(shape)
-        white /= white.std(axis=1, keepdims=True)
+        # Sizes are spread evenly along x, so that no draw is quiet where it matters most.
+        shares = (0.618034 * np.arange(N).reshape(by_row) + rng.random((N_SETS, 1, *shape[2:]))) % 1
+        white = ndtri(0.5 + 0.495 * shares) * rng.choice([-1, 1], shape)
         return np.einsum("ij,sj...->si...", np.linalg.cholesky(matrix), white)
 
     theory = {"scalar": np.eye(N), "matrix": 0.4**LAGS}.get(features.get("theory_cov"))

@@ -78,6 +78,9 @@ def nist_nonlinear(name):
     text, table = path.read_text(), np.loadtxt(path, skiprows=60)
     rows = np.array([row.split() for row in re.findall(r"^\s+b\d+ =(.*)$", text, re.M)], float)
     certified = rows[:, 2]
+    # Each side spans two decades, and the answer lies off its centre, a fifth to nine tenths out.
+    rng = np.random.default_rng(list(name.encode()))
+    centres = certified * 10 ** (rng.uniform(0.2, 0.9, len(rows)) * rng.choice([-1, 1], len(rows)))
     return SimpleNamespace(
         model=NIST_MODELS[name],
         X=table[:, 1:].squeeze(),
@@ -86,7 +89,7 @@ def nist_nonlinear(name):
         params=certified,
         stderr=rows[:, 3],
         squares=float(re.search(r"Residual Sum of Squares:\s+(\S+)", text)[1]),
-        box=[tuple(sorted((value / 10, value * 10))) for value in certified],
+        box=[tuple(sorted((value / 10, value * 10))) for value in centres],
     )
 
 

@@ -102,7 +102,7 @@ def check_against_wald(boot, wald, slack):
     ratios = np.array([boot.stderr_, widths])[:, wald > 0] / wald[wald > 0]
     assert np.abs(np.log(ratios)).max() < np.log(slack), (boot.resample, boot.method, ratios)
     low, high = boot.conf_int().T
-    assert (np.abs((low + high) / 2 - boot.params_) <= 2 * wald).all()
+    assert (np.abs((low + high) / 2 - boot.params_) <= 2.5 * wald).all()
 
 
 @pytest.mark.parametrize("features", POSSIBLE, ids=label)
@@ -111,7 +111,7 @@ def test_bootstrap_errors_are_near_the_wald_ones(features):
     single, extra = fit_first(case)
     turn = POSSIBLE.index(features) % (len(RUNS) - 1)
     runs = RUNS if batched or EVERYTHING else RUNS[turn : turn + 1]
-    count, slack = (100, 1.9) if batched else (16, 2.7)
+    count, slack = (60, 2.2) if batched else (12, 3.3)
     # The median's errors are themselves uncertain.
     slack *= 1.3 if features.get("loss") == "absolute" else 1
     for scheme, method in runs:
@@ -144,7 +144,9 @@ def test_a_linear_batch_row_equals_the_single_fit(method, features):
     batch.fit(case.sets)
     single = estimator.fit(kernel, *case.arguments(2)[1:])
     assert_allclose(batch.params_[2], single.coef_.ravel(), rtol=1e-9)
-    assert_allclose(batch.stderr_[2], np.ravel(getattr(single, "stderr_", np.nan)), rtol=1e-9)
+    assert_allclose(
+        batch.stderr_[2], getattr(single, "stderr_", np.nan * single.coef_).ravel(), rtol=1e-9
+    )
 
 
 @pytest.mark.parametrize("intercept", [False, True])

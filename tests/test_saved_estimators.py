@@ -55,6 +55,8 @@ def fit_one(name):
 def answers(estimator):
     """What its stored state lets an estimator say."""
     X = np.c_[SINE.X, SINE.data] if hasattr(estimator, "theory") else SINE.X
+    if hasattr(estimator, "estimator_") and not hasattr(estimator.estimator_, "conf_int"):
+        X = X[:, None]
     questions = {
         "predict": (KERNEL if hasattr(estimator, "coef_") else X,),
         "predict_interval": (X, 0.9, "prediction"),
@@ -72,14 +74,22 @@ def answers(estimator):
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
-@pytest.mark.parametrize("version", range(1, STATE_VERSION + 1))
-def test_saved_estimators_give_their_answers(version):
-    for estimator, expected in joblib.load(FOLDER / f"version_{version}.joblib"):
+@pytest.mark.parametrize("path", sorted(FOLDER.glob("*.joblib")), ids=lambda path: path.stem)
+def test_saved_estimators_give_their_answers(path):
+    for estimator, expected in joblib.load(path):
         found = answers(estimator)
         for question, answer in expected.items():
             assert_allclose(
                 found[question], answer, rtol=1e-4, atol=1e-8, err_msg=f"{estimator} {question}"
             )
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_version_1_bootstraps_and_batches_are_whole():
+    """These kept a clone of each resample, or one Cholesky factor for all values."""
+    *others, (batch, _) = joblib.load(FOLDER / "version_1_many.joblib")
+    assert all(estimator.summary() for estimator, _ in others)
+    assert batch.trusted_.tolist() == [True, False] and batch.message_[0] == "Converged."
 
 
 def test_a_newer_state_is_refused():

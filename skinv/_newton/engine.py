@@ -28,8 +28,9 @@ from .local_model import Factor, LocalModel
 from .solution import Solution, Status
 from .step import Outlook, Points, advance, rounding_floor, slight_gain
 
-# Jacobian entries in one block of problems: enough to hide Python's cost, few enough for the cache.
-_BLOCK_VALUES = 250_000
+# Jacobian entries in one block of problems: enough to hide Python's cost, and few enough that the
+# allocator reuses their memory.
+_BLOCK_VALUES = 150_000
 _ROUGH_TOL, _ROUGH_ITERATIONS = 1e-7, 25
 _PATIENCE = 25
 # Damping remembers for a while how strong each parameter was, so that none runs off as it fades.
