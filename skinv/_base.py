@@ -82,8 +82,10 @@ class Estimator(BaseEstimator):
         if state.get("_state_version", STATE_VERSION) > STATE_VERSION:
             raise ValueError("This estimator was saved by a newer skinv. Upgrade skinv to load it.")
         if state.get("_state_version") == 1:
+            saved = state.keys()
             state = state | {"_state_version": STATE_VERSION, "_reason": None}
             self._migrate(state)
+            state["_fitted_names"] = [*state["_fitted_names"], *state.keys() - saved]
         super().__setstate__(state)
 
     def _migrate(self, state: dict[str, Any]) -> None:

@@ -15,6 +15,7 @@ LAYERS = [
     ["_model"],
     ["_nonlinear", "_linear"],
     ["_newton", "_spectral"],
+    ["_starts"],
     ["_search", "_iterative"],
     ["_network"],
     ["_results"],

@@ -330,6 +330,7 @@ def test_analytic_jacobian_is_checked(method):
         build(method, line, jac=jac(2)).fit(X, Y)
 
 
+@pytest.mark.filterwarnings("ignore:The (fit is worse|misfit is far too large)")
 @every
 def test_profile_at_a_bound(method):
     fit = build(method, lambda x, a: a * x, bounds=(0, np.inf if method in LOCAL else 10))

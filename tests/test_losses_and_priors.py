@@ -149,9 +149,11 @@ def test_profile_without_an_end():
     assert fit.conf_int(method="profile")[0, 1] == np.inf
 
 
+@pytest.mark.filterwarnings("ignore:The (fit is worse|misfit is far too large)")
 def test_summary():
     text = NewtonInverter(line).fit(X + 100, Y, sigma=0.01).summary()
-    for part in ("chi-square 1400", "AIC 1404", "BIC 1403.2", "a and b: -0.9999", "too large"):
+    # The deviance is 1400 + 5 log(2 pi 0.01^2).
+    for part in ("chi-square 1400", "AIC 1367.14", "BIC 1366.36", "a and b: -0.9999", "too large"):
         assert part in text
 
 

@@ -65,6 +65,7 @@ def test_linearised_fit_is_a_straight_line(model, reweight):
     assert_allclose(fit.fit(x, -y).predict(x), -np.exp(log_a + b * abscissa))
 
 
+@pytest.mark.filterwarnings("ignore:The (fit is worse|misfit is far too large)")
 def test_reweighting_undoes_the_transform():
     y = 2 * np.exp(-0.8 * T) + np.random.default_rng(0).normal(0, 0.02, 40)
     best = NewtonInverter(lambda t, a, b: a * np.exp(b * t)).fit(T, y, sigma=0.02)

@@ -21,6 +21,7 @@ RUNS = [
     ("wild", "percentile"),
     ("parametric", "percentile"),
     ("block", "percentile"),
+    ("residual", "studentized"),
     ("pairs", "bca"),
 ]
 ENGINE = ("NewtonInverter", "LevenbergMarquardtInverter")

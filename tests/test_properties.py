@@ -117,6 +117,7 @@ def test_row_order_and_batching_do_not_matter(method, model, seed):
         assert_same_fit(fit_curve(make(method, model, vectorized=False), x, y, sigma), reference)
 
 
+@pytest.mark.filterwarnings("ignore:The (fit is worse|misfit is far too large)")
 @pytest.mark.filterwarnings("ignore:.*does not reproduce")
 @pytest.mark.parametrize("method", CURVES)
 @quick
@@ -191,7 +192,7 @@ def any_problem(method, seed):
     if method is skinv.BatchInverter:
         return (
             method(skinv.NewtonInverter(decay), x, sigma),
-            {"X": np.array([y, 2 * y])},
+            {"X": np.array([y, y + 1])},
             "transform",
         )
     if method is skinv.ImplicitInverter:
@@ -200,7 +201,15 @@ def any_problem(method, seed):
         estimator = seeded(method(skinv.NewtonInverter(decay), 20, "wild"))
     else:
         estimator = method() if method is skinv.LinearizedInverter else make(method, decay)
-    return estimator, {"X": x, "y": y + 0.2, "sigma": sigma}, "predict"
+    return (
+        estimator,
+        {
+            "X": x,
+            "y": y + 0.2,
+            "sigma": 10 * sigma if method is skinv.LinearizedInverter else sigma,
+        },
+        "predict",
+    )
 
 
 EVERYTHING = [name for name in skinv.__all__ if hasattr(getattr(skinv, name), "fit")]

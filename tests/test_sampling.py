@@ -32,6 +32,7 @@ def test_unknown_noise_gives_students_intervals():
         assert_allclose(*(np.ptp(f.predict_interval(T, kind=kind), 1) for f in (fit, exact)), 0.06)
 
 
+@pytest.mark.filterwarnings("ignore:The (fit is worse|misfit is far too large)")
 @pytest.mark.parametrize("log", [True, False])
 def test_flat_likelihood_shows_the_null_density(log):
     sampler = MetropolisInverter(

@@ -10,7 +10,7 @@ from scipy.special import xlogy
 from .._arguments import check_option
 from .._typing import EPS, Array
 
-_LEAST_COUNT = 1e-140
+LEAST_COUNT = 1e-140
 
 
 class Loss(ABC):
@@ -93,13 +93,13 @@ class Poisson(Loss):
         near = y * (excess - np.log1p(excess))
         far = f - y + xlogy(y, y) - xlogy(y, f)
         return np.where(
-            f < _LEAST_COUNT * (y > 0),
+            f < LEAST_COUNT * (y > 0),
             np.nan,
             2 * np.where((y > 0) & (np.abs(excess) < 0.5), near, far),
         )
 
     def derivatives(self, y: Array, f: Array, scale: Array) -> tuple[Array, Array, Array]:
-        cautious = 1 / np.maximum(f, _LEAST_COUNT)
+        cautious = 1 / np.maximum(f, LEAST_COUNT)
         return y * cautious - 1, y * cautious**2, cautious
 
 
@@ -124,17 +124,27 @@ class UserLoss(Loss):
             out[row] = np.ravel(misfit)
         return out.reshape(shape)
 
+    def _differences(self, y: Array, f: Array, here: Array, step: Array) -> tuple[Array, Array]:
+        above, below = self.value(y, f + step, step), self.value(y, f - step, step)
+        return (below - above) / (4 * step), (above - 2 * here + below) / (2 * step**2)
+
     def derivatives(self, y: Array, f: Array, scale: Array) -> tuple[Array, Array, Array]:
         residual = y - f
         spread = np.mean(np.abs(residual), axis=-1, keepdims=True)
         step = np.maximum(1e-4 * spread, EPS**0.75 * np.abs(f)) + 1e-150
-        here, above, below = (self.value(y, f + shift, scale) for shift in (0, step, -step))
-        if not np.isfinite(above + below).all():
-            # Many likelihoods end at zero; stay on this side of it.
-            step = np.where(np.isfinite(above + below), step, 1e-4 * np.abs(f) + 1e-150)
-            above, below = self.value(y, f + step, scale), self.value(y, f - step, scale)
-        score = np.nan_to_num((below - above) / (4 * step))
-        curvature = np.nan_to_num((above - 2 * here + below) / (2 * step**2))
+        here = self.value(y, f, scale)
+        score, curvature = self._differences(y, f, here, step)
+        if (small := np.abs(f) < 1e4 * step).any():
+            # Many likelihoods end at zero, and change on the scale of the prediction itself.
+            fine = np.where(small, 1e-4 * np.abs(f) + 1e-150, step)
+            fine_score, fine_curvature = self._differences(y, f, here, fine)
+            rounding = (
+                30 * EPS * (np.abs(here) + np.abs(fine_score) * (np.abs(y) + np.abs(f))) / fine
+            )
+            better = ~(np.abs(score - fine_score) <= rounding) & np.isfinite(fine_score)
+            step, score = np.where(better, fine, step), np.where(better, fine_score, score)
+            curvature = np.where(better, fine_curvature, curvature)
+        score, curvature = np.nan_to_num(score), np.nan_to_num(curvature)
         secant = np.abs(score) / np.maximum(np.abs(residual), step)
         cautious = np.where(np.abs(residual) > step, secant, np.maximum(curvature, secant))
         return score, curvature, cautious

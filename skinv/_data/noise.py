@@ -44,6 +44,12 @@ class Noise:
     def is_correlated(self) -> bool:
         return self.blocks is not None
 
+    @property
+    def is_uniform(self) -> bool:
+        return (
+            self.blocks is None and self.weight is None and (self.std is None or not self.std.ndim)
+        )
+
     def _by_block(self, values: Array, apply: Callable[[Array, Array], Array]) -> Array:
         """`apply` takes a factor, and vectors as columns."""
         assert self.blocks is not None

@@ -43,6 +43,23 @@ class Data:
         size = flatten(self.y).size
         return self.noise.select(np.arange(size) // (size // len(self.y)))
 
+    @cached_property
+    def response_of_value(self) -> Array | None:
+        """None for one real response. The parts of a complex one count as two."""
+        if self.y.ndim == 1 and self.y.dtype.kind != "c":
+            return None
+        size = flatten(self.y).size
+        return self.noise.select(np.arange(size) % (size // len(self.y)))
+
+    @cached_property
+    def order_of_values(self) -> Array:
+        """Each response in turn, along x; or along the rows, which correlated noise follows."""
+        along_x = self.X.shape[1] == 1 and not self.noise.is_correlated
+        keys = [self.X[self.row_of_value, 0] if along_x else self.row_of_value]
+        return np.lexsort(
+            keys if self.response_of_value is None else [*keys, self.response_of_value]
+        )
+
     @property
     def has_whole_rows(self) -> bool:
         """Whether every row counts with all of its values, or with none."""

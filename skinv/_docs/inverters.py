@@ -7,8 +7,8 @@ forward : callable
     ``f(x, a, b, ...)`` or ``f(X, m)``: the predicted data, of shape (n,) or (n, k), real or
     complex. Write it for one parameter set; batching is automatic.
 p0 : sequence, dict or callable, optional
-    The start, or ``p0(X, y)`` that returns it. Where it is silent: the signature's defaults,
-    else a point inside the bounds, else 1.
+    The start, or ``p0(X, y)`` that returns it. Where it is silent the signature's defaults
+    serve, and the rest is searched for.
 """
 
 PARAMETERS = """
@@ -92,6 +92,8 @@ dof_ : float
     Data used, less the effective number of parameters.
 converged_ : bool
     False comes with a ``ConvergenceWarning``.
+trusted_ : bool
+    Whether the fit gave no warning.
 message_ : str
     Why the fit stopped, and any reason to doubt it.
 n_iter_ : int

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
+from scipy import linalg
 from sklearn import get_config
 from sklearn.base import clone
 from sklearn.pipeline import Pipeline
@@ -19,7 +20,7 @@ from .._model.failures import describe_failure, is_failure
 from .._newton.solution import Status
 from .._results.report import STOP_MESSAGES
 from .._typing import Array
-from .protocol import DataSets, FitCall, Fits, FitsMany, FittedValues
+from .protocol import DataSets, Errors, FitCall, Fits, FitsMany, FittedValues
 
 
 def last_step(estimator: Any) -> Any:
@@ -50,7 +51,7 @@ def fit_inner(estimator: Any, call: FitCall) -> Any:
     return fitted
 
 
-def one_fit(fit: Any, params: Array, errors: bool, reason: str | None = None) -> Fits:
+def one_fit(fit: Any, params: Array, errors: Errors, reason: str | None = None) -> Fits:
     """A row from the attributes that this fit has."""
     fits = Fits.failed(1, len(params), reason)
     fits.params[0], fits.converged[0] = params, np.all(getattr(fit, "converged_", True))
@@ -60,6 +61,11 @@ def one_fit(fit: Any, params: Array, errors: bool, reason: str | None = None) ->
         with suppress(TooLargeError):
             stderr = np.ravel(getattr(fit, "stderr_", ()))
             fits.stderr[0, : len(stderr)] = stderr
+        covariance: Any = getattr(fit, "covariance_", None) if errors > Errors.STDERR else None
+        if np.ndim(covariance) > 1:
+            # Data sets that are fitted apart have one each.
+            blocks = covariance.reshape(-1, *covariance.shape[-2:])
+            fits.covariance = linalg.block_diag(*blocks)[None]
     fits.explain(~fits.converged, "Not converged.")
     return fits
 
@@ -80,7 +86,7 @@ def names_of(estimator: Any) -> list[str]:
     return getattr(last_step(estimator), "param_names_", [f"m[{index}]" for index in range(count)])
 
 
-def fits_of(estimator: Any, errors: bool) -> Fits:
+def fits_of(estimator: Any, errors: Errors) -> Fits:
     inner = last_step(estimator)
     if isinstance(inner, FitsMany):
         return inner._as_fits(errors)
@@ -100,17 +106,17 @@ class CloneFitter:
     @classmethod
     def like(cls, fitted: Any, call: FitCall, template: Any = None) -> Self:
         """For clones of `template`, by default of the fitted estimator itself."""
-        width = fits_of(fitted, False).params.shape[1]
+        width = fits_of(fitted, Errors.NONE).params.shape[1]
         return cls(clone(fitted) if template is None else template, call, names_of(fitted), width)
 
     @classmethod
     def tried_on(cls, estimator: Any, example: FitCall) -> Self:
         return cls.like(fit_inner(clone(estimator), example), example)
 
-    def _fit(self, sets: DataSets, index: int, errors: bool) -> Fits:
+    def _fit(self, sets: DataSets, index: int, errors: Errors) -> Fits:
         return fits_of(fit_inner(clone(self.template), sets.call(index, self.base)), errors)
 
-    def __call__(self, sets: DataSets, errors: bool) -> Fits:
+    def __call__(self, sets: DataSets, errors: Errors) -> Fits:
         fits = Fits.failed(len(sets), self.width)
         for index in range(len(sets)):
             try:

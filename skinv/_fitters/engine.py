@@ -1,6 +1,6 @@
 """Many data sets at once, on the Newton engine."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any, Self
@@ -12,20 +12,24 @@ from .._data.flat import flatten, unflatten
 from .._data.noise import Noise
 from .._data.observations import Data, read_data
 from .._data.sigma import check_weights, is_covariance, read_noise_terms
-from .._model.parameters import read_start
+from .._model.parameters import Origin, is_extreme, read_start
 from .._newton.checks import check_jacobian, linear_mask
 from .._newton.differences import best_slopes
 from .._newton.engine import Settings
 from .._newton.fitting import fit, robust_std, with_absolute_loss
 from .._newton.solution import Solution, Status
-from .._newton.uncertainty import assess
+from .._newton.uncertainty import Uncertainty, assess
+from .._newton.verdict import judge
 from .._nonlinear.objective import Objective
 from .._nonlinear.problem import Problem
 from .._nonlinear.statement import Statement
-from .._results.report import NO_FREEDOM, STOP_MESSAGES, UNDETERMINED
+from .._results.report import NO_FREEDOM, STOP_MESSAGES, UNDETERMINED, VERDICTS
 from .._results.stored_fit import StoredFit
+from .._starts.batch import starts_for_batch
+from .._starts.local import MOST_SEARCHED, search_starts
 from .._typing import Array
-from .protocol import DataSets, FitCall, Fits
+from .clones import CloneFitter
+from .protocol import DataSets, Errors, FitCall, Fits, Fitter
 
 RESAMPLE_TOL = 1e-5
 _VALUES_PER_TASK, _LOOPED_SETS_PER_TASK = 400_000, 32
@@ -33,6 +37,7 @@ _COVARIANCE_VALUES_PER_TASK = 2_000_000
 NOT_FINITE = "The data hold NaN or inf that is not masked."
 NO_DATA = "Every value is masked."
 _BAD_SIGMA = "sigma is zero, negative, NaN or inf at a value that is not masked."
+_FAULTS_OF_DATA = (NOT_FINITE, NO_DATA, _BAD_SIGMA, NO_FREEDOM)
 
 
 def flat_sets(y: Array) -> tuple[Array, Array | None]:
@@ -57,6 +62,7 @@ class EngineFitter:
     problem: Problem
     base: FitCall
     settings: Settings
+    alone: Fitter | None = None  # makes single fits
 
     def __post_init__(self) -> None:
         problem = self.problem
@@ -72,10 +78,19 @@ class EngineFitter:
             self.linear = linear_mask(problem)
 
     @classmethod
-    def fresh(cls, statement: Statement, example: FitCall, settings: Settings) -> Self:
+    def fresh(cls, estimator: Any, example: FitCall, settings: Settings) -> Self:
+        statement = estimator._statement()
         problem = statement.problem(_read_call(statement, example))
+        space = problem.space
+        if space.origin is not None and problem.objective().energy(problem.start)[0] == np.inf:
+            # The checks of the model need a point at which it is finite.
+            found = search_starts(problem, space.not_given(), None).params
+            problem.space = replace(space, start=found[0]) if found else space
+        if is_extreme(problem.start):
+            problem.space = replace(space.started_at(problem.space.start), origin=space.origin)
         problem.check_start()
-        return cls(statement, problem, example, settings)
+        alone = CloneFitter(estimator, example, space.names, len(space.names))
+        return cls(statement, problem, example, settings, alone)
 
     @classmethod
     def near(cls, fit: StoredFit, call: FitCall, settings: Settings) -> Self:
@@ -96,7 +111,23 @@ class EngineFitter:
         most = min(_VALUES_PER_TASK // model.size, _COVARIANCE_VALUES_PER_TASK // self.width**2)
         return max(most if model.vectorized else min(most, _LOOPED_SETS_PER_TASK), 1)
 
-    def __call__(self, sets: DataSets, errors: bool) -> Fits:
+    @property
+    def _searches(self) -> bool:
+        guessed = self.problem.space.not_given(Origin.GUESSED)
+        return bool(guessed.any()) and len(guessed) <= MOST_SEARCHED
+
+    def __call__(self, sets: DataSets, errors: Errors) -> Fits:
+        fits = self._fit_all(sets, errors)
+        searched_together = self.problem.model.vectorized and self.problem.has_curve
+        if self.alone is not None and self._searches and not searched_together:
+            # Candidates cannot be shared, so a set in doubt gets the search of a single fit.
+            rows = [row for row, why in fits.reasons.items() if why not in _FAULTS_OF_DATA]
+            found = self.alone(sets.take(np.array(rows, int)), errors)
+            fits.reasons = {row: why for row, why in fits.reasons.items() if why in _FAULTS_OF_DATA}
+            fits.put(np.array(rows, int), found)
+        return fits
+
+    def _fit_all(self, sets: DataSets, errors: Errors) -> Fits:
         problem = self.problem
         if sets.y is None:
             assert sets.counts is not None
@@ -111,16 +142,16 @@ class EngineFitter:
             return self._fit_noise_by_noise(sets, flat, mask, errors)
         return self._fit_with_own_noise(sets, flat, mask, errors)
 
-    def _fit_with_one_noise(self, problem: Problem, flat: Array, errors: bool) -> Fits:
+    def _fit_with_one_noise(self, problem: Problem, flat: Array, errors: Errors) -> Fits:
         data = problem.data
         each = (replace(data, y=unflatten(row, data.y)) for row in flat)
-        fits = self._fit(problem, problem.objective(flat), self._starts(each), errors)
+        fits = self._start_and_fit(problem, lambda p: p.objective(flat), each, errors)
         if not fits.converged.all():
             fits.discard(~np.isfinite(data.noise.select(flat)).all(axis=1), NOT_FINITE)
         return fits
 
     def _fit_noise_by_noise(
-        self, sets: DataSets, flat: Array, mask: Array | None, errors: bool
+        self, sets: DataSets, flat: Array, mask: Array | None, errors: Errors
     ) -> Fits:
         """Sets with the same mask and sigma are fitted together."""
         alike: dict[bytes, list[int]] = {}
@@ -143,7 +174,7 @@ class EngineFitter:
         return fits
 
     def _fit_with_own_noise(
-        self, sets: DataSets, flat: Array, mask: Array | None, errors: bool
+        self, sets: DataSets, flat: Array, mask: Array | None, errors: Errors
     ) -> Fits:
         data, arguments = self.problem.data, self.base.arguments
         missing = np.zeros((len(sets), *data.y.shape), bool)
@@ -167,19 +198,30 @@ class EngineFitter:
             for row, kept in zip(flat, used)
         )
         problem = replace(self.problem, data=replace(data, noise=Noise(own.known)))
-        objective = problem.objective(flat, own=replace(own, used=None) if used.all() else own)
-        fits = self._fit(problem, objective, self._starts(each), errors)
+        terms = replace(own, used=None) if used.all() else own
+        fits = self._start_and_fit(problem, lambda p: p.objective(flat, own=terms), each, errors)
         if own.std is not None:
             fits.discard(np.isnan(own.std + 0 * used).any(axis=1), _BAD_SIGMA)
         fits.discard((used & ~np.isfinite(flat)).any(axis=1), NOT_FINITE)
         fits.discard(~used.any(axis=1), NO_DATA)
         return fits
 
-    def _starts(self, each: Iterator[Data]) -> Array:
-        space = self.problem.space
-        if not callable(self.statement.p0):
-            return self.problem.start
-        starts = []
+    def _start_and_fit(
+        self,
+        problem: Problem,
+        objective_of: Callable[[Problem], Objective],
+        each: Iterator[Data],
+        errors: Errors,
+    ) -> Fits:
+        start = problem.start
+        if callable(self.statement.p0):
+            start = self._users_starts(each)
+        elif self._searches and problem.model.vectorized and problem.has_curve:
+            start = starts_for_batch(problem, objective_of)
+        return self._fit(problem, objective_of(problem), start, errors)
+
+    def _users_starts(self, each: Iterator[Data]) -> Array:
+        space, starts = self.problem.space, []
         for data in each:
             start = np.full(self.width, np.nan)
             with suppress(ArithmeticError, ValueError):
@@ -189,7 +231,7 @@ class EngineFitter:
             starts.append(np.clip(start, space.lower, space.upper))
         return space.to_theta(np.array(starts).T)
 
-    def _fit(self, problem: Problem, objective: Objective, start: Array, errors: bool) -> Fits:
+    def _fit(self, problem: Problem, objective: Objective, start: Array, errors: Errors) -> Fits:
         def run() -> tuple[Objective, Solution]:
             scaled, origin = objective, start
             if problem.loss_scale is None:
@@ -202,7 +244,8 @@ class EngineFitter:
         scaled, solution = problem.model.confirmed(
             run, lambda result: space.to_params(np.hstack([result[1].theta, start[:, :1]]))
         )
-        return describe_fits(problem, scaled, solution, errors)
+        found = assess(scaled, solution, problem.noise_is_known) if errors else None
+        return describe_fits(problem, scaled, solution, found, errors)
 
 
 def _read_call(statement: Statement, call: FitCall) -> Data:
@@ -210,19 +253,31 @@ def _read_call(statement: Statement, call: FitCall) -> Data:
     return read_data(call.X, call.y, weight, sigma, statement.theory_cov)
 
 
-def describe_fits(problem: Problem, objective: Objective, solution: Solution, errors: bool) -> Fits:
+def describe_fits(
+    problem: Problem,
+    objective: Objective,
+    solution: Solution,
+    found: Uncertainty | None,
+    errors: Errors,
+) -> Fits:
     space = problem.space
     params = space.to_params(solution.theta)
     fits = Fits.failed(params.shape[1], len(params))
     fits.params, fits.converged, fits.degenerate = params.T, solution.converged, solution.degenerate
     for status in np.unique(solution.status[~solution.converged]):
         fits.explain(solution.status == status, STOP_MESSAGES[status])
-    if errors:
-        found = assess(objective, solution, problem.noise_is_known)
+    if found is not None:
         fits.stderr[:], fits.misfit = 0, found.misfit
         fits.stderr[:, space.free] = (found.stderr * space.slopes(params)).T
+        if errors == Errors.COVARIANCE:
+            root = np.zeros((len(params), *found.root.shape[1:]))
+            root[space.free] = found.root * space.slopes(params)[:, None]
+            fits.covariance = np.einsum("ijb,kjb,b->bik", root, root, found.dispersion)
         fits.explain(np.isinf(found.dispersion), NO_FREEDOM)
         fits.degenerate = np.asarray(found.undetermined.any(axis=0))
+        verdict = judge(problem, objective, solution.theta, found.misfit, found.dof)
+        for kind in np.unique(verdict[verdict > 0]):
+            fits.explain(verdict == kind, VERDICTS[kind])
     fits.explain(fits.degenerate, UNDETERMINED)
     fits.discard(np.isinf(solution.cost), STOP_MESSAGES[Status.BAD_START])
     return fits

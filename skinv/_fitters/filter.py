@@ -9,7 +9,7 @@ from .._results.linear_state import StoredLinearFit, restore_problems
 from .._spectral.choosing import SOLVERS
 from .._spectral.filtering import apply_filter
 from .engine import flat_sets
-from .protocol import DataSets, Fits
+from .protocol import DataSets, Errors, Fits
 
 _VALUES_PER_TASK = 2_000_000
 
@@ -43,7 +43,7 @@ class FilterFitter:
     def sets_per_task(self) -> int:
         return max(_VALUES_PER_TASK // max(self.source.shape), 1)
 
-    def __call__(self, sets: DataSets, errors: bool) -> Fits:
+    def __call__(self, sets: DataSets, errors: Errors) -> Fits:
         assert sets.y is not None
         if self.solver is None:
             self.solver = SOLVERS[self.solver_name](restore_problems(self.source, self.states)[0])

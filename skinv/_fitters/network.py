@@ -7,7 +7,7 @@ import numpy as np
 from .._network.inversion import REMEDY, Inversion
 from .._newton.solution import Solution
 from .engine import NOT_FINITE, describe_fits, flat_sets, has_mask_of
-from .protocol import DataSets, FitCall, Fits
+from .protocol import DataSets, Errors, FitCall, Fits
 
 _OTHER_MASK = (
     "The mask is not the one that the network was trained for. MLPInverter takes no gaps that "
@@ -29,7 +29,7 @@ class NetworkFitter:
     def width(self) -> int:
         return len(self.names)
 
-    def __call__(self, sets: DataSets, errors: bool) -> Fits:
+    def __call__(self, sets: DataSets, errors: Errors) -> Fits:
         assert sets.y is not None and sets.sigma is None
         problem, (flat, mask) = self.inversion.problem, flat_sets(sets.y)
         params, misfit, reproduces = self.inversion(flat)
@@ -37,9 +37,12 @@ class NetworkFitter:
         if errors:
             objective, theta = problem.objective(flat), problem.space.to_theta(params.T)
             solution = Solution.at(theta, objective.energy(theta))
-            fits = describe_fits(problem, objective, solution, errors)
+            fits = describe_fits(
+                problem, objective, solution, self.inversion.errors(objective, solution), errors
+            )
         fits.params, fits.misfit, fits.converged = params, misfit, reproduces
-        fits.explain(~reproduces, f"The network's estimate does not reproduce the data. {REMEDY}")
+        reason = f"The network's estimate does not reproduce the data. {REMEDY}"
+        fits.reasons |= dict.fromkeys(np.flatnonzero(~reproduces).tolist(), reason)
         fits.discard(~np.isfinite(flat).all(axis=1), NOT_FINITE)
         fits.discard(~np.broadcast_to(has_mask_of(mask, self.base.y), len(flat)), _OTHER_MASK)
         return fits

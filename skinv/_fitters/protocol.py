@@ -2,10 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from enum import IntEnum
 from typing import Any, NamedTuple, Protocol, Self, runtime_checkable
 
 import numpy as np
 
+from .._arguments import check_fits_in_memory
 from .._data.losses import Loss
 from .._data.observations import Data
 from .._data.sigma import check_weights
@@ -52,6 +54,14 @@ class DataSets:
         return FitCall(X, y, arguments)
 
 
+class Errors(IntEnum):
+    """How much of its errors each fit computes. With none, `misfit` may be NaN too."""
+
+    NONE = 0
+    STDERR = 1
+    COVARIANCE = 2
+
+
 @dataclass
 class Fits:
     """A row for each data set. `reasons` says, by row, why a fit failed or should be doubted.
@@ -65,6 +75,7 @@ class Fits:
     converged: Array
     degenerate: Array  # some parameter is not determined
     reasons: dict[int, str] = field(default_factory=dict)
+    covariance: Array | None = None
 
     @classmethod
     def failed(cls, count: int, width: int, reason: str | None = None) -> Self:
@@ -76,6 +87,12 @@ class Fits:
     def put(self, rows: Array | slice, other: "Fits") -> None:
         for name in ("params", "stderr", "misfit", "converged", "degenerate"):
             getattr(self, name)[rows] = getattr(other, name)
+        if other.covariance is not None and self.covariance is None:
+            shape = (len(self.params), *other.covariance.shape[1:])
+            check_fits_in_memory("The covariances of all fits", shape, "Fit fewer at a time.")
+            self.covariance = np.full(shape, np.nan)
+        if self.covariance is not None:
+            self.covariance[rows] = np.nan if other.covariance is None else other.covariance
         places = range(len(self.params))[rows] if isinstance(rows, slice) else rows
         self.reasons.update((int(places[row]), reason) for row, reason in other.reasons.items())
 
@@ -101,8 +118,8 @@ class Fitter(Protocol):
     @property
     def sets_per_task(self) -> int: ...
 
-    def __call__(self, sets: DataSets, errors: bool) -> Fits:
-        """Without `errors`, `stderr` and `misfit` may be NaN. It may raise for one set's sake."""
+    def __call__(self, sets: DataSets, errors: Errors) -> Fits:
+        """It may raise for the sake of one set."""
 
 
 @dataclass
@@ -127,10 +144,10 @@ class FitsMany(Protocol):
     def _fitter(self, example: FitCall, own_sigma: bool) -> Fitter:
         """For fresh fits, perhaps each with its own sigma. Wrong arguments raise here."""
 
-    def _refitter(self, call: FitCall, counts: bool) -> Fitter:
+    def _refitter(self, call: FitCall, counts: bool, errors: Errors) -> Fitter:
         """For resamples of the call that made this fit, with `counts` or with new data."""
 
-    def _as_fits(self, errors: bool) -> Fits:
+    def _as_fits(self, errors: Errors) -> Fits:
         """This fit, as one row."""
 
     def _fitted_values(self, call: FitCall) -> FittedValues: ...

@@ -11,12 +11,12 @@ from .._model.failures import describe_failure, is_failure
 from .._parallel import run_tasks, split
 from .._progress import Progress
 from .._warnings import silenced
-from .protocol import DataSets, Fits, Fitter
+from .protocol import DataSets, Errors, Fits, Fitter
 
 Draw = Callable[[slice], DataSets]
 
 
-def _fit_sparing_the_others(fitter: Fitter, sets: DataSets, errors: bool) -> Fits:
+def _fit_sparing_the_others(fitter: Fitter, sets: DataSets, errors: Errors) -> Fits:
     try:
         return fitter(sets, errors)
     except Exception as error:
@@ -31,7 +31,7 @@ def _fit_sparing_the_others(fitter: Fitter, sets: DataSets, errors: bool) -> Fit
     return fits
 
 
-def _fit_task(shared: tuple[Fitter, bool, Draw | None], task: Any) -> Fits:
+def _fit_task(shared: tuple[Fitter, Errors, Draw | None], task: Any) -> Fits:
     fitter, errors, draw = shared
     with silenced(), np.errstate(all="ignore"):
         return _fit_sparing_the_others(fitter, task if draw is None else draw(task), errors)
@@ -41,7 +41,7 @@ def fit_many(
     fitter: Fitter,
     sets: DataSets | Draw,
     count: int,
-    errors: bool,
+    errors: Errors,
     n_jobs: int | None,
     progress: Progress,
 ) -> Fits:

@@ -7,7 +7,6 @@ from .._arguments import check_count, check_number, check_option, make_generator
 from .._docs.inverters import document
 from .._newton.single import NonlinearFit
 from .._nonlinear.problem import Problem
-from .._nonlinear.statement import Statement
 from .._progress import Progress
 from .._search.annealing import SCHEDULES, anneal
 from .._search.driver import run_search
@@ -64,9 +63,6 @@ class AnnealingInverter(ForwardInverter):
     temperature: float | None = None
     step: float | None = None
     random_state: Seed = None
-
-    def _statement(self) -> Statement:
-        return Statement.of(self, self.forward, may_move_start=True)
 
     def _solve(self, problem: Problem, progress: Progress) -> NonlinearFit:
         return run_search(self, problem, progress, self._explore)

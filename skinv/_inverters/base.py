@@ -1,11 +1,11 @@
 """What the nonlinear estimators share. A method supplies `_solve`."""
 
 from collections.abc import Callable
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
-from sklearn.base import RegressorMixin
+from sklearn.base import RegressorMixin, clone
 from sklearn.exceptions import DataConversionWarning
 
 from .._arguments import check_option
@@ -14,7 +14,7 @@ from .._data.flat import flatten
 from .._data.losses import read_loss
 from .._data.observations import Data, mask_rows, read_data
 from .._fitters.clones import CloneFitter, one_fit, refuse_counts_with_covariance
-from .._fitters.protocol import FitCall, Fits, FittedValues, Fitter
+from .._fitters.protocol import Errors, FitCall, Fits, FittedValues, Fitter
 from .._newton.single import NonlinearFit, fit_problem
 from .._nonlinear.prior import GaussianPrior
 from .._nonlinear.problem import Problem
@@ -25,6 +25,7 @@ from .._results.bands import wald_band
 from .._results.intervals import parameter_intervals
 from .._results.report import Summary, summarise
 from .._results.stored_fit import StoredFit
+from .._starts.local import find_rival
 from .._typing import Array
 from .._warnings import Notice
 
@@ -39,7 +40,10 @@ def fit_inverter(inverter: Any, data: Data) -> tuple[dict[str, Any], list[Notice
             with Progress(name, verbose=verbose) as progress:
                 return fit_problem(problem, inverter._solve, inverter._pilot, progress)
 
-        return describe_fit(problem.model.confirmed(run, NonlinearFit.to_confirm))
+        result = problem.model.confirmed(run, NonlinearFit.to_confirm)
+        if result.descended and problem.space.origin is None:
+            result.rival = find_rival(result)
+        return describe_fit(result)
 
 
 class Inverter(RegressorMixin, Estimator):
@@ -57,6 +61,11 @@ class Inverter(RegressorMixin, Estimator):
 
     def _pilot(self: Any, problem: Problem, progress: Progress) -> NonlinearFit:
         return self._solve(problem, progress)
+
+    def _migrate(self, state: dict[str, Any]) -> None:
+        if "params_" in state:
+            trusted = state["converged_"] and not np.isinf(state["stderr_"]).any()
+            state.update(trusted_=trusted, _inflation=1.0, _response_levels=None)
 
     def _stored(self: Any) -> StoredFit:
         self._check_fitted()
@@ -183,19 +192,27 @@ class Inverter(RegressorMixin, Estimator):
     def _fitter(self, example: FitCall, own_sigma: bool) -> Fitter:
         return CloneFitter.tried_on(self, example)
 
-    def _refitter(self: Any, call: FitCall, counts: bool) -> Fitter:
+    def _refitter(self: Any, call: FitCall, counts: bool, errors: Errors) -> Fitter:
         refuse_counts_with_covariance(self, call, counts)
-        return CloneFitter.like(self, call)
+        template, names = clone(self), self.param_names_
+        if "p0" in vars(self) and not callable(self.p0):
+            # From the solution, no resample needs a search for its start, or ends at a twin.
+            start = self._optimum.tolist()
+            template.p0 = start if any(n.endswith("]") for n in names) else dict(zip(names, start))
+        return CloneFitter.like(self, call, template)
 
-    def _as_fits(self: Any, errors: bool) -> Fits:
+    def _as_fits(self: Any, errors: Errors) -> Fits:
         fits = one_fit(self, self.params_, errors, self._reason)
         fits.degenerate[0] = bool(self._null.size)
         return fits
 
     def _fitted_values(self: Any, call: FitCall) -> FittedValues:
         fit = self._stored()
+        data, levels = fit.data, fit.response_levels
+        if (levels != 1).any():
+            data = replace(data, noise=replace(data.noise, std=levels[data.response_of_value]))
         return FittedValues(
-            fit.data,
+            data,
             flatten(fit.model_at(fit.data.X).predict(self.params_)),
             lambda: self.dof_,
             fit.leverage,

@@ -6,7 +6,6 @@ from .._arguments import check_count, check_number, make_generator
 from .._docs.inverters import document
 from .._newton.single import NonlinearFit
 from .._nonlinear.problem import Problem
-from .._nonlinear.statement import Statement
 from .._progress import Progress
 from .._search.driver import run_search
 from .._search.genetic import Breeding, evolve
@@ -65,9 +64,6 @@ class GeneticInverter(ForwardInverter):
     crossover_rate: float = 0.9
     mutation_rate: float = 0.2
     random_state: Seed = None
-
-    def _statement(self) -> Statement:
-        return Statement.of(self, self.forward, may_move_start=True)
 
     def _solve(self, problem: Problem, progress: Progress) -> NonlinearFit:
         return run_search(self, problem, progress, self._explore)

@@ -9,10 +9,11 @@ from .._data.losses import Absolute
 from .._docs.inverters import document
 from .._newton.adjoint import UserGradient
 from .._newton.descent import Descent, difference_gradient
-from .._newton.single import NonlinearFit, default_tol, descend, read_settings
+from .._newton.single import NonlinearFit, default_tol, read_settings
 from .._newton.uncertainty import Uncertainty
 from .._nonlinear.problem import Problem
 from .._progress import Progress
+from .._starts.local import fit_locally
 from .base import ForwardInverter
 
 _MEMORY = 20
@@ -90,7 +91,7 @@ class GradientInverter(ForwardInverter):
         gradient = users if given else difference_gradient
         method = Descent(gradient, _MEMORY * (self.direction == "lbfgs"), bool(errors))
         settings = read_settings(self.max_iter, self.tol, default_tol(problem))
-        result = descend(problem, settings, progress, method)
+        result = fit_locally(problem, settings, progress, method)
         if not errors:
             objective = problem.objective()
             misfit = objective.misfit(objective.values(result.solution.theta))

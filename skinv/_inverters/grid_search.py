@@ -71,7 +71,7 @@ class GridSearchInverter(ForwardInverter):
     grid: Mapping[Any, Any] | None = None
 
     def _statement(self) -> GridStatement:
-        return GridStatement.of(self, self.forward, may_move_start=True)
+        return GridStatement.of(self, self.forward)
 
     def _solve(self, problem: Problem, progress: Progress) -> NonlinearFit:
         return run_search(self, problem, progress, self._explore)

@@ -14,12 +14,12 @@ from .._docs.inverters import document
 from .._fitters.protocol import FitCall, Fitter
 from .._model.calling import Convention
 from .._model.forward import ForwardModel
-from .._newton.distances import minimise_distances
 from .._newton.single import NonlinearFit, read_settings
 from .._nonlinear.errors_in_variables import DistanceStatement, read_variance, without_masked_points
 from .._nonlinear.prior import GaussianPrior
 from .._nonlinear.problem import Problem
 from .._progress import Progress
+from .._starts.distances import minimise_distances
 from .._typing import Array
 from .base import Inverter, fit_inverter
 
@@ -133,6 +133,7 @@ class ImplicitInverter(Estimator):
     summary = Inverter.summary
     _stored = Inverter._stored
     _pilot = Inverter._pilot
+    _migrate = Inverter._migrate
     _refitter = Inverter._refitter
     _as_fits = Inverter._as_fits
     _fitted_values = Inverter._fitted_values

@@ -5,11 +5,12 @@ from dataclasses import dataclass, replace
 from .._arguments import check_number
 from .._docs.inverters import document
 from .._fitters.engine import RESAMPLE_TOL, EngineFitter
-from .._fitters.protocol import FitCall, Fitter
+from .._fitters.protocol import Errors, FitCall, Fitter
 from .._newton.engine import Settings
-from .._newton.single import BATCH_TOL, NonlinearFit, default_tol, descend, read_settings
+from .._newton.single import BATCH_TOL, NonlinearFit, default_tol, read_settings
 from .._nonlinear.problem import Problem
 from .._progress import Progress
+from .._starts.local import fit_locally
 from .base import ForwardInverter
 
 
@@ -55,10 +56,10 @@ class LevenbergMarquardtInverter(ForwardInverter):
         )
 
     def _solve(self, problem: Problem, progress: Progress) -> NonlinearFit:
-        return descend(problem, self._settings(default_tol(problem)), progress)
+        return fit_locally(problem, self._settings(default_tol(problem)), progress)
 
     def _fitter(self, example: FitCall, own_sigma: bool) -> Fitter:
-        return EngineFitter.fresh(self._statement(), example, self._settings(BATCH_TOL))
+        return EngineFitter.fresh(self, example, self._settings(BATCH_TOL))
 
-    def _refitter(self, call: FitCall, counts: bool) -> Fitter:
+    def _refitter(self, call: FitCall, counts: bool, errors: Errors) -> Fitter:
         return EngineFitter.near(self._stored(), call, self._settings(RESAMPLE_TOL))

@@ -132,6 +132,12 @@ class MetropolisInverter(ForwardInverter):
         r_hat, ess = np.ones(len(draws)), np.full(len(draws), float(draws.shape[1]))
         r_hat[space.free], ess[space.free] = diagnose(chains.theta)
         notices = _mixing_notices(space.names, r_hat, ess)
+        if errors.response_levels is not None and (errors.response_levels != 1).any():
+            message = (
+                "The responses differ in their noise, but the posterior has one level for all, so "
+                "its widths do not hold. Pass a sigma for each response."
+            )
+            notices.append(Notice(message))
         # Shifted first, so that a fixed parameter keeps its value exactly.
         shifted = draws - draws[:, :1]
         mean, covariance = (

@@ -16,7 +16,7 @@ from .._docs.inverters import document
 from .._fitters.clones import fit_inner
 from .._fitters.engine import EngineFitter
 from .._fitters.network import NetworkFitter
-from .._fitters.protocol import FitCall, Fitter
+from .._fitters.protocol import Errors, FitCall, Fitter
 from .._network.inversion import REMEDY, Inversion, matches_least_squares
 from .._network.network import Network
 from .._network.simulation import simulate
@@ -33,7 +33,7 @@ from .._typing import Array, Seed
 from .._warnings import Notice, warn
 from .base import Inverter
 
-_HELD_OUT = 0.1
+_HELD_OUT, _COMPARED = 0.1, 200
 
 
 @document
@@ -73,7 +73,7 @@ class MLPInverter(Inverter):
     {attributes}
     held_out_error_ : ndarray of shape (n_params,)
         The root mean square error on simulations that were not trained on, before any polish.
-        ``stderr_`` is that of least squares at the estimate, and leaves the network's error out.
+        ``stderr_`` adds the network's distance from least squares to the error of least squares.
     inverse_matrix_ : ndarray of shape (n_free_params, n_values)
         With no hidden layer: the change of the parameters for a change of the data.
 
@@ -241,9 +241,19 @@ class MLPInverter(Inverter):
         corrects = len(network.weights) > 1 and bool(
             np.sum((squares[1] / squares[0])[space.free] - 1) < 0
         )
+        inversion = inversions[corrects]
+        some = noisy[: _COMPARED if problem.model.vectorized else _COMPARED // 10]
+        distances = inversion.distance_from_least_squares(
+            replace(replace(problem, prior=None).objective(), target=some), inversion.estimate(some)
+        )
+        inversion.own_error = np.sqrt(np.mean(distances**2, axis=1))
         fitted = {
             "_network_state": vars(network),
-            "_inversion_state": {"noise": float(high), "corrects": corrects},
+            "_inversion_state": {
+                "noise": float(high),
+                "corrects": corrects,
+                "own_error": inversion.own_error,
+            },
             "held_out_error_": np.sqrt(squares[corrects]),
             "n_iter_": network.n_epochs,
         }
@@ -252,7 +262,7 @@ class MLPInverter(Inverter):
             fitted["inverse_matrix_"] = np.array(
                 [problem.data.noise.whiten_adjoint(w, size) for w in network.weights[0].T]
             )
-        return inversions[corrects], fitted
+        return inversion, fitted
 
     def _solve(self, problem: Problem, progress: Progress) -> NonlinearFit:
         (inversion, fitted), objective = self._train(problem, progress), problem.objective()
@@ -263,6 +273,8 @@ class MLPInverter(Inverter):
             else Solution.at(theta, objective.energy(theta))
         )
         result = NonlinearFit(problem, solution, fitted)
+        if not self.polish:
+            result.errors = inversion.errors(objective, solution)
         if not inversion.reproduces(objective.misfit(objective.values(solution.theta)))[0]:
             message = f"Not converged: the network's estimate does not reproduce the data. {REMEDY}"
             result.notices.append(Notice(message, ConvergenceWarning))
@@ -328,7 +340,7 @@ class MLPInverter(Inverter):
             raise ValueError("MLPInverter is trained for one sigma. Pass that, and a noise_range.")
         return NetworkFitter(fit_inner(clone(self), example)._inversion(), example)
 
-    def _refitter(self, call: FitCall, counts: bool) -> Fitter:
+    def _refitter(self, call: FitCall, counts: bool, errors: Errors) -> Fitter:
         if not counts:
             return NetworkFitter(self._inversion(), call)
         # The network needs every row, so drawn rows go to least squares.

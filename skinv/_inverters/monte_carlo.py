@@ -9,7 +9,6 @@ from .._arguments import check_count, check_number, check_option, make_generator
 from .._docs.inverters import document
 from .._newton.single import NonlinearFit
 from .._nonlinear.problem import Problem
-from .._nonlinear.statement import Statement
 from .._progress import Progress
 from .._search.driver import run_search
 from .._search.landscape import Landscape, sobol_sequence
@@ -26,8 +25,8 @@ _POLISHED = 8
 class MonteCarloInverter(ForwardInverter):
     """Evaluate the misfit at random points in the box, and polish the best.
 
-    Where the ends of a range differ by a factor of 50 or more, points are spread evenly in the
-    logarithm.
+    Where the ends of a range differ by a factor of 50 or more, half of the points are spread evenly
+    in the logarithm.
 
     Parameters
     ----------
@@ -71,9 +70,6 @@ class MonteCarloInverter(ForwardInverter):
         if self.target_misfit is None:
             return -np.inf
         return check_number("target_misfit", self.target_misfit, -np.inf)
-
-    def _statement(self) -> Statement:
-        return Statement.of(self, self.forward, may_move_start=True)
 
     def _solve(self, problem: Problem, progress: Progress) -> NonlinearFit:
         return run_search(self, problem, progress, self._explore, self._review)

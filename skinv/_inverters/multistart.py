@@ -6,12 +6,12 @@ from .._arguments import check_count, make_generator
 from .._docs.inverters import document
 from .._newton.single import BATCH_TOL, NonlinearFit, read_settings
 from .._newton.uncertainty import assess
+from .._nonlinear.objective import cost_of_rounding
 from .._nonlinear.problem import Problem
-from .._nonlinear.statement import Statement
 from .._progress import Progress
 from .._search.driver import run_search
 from .._search.landscape import Landscape
-from .._search.multistart import cost_of_rounding, find_minima
+from .._search.multistart import find_minima
 from .._typing import Seed
 from .._warnings import Notice
 from .base import ForwardInverter
@@ -64,9 +64,6 @@ class MultiStartInverter(ForwardInverter):
     polish: bool = True
     n_starts: int = 96
     random_state: Seed = None
-
-    def _statement(self) -> Statement:
-        return Statement.of(self, self.forward, may_move_start=True)
 
     def _solve(self, problem: Problem, progress: Progress) -> NonlinearFit:
         return run_search(self, problem, progress, self._explore, self._review)

@@ -12,13 +12,13 @@ from .._data.flat import flatten
 from .._data.observations import read_data
 from .._docs.inverters import document
 from .._model.forward import ForwardModel
-from .._newton.distances import minimise_distances
 from .._newton.single import NonlinearFit, read_settings
 from .._nonlinear.errors_in_variables import DistanceStatement, read_variance, without_masked_points
 from .._nonlinear.prior import GaussianPrior
 from .._nonlinear.problem import Problem
 from .._nonlinear.statement import Statement
 from .._progress import Progress
+from .._starts.distances import minimise_distances
 from .base import Inverter
 
 

@@ -4,9 +4,10 @@ from dataclasses import dataclass
 
 from .._docs.inverters import document
 from .._newton.simplex import nelder_mead
-from .._newton.single import NonlinearFit, default_tol, descend, read_settings
+from .._newton.single import NonlinearFit, default_tol, read_settings
 from .._nonlinear.problem import Problem
 from .._progress import Progress
+from .._starts.local import fit_locally
 from .base import ForwardInverter
 
 
@@ -45,4 +46,4 @@ class SimplexInverter(ForwardInverter):
 
     def _solve(self, problem: Problem, progress: Progress) -> NonlinearFit:
         settings = read_settings(self.max_iter, self.tol, default_tol(problem))
-        return descend(problem, settings, progress, nelder_mead)
+        return fit_locally(problem, settings, progress, nelder_mead)

@@ -15,7 +15,7 @@ from .._base import Estimator
 from .._data.flat import flatten
 from .._data.sigma import suits_one_set
 from .._fitters.engine import NO_DATA
-from .._fitters.protocol import DataSets, FitCall, Fits, Fitter
+from .._fitters.protocol import DataSets, Errors, FitCall, Fits, Fitter
 from .._fitters.running import fit_many, list_reasons
 from .._model.failures import is_failure
 from .._newton.solution import Status
@@ -266,7 +266,6 @@ class BatchInverter(TransformerMixin, Estimator):
         reasons = dict.fromkeys(np.flatnonzero(~sound).tolist(), UNDETERMINED)
         reasons |= dict.fromkeys(np.flatnonzero(~state["converged_"]).tolist(), "Not converged.")
         state.update(trusted_=sound, _reasons=reasons)
-        state["_fitted_names"] = [*state["_fitted_names"], "trusted_", "_reasons"]
 
     def _fit_sets(self, sets: Array) -> tuple[Fits, list[str]]:
         x = np.arange(sets.shape[1]) if self.x is None else self.x
@@ -279,7 +278,7 @@ class BatchInverter(TransformerMixin, Estimator):
         with silenced(), np.errstate(all="ignore"):
             fitter = self._set_up(x, by_set)
         with Progress("BatchInverter", len(sets), self.verbose) as progress:
-            fits = fit_many(fitter, by_set, len(sets), True, self.n_jobs, progress)
+            fits = fit_many(fitter, by_set, len(sets), Errors.STDERR, self.n_jobs, progress)
         if (mask := mask_of(sets)) is not None:
             fits.discard(flatten(mask, 1).all(axis=1), NO_DATA)
         named = slice(len(fitter.names))

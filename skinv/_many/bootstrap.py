@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -20,17 +21,18 @@ from .._arguments import (
 from .._base import FIT_REQUEST, SCORE_REQUEST, Estimator, score
 from .._data.flat import flatten, unflatten
 from .._fitters.clones import fit_inner, last_step, names_of, parameters_of
-from .._fitters.protocol import FitCall, Fits
+from .._fitters.protocol import Errors, FitCall, Fits
 from .._fitters.running import list_reasons
+from .._results.delta import propagate, slopes_of
 from .._results.report import Summary, parameter_table
 from .._typing import Array, Seed
 from .._warnings import Notice
 from .inner import Foreign, core_of, seeded_clone
-from .intervals import METHODS, bootstrap_interval
+from .intervals import METHODS, bootstrap_interval, studentized_interval
 from .refitting import Refitting
 from .resampling import SCHEMES, Jackknife
 
-_MOST_SHOWN = 300
+_MOST_SHOWN, _MOST_WITH_COVARIANCE = 300, 30
 
 
 def _failure_notices(reasons: list[str], count: int) -> list[Notice]:
@@ -60,8 +62,9 @@ class BootstrapCI(RegressorMixin, Estimator):
         "pairs" draws rows. The others add noise to the fitted values: "residual" draws residuals,
         "wild" flips their signs (for uneven noise), "parametric" draws Gaussian noise or Poisson
         counts, and "block" draws runs of residuals (for noise correlated along the rows).
-    method : {"percentile", "basic", "bca"}, default="percentile"
-        How intervals are formed. "bca" corrects for bias and skewness.
+    method : {"percentile", "basic", "bca", "studentized"}, default="percentile"
+        How intervals are formed. "bca" corrects for bias and skewness. "studentized" divides each
+        resample by its own standard error, which keeps the coverage with few data.
     statistic : callable, optional
         Maps a vector of parameters to derived quantities, which then take their place. A dict
         gives them names.
@@ -164,7 +167,20 @@ class BootstrapCI(RegressorMixin, Estimator):
             groups = Jackknife.of(refitting.values.data, rng)
             fits = refitting.jackknife(groups)
             left_out = fits.params[fits.converged]
-        fits = refitting.resamples(count)
+        errors = Errors.NONE
+        if self.method == "studentized":
+            errors = (
+                Errors.COVARIANCE
+                if self.statistic or size <= _MOST_WITH_COVARIANCE
+                else Errors.STDERR
+            )
+            own = refitting.core._as_fits(errors)
+            if np.isnan(own.stderr[0, :size]).any():
+                raise ValueError(
+                    "method='studentized' needs the stderr_ of each fit, and "
+                    f"{type(last_step(fitted)).__name__} gives none here. Use method='bca'."
+                )
+        fits = refitting.resamples(count, errors)
         raw = fits.params[fits.converged]
         samples = self._derive(raw[:, :size])
         finite = np.asarray(np.isfinite(samples).all(axis=1))
@@ -202,6 +218,17 @@ class BootstrapCI(RegressorMixin, Estimator):
             "_clones": [],
             "_jackknife_clones": [],
         }
+        if errors:
+            # The fit to the data comes first, and then the resamples.
+            kept = np.flatnonzero(fits.converged)[finite]
+            state["_own_errors"] = np.vstack([own.stderr, fits.stderr[kept]])[:, :size]
+            state["_own_covariances"] = None
+            if own.covariance is not None and fits.covariance is not None:
+                state["_own_covariances"] = np.vstack([own.covariance, fits.covariance[kept]])
+            if self.statistic is not None:
+                points = np.vstack([params, raw[:, :size]])
+                slopes = slopes_of(self._derive, points, own.stderr[0, :size])
+                state["_own_errors"] = propagate(slopes, state["_own_covariances"])
         if isinstance(refitting.core, Foreign):
             # Its parameters do not tell its predictions, so bands need the resamples once more.
             state["_plan"] = plan, copy.deepcopy(tuple(call)), groups and groups.group_of_row
@@ -255,7 +282,13 @@ class BootstrapCI(RegressorMixin, Estimator):
         """
         self._check_fitted()
         tail = check_confidence(confidence_level)
-        ends = bootstrap_interval(self._method, self.samples_, self.params_, self._jackknife, tail)
+        if self._method == "studentized":
+            errors = self._own_errors
+            ends = studentized_interval(self.samples_, errors[1:], self.params_, errors[0], tail)
+        else:
+            ends = bootstrap_interval(
+                self._method, self.samples_, self.params_, self._jackknife, tail
+            )
         return np.where(self._undetermined[:, None], [-np.inf, np.inf], ends)
 
     def summary(self) -> Summary:
@@ -309,6 +342,16 @@ class BootstrapCI(RegressorMixin, Estimator):
         )
         return [fits.params[fits.converged] for fits in found]
 
+    def _errors_of_curves(self, X: Any) -> Array | None:
+        """Of the fit and of each resample; None unless their covariances tell them."""
+        (core, seen), covariances = core_of(self.estimator_, X), self._own_covariances
+        params = core._as_fits(Errors.NONE).params
+        if isinstance(core, Foreign) or np.shape(covariances)[-1:] != params.shape[1:]:
+            return None
+        stderr = np.sqrt(covariances[0].diagonal())
+        slopes = slopes_of(partial(core._predict_many, seen), params, stderr)
+        return np.array([propagate(slopes[0], covariance) for covariance in covariances])
+
     def predict_interval(
         self, X: Any, confidence_level: float = 0.95, kind: str = "confidence"
     ) -> Array:
@@ -341,7 +384,11 @@ class BootstrapCI(RegressorMixin, Estimator):
                 noise = noise * np.tile(self._typical_std, len(predicted))
                 relative = vars(self).get("_noise_is_relative")
                 curves = curves * np.exp(noise) if relative else curves + noise
-        ends = bootstrap_interval(method, curves, flatten(predicted), jackknife, tail)
+        if method == "studentized" and (errors := self._errors_of_curves(X)) is not None:
+            ends = studentized_interval(curves, errors[1:], flatten(predicted), errors[0], tail)
+        else:
+            method = method.replace("studentized", "percentile")
+            ends = bootstrap_interval(method, curves, flatten(predicted), jackknife, tail)
         return np.moveaxis(unflatten(ends.T, predicted), 0, -1)
 
     def __sklearn_tags__(self) -> Tags:

@@ -21,7 +21,7 @@ from .._fitters.clones import (
     refuse_counts_with_covariance,
     values_of_any,
 )
-from .._fitters.protocol import DataSets, FitCall, Fits, FitsMany, FittedValues, Fitter
+from .._fitters.protocol import DataSets, Errors, FitCall, Fits, FitsMany, FittedValues, Fitter
 from .._typing import Array
 
 
@@ -58,7 +58,7 @@ class ForeignFitter(CloneFitter):
 
     at: Any = None
 
-    def _fit(self, sets: DataSets, index: int, errors: bool) -> Fits:
+    def _fit(self, sets: DataSets, index: int, errors: Errors) -> Fits:
         if sets.counts is None or isinstance(last_step(self.template), Estimator):
             call = sets.call(index, self.base)
         else:
@@ -69,7 +69,7 @@ class ForeignFitter(CloneFitter):
         fit = fit_inner(clone(self.template), call)
         if self.at is None:
             return fits_of(fit, errors)
-        return one_fit(last_step(fit), flatten(np.asarray(fit.predict(self.at))), False)
+        return one_fit(last_step(fit), flatten(np.asarray(fit.predict(self.at))), Errors.NONE)
 
 
 @dataclass
@@ -81,11 +81,11 @@ class Foreign:
     def _fitter(self, example: FitCall, own_sigma: bool) -> Fitter:
         return ForeignFitter.tried_on(self.estimator, example)
 
-    def _refitter(self, call: FitCall, counts: bool) -> ForeignFitter:
+    def _refitter(self, call: FitCall, counts: bool, errors: Errors) -> ForeignFitter:
         refuse_counts_with_covariance(self, call, counts)
         return ForeignFitter.like(self.estimator, call)
 
-    def _as_fits(self, errors: bool) -> Fits:
+    def _as_fits(self, errors: Errors) -> Fits:
         return fits_of(self.estimator, errors)
 
     def _fitted_values(self, call: FitCall) -> FittedValues:

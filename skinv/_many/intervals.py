@@ -5,7 +5,7 @@ from scipy.special import ndtr, ndtri
 
 from .._typing import Array
 
-METHODS = ("percentile", "basic", "bca")
+METHODS = ("percentile", "basic", "bca", "studentized")
 
 
 def _bca_levels(samples: Array, estimate: Array, jackknife: Array, tail: float) -> Array:
@@ -19,6 +19,15 @@ def _bca_levels(samples: Array, estimate: Array, jackknife: Array, tail: float) 
         acceleration = ((pull / np.where(length > 0, length, 1)) ** 3).sum(axis=0) / 6
     shifted = bias + ndtri([[tail], [1 - tail]])
     return ndtr(bias + shifted / np.maximum(1 - acceleration * shifted, 1e-12))
+
+
+def studentized_interval(
+    samples: Array, errors: Array, estimate: Array, stderr: Array, tail: float
+) -> Array:
+    """The resamples, each in units of its own error, take the place of Student's t."""
+    with np.errstate(all="ignore"):
+        pivots = np.nan_to_num((samples - estimate) / errors, nan=0, posinf=1e100, neginf=-1e100)
+        return (estimate - stderr * np.quantile(pivots, [1 - tail, tail], axis=0)).T
 
 
 def bootstrap_interval(

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._fitters.clones import parameters_of
-from .._fitters.protocol import FitCall, Fits
+from .._fitters.protocol import Errors, FitCall, Fits
 from .._fitters.running import Draw, fit_many
 from .._progress import Progress
 from .inner import ForeignFitter, core_call
@@ -33,9 +33,9 @@ class Refitting:
         self.resampler = make_resampler(
             self.scheme, self.block_size, self.seed, self.values, n_params, self.call.y
         )
-        self.degenerate = bool(self.core._as_fits(False).degenerate[0])
+        self.degenerate = bool(self.core._as_fits(Errors.NONE).degenerate[0])
 
-    def resamples(self, count: int, errors: bool = False, at: Any = None) -> Fits:
+    def resamples(self, count: int, errors: Errors = Errors.NONE, at: Any = None) -> Fits:
         """With `at`, the predictions of a foreign estimator stand for its parameters."""
         draw, pairs = self.resampler.draw, self.scheme == "pairs"
         if self.values.adjusted is not None and not pairs:
@@ -43,10 +43,10 @@ class Refitting:
         return self._run(draw, count, pairs, errors, at)
 
     def jackknife(self, groups: Jackknife, at: Any = None) -> Fits:
-        return self._run(groups.draw, groups.size, True, False, at)
+        return self._run(groups.draw, groups.size, True, Errors.NONE, at)
 
-    def _run(self, draw: Draw, count: int, counts: bool, errors: bool, at: Any) -> Fits:
-        fitter = self.core._refitter(self.call, counts)
+    def _run(self, draw: Draw, count: int, counts: bool, errors: Errors, at: Any) -> Fits:
+        fitter = self.core._refitter(self.call, counts, errors)
         if at is not None:
             assert isinstance(fitter, ForeignFitter)
             fitter = replace(fitter, at=at, width=np.size(self.fitted.predict(at)))

@@ -105,7 +105,6 @@ def find_convention(
     make_space: Callable[[Signature], ParameterSpace],
     integers_of: Callable[[Signature], list[int]],
     length_is_guessed: bool,
-    may_move_start: bool = False,
 ) -> tuple[Convention, ParameterSpace]:
     """The first way of calling the model at its start that gives output of the expected shape."""
     bad_argument: Exception | None = None
@@ -164,7 +163,7 @@ def find_convention(
         raise bad_argument
     if wrong_shape is None:
         signature, first = readings[0]
-        others = first.other_starts() if may_move_start else []
+        others = first.other_starts()
         for space, x_form in [(first, "rows"), *product(others, (*x_forms, "rows"))]:
             if found := attempt(signature, space, x_form):
                 return found, space

@@ -2,7 +2,8 @@
 
 import math
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any, TypeVar
 
 import numpy as np
@@ -13,6 +14,7 @@ from .._parallel import count_workers, split, spread, worth_spreading
 from .._typing import Array
 from .._warnings import silenced
 from .calling import Caller, Convention
+from .patience import TooMuchWork, call_within, patience_for
 from .reduction_guard import ReductionGuard
 
 Result = TypeVar("Result")
@@ -45,6 +47,7 @@ class ForwardModel:
         self.size = math.prod(self.shape) * (1 + convention.is_complex)
         self.n_evaluations = 0
         self._call = Caller(function, X, convention)
+        self.may_batch = bool(vectorized)
         self._forced = vectorized != "auto" and bool(vectorized)
         self._sets_per_call = CHUNK_VALUES // self.size
         can_batch = vectorized and convention.x_form != "rows" and self._sets_per_call > 1
@@ -52,6 +55,29 @@ class ForwardModel:
         self._loop_seconds, self._looped_sets = 0.0, 0
         # A search sets the first, so that Ctrl-C makes the model NaN and spares what was computed.
         self.absorbs_interrupts = self.interrupted = False
+        self._exploring, self._last_evaluation = False, math.inf
+        self._most_calls: int | None = None
+
+    @contextmanager
+    def exploring(self, start: Array, budget: int) -> Iterator[None]:
+        """For parameters that may be wild: whatever goes wrong gives NaN, and no warning.
+
+        A model that cannot be batched also gives NaN after `budget` more evaluations, and where it
+        works far harder than at `start`, as an ODE solver does at an absurd rate.
+        """
+        self._exploring = True
+        try:
+            with silenced():
+                if not self.vectorized:
+                    self._last_evaluation = self.n_evaluations + budget
+                    self._most_calls = patience_for(lambda: self._one(start))
+                yield
+        finally:
+            self._exploring, self._last_evaluation, self._most_calls = False, math.inf, None
+
+    @property
+    def evaluations_left(self) -> float:
+        return self._last_evaluation - self.n_evaluations
 
     @property
     def vectorized(self) -> bool:
@@ -71,7 +97,7 @@ class ForwardModel:
 
     def __call__(self, params: Array) -> Array:
         count = params.shape[1]
-        if self.interrupted:
+        if self.interrupted or count > self.evaluations_left:
             return np.full((count, self.size), np.nan)
         self.n_evaluations += count
         if count == 1:
@@ -86,6 +112,14 @@ class ForwardModel:
             except Exception:
                 pass  # One bad set can raise for all; plain calls tell which.
         return self._loop(params)
+
+    def values_at(self, X: Array, params: Array) -> Array:
+        """At other rows than those of the data; NaN if the model does not take them."""
+        other = ForwardModel(self.function, X, self.convention)
+        try:
+            return other._batched(params, self.layout)
+        except Exception:
+            return np.full((params.shape[1], other.size), np.nan)
 
     def _in_chunks(self, params: Array) -> Array:
         if params.shape[1] <= self._sets_per_call:
@@ -122,9 +156,15 @@ class ForwardModel:
         """Flat values, which may be in the model's own buffer."""
         if not self.interrupted:
             try:
-                output = np.asarray(self._call(params))
+                if self._most_calls is None:
+                    output = np.asarray(self._call(params))
+                else:
+                    output = np.asarray(call_within(self._most_calls, self._call, params))
             except (ArithmeticError, ValueError):
                 pass  # math.sqrt(-1) raises where np.sqrt gives NaN; both mean "not here".
+            except (Exception, TooMuchWork):
+                if not self._exploring:
+                    raise
             except KeyboardInterrupt:
                 if not self.absorbs_interrupts:
                     raise
@@ -132,7 +172,8 @@ class ForwardModel:
             else:
                 if output.size == 1:
                     output = np.broadcast_to(output.reshape(()), self.shape)
-                return flatten(self._cast(output))
+                if output.size == math.prod(self.shape) or not self._exploring:
+                    return flatten(self._cast(output))
         return np.full(self.size, np.nan)
 
     def _plain(self, params: Array) -> Array:

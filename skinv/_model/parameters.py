@@ -2,8 +2,9 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from enum import IntEnum
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -13,6 +14,13 @@ from .bounds import index_of, mask_of_names, read_bounds
 
 # A range whose ends differ by this factor is better covered evenly in its logarithm.
 WIDE_RATIO = 50.0
+_EXTREME_DECADES = 60
+
+
+class Origin(IntEnum):
+    GIVEN = 0
+    SIGNATURE = 1
+    GUESSED = 2
 
 
 @dataclass
@@ -28,6 +36,8 @@ class ParameterSpace:
     lower: Array
     upper: Array
     is_log: Array
+    origin: Array | None = None  # of each start; None if all are settled
+    unit: Array | None = None  # theta is in these, where a parameter's square could overflow
 
     @cached_property
     def free(self) -> Array:
@@ -46,12 +56,16 @@ class ParameterSpace:
 
     def to_theta(self, params: Array) -> Array:
         theta = params[self.free]
+        if self.unit is not None:
+            theta = (theta.T / self.unit[self.free]).T
         if self._logs.size:
             theta[self._logs] = np.log(theta[self._logs])
         return theta
 
     def to_params(self, theta: Array) -> Array:
         """All parameters, for theta of shape (n_free, n_problems)."""
+        if self.unit is not None:
+            theta = theta * self.unit[self.free, None]
         if len(theta) == len(self.names) and not self._logs.size:
             return theta
         params = np.repeat(self.start[:, None], theta.shape[1], axis=1)
@@ -66,7 +80,22 @@ class ParameterSpace:
 
     def slopes(self, params: Array) -> Array:
         """The derivative of each free parameter by its theta."""
-        return np.where(self.is_log[self.free, None], params[self.free], 1.0)
+        unit = 1.0 if self.unit is None else self.unit[self.free, None]
+        return np.where(self.is_log[self.free, None], params[self.free], unit)
+
+    def started_at(self, params: Array) -> Self:
+        """With a settled start, and with units for those of its values that are extreme."""
+        size = np.where((params == 0) | self.is_log, 1.0, np.abs(params))
+        extreme = np.abs(np.log10(size)) > _EXTREME_DECADES
+        # Powers of two scale without rounding.
+        unit = np.where(extreme, 2.0 ** np.floor(np.log2(size)), 1.0) if extreme.any() else None
+        return replace(self, start=params, origin=None, unit=unit)
+
+    def not_given(self, least: Origin = Origin.SIGNATURE) -> Array:
+        """Which free parameters have a start that is not the user's."""
+        if self.origin is None:
+            return np.zeros(len(self.free), dtype=bool)
+        return self.origin[self.free] >= least
 
     def generic_point(self) -> Array:
         """The start, but off zero, where a vanishing amplitude would hide the model's structure."""
@@ -74,10 +103,17 @@ class ParameterSpace:
         return np.where(self.start == 0, 0.37 * np.clip(inward, -1, 1), self.start)
 
     def other_starts(self) -> list["ParameterSpace"]:
-        """Spread over whatever has finite bounds."""
+        """For what was not given: spread over finite bounds, or else over some decades."""
+        if self.origin is None:
+            return []
         shares = np.random.default_rng(0).random((16, len(self.names)))
+        anywhere = np.clip(
+            10 ** (6 * shares - 3) * (-1) ** (np.arange(16)[:, None] // 12), self.lower, self.upper
+        )
         starts = self.lower + shares * (self.upper - self.lower)
-        return [replace(self, start=np.where(np.isfinite(row), row, self.start)) for row in starts]
+        starts = np.where(np.isfinite(starts), starts, anywhere)
+        keep = (self.origin == Origin.GIVEN) | (self.is_log & (starts <= 0))
+        return [replace(self, start=row) for row in np.where(keep, self.start, starts)]
 
     def describe(self, params: Array) -> str:
         shown = [f"{name}={value:.6g}" for name, value in zip(self.names[:8], params)]
@@ -85,6 +121,10 @@ class ParameterSpace:
 
     def to_state(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in self.__dataclass_fields__}
+
+
+def is_extreme(theta: Array) -> bool:
+    return any(v and not 1e-60 < abs(v) < 1e60 for v in theta.ravel().tolist())
 
 
 def read_start(p0: Any, names: Sequence[str]) -> Array:
@@ -141,6 +181,7 @@ def read_parameters(
             )
         lower[index] = upper[index] = number
     is_log = mask_of_names(log_params, names, "log_params") & (lower < upper)
+    origin = [Origin.GIVEN] * len(names)
     for index, name in enumerate(names):
         if is_log[index]:
             if upper[index] <= 0 or start[index] <= 0:
@@ -156,9 +197,12 @@ def read_parameters(
             default = defaults.get(name, np.nan)
             usable = low <= default <= high and (default > 0 or not is_log[index])
             start[index] = default if usable else _inside(low, high, is_log[index])
+            origin[index] = Origin.SIGNATURE if usable else Origin.GUESSED
         elif not low <= start[index] <= high:
             raise ValueError(
                 f"The start of {name} in p0, {start[index]:g}, is outside its bounds "
                 f"({low:g}, {high:g}). Move the start or widen the bounds."
             )
-    return ParameterSpace(names, start, lower, upper, is_log)
+    return ParameterSpace(
+        names, start, lower, upper, is_log, np.array(origin, int) if any(origin) else None
+    )

@@ -9,6 +9,7 @@ from scipy import stats
 from .._newton.engine import Settings
 from .._newton.fitting import fit
 from .._newton.solution import Solution
+from .._newton.uncertainty import Uncertainty, assess
 from .._nonlinear.objective import Objective, row_dot
 from .._nonlinear.problem import Problem
 from .._parallel import split
@@ -36,6 +37,7 @@ class Inversion:
     noise: float
     corrects: bool = False
     polish: Settings | None = None
+    own_error: Array | None = None  # how far estimates typically lie from least squares, in theta
 
     def _data_of(self, theta: Array) -> Array:
         return self.problem.data.noise.whiten(
@@ -82,6 +84,18 @@ class Inversion:
                 lambda: self._run(flat), lambda run: run[0]
             )
         return params.T, misfit, self.reproduces(misfit)
+
+    def distance_from_least_squares(self, objective: Objective, theta: Array) -> Array:
+        settings = Settings(10, 1e-2, exact=False)
+        return np.abs(fit(objective, theta, settings, persist=False).theta - theta)
+
+    def errors(self, objective: Objective, solution: Solution) -> Uncertainty:
+        """Those of least squares, and without a polish the network's own as well."""
+        errors = assess(objective, solution, self.problem.noise_is_known)
+        if self.polish is None and self.own_error is not None:
+            here = self.distance_from_least_squares(objective, solution.theta)
+            errors.add_errors(np.maximum(here, self.own_error[:, None]))
+        return errors
 
     def reproduces(self, misfit: Array) -> Array:
         # Twice what chance allows once in a million, since no network is exact.

@@ -26,13 +26,14 @@ from .differences import (
 from .gauss_newton import suits_full_steps, take_full_steps
 from .local_model import Factor, LocalModel
 from .solution import Solution, Status
-from .step import Outlook, Points, advance, rounding_floor, slight_gain
+from .step import MAX_TRIALS, Outlook, Points, advance, rounding_floor, slight_gain
 
 # Jacobian entries in one block of problems: enough to hide Python's cost, and few enough that the
 # allocator reuses their memory.
 _BLOCK_VALUES = 150_000
 _ROUGH_TOL, _ROUGH_ITERATIONS = 1e-7, 25
 _PATIENCE = 25
+_SCOUTING_TRIALS, _HOPELESS_DAMPING = 1, 1e12
 # Damping remembers for a while how strong each parameter was, so that none runs off as it fades.
 _METRIC_DECAY = 0.8
 _NEEDS_PRECISION = -1
@@ -48,6 +49,7 @@ class Settings:
     damping: float = 0.0
     full_hessian: bool = False
     short_steps: bool = False  # no parameter moves by more than half its size at a time
+    scouting: bool = False  # a look at where the steps lead, on rough differences alone
     progress: Progress = field(default_factory=Progress)
 
 
@@ -251,7 +253,9 @@ class _Run:
         if settings.short_steps:
             reach = 0.5 * np.maximum(np.abs(points.theta), self.scales.length)
         outlook = Outlook(free, step, gain, floor, settled, local.root, reach)
-        self.points, stuck = advance(objective, model, points, outlook)
+        self.points, stuck = advance(
+            objective, model, points, outlook, _SCOUTING_TRIALS if settings.scouting else MAX_TRIALS
+        )
         memory.n_iter = memory.n_iter + 1
         if lone:
             self.solution.record(self.points.theta, self.points.cost[0])
@@ -260,6 +264,8 @@ class _Run:
         done = settled | (memory.n_iter >= settings.max_iter)
         if self.precise:
             stuck &= ~unsure
+        elif settings.scouting:
+            stuck &= self.points.damping > _HOPELESS_DAMPING
         else:
             done |= unsure | (iteration >= _ROUGH_ITERATIONS)
         slight = slight_gain(objective, local, floor)
@@ -278,7 +284,7 @@ class _Run:
             status[stuck & (gain <= slight)] = Status.CONVERGED
             asleep = (self.scales.dormant & ~memory.pinned).any(axis=0) | ~responsive.any(axis=0)
             status[asleep & (local.size > 100 * slopes.noise**2)] = Status.UNRESPONSIVE
-        else:
+        elif not settings.scouting:
             final = settled & ~unsure & responsive.all(axis=0) & (not settings.exact)
             status[~final & (memory.n_iter < settings.max_iter)] = _NEEDS_PRECISION
         degenerate = factor.deficient | ~(responsive | memory.pinned).all(axis=0)

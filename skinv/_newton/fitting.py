@@ -5,15 +5,17 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._data.losses import Absolute
+from .._data.losses import Absolute, RobustLoss
 from .._nonlinear.objective import Objective
 from .._typing import Array
 from .engine import Settings, minimise
 from .projection import Projected, find_linear
 from .solution import Solution, Status
 
+# The median of normal residuals is as sure as the mean square of this share of them.
+MEDIAN_EFFICIENCY = 0.37
 MAD_TO_STD = 1.482602218505602
-_MOST_TESTED_FOR_LINEARITY = 30
+_MOST_FOR_QUADRATIC_WORK = 30
 _ATTEMPT_ITERATIONS, _BATCH_ATTEMPT_ITERATIONS = 200, 40
 
 # The Newton engine, or another way downhill with its signature.
@@ -38,7 +40,7 @@ def minimise_projected(
 
 def _amplitudes_first(objective: Objective, start: Array, settings: Settings) -> Solution | None:
     """A start whose amplitudes are far off sends the other parameters astray."""
-    if len(start) > _MOST_TESTED_FOR_LINEARITY:
+    if len(start) > _MOST_FOR_QUADRATIC_WORK:
         return None
     linear = find_linear(objective.take(slice(1)), start[:, :1])
     careful = replace(settings, short_steps=True)
@@ -47,6 +49,13 @@ def _amplitudes_first(objective: Objective, start: Array, settings: Settings) ->
 
 def _short_steps(objective: Objective, start: Array, settings: Settings) -> Solution:
     return minimise(objective, start, replace(settings, short_steps=True, damping=1.0))
+
+
+def _with_curvature(objective: Objective, start: Array, settings: Settings) -> Solution | None:
+    """Gauss-Newton leaves out the model's own bend, which rules where residuals are large."""
+    if len(start) > _MOST_FOR_QUADRATIC_WORK or settings.full_hessian:
+        return None
+    return minimise(objective, start, replace(settings, full_hessian=True, short_steps=False))
 
 
 def _carry_on(objective: Objective, start: Array, settings: Settings) -> Solution:
@@ -64,10 +73,12 @@ def _attempt_length(settings: Settings) -> int:
 
 def _persist(objective: Objective, start: Array, settings: Settings, solution: Solution) -> None:
     """Try other ways on problems that crawl, stall or degenerate, and keep what is better."""
-    for attempt in (_amplitudes_first, _short_steps, _carry_on, _noisy_model):
+    for attempt in (_amplitudes_first, _short_steps, _with_curvature, _carry_on, _noisy_model):
         status, afresh = solution.status, attempt in (_amplitudes_first, _short_steps)
         if afresh:
             wanted = (status != Status.CONVERGED) | solution.degenerate
+        elif attempt is _with_curvature:
+            wanted = (status == Status.MAX_ITER) | (status == Status.STALLED)
         elif attempt is _carry_on:
             wanted = status == Status.MAX_ITER
         else:
@@ -96,7 +107,7 @@ def median_size(objective: Objective, residual: Array, weight: Array, n_exact: i
     weight = np.broadcast_to(weight, size.shape)
     size = np.where(weight > 0, size, 0)
     order = np.argsort(np.where(weight > 0, size, np.inf), axis=1)
-    order = order[:, min(n_exact, objective.n_data - 1) :]
+    order = order[:, min(n_exact, size.shape[1] - 1) :]
     size, weight = np.take_along_axis(size, order, 1), np.take_along_axis(weight, order, 1)
     below = np.cumsum(weight, axis=1)
     half, rows = below[:, -1:] / 2, np.arange(len(size))
@@ -138,6 +149,22 @@ def _minimise_absolute(
     return solution
 
 
+def _from_least_squares(
+    objective: Objective, start: Array, settings: Settings, solution: Solution
+) -> None:
+    """Far from the data a robust loss is nearly flat, and squares find the way better."""
+    wanted = ~solution.converged | solution.degenerate
+    if not (rows := np.flatnonzero(wanted & (solution.status != Status.BAD_START))).size:
+        return
+    some, origin = objective.take(rows), np.broadcast_to(start, solution.theta.shape)[:, rows]
+    near = fit(replace(some, loss=None, weight=None), origin, replace(settings, exact=False)).theta
+    other = fit(some, near, settings, persist=False)
+    better = np.flatnonzero(other.cost < solution.cost[rows] * (1 - 1e-6))
+    if better.size:
+        solution.n_iter[rows[better]] = 0
+        solution.continue_with(rows[better], other.take(better))
+
+
 def fit(
     objective: Objective,
     start: Array,
@@ -153,7 +180,10 @@ def fit(
         if linear is not None and linear.any():
             start = np.repeat(start, max(len(objective.target) // start.shape[1], 1), axis=1)
             start = Projected.of(objective, start[:, :1], linear).complete(start[~linear])
-        return _minimise_absolute(objective, start, settings, pinned, method)
+        solution = _minimise_absolute(objective, start, settings, pinned, method)
+        if persist:
+            _from_least_squares(objective, start, settings, solution)
+        return solution
     first = settings
     length = _attempt_length(settings)
     if persist and settings.max_iter > 2 * length:
@@ -164,6 +194,8 @@ def fit(
         solution = method(objective, start, first, pinned)
     if persist and (solution.status.any() or solution.degenerate.any()):
         _persist(objective, start, settings, solution)
+        if isinstance(objective.loss, RobustLoss):
+            _from_least_squares(objective, start, settings, solution)
     return solution
 
 

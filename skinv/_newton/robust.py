@@ -13,6 +13,7 @@ from .._data.losses import Absolute, Loss, RobustLoss
 from .._nonlinear.objective import Objective, row_dot
 from .._typing import Array
 from .fitting import MAD_TO_STD, median_size
+from .responses import counts_of, robust_levels
 
 _RATIOS = np.geomspace(1e-6, 1e8, 1400)
 _OUTLIER_CHANCE = 0.01
@@ -25,6 +26,7 @@ class Moments(NamedTuple):
     mean_square: Array
     level: Array  # of the noise, for a weight of 1
     estimated: Array  # the moments come from the residuals, and not from sigma
+    response_levels: Array | None
 
 
 @cache
@@ -54,13 +56,18 @@ def robust_moments(objective: Objective, theta: Array, values: Array, known: boo
     loss, scale = objective.loss, objective.scale
     assert loss is not None
     residual = (objective.target - values)[:, : objective.n_data]
-    counts = np.broadcast_to(1.0 if objective.counts is None else objective.counts, residual.shape)
+    counts = counts_of(objective)
     weight = np.ones((1, 1)) if objective.weight is None else objective.weight / counts
     weight = np.where(weight > 0, weight, np.nanmax(weight, axis=1, keepdims=True))
     even = bool((weight == weight[:, :1]).all())
     weight = weight[:, :1] if even else weight
     white = np.where(counts > 0, residual * np.sqrt(weight), 0)
-    level = MAD_TO_STD * median_size(objective, white, counts, len(theta))
+    levels, relative = None, np.ones((1, 1))
+    if objective.response is not None and not known:
+        levels = robust_levels(objective, white, len(theta))
+        if (levels != 1).any():
+            relative, even = levels[:, objective.response], False
+    level = MAD_TO_STD * median_size(objective, white / relative, counts, len(theta))
 
     if even and not isinstance(loss, Absolute):
         score, bend, _ = loss.derivatives(residual, 0 * residual, scale)
@@ -68,7 +75,7 @@ def robust_moments(objective: Objective, theta: Array, values: Array, known: boo
         curvature = np.maximum(row_dot(share, bend), 1e-3)[:, None]
         mean_square = row_dot(share, score**2)[:, None]
     else:
-        curvature, mean_square = _gaussian_moments(loss, level / np.sqrt(weight), scale)
+        curvature, mean_square = _gaussian_moments(loss, level * relative / np.sqrt(weight), scale)
     estimated = np.ones(len(residual), dtype=bool)
     if known:
         stated = _gaussian_moments(loss, np.ones_like(level) / np.sqrt(weight), scale)
@@ -78,4 +85,4 @@ def robust_moments(objective: Objective, theta: Array, values: Array, known: boo
         curvature = np.where(estimated[:, None], curvature, stated[0])
         mean_square = np.where(estimated[:, None], mean_square, stated[1])
         level = np.ones_like(level)
-    return Moments(curvature, mean_square * weight, level[:, 0], estimated)
+    return Moments(curvature, mean_square * weight, level[:, 0], estimated, levels)

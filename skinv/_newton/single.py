@@ -8,6 +8,7 @@ import numpy as np
 
 from .._arguments import check_count, check_number
 from .._data.losses import Absolute
+from .._model.parameters import is_extreme
 from .._nonlinear.problem import Problem
 from .._progress import Progress
 from .._typing import Array
@@ -17,10 +18,12 @@ from .engine import Settings, minimise
 from .fitting import Method, fit, robust_std
 from .solution import Solution
 from .uncertainty import Uncertainty, assess
+from .verdict import Verdict, judge
 
 SINGLE_TOL, BATCH_TOL = 1e-10, 1e-7
 # So many data average out the rounding in rough differences, and fix the parameters tightly.
 _MANY_DATA = 200_000
+_MOST_RESCALINGS = 3
 
 
 @dataclass
@@ -36,6 +39,10 @@ class NonlinearFit:
     notices: list[Notice] = field(default_factory=list)
     errors: Uncertainty | None = None
     visited: Array | None = None
+    descended: bool = False  # the method is local
+    verdict: Verdict = Verdict.SOUND
+    # For a doubtful fit from the user's start: parameters that fit far better, and their cost.
+    rival: tuple[Array, float] | None = None
 
     def to_confirm(self) -> Array:
         space = self.problem.space
@@ -55,27 +62,32 @@ def default_tol(problem: Problem) -> float:
     return BATCH_TOL if problem.model.size > _MANY_DATA else SINGLE_TOL
 
 
-def descend(
-    problem: Problem, settings: Settings, progress: Progress, method: Method = minimise
-) -> NonlinearFit:
+def descend(problem: Problem, settings: Settings, method: Method = minimise) -> NonlinearFit:
     """Go downhill from the start."""
-    if progress.verbose:
-        settings = replace(settings, progress=progress)
+    if is_extreme(problem.start):
+        problem = replace(problem, space=problem.space.started_at(problem.space.start))
     if problem.jac is not None and len(problem.start):
         problem.check_start()
         check_jacobian(problem, problem.start)
-    linear = linear_mask(problem)
-    solution = fit(
-        problem.objective(),
-        problem.start,
-        settings,
-        linear=linear,
-        method=method,
-        persist=method is minimise,
-    )
-    if solution.cost[0] == np.inf:
-        problem.check_start()
-    return NonlinearFit(problem, solution)
+    options: dict[str, Any] = {
+        "linear": linear_mask(problem),
+        "method": method,
+        "persist": method is minimise,
+    }
+    solution = fit(problem.objective(), problem.start, settings, **options)
+    for _ in range(_MOST_RESCALINGS):
+        left = settings.max_iter - int(solution.n_iter[0])
+        if not is_extreme(solution.theta) or not np.isfinite(solution.theta).all():
+            break
+        # The squares of such a parameter's slopes may have overflowed, so go on in other units.
+        path = problem.space.to_params(np.array([*solution.path, solution.theta[:, 0]]).T)
+        problem = replace(problem, space=problem.space.started_at(path[:, -1]))
+        solution.path = list(problem.space.to_theta(path[:, :-1]).T)
+        later = fit(
+            problem.objective(), problem.start, replace(settings, max_iter=max(left, 1)), **options
+        )
+        solution.continue_with(slice(None), later)
+    return NonlinearFit(problem, solution, descended=True)
 
 
 def fit_problem(problem: Problem, solve: Solve, pilot: Solve, progress: Progress) -> NonlinearFit:
@@ -86,13 +98,22 @@ def fit_problem(problem: Problem, solve: Solve, pilot: Solve, progress: Progress
             return first
         theta = first.solution.theta
         scale = float(robust_std(first.problem.objective(), theta)[0, 0])
-        space = replace(problem.space, start=first.problem.space.to_params(theta)[:, 0])
+        start = first.problem.space.to_params(theta)[:, 0]
+        space = replace(problem.space, start=start, origin=None)
         problem = replace(problem, space=space, loss_scale=scale)
     result = solve(problem, progress)
+    problem, solution = result.problem, result.solution
+    if problem.model.interrupted:
+        return result
+    objective = problem.objective()
     if result.errors is None:
-        problem, solution = result.problem, result.solution
         if problem.jac is not None and len(solution.theta):
             # A wrong column can hide at the start, where an amplitude may be zero.
             check_jacobian(problem, solution.theta)
-        result.errors = assess(problem.objective(), solution, problem.noise_is_known)
+        result.errors = assess(objective, solution, problem.noise_is_known)
+    if not solution.status[0]:
+        errors = result.errors
+        # Without errors, a prior's share of the degrees of freedom is not known.
+        dof = errors.dof if errors.root.size or problem.prior is None else objective.n_used
+        result.verdict = judge(problem, objective, solution.theta, errors.misfit, dof)[0]
     return result

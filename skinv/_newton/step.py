@@ -9,7 +9,7 @@ from .._nonlinear.objective import Objective, WorkingResiduals, row_dot
 from .._typing import EPS, Array
 from .local_model import LocalModel
 
-_MAX_TRIALS = 30
+MAX_TRIALS = 30
 
 
 @dataclass
@@ -133,7 +133,12 @@ def _follow_curve(
 
 
 def advance(
-    objective: Objective, model: LocalModel, points: Points, outlook: Outlook, attempt: int = 0
+    objective: Objective,
+    model: LocalModel,
+    points: Points,
+    outlook: Outlook,
+    most_trials: int,
+    attempt: int = 0,
 ) -> tuple[Points, Array]:
     """The points after a step, and which problems found no step that helps."""
     norm = np.where(model.norm > 0, model.norm, 1)
@@ -187,12 +192,12 @@ def advance(
         stay = points.take(rejected)
         stay.damping = np.nan_to_num((damping + halving * 2**attempt)[rejected])
         stay.caution = trial.caution[rejected]
-        again = np.flatnonzero(~(hopeless | outlook.last)[rejected] & (attempt < _MAX_TRIALS))
+        again = np.flatnonzero(~(hopeless | outlook.last)[rejected] & (attempt < most_trials))
         if again.size:
             rows = rejected[again]
             part, view = model.take(rows), outlook.take(rows)
             moved, stuck[rows] = advance(
-                objective.take(rows), part, stay.take(again), view, attempt + 1
+                objective.take(rows), part, stay.take(again), view, most_trials, attempt + 1
             )
             stay.put(again, moved)
         trial.put(rejected, stay)

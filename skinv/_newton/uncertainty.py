@@ -8,7 +8,9 @@ from .._data.losses import Absolute, Poisson, RobustLoss
 from .._nonlinear.objective import Objective
 from .._typing import Array
 from .differences import DEFAULT_GOAL, TIGHTEST_GOAL, Scales, best_slopes
+from .likelihood import callable_information, hessian_root, poisson_information
 from .local_model import LocalModel
+from .responses import squared_levels
 from .robust import robust_moments
 from .solution import Solution
 
@@ -26,6 +28,7 @@ class Uncertainty:
     dispersion: Array  # the rise in cost at one standard error
     noise_level: Array  # by which sigma is multiplied
     inflation: Array | float = 1.0  # of each parameter's variance beyond what the cost's rise says
+    response_levels: Array | None = None  # relative to noise_level, with a row for each problem
 
     @classmethod
     def unknown(cls, size: int, misfit: Array, n_used: int) -> "Uncertainty":
@@ -39,31 +42,41 @@ class Uncertainty:
         variance = self.dispersion * np.einsum("ijb,ijb->ib", self.root, self.root)
         return np.where(self.undetermined | np.isinf(self.dispersion), np.inf, np.sqrt(variance))
 
-
-def _information(objective: Objective, values: Array) -> Array:
-    """Of each datum, under a loss that is a likelihood."""
-    assert objective.loss is not None
-    data = slice(0, objective.n_data)
-    score, curvature, cautious = objective.loss.derivatives(
-        objective.target[:, data], values[:, data], objective.scale
-    )
-    if isinstance(objective.loss, Poisson):
-        return cautious
-    # A loss with corners has no useful curvature; the squared score measures the same.
-    smooth = np.median(curvature / cautious, axis=1, keepdims=True) > 0.01
-    clipped = np.maximum(curvature, 0)
-    clipped *= np.maximum(curvature.sum(1) / clipped.sum(1), 0.1)[:, None]
-    return np.where(smooth, clipped, score**2)
+    def add_errors(self, extra: Array) -> None:
+        """Add independent errors of these sizes."""
+        added = np.eye(len(extra))[:, :, None] * np.nan_to_num(extra / np.sqrt(self.dispersion))
+        self.root = np.concatenate([self.root, added], axis=1)
 
 
-def _linearise(
-    objective: Objective,
-    theta: Array,
-    values: Array,
-    information: Array | None,
-    excess: Array | None,
-) -> tuple[Array, ...]:
-    """`excess` is the variance of each datum's score over its information, where that is uneven."""
+@dataclass
+class _Inverse:
+    """The inverse of the normal matrix, for some problems."""
+
+    root: Array
+    null: Array
+    undetermined: Array
+    resolution: Array
+    seen: Array  # (n_problems, n_free, n_data): the slopes along the columns of root
+    inflation: Array
+
+    @property
+    def leverage(self) -> Array:
+        return (self.seen**2).sum(axis=1)
+
+    def sandwich(self, excess: Array) -> None:
+        """`excess` is the variance of each datum's score over its information."""
+        seen, plain = self.seen, (self.root**2).sum(axis=1)
+        filling = np.eye(len(plain)) + (seen * (excess - 1)[:, None]) @ seen.transpose(0, 2, 1)
+        squares, axes = np.linalg.eigh(np.nan_to_num(filling))
+        self.root = np.einsum("ijb,bjk,bk->ikb", self.root, axes, np.sqrt(np.maximum(squares, 0)))
+        self.inflation = np.nan_to_num((self.root**2).sum(axis=1) / plain, nan=1.0)
+
+
+def _invert(
+    objective: Objective, theta: Array, values: Array, information: Array | None
+) -> _Inverse:
+    if information is not None and objective.weight is not None:
+        information = information * objective.weight
     scales = Scales.guess(theta, objective.precision)
     for goal in (DEFAULT_GOAL, TIGHTEST_GOAL):
         slopes = best_slopes(objective, theta, values, scales, goal)
@@ -83,61 +96,95 @@ def _linearise(
     resolution = root.transpose(2, 0, 1) @ (seen @ data.transpose(1, 2, 0))
     null = np.where(undetermined[:, None], null, 0) / norm
     null = np.concatenate([null, np.eye(len(theta))[:, :, None] * ~responsive], axis=1)
-    inflation = np.ones(theta.shape)
+    return _Inverse(
+        root, null, undetermined, resolution.transpose(1, 2, 0), seen, np.ones(theta.shape)
+    )
+
+
+def _invert_likelihood(objective: Objective, theta: Array, values: Array) -> _Inverse:
+    if not isinstance(objective.loss, Poisson):
+        information, smooth = callable_information(objective, values)
+        inverse = _invert(objective, theta, values, information)
+        if smooth.any():
+            inverse.root = np.where(
+                smooth, hessian_root(objective, theta, inverse.root), inverse.root
+            )
+        return inverse
+    expected = values[:, : objective.n_data]
+    weight = np.ones(1) if objective.weight is None else objective.weight
+    plain = poisson_information(expected, weight, None)
+    inverse = _invert(objective, theta, values, plain)
+    floored = poisson_information(expected, weight, inverse.leverage)
+    return inverse if (floored == plain).all() else _invert(objective, theta, values, floored)
+
+
+def _relinearise(
+    errors: Uncertainty, estimated: Array, rows: Array, objective: Objective, theta: Array
+) -> None:
+    """Fill in these rows, of which `objective` and `theta` are. `estimated` is updated too."""
+    values, loss, known = objective.values(theta), objective.loss, not estimated[0]
+    errors.misfit[rows], levels = objective.misfit(values), None
+    information = excess = None
+    if isinstance(loss, RobustLoss | Absolute):
+        moments = robust_moments(objective, theta, values, known)
+        information, mean_square, errors.noise_level[rows], estimated[rows], levels = moments
+        weight = 1.0 if objective.weight is None else objective.weight
+        errors.dispersion[rows] = (weight * mean_square).sum(1) / (weight * information).sum(1)
+        if information.shape[1] > 1:
+            excess = mean_square / information / errors.dispersion[rows, None]
+    if not len(theta):
+        return
+    if loss is None or information is not None:
+        inverse = _invert(objective, theta, values, information)
+    else:
+        inverse = _invert_likelihood(objective, theta, values)
+    if loss is None and errors.response_levels is not None:
+        levels = squared_levels(objective, values, inverse.leverage)
+        excess = levels[:, objective.response] ** 2 if (levels != 1).any() else None
     if excess is not None:
-        # The sandwich, in the coordinates in which the normal matrix is the identity.
-        filling = np.eye(len(theta)) + (seen * (excess - 1)[:, None]) @ seen.transpose(0, 2, 1)
-        squares, axes = np.linalg.eigh(np.nan_to_num(filling))
-        plain = (root**2).sum(axis=1)
-        root = np.einsum("ijb,bjk,bk->ikb", root, axes, np.sqrt(np.maximum(squares, 0)))
-        inflation = np.nan_to_num((root**2).sum(axis=1) / plain, nan=1.0)
-    return root, null, undetermined, resolution.transpose(1, 2, 0), inflation
+        inverse.sandwich(excess)
+    if errors.response_levels is not None and levels is not None:
+        errors.response_levels[rows] = levels
+    for name in ("root", "null", "undetermined", "resolution", "inflation"):
+        getattr(errors, name)[..., rows] = getattr(inverse, name)
 
 
 def assess(objective: Objective, solution: Solution, known: bool) -> Uncertainty:
     """`known` says that the objective is in units of the true noise, which is else estimated."""
-    theta, loss = solution.theta, objective.loss
-    size, count = theta.shape
-    n_used = objective.n_used
-    root = np.empty((size, size, count))
+    (size, count), loss = solution.theta.shape, objective.loss
+    root, ones = np.empty((size, size, count)), np.ones((size + 3, count))
     root[:] = solution.root
-    null = np.zeros((size, 2 * size, count))
-    undetermined = np.zeros(theta.shape, dtype=bool)
-    resolution = np.eye(size)[:, :, None].repeat(count, axis=2)
-    misfit, level = solution.cost.copy(), np.ones(count)
-    dispersion, inflation = np.ones(count), np.ones(theta.shape)
-    estimated = np.full(count, not known)
-
-    redo = np.isnan(root).any(axis=(0, 1)) | (objective.target.shape[1] > objective.n_data)
-    rows = np.flatnonzero((redo | (loss is not None)) & np.isfinite(solution.cost))
-    if rows.size:
-        precision = max(objective.precision, solution.precision.max())
-        some, information, excess = replace(objective.take(rows), precision=precision), None, None
-        values = some.values(theta[:, rows])
-        misfit[rows] = some.misfit(values)
-        if isinstance(loss, RobustLoss | Absolute):
-            moments = robust_moments(some, theta[:, rows], values, known)
-            information, level[rows], estimated[rows] = moments.curvature, *moments[2:]
-            weight = 1.0 if some.weight is None else some.weight
-            dispersion[rows] = (weight * moments.mean_square).sum(1) / (weight * information).sum(1)
-            if information.shape[1] > 1:
-                excess = moments.mean_square / information / dispersion[rows, None]
-        elif loss is not None:
-            information = _information(some, values)
-        if information is not None and some.weight is not None:
-            information = information * some.weight
-        if size:
-            parts = _linearise(some, theta[:, rows], values, information, excess)
-            for whole, part in zip((root, null, undetermined, resolution, inflation), parts):
-                whole[..., rows] = part
-
-    dof = np.maximum((n_used - resolution.trace()).round(6), 0)
-    if loss is None and not known:
-        dispersion = np.where(dof > 0, misfit / dof, np.inf)
-        level = np.sqrt(dispersion)
-    elif loss is not None:
-        corrected = np.where(dof > 0, dispersion * n_used / dof, np.inf)
-        dispersion = np.where(estimated, corrected, dispersion)
-    return Uncertainty(
-        root, null, undetermined, resolution, misfit, dof, dispersion, level, inflation
+    errors = Uncertainty(
+        root,
+        np.zeros((size, 2 * size, count)),
+        np.zeros((size, count), dtype=bool),
+        np.eye(size)[:, :, None].repeat(count, axis=2),
+        solution.cost.copy(),
+        dof=ones[0],
+        dispersion=ones[1],
+        noise_level=ones[2],
+        inflation=ones[3:],
     )
+    if objective.response is not None and not known:
+        errors.response_levels = np.ones((count, int(objective.response.max()) + 1))
+    estimated, n_used = np.full(count, not known), objective.n_used
+    # The solver's own root serves for plain least squares.
+    plain = (
+        loss is None
+        and errors.response_levels is None
+        and objective.target.shape[1] == objective.n_data
+    )
+    redo = np.isnan(root).any(axis=(0, 1)) if plain else True
+    if (rows := (redo & np.isfinite(solution.cost)).nonzero()[0]).size:
+        precision = max(objective.precision, solution.precision.max())
+        some = replace(objective.take(rows), precision=precision)
+        _relinearise(errors, estimated, rows, some, solution.theta[:, rows])
+
+    dof = errors.dof = np.maximum((n_used - errors.resolution.trace()).round(6), 0)
+    if loss is None and not known:
+        errors.dispersion = np.where(dof > 0, errors.misfit / dof, np.inf)
+        errors.noise_level = np.sqrt(errors.dispersion)
+    elif loss is not None:
+        corrected = np.where(dof > 0, errors.dispersion * n_used / dof, np.inf)
+        errors.dispersion = np.where(estimated, corrected, errors.dispersion)
+    return errors

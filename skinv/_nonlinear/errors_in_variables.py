@@ -206,7 +206,7 @@ class DistanceProblem(Problem):
     ) -> Objective:
         plain = super().objective(np.zeros((1, self._used.size)))
         parts = {part.name: getattr(plain, part.name) for part in fields(Objective)}
-        parts["weight"] = None
+        parts["weight"] = parts["response"] = None
         return DistanceObjective(**parts, frozen=self._frozen)
 
     def check_points_are_separate(self) -> None:

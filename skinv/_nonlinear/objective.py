@@ -23,6 +23,15 @@ def row_norm(a: Array) -> Array:
     return np.sqrt(np.einsum("...n,...n->...", a, a))
 
 
+def sum_by_response(values: Array, response: Array | None) -> Array:
+    """From a column for each datum to one for each response."""
+    if response is None:
+        return values.sum(axis=1, keepdims=True)
+    width = int(response.max()) + 1
+    places = response + width * np.arange(len(values))[:, None]
+    return np.bincount(places.ravel(), values.ravel(), width * len(values)).reshape(-1, width)
+
+
 def _rows_of(values: Array | None, rows: Array | slice) -> Array | None:
     return values if values is None or len(values) == 1 else values[rows]
 
@@ -51,6 +60,7 @@ class Objective:
     lower: Array
     upper: Array
     precision: float = EPS
+    response: Array | None = None  # which one each datum belongs to, if there are several
     factor: Array | None = None
     weight: Array | None = None
     counts: Array | None = None
@@ -80,7 +90,7 @@ class Objective:
     def n_used(self) -> Array:
         """How many data each problem has."""
         count = self.n_data if self.counts is None else self.counts.sum(axis=1)
-        return np.broadcast_to(count, len(self.target))
+        return count + np.zeros(len(self.target), dtype=int)
 
     def points_per_call(self, values: Array) -> int:
         """How many arrays like `values` to compute at once."""
@@ -147,3 +157,8 @@ class Objective:
         return WorkingResiduals(
             np.where(root > 0, score / root, 0), root, size, np.fmin(row_norm(score), relative)
         )
+
+
+def cost_of_rounding(objective: Objective) -> float:
+    """Minima whose costs differ by less than this fit equally well, even for exact data."""
+    return 1e4 * objective.precision**2 * float(np.sum(objective.target**2))

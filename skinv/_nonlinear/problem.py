@@ -8,7 +8,7 @@ import numpy as np
 
 from .._arrays import first_row
 from .._data.flat import flatten
-from .._data.losses import Absolute, Loss, Poisson, RobustLoss
+from .._data.losses import Absolute, Loss, Poisson, RobustLoss, UserLoss
 from .._data.matrices import to_dense
 from .._data.observations import Data
 from .._data.sigma import NoiseTerms
@@ -45,8 +45,8 @@ class Problem:
             return
         if noise.known:
             raise ValueError(
-                "This loss is a likelihood that sets its own noise, so sigma and theory_cov have "
-                "no meaning with it. Leave them out; sample_weight still weighs rows."
+                "This loss is a likelihood that sets its own noise, so sigma has no meaning with "
+                "it, nor has theory_cov. Leave them out; sample_weight still weighs rows."
             )
         if self.data.y.dtype.kind == "c":
             raise ValueError("Complex data not supported with this loss. Use loss='squared'.")
@@ -65,6 +65,17 @@ class Problem:
     @property
     def noise_is_known(self) -> bool:
         return self.data.noise.known or self.is_likelihood
+
+    @property
+    def has_curve(self) -> bool:
+        """With constant data, a callable loss is a likelihood of X alone, and nothing follows y."""
+        return not isinstance(self.loss, UserLoss) or bool(np.ptp(self.data.values))
+
+    @property
+    def has_constant_rival(self) -> bool:
+        """Whether a fit that is worse than a constant must be wrong."""
+        plain = self.transform is None and self.data.x_variance is None and self.prior is None
+        return plain and not isinstance(self.loss, UserLoss)
 
     @property
     def start(self) -> Array:
@@ -165,6 +176,7 @@ class Problem:
             n_data,
             *self.space.box,
             precision=self.model.convention.precision,
+            response=self.data.response_of_value,
             factor=factor,
             weight=weight,
             counts=counts,

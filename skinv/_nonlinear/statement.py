@@ -33,8 +33,6 @@ class Statement:
     theory_cov: Any = None
     vectorized: bool | str = "auto"
     n_jobs: int | None = None
-    # A search needs no start, so it may look for a point where the model does not raise.
-    may_move_start: bool = False
 
     @classmethod
     def of(cls, estimator: Any, function: Callable[..., Any], **settings: Any) -> Self:
@@ -86,7 +84,6 @@ class Statement:
             lambda signature: self._space(signature, p0),
             self._integers,
             count_of_parameters(p0, sizing) is None,
-            self.may_move_start and p0 is None,
         )
 
     def problem(self, data: Data) -> Problem:

@@ -15,7 +15,7 @@ from .._base import FIT_REQUEST, SCORE_REQUEST, Estimator, score
 from .._data.flat import flatten
 from .._data.observations import mask_rows
 from .._fitters.clones import CloneFitter, one_fit, refuse_counts_with_covariance, values_of_any
-from .._fitters.protocol import FitCall, Fits, FittedValues, Fitter
+from .._fitters.protocol import Errors, FitCall, Fits, FittedValues, Fitter
 from .._linear.fit import LinearFit, stack
 from .._linear.kernel import LinearData, read_kernel, read_linear_data
 from .._linear.problem import LinearProblem
@@ -179,11 +179,11 @@ class LinearRegressor(RegressorMixin, Estimator):
     def _fitter(self, example: FitCall, own_sigma: bool) -> Fitter:
         return CloneFitter.tried_on(self, example)
 
-    def _refitter(self, call: FitCall, counts: bool) -> Fitter:
+    def _refitter(self, call: FitCall, counts: bool, errors: Errors) -> Fitter:
         refuse_counts_with_covariance(self, call, counts)
         return CloneFitter.like(self, call, self._frozen())
 
-    def _as_fits(self, errors: bool) -> Fits:
+    def _as_fits(self, errors: Errors) -> Fits:
         intercepts: Any = np.ravel(self.intercept_) if self.fit_intercept else []
         return one_fit(self, np.r_[self.coef_.ravel(), intercepts], errors, self._reason)
 

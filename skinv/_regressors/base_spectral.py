@@ -12,7 +12,7 @@ from sklearn.utils import Bunch
 from .._data.matrices import is_operator
 from .._fitters.clones import names_of
 from .._fitters.filter import FilterFitter
-from .._fitters.protocol import FitCall, Fitter
+from .._fitters.protocol import Errors, FitCall, Fitter
 from .._linear.fit import LinearFit
 from .._linear.problem import LinearProblem
 from .._results.linear_components import components, curve_of_rule
@@ -75,10 +75,10 @@ class SpectralRegressor(LinearRegressor):
         self._check_fitted()
         return StoredLinearFit(self)
 
-    def _refitter(self, call: FitCall, counts: bool) -> Fitter:
+    def _refitter(self, call: FitCall, counts: bool, errors: Errors) -> Fitter:
         # Other rows, or a constraint, would need another factorisation.
-        if counts or self._several or self._positive or self.fit_intercept:
-            return super()._refitter(call, counts)
+        if counts or errors or self._several or self._positive or self.fit_intercept:
+            return super()._refitter(call, counts, errors)
         return FilterFitter.of(self._stored(), names_of(self))
 
     def _costly_attributes(self) -> Collection[str]:

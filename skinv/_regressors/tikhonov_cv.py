@@ -14,7 +14,7 @@ from .._arrays import as_finite
 from .._base import FIT_REQUEST
 from .._data.matrices import largest_square
 from .._docs.regressors import document
-from .._fitters.protocol import FitCall, Fitter
+from .._fitters.protocol import Errors, FitCall, Fitter
 from .._iterative.nonnegative import NonNegativeSolver
 from .._iterative.tikhonov import Tikhonov
 from .._linear.fit import LinearFit
@@ -210,13 +210,13 @@ class TikhonovRegressorCV(SpectralRegressor):
             fit.fitted.update(alphas_=alphas, mse_path_=path)
             yield fit
 
-    def _refitter(self, call: FitCall, counts: bool) -> Fitter:
+    def _refitter(self, call: FitCall, counts: bool, errors: Errors) -> Fitter:
         if not self._several:
             # The frozen clone has no folds.
             call = call._replace(
                 arguments={k: v for k, v in call.arguments.items() if k != "groups"}
             )
-        return super()._refitter(call, counts)
+        return super()._refitter(call, counts, errors)
 
     def _frozen(self) -> Any:
         if self._several:

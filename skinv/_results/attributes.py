@@ -11,8 +11,8 @@ from .._newton.solution import Solution, Status
 from .._newton.uncertainty import Uncertainty
 from .._nonlinear.problem import Problem
 from .._typing import Array
-from .._warnings import Notice, list_names
-from .report import STOP_MESSAGES, stop_notices
+from .._warnings import FitWarning, Notice, list_names
+from .report import STOP_MESSAGES, VERDICTS, stop_notices
 
 
 def _matrices(
@@ -32,9 +32,9 @@ def _matrices(
 
 
 def _describe_solution(
-    space: ParameterSpace, solution: Solution, errors: Uncertainty, known: bool, n_used: int
-) -> tuple[dict[str, Any], list[Notice]]:
-    """The fitted attributes for the solution of one problem, and what to warn of."""
+    space: ParameterSpace, solution: Solution, errors: Uncertainty
+) -> tuple[dict[str, Any], Array]:
+    """The numbers among the fitted attributes, and which parameters are not determined."""
     params = space.to_params(solution.theta)
     size, free, slopes = len(params), space.free, space.slopes(params)
     params, stderr = params[:, 0], np.zeros(size)
@@ -44,15 +44,6 @@ def _describe_solution(
     undetermined[free] = errors.undetermined[:, 0]
     at_bound = ((params == space.lower) | (params == space.upper)) & (space.lower < space.upper)
 
-    status = int(solution.status[0])
-    notices = stop_notices(status, space.names, undetermined, bool(np.isinf(errors.dispersion[0])))
-    messages = [STOP_MESSAGES[Status.CONVERGED]] * (status == Status.CONVERGED)
-    messages += [message for message, _ in notices]
-    if at_bound.any():
-        messages.append(
-            f"On a bound: {list_names(space.names, at_bound)}. Use conf_int(method='profile') "
-            "there."
-        )
     if not solution.path or (solution.path[-1] != solution.theta[:, 0]).any():
         solution.record(solution.theta, solution.cost[0])
     fitted = {
@@ -64,8 +55,6 @@ def _describe_solution(
         "at_bound_": at_bound,
         "misfit_": float(errors.misfit[0]),
         "dof_": float(errors.dof[0]),
-        "converged_": status == Status.CONVERGED,
-        "message_": " ".join(messages),
         "n_iter_": int(solution.n_iter[0]),
         "history_": np.minimum.accumulate(solution.history),
         "path_": space.to_params(np.array(solution.path).T).T,
@@ -75,11 +64,10 @@ def _describe_solution(
         "_resolution": resolution,
         "_dispersion": float(errors.dispersion[0]),
         "_inflation": np.ravel(errors.inflation),
-        "_noise_known": known,
         "_noise_level": float(errors.noise_level[0]),
-        "_n_used": n_used,
+        "_response_levels": None if errors.response_levels is None else errors.response_levels[0],
     }
-    return fitted, notices
+    return fitted, undetermined
 
 
 def stated_attributes(problem: Problem) -> dict[str, Any]:
@@ -96,19 +84,41 @@ def stated_attributes(problem: Problem) -> dict[str, Any]:
 
 def describe_fit(result: NonlinearFit) -> tuple[dict[str, Any], list[Notice]]:
     """The fitted attributes, and what to warn of."""
-    problem = result.problem
-    assert result.errors is not None
-    fitted, notices = _describe_solution(
-        problem.space,
-        result.solution,
-        result.errors,
-        problem.noise_is_known,
-        len(problem.data.values),
+    problem, errors = result.problem, result.errors
+    assert errors is not None
+    space, status = problem.space, int(result.solution.status[0])
+    fitted, undetermined = _describe_solution(space, result.solution, errors)
+    blames_start = result.rival is not None and bool(status or undetermined.any())
+    notices = result.notices + stop_notices(
+        status,
+        space.names,
+        undetermined & (not blames_start or status == Status.UNRESPONSIVE),
+        errors.dispersion[0] == np.inf,
     )
-    if result.notices:
-        if any(notice.category is ConvergenceWarning for notice in result.notices):
-            fitted["converged_"] = False
-            fitted["message_"] = fitted["message_"].replace("Converged.", "")
-        messages = [notice.message for notice in result.notices]
-        fitted["message_"] = " ".join([*messages, fitted["message_"]]).strip()
-    return fitted | stated_attributes(problem) | result.fitted, notices + result.notices
+    if result.verdict and not any(notice.category is ConvergenceWarning for notice in notices):
+        notices.insert(0, Notice(VERDICTS[result.verdict]))
+    if result.rival is not None:
+        # This is the cause, so it completes the first notice.
+        symptom = notices.pop(0).message if status or result.verdict else ""
+        if blames_start and not status:
+            symptom = f"Not converged: the fit is at a dead end, with no slope to follow. {symptom}"
+        message = (
+            f"{symptom.strip()} The start in p0 is to blame: it led to a misfit of "
+            f"{result.solution.cost[0]:.4g}, and {space.describe(result.rival[0])} gives "
+            f"{result.rival[1]:.4g}. Start there, or leave p0 out."
+        )
+        notices.insert(0, Notice(message, ConvergenceWarning if blames_start else FitWarning))
+    converged = not any(notice.category is ConvergenceWarning for notice in notices)
+    messages = [STOP_MESSAGES[Status.CONVERGED]] * converged + [n.message for n in notices]
+    if fitted["at_bound_"].any():
+        names = list_names(space.names, fitted["at_bound_"])
+        messages.append(f"On a bound: {names}. Use conf_int(method='profile') there.")
+    fitted.update(
+        stated_attributes(problem),
+        converged_=converged,
+        trusted_=not notices,
+        message_=" ".join(messages),
+        _noise_known=problem.noise_is_known,
+        _n_used=len(problem.data.values),
+    )
+    return fitted | result.fitted, notices

@@ -23,7 +23,7 @@ def _absolute_std(fit: StoredFit, predicted: Array, sigma: Any) -> Array:
         return np.sqrt(np.maximum(flat, 0))
     if callable(fit.statement.loss):
         raise ValueError("A callable loss gives no noise level. Pass sigma to predict_interval.")
-    typical = fit.data.typical_std()
+    typical = fit.data.typical_std() * fit.response_levels
     return fit.state._noise_level * np.tile(typical, len(predicted))
 
 
@@ -64,4 +64,6 @@ def wald_band(
         if kind == "prediction":
             variance += noise_std(fit, predicted, sigma) ** 2
         ends = flatten(predicted) + critical * np.sqrt(variance) * [[-1], [1]]
+    if fit.statement.loss == "poisson":
+        ends = np.maximum(ends, 0)
     return np.moveaxis(unflatten(ends, predicted), 0, -1)

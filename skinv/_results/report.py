@@ -7,8 +7,11 @@ from scipy import stats
 from sklearn.exceptions import ConvergenceWarning
 
 from .._newton.solution import Status
+from .._newton.verdict import Verdict, residuals_in_order, serial_correlation
+from .._nonlinear.objective import cost_of_rounding
 from .._typing import Array
 from .._warnings import Notice, list_names
+from .likelihood import likelihood_of
 from .stored_fit import StoredFit
 
 _STRONG_CORRELATION = 0.9
@@ -33,13 +36,30 @@ STOP_MESSAGES = {
     Status.BAD_START: "Not converged: the model or the data are not finite at the start.",
     Status.INTERRUPTED: "Not converged: interrupted. The result is the best point seen so far.",
 }
+_OTHER_START = "Try another p0 or none, or bounds with MultiStartInverter; else change the model."
+VERDICTS = {
+    Verdict.WORSE_THAN_CONSTANT: (
+        "The fit is worse than a constant. Most likely it is a local minimum, or the model, its "
+        f"bounds or its fixed values cannot describe the data. {_OTHER_START}"
+    ),
+    Verdict.BEYOND_NOISE: (
+        "The misfit is far too large for its degrees of freedom, so the standard errors are too "
+        "small. If the curve follows the data, sigma is too small, counts are overdispersed, or "
+        "there are outliers: correct sigma or leave it out, or use BootstrapCI or loss='huber'. "
+        f"If not, this is a local minimum or the wrong model. {_OTHER_START}"
+    ),
+    Verdict.MISSES_SIGNAL: (
+        "The fit leaves most of the data's variation unexplained, and what it leaves is no noise. "
+        f"Most likely it is a local minimum, or the model lacks a term. {_OTHER_START}"
+    ),
+}
 NO_FREEDOM = (
     "No degrees of freedom remain, so the noise level and the standard errors cannot be "
     "estimated. Pass sigma, or more data."
 )
 UNDETERMINED = (
     "The data do not determine every parameter, so some standard errors are infinite. Fix or "
-    "remove a parameter, or add a prior."
+    "remove a parameter, or add a prior. If the curve misses the data, try another p0."
 )
 
 
@@ -66,7 +86,7 @@ def stop_notices(
         message = (
             f"The data do not determine {list_names(names, undetermined)}: other values fit "
             "equally well, so the standard errors are infinite. Fix or remove a parameter, or add "
-            "a prior."
+            "a prior. If the curve misses the data, the start may be to blame: try another p0."
         )
         notices.append(Notice(message))
     if no_freedom:
@@ -112,25 +132,56 @@ def _correlations(names: list[str], covariance: Array | None) -> list[str]:
 
 def _goodness(stored: StoredFit) -> list[str]:
     fit, loss = stored.state, stored.statement.loss
-    n, dof, misfit = fit._n_used, fit.dof_, fit.misfit_
+    dof, misfit = fit.dof_, fit.misfit_
     squared = loss == "squared"
     label = "chi-square" if squared else f"misfit ({getattr(loss, '__name__', loss)})"
     line = f"{label} {misfit:.6g} on {dof:.6g} degrees of freedom"
     lines = [line + (f", reduced {misfit / dof:.4g}" if dof > 0 else "")]
-    with np.errstate(divide="ignore"):
-        deviance = misfit if fit._noise_known else n * np.log(misfit / n)
-    count = n - dof
-    lines.append(f"AIC {deviance + 2 * count:.6g}, BIC {deviance + np.log(n) * count:.6g}")
+    likelihood = likelihood_of(stored)
+    lines.append(f"AIC {likelihood.aic:.6g}, BIC {likelihood.bic:.6g}")
     if not fit._noise_known:
         lines.append(f"Noise level estimated from the residuals: {fit._noise_level:.4g}")
         if getattr(stored.statement.prior, "cov", None) is not None:
             lines.append("Without sigma, the prior's cov is weighed as if sigma were 1.")
+        if ((levels := stored.response_levels) != 1).any():
+            shown = ", ".join(f"{level:.3g}" for level in fit._noise_level * levels[:_MOST_LISTED])
+            lines.append(
+                f"The responses differ in their noise ({shown}). The errors allow for that; those "
+                "values as sigma would make them smaller."
+            )
+    elif loss == "poisson" and dof > 0 and misfit > 1.3 * dof and stats.chi2.sf(misfit, dof) < 1e-3:
+        lines.append(
+            "The deviance is too large for Poisson counts: the model does not fit, or the counts "
+            "are overdispersed. The standard errors are then too small as well."
+        )
     elif squared and dof > 0 and stats.chi2.sf(misfit, dof) < 1e-3:
         lines.append(
             "Chi-square is too large for the given sigma: the model does not fit, or sigma is too "
             "small. The standard errors are then too small as well."
         )
     return lines
+
+
+def _pattern(stored: StoredFit) -> list[str]:
+    if not stored.state.converged_ or stored.data.x_variance is not None:
+        return []
+    with np.errstate(all="ignore"):
+        problem = stored.problem()
+        objective = problem.objective()
+        residual = residuals_in_order(problem, objective, problem.start)
+        if not problem.has_curve or not np.sum(residual**2) > 100 * cost_of_rounding(objective):
+            return []
+    # Signs too, so that a few large residuals do not pass for a pattern.
+    correlation, of_signs = (serial_correlation(v)[0] for v in (residual, np.sign(residual)))
+    chance = 1 / np.sqrt(residual.size)
+    if correlation < max(2.3 * chance, 0.2) or of_signs < 1.5 * chance:
+        return []
+    factor = np.sqrt((1 + correlation) / (1 - min(correlation, 0.99)))
+    return [
+        f"The residuals follow a pattern (neighbours correlate by {correlation:.2f}): the model "
+        "lacks a term, or the noise is correlated. The standard errors are too small, perhaps "
+        f"{factor:.2g} times. Pass a covariance as sigma, or use BootstrapCI(resample='block')."
+    ]
 
 
 def summarise(stored: StoredFit) -> Summary:
@@ -147,6 +198,7 @@ def summarise(stored: StoredFit) -> Summary:
         *parameter_table(names, fit.params_, fit.stderr_, fit.conf_int(), tags),
         "",
         *_goodness(stored),
+        *_pattern(stored),
         *_correlations(names, fit.covariance_),
     ]
     return Summary("\n".join(lines))

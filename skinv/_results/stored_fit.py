@@ -8,6 +8,7 @@ import numpy as np
 from scipy import stats
 
 from .._arguments import check_confidence
+from .._data.flat import flatten
 from .._data.observations import Data
 from .._model.calling import Convention
 from .._model.forward import ForwardModel
@@ -36,7 +37,9 @@ class StoredFit:
     @cached_property
     def space(self) -> ParameterSpace:
         """With its start at the solution."""
-        return ParameterSpace(**{**self.state._space_state, "start": self.state._optimum})
+        return ParameterSpace(
+            **{**self.state._space_state, "start": self.state._optimum, "origin": None}
+        )
 
     @cached_property
     def data(self) -> Data:
@@ -48,8 +51,16 @@ class StoredFit:
 
     @property
     def inflation(self) -> Array:
-        """See `Uncertainty`. State version 1 has none."""
-        return np.broadcast_to(getattr(self.state, "_inflation", 1.0), len(self.space.free))
+        """See `Uncertainty`."""
+        return np.broadcast_to(self.state._inflation, len(self.space.free))
+
+    @property
+    def response_levels(self) -> Array:
+        """The estimated noise of each real number in a row of y, relative to the pooled level."""
+        levels, found = np.ones(flatten(self.data.y[0:1]).size), self.state._response_levels
+        if found is not None:
+            levels[: len(found)] = found
+        return levels
 
     def problem(self) -> Problem:
         problem = self.statement.assemble(self.data, self.convention, self.space)

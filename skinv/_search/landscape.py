@@ -37,10 +37,26 @@ def reflect(unit: Array) -> Array:
     return np.abs((unit + 1) % 2 - 1)
 
 
+def _side_map(low: float, high: float) -> tuple[Array, Array] | None:
+    """Shares of a side that spans decades, and the values there; None for any other side.
+
+    A side that reaches zero is taken to span the decades down to a hundredth.
+    """
+    near, far = sorted([abs(low), abs(high)])
+    if low * high <= 0:
+        near = 0.01 if far >= WIDE_RATIO else far
+    if not WIDE_RATIO * near <= far < np.inf:
+        return None
+    knee = near * (1e-3 if low * high > 0 else 1)
+    logs = np.linspace(np.arcsinh(low / knee), np.arcsinh(high / knee), 400)
+    values = np.r_[low, knee * np.sinh(logs[1:-1]), high]
+    return ((values - low) / (high - low) + np.linspace(0, 1, 400)) / 2, values
+
+
 class Landscape:
     """Searches move in the unit cube, which maps to the box of the parameters not solved for.
 
-    A side that spans decades is mapped through its logarithm, so that each gets its share.
+    A side that spans decades is covered half evenly, and half evenly in its logarithm.
     """
 
     def __init__(
@@ -62,22 +78,29 @@ class Landscape:
         self.interrupted = lambda: False
         lower, upper = self.objective.lower, self.objective.upper
         self.size = len(lower)
-        ratio = np.where(lower * upper > 0, upper / lower, 1)
-        self._wide = np.flatnonzero(np.abs(np.log(ratio)) >= np.log(WIDE_RATIO))
-        self._log_ratio = np.log(ratio[self._wide])
+        self._maps = {
+            index: table
+            for index, (low, high) in enumerate(zip(lower[:, 0], upper[:, 0]))
+            if (table := _side_map(low, high)) is not None
+        }
 
     def to_theta(self, unit: Array) -> Array:
         lower, upper = self.objective.lower, self.objective.upper
         theta = lower + unit * (upper - lower)
-        if self._wide.size:
-            theta[self._wide] = lower[self._wide] * np.exp(unit[self._wide] * self._log_ratio)
+        for index, (shares, values) in self._maps.items():
+            theta[index] = np.interp(unit[index], shares, values)
         return np.minimum(np.maximum(theta, lower), upper)
 
     def to_unit(self, theta: Array) -> Array:
         lower, upper = self.objective.lower, self.objective.upper
         unit = (theta - lower) / (upper - lower)
-        unit[self._wide] = np.log(theta[self._wide] / lower[self._wide]) / self._log_ratio
+        for index, (shares, values) in self._maps.items():
+            unit[index] = np.interp(theta[index], values, shares)
         return unit
+
+    @property
+    def is_wide(self) -> bool:
+        return bool(self._maps)
 
     def complete(self, theta: Array) -> Array:
         """With the linear parameters put in."""

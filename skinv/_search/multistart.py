@@ -6,13 +6,16 @@ import numpy as np
 
 from .._newton.engine import Settings
 from .._newton.fitting import fit
+from .._newton.projection import find_linear
 from .._newton.solution import Solution
-from .._nonlinear.objective import Objective
+from .._nonlinear.objective import Objective, cost_of_rounding
+from .._parallel import split
 from .._typing import Array
 from .landscape import Landscape
 
 _SCREENED_PER_START = 16
 _ITERATIONS_PER_RUN = 50
+_MOST_TESTED_FOR_LINEARITY = 30
 # Far from any simple fraction, so that the point between two aliases is no minimum itself.
 _BETWEEN = 0.381966
 
@@ -36,11 +39,6 @@ def run_from(landscape: Landscape, theta: Array, settings: Settings) -> Solution
     return runs
 
 
-def cost_of_rounding(objective: Objective) -> float:
-    """Minima whose costs differ by less than this fit equally well, even for exact data."""
-    return 1e4 * objective.precision**2 * float(np.sum(objective.target**2))
-
-
 def _group(objective: Objective, runs: Solution) -> tuple[Array, Array]:
     """Runs share a minimum if they end at the same cost, with no hill between them."""
     basins, heads = np.full(len(runs.cost), -1), list[int]()
@@ -62,16 +60,31 @@ def _group(objective: Objective, runs: Solution) -> tuple[Array, Array]:
     return np.array(heads), basins
 
 
+def _screened_per_start(landscape: Landscape) -> int:
+    """A wide box is covered in two ways, so it gets more points where they cost little."""
+    batches, points = landscape.whole.batches, landscape.best.theta.repeat(3, axis=1)
+    points[~landscape.linear] = landscape.to_theta(np.tile([0.2, 0.5, 0.7], (landscape.size, 1)))
+    cheap = landscape.is_wide and batches is not None and batches(points)
+    return _SCREENED_PER_START * (4 if cheap else 1)
+
+
 def _variations(landscape: Landscape, rng: np.random.Generator, count: int) -> Array:
-    """The best point with a parameter or two drawn afresh: the others are often right already."""
-    best = landscape.to_unit(landscape.best.theta[~landscape.linear])
-    redrawn = rng.random((landscape.size, count)) < 0.5 / landscape.size
-    redrawn[np.arange(count) % landscape.size, np.arange(count)] = True
-    unit = np.where(
-        redrawn[..., None], rng.random((*redrawn.shape, _SCREENED_PER_START)), best[..., None]
-    )
-    cost = landscape.at_unit(unit.reshape(landscape.size, -1)).reshape(count, -1)
-    return landscape.to_theta(unit[:, np.arange(count), cost.argmin(axis=1)])
+    """The best point with a parameter or two drawn afresh: the others are often right already.
+
+    Amplitudes are solved for, since a term that moves to its right place needs another one.
+    """
+    whole, best = landscape.whole, landscape.best.theta
+    linear = landscape.linear
+    if whole.loss is None and len(best) <= _MOST_TESTED_FOR_LINEARITY:
+        linear = find_linear(whole, best, linear)
+    view = Landscape(whole, best, linear, landscape.progress) if not linear.all() else landscape
+    redrawn = rng.random((view.size, count)) < 0.5 / view.size
+    redrawn[np.arange(count) % view.size, np.arange(count)] = True
+    fresh = rng.random((*redrawn.shape, _screened_per_start(view)))
+    unit = np.where(redrawn[..., None], fresh, view.to_unit(best[~view.linear])[..., None])
+    cost = view.at_unit(unit.reshape(view.size, -1)).reshape(count, -1)
+    chosen = view.to_theta(unit[:, np.arange(count), cost.argmin(axis=1)])
+    return view.complete(chosen)[~landscape.linear]
 
 
 def find_minima(
@@ -82,12 +95,12 @@ def find_minima(
 ) -> Minima:
     # A third of the starts cover the box blindly, and a third are the best of a larger sample.
     blind, screened, varied = (n_starts + 2) // 3, (n_starts + 1) // 3, n_starts // 3
-    sample, cost = landscape.seeds(rng, _SCREENED_PER_START * n_starts)
+    sample, cost = landscape.seeds(rng, _screened_per_start(landscape) * n_starts)
     promising = blind + np.argsort(cost[blind:], kind="stable")
     theta = landscape.to_theta(sample[:, np.r_[:blind, promising[:screened]]])
     starts, runs = landscape.complete(theta), run_from(landscape, theta, settings)
-    if varied:
-        theta = _variations(landscape, rng, varied)
+    for part in split(varied, -(-varied // 2)):
+        theta = _variations(landscape, rng, part.stop - part.start)
         starts = np.hstack([starts, landscape.complete(theta)])
         runs = runs.joined(run_from(landscape, theta, settings))
     landscape.best.n_iter[0] = runs.n_iter.max()

@@ -12,6 +12,7 @@ from .._newton.uncertainty import Uncertainty
 from .._nonlinear.objective import Objective
 from .._nonlinear.problem import Problem
 from .._progress import Progress
+from .._starts.local import fit_locally
 from .._typing import Array
 from .driver import open_sides
 from .landscape import Landscape
@@ -31,6 +32,9 @@ def find_modes(problem: Problem, linear: Array, rng: np.random.Generator) -> tup
         landscape = Landscape(objective, start, linear, Progress(), start)
         modes = find_minima(landscape, rng, _N_STARTS, Settings(tol=1e-6)).theta
         start, modes = modes[:, :1], modes[:, 1:]
+    elif problem.space.origin is not None:
+        found = fit_locally(problem, Settings(), Progress())
+        start = problem.space.to_theta(found.problem.space.to_params(found.solution.theta))
     best = fit(objective, start, Settings(), linear=linear)
     if best.cost[0] == np.inf:
         problem.check_start()

@@ -5,15 +5,16 @@ from dataclasses import replace
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
+from .._newton.checks import check_jacobian
+from .._newton.engine import Settings
+from .._newton.fitting import fit
+from .._newton.single import NonlinearFit
 from .._nonlinear.errors_in_variables import DistanceProblem
 from .._nonlinear.problem import Problem
 from .._progress import Progress
 from .._typing import Array
 from .._warnings import Notice
-from .checks import check_jacobian
-from .engine import Settings
-from .fitting import fit
-from .single import NonlinearFit
+from .local import fit_locally
 
 
 def _first_guess(problem: DistanceProblem, settings: Settings) -> Array:
@@ -21,8 +22,8 @@ def _first_guess(problem: DistanceProblem, settings: Settings) -> Array:
     plain = Problem(
         problem.data, problem.model, problem.space, problem.loss, problem.loss_scale, problem.prior
     )
-    plain.check_start()
-    guess = fit(plain.objective(), problem.start, replace(settings, tol=1e-3, exact=False)).theta
+    found = fit_locally(plain, replace(settings, tol=1e-3, exact=False), Progress())
+    guess = problem.space.to_theta(found.problem.space.to_params(found.solution.theta))
     if not problem.exact:
         return guess
     # A theory's own values can also be made small by shrinking the whole of it.

@@ -1,0 +1,40 @@
+"""Cutting short a model that runs away. Work is counted in Python calls, so that results repeat."""
+
+import math
+import sys
+from collections.abc import Callable
+from typing import Any
+
+_TIMES_THE_USUAL, _LEAST_CALLS = 10, 10_000
+
+
+class TooMuchWork(BaseException):
+    """No `except Exception` in the model may swallow it."""
+
+
+def _counting(most: float, function: Callable[..., Any], *given: Any) -> tuple[Any, int]:
+    calls = 0
+
+    def count(frame: Any, event: str, argument: Any) -> None:
+        nonlocal calls
+        calls += event == "call"
+        if calls > most:
+            raise TooMuchWork
+
+    if sys.getprofile() is not None:
+        return function(*given), 0  # A profiler has the hook.
+    sys.setprofile(count)
+    try:
+        return function(*given), calls
+    finally:
+        sys.setprofile(None)
+
+
+def patience_for(usual: Callable[[], Any]) -> int | None:
+    """How many calls to allow. None for a model that makes so few that it has no solver inside."""
+    calls = _counting(math.inf, usual)[1]
+    return None if calls < 25 else max(_TIMES_THE_USUAL * calls, _LEAST_CALLS)
+
+
+def call_within(most: int, function: Callable[..., Any], *given: Any) -> Any:
+    return _counting(most, function, *given)[0]

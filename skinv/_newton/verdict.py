@@ -1,0 +1,117 @@
+"""Judging fits by their residuals. A stationary point is not yet an answer."""
+
+from enum import IntEnum
+
+import numpy as np
+from scipy import special
+
+from .._data.losses import Absolute, RobustLoss, UserLoss
+from .._nonlinear.objective import Objective, row_dot, sum_by_response
+from .._nonlinear.problem import Problem
+from .._typing import Array
+from .fitting import MEDIAN_EFFICIENCY, robust_std
+from .projection import enter_linearly
+
+# Rare enough that a batch of many sound fits stays quiet.
+_CHANCE = 1e-6
+_FAR_RATIO = 2.0
+
+
+class Verdict(IntEnum):
+    SOUND = 0
+    WORSE_THAN_CONSTANT = 1
+    BEYOND_NOISE = 2
+    MISSES_SIGNAL = 3
+
+
+def constant_misfit(problem: Problem, objective: Objective) -> Array:
+    """Of a level for each response. NaN where a constant is no rival to the model."""
+    target, response = objective.target[:, : objective.n_data], objective.response
+    if not problem.has_constant_rival:
+        return np.full(len(target), np.nan)
+    if (
+        objective.loss is None
+        and objective.factor is None
+        and problem.data.noise.is_uniform
+        and response is None
+    ):
+        centred = target - target.sum(axis=1, keepdims=True) / objective.n_data
+        misfit = row_dot(centred, centred)
+    else:
+        unit = problem.standardise(np.ones((1, problem.model.size)))
+        unit = unit if objective.factor is None else unit * objective.factor[:, : objective.n_data]
+        weight = unit if objective.weight is None else unit * objective.weight
+        level = sum_by_response(weight * target, response) / sum_by_response(
+            weight * unit, response
+        )
+        if isinstance(objective.loss, RobustLoss | Absolute) and response is None:
+            level = np.median(target / unit, axis=1, keepdims=True)
+        misfit = objective.misfit(
+            unit * np.nan_to_num(level)[:, [0] if response is None else response]
+        )
+    # Constant data, such as zeros, mean that the model returns residuals of its own.
+    return np.where(
+        misfit > 1e-20 * np.abs(target[:, 0]) ** (1 if objective.loss else 2) * objective.n_data,
+        misfit,
+        np.nan,
+    )
+
+
+def residuals_in_order(problem: Problem, objective: Objective, theta: Array) -> Array:
+    """Standardised, and tamed by a robust loss; each response along x, or else along the rows."""
+    values, data = objective.values(theta), problem.data
+    local = objective.working_residuals(values, objective.cost(values), np.ones(len(values)))
+    residual = local.residual[:, : objective.n_data]
+    if isinstance(objective.loss, RobustLoss | Absolute):
+        residual = (objective.target - values)[:, : objective.n_data]
+        limit = 3 * np.median(np.abs(residual), axis=1, keepdims=True)
+        residual = np.clip(residual, -limit, limit)
+    order = data.order_of_values
+    return residual[:, order] if len(order) == objective.n_data else residual
+
+
+def serial_correlation(residual: Array) -> Array:
+    return np.nan_to_num(row_dot(residual[:, 1:], residual[:, :-1]) / row_dot(residual, residual))
+
+
+def is_beyond_noise(misfit: Array, dof: Array) -> Array:
+    beyond = (misfit > _FAR_RATIO * dof) & (dof > 0)
+    if beyond.any():
+        beyond &= special.chdtrc(dof, misfit) < _CHANCE
+    return beyond
+
+
+def _is_linear(objective: Objective, theta: Array) -> bool:
+    return not len(theta) or enter_linearly(objective, theta, np.ones(len(theta), dtype=bool))
+
+
+def judge(problem: Problem, objective: Objective, theta: Array, misfit: Array, dof: Array) -> Array:
+    """A `Verdict` for each problem."""
+    verdict, loss = np.zeros(len(misfit), np.int8), objective.loss
+    robust = isinstance(loss, RobustLoss | Absolute)
+    if problem.noise_is_known and robust:
+        # Outliers are expected, so the bulk of the residuals must tell.
+        share = MEDIAN_EFFICIENCY * dof
+        spread = robust_std(objective, theta)[:, 0]
+        verdict[is_beyond_noise(share * spread**2, share) & (spread > 2)] = Verdict.BEYOND_NOISE
+    elif problem.noise_is_known and not isinstance(loss, UserLoss):
+        # Weights may stand for repeats, which raise the misfit of a sound fit.
+        weight = problem.data.noise.weight
+        repeats = 1.0 if weight is None else max(weight.mean(), 1.0)
+        verdict[is_beyond_noise(misfit / repeats, dof)] = Verdict.BEYOND_NOISE
+    constant = constant_misfit(problem, objective)
+    if not (rows := (misfit > constant / 2).nonzero()[0]).size:
+        return verdict
+    count, constant = objective.n_used[rows], constant[rows]
+    correlation = serial_correlation(
+        residuals_in_order(problem, objective.take(rows), theta[:, rows])
+    )
+    patterned = rows[correlation > np.maximum(0.5, 3.5 / np.sqrt(count))]
+    # A linear model has no other minimum, and summary() speaks of its residuals.
+    if patterned.size and not _is_linear(objective.take(patterned[:1]), theta[:, patterned[:1]]):
+        verdict[patterned] = Verdict.MISSES_SIGNAL
+    # Where there is no signal, a constant may win by chance, by about one datum's share.
+    verdict[rows[misfit[rows] > constant * (1 + 6 / np.maximum(count - 1, 1))]] = (
+        Verdict.WORSE_THAN_CONSTANT
+    )
+    return verdict

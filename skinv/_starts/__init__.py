@@ -1,0 +1,1 @@
+"""Searching for the starts that the user did not give."""
