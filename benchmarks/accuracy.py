@@ -2,7 +2,9 @@
 
 import os
 import sys
+import time
 import warnings
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 
@@ -22,6 +24,7 @@ from common import ITERATIVE, SEARCHES, TRUTH, T, decay, noisy_decay
 from test_choosing_alpha import varied_problems
 from test_datasets import EQUATIONS
 from test_iterative import least_error
+from textbook_models import textbook_problems
 
 
 def digits(found, certified):
@@ -69,6 +72,35 @@ def certified():
         "Australia, the published alpha",
         f"every cell within {np.abs(model / published - 1).max():.2%}",
     )
+
+
+def _from_no_start(name, problems):
+    def by_peer(model, x, y):
+        return np.sum((y - model(x, *curve_fit(model, x, y)[0])) ** 2)
+
+    def by_ours(model, x, y):
+        return skinv.NewtonInverter(model).fit(x, y).misfit_
+
+    counts, seconds = {by_ours: 0, by_peer: 0}, []
+    for model, x, y, least in problems:
+        for solve in counts:
+            began = time.perf_counter()
+            with suppress(RuntimeError, TypeError):
+                counts[solve] += solve(model, x, y) <= 1.001 * least + 1e-20 * np.sum(abs(y) ** 2)
+            seconds += [time.perf_counter() - began] * (solve is by_ours)
+    result = f"the best fit for {counts[by_ours]} of {len(seconds)} (curve_fit: {counts[by_peer]})"
+    return f"No start, {name}", f"{result}; median {1e3 * np.median(seconds):.0f} ms"
+
+
+def no_start():
+    if os.environ.get("SKINV_DATA"):
+        nist = map(public_data.nist_nonlinear, public_data.NIST_MODELS)
+        yield _from_no_start("NIST", [(p.model, p.X, p.y, p.squares) for p in nist])
+    for name, other_units in (("textbook models", False), ("the same in other units", True)):
+        draws = (
+            problem[1:] for seed in range(3) for problem in textbook_problems(seed, other_units)
+        )
+        yield _from_no_start(name, draws)
 
 
 def coverage():
@@ -163,6 +195,6 @@ if __name__ == "__main__":
     print("| problem | result |\n|---|---|")
     measures = [certified] * bool(os.environ.get("SKINV_DATA"))
     with threadpool_limits(1):
-        for measure in [*measures, coverage, searches, automatic_alpha, automatic_stop]:
+        for measure in [*measures, no_start, coverage, searches, automatic_alpha, automatic_stop]:
             for problem, result in measure():
                 print(f"| {problem} | {result} |", flush=True)

@@ -43,7 +43,9 @@ def wald(loss, known, weighted, spoilt):
         )
         held.append((low < truth) & (truth < high))
         warned.append(not fit.trusted_)
-    return f"{np.mean(held):.1%}" + f" ({np.mean(warned):.0%} warn)" * bool(np.mean(warned) >= 0.005)
+    return f"{np.mean(held):.1%}" + f" ({np.mean(warned):.0%} warn)" * bool(
+        np.mean(warned) >= 0.005
+    )
 
 
 def eight_points(scheme, method):

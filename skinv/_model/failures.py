@@ -22,17 +22,24 @@ _BUGS = (
 )
 
 
-def is_failure(error: BaseException) -> bool:
-    """Whether the user's code gave up, or a check refused the data. Anything else is a bug."""
+def raised_by_model(error: BaseException) -> bool:
+    """Whether the user's code, or a library other than NumPy and SciPy, gave up."""
     if isinstance(error, _BUGS) or not isinstance(error, Exception):
         return False
     modules = [f.f_globals.get("__name__", "") for f, _ in traceback.walk_tb(error.__traceback__)]
     for module in reversed(modules):
         package = module.partition(".")[0]
-        if package not in ("skinv", "numpy", "scipy") or module == Caller.__module__:
-            return True
-        if package == "skinv":
-            break
+        if package not in ("numpy", "scipy"):
+            return package != "skinv" or module == Caller.__module__
+    return False
+
+
+def is_failure(error: BaseException) -> bool:
+    """Whether the user's code gave up, or a check refused the data. Anything else is a bug."""
+    if isinstance(error, _BUGS) or not isinstance(error, Exception):
+        return False
+    if raised_by_model(error):
+        return True
     last = error.__traceback__
     while last is not None and last.tb_next is not None:
         last = last.tb_next

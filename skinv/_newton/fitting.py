@@ -132,9 +132,14 @@ def _minimise_absolute(
     solution = Solution.at(theta, np.full(count, np.inf))
     scale, rows = typical_residual(objective, theta), np.arange(count)
     resolution = np.broadcast_to(np.abs(objective.target).mean(axis=1), count)
+    typical, least = scale[:, 0].copy(), np.zeros(count)
     while rows.size:
         some = replace(objective.take(rows), scale=scale[rows])
         left = replace(settings, max_iter=settings.max_iter - int(solution.n_iter[rows].min()))
+        if method is minimise and (scale[rows, 0] > 20 * least).all():
+            # This stage only prepares the next. Its steps are small beside the whole residual.
+            tol = 0.01 * np.sqrt(np.min(scale[rows, 0] / typical))
+            left = replace(left, tol=float(np.clip(tol, settings.tol, 0.01)), exact=False)
         held = None if pinned is None else pinned[:, rows]
         stage = method(some, solution.theta[:, rows], left, held)
         solution.continue_with(rows, stage)
@@ -143,7 +148,7 @@ def _minimise_absolute(
         unfinished = (scale[rows, 0] > least) & np.isfinite(stage.cost)
         spent = solution.n_iter[rows] >= settings.max_iter
         solution.status[rows[unfinished & spent]] = Status.MAX_ITER
-        rows = rows[unfinished & ~spent]
+        rows, typical, least = (part[unfinished & ~spent] for part in (rows, typical, least))
         scale[rows] /= 20
     solution.cost = objective.energy(solution.theta)
     return solution

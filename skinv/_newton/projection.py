@@ -34,10 +34,10 @@ def enter_linearly(objective: Objective, theta: Array, linear: Array) -> bool:
     return bool(row_norm(mixture @ changes[:-1] - changes[-1]) <= allowed)
 
 
-def find_linear(objective: Objective, theta: Array, known: Array | None = None) -> Array:
-    """A set of parameters that enter linearly together, and with the `known` ones."""
-    linear = np.zeros(len(theta), dtype=bool) if known is None else known.copy()
-    for index in np.flatnonzero(~linear):
+def find_linear(objective: Objective, theta: Array) -> Array:
+    """A set of parameters that enter linearly together."""
+    linear = np.zeros(len(theta), dtype=bool)
+    for index in range(len(theta)):
         linear[index] = True
         linear[index] = enter_linearly(objective, theta, linear)
     return linear

@@ -51,6 +51,14 @@ def _gaussian_moments(loss: Loss, std: Array, scale: Array) -> tuple[Array, Arra
     return curvature, mean_square * np.minimum(scale, std / _RATIOS[0]) ** 2
 
 
+def _observed_moments(
+    loss: Loss, residual: Array, counts: Array, scale: Array
+) -> tuple[Array, Array]:
+    score, bend, _ = loss.derivatives(residual, 0 * residual, scale)
+    share = counts / counts.sum(axis=1, keepdims=True)
+    return np.maximum(row_dot(share, bend), 1e-3)[:, None], row_dot(share, score**2)[:, None]
+
+
 def robust_moments(objective: Objective, theta: Array, values: Array, known: bool) -> Moments:
     """Known noise is believed, unless the residuals refute it and show larger errors."""
     loss, scale = objective.loss, objective.scale
@@ -70,12 +78,14 @@ def robust_moments(objective: Objective, theta: Array, values: Array, known: boo
     level = MAD_TO_STD * median_size(objective, white / relative, counts, len(theta))
 
     if even and not isinstance(loss, Absolute):
-        score, bend, _ = loss.derivatives(residual, 0 * residual, scale)
-        share = counts / counts.sum(axis=1, keepdims=True)
-        curvature = np.maximum(row_dot(share, bend), 1e-3)[:, None]
-        mean_square = row_dot(share, score**2)[:, None]
+        curvature, mean_square = _observed_moments(loss, residual, counts, scale)
     else:
         curvature, mean_square = _gaussian_moments(loss, level * relative / np.sqrt(weight), scale)
+        if not isinstance(loss, Absolute):
+            # The standardised residuals show how much heavier than Gaussian the noise is.
+            seen = _observed_moments(loss, white / relative, counts, level)
+            usual = _gaussian_moments(loss, level, level)
+            mean_square = mean_square * seen[1] / usual[1] * (usual[0] / seen[0]) ** 2
     estimated = np.ones(len(residual), dtype=bool)
     if known:
         stated = _gaussian_moments(loss, np.ones_like(level) / np.sqrt(weight), scale)

@@ -6,11 +6,10 @@ import numpy as np
 from scipy import special
 
 from .._data.losses import Absolute, RobustLoss, UserLoss
-from .._nonlinear.objective import Objective, row_dot, sum_by_response
+from .._nonlinear.objective import Objective, row_dot, row_norm, sum_by_response
 from .._nonlinear.problem import Problem
 from .._typing import Array
 from .fitting import MEDIAN_EFFICIENCY, robust_std
-from .projection import enter_linearly
 
 # Rare enough that a batch of many sound fits stays quiet.
 _CHANCE = 1e-6
@@ -82,7 +81,14 @@ def is_beyond_noise(misfit: Array, dof: Array) -> Array:
 
 
 def _is_linear(objective: Objective, theta: Array) -> bool:
-    return not len(theta) or enter_linearly(objective, theta, np.ones(len(theta), dtype=bool))
+    if not len(theta):
+        return True
+    step = 0.01 * np.linspace(0.5, 1, len(theta))[:, None] * np.abs(theta)
+    step = np.minimum(step, (objective.upper - objective.lower) / 4)
+    step = np.where(theta + 2 * step > objective.upper, -step, step)
+    here, near, far = objective.values(np.stack([theta, theta + step, theta + 2 * step], axis=1))
+    bend = row_norm(far - 2 * near + here)
+    return bool(bend[0] <= 1e3 * objective.precision * row_norm(here)[0])
 
 
 def judge(problem: Problem, objective: Objective, theta: Array, misfit: Array, dof: Array) -> Array:

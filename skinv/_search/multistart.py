@@ -6,16 +6,16 @@ import numpy as np
 
 from .._newton.engine import Settings
 from .._newton.fitting import fit
-from .._newton.projection import find_linear
 from .._newton.solution import Solution
 from .._nonlinear.objective import Objective, cost_of_rounding
 from .._parallel import split
+from .._starts.local import MOST_SEARCHED
+from .._starts.screening import find_linear_at
 from .._typing import Array
 from .landscape import Landscape
 
 _SCREENED_PER_START = 16
 _ITERATIONS_PER_RUN = 50
-_MOST_TESTED_FOR_LINEARITY = 30
 # Far from any simple fraction, so that the point between two aliases is no minimum itself.
 _BETWEEN = 0.381966
 
@@ -75,8 +75,8 @@ def _variations(landscape: Landscape, rng: np.random.Generator, count: int) -> A
     """
     whole, best = landscape.whole, landscape.best.theta
     linear = landscape.linear
-    if whole.loss is None and len(best) <= _MOST_TESTED_FOR_LINEARITY:
-        linear = find_linear(whole, best, linear)
+    if whole.loss is None and len(best) <= MOST_SEARCHED and not linear.any():
+        linear = find_linear_at(whole, landscape.to_theta(rng.random((len(best), 12))), ~linear)
     view = Landscape(whole, best, linear, landscape.progress) if not linear.all() else landscape
     redrawn = rng.random((view.size, count)) < 0.5 / view.size
     redrawn[np.arange(count) % view.size, np.arange(count)] = True

@@ -7,11 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._model.failures import raised_by_model
 from .._model.parameters import Origin
 from .._newton.engine import Settings, minimise
 from .._newton.fitting import Method, fit
 from .._newton.single import NonlinearFit, descend
-from .._newton.solution import Status
+from .._newton.solution import Solution, Status
 from .._newton.verdict import judge, residuals_in_order, serial_correlation
 from .._nonlinear.objective import cost_of_rounding
 from .._nonlinear.problem import Problem
@@ -120,6 +121,17 @@ def _improve(
     return result
 
 
+def _from_plain_start(problem: Problem, descent: Callable[[Problem], NonlinearFit]) -> NonlinearFit:
+    """The user did not choose this start, so a model that fails from there is no error yet."""
+    if problem.jac is None or problem.objective().energy(problem.start)[0] < np.inf:
+        try:
+            return descent(problem)
+        except Exception as error:
+            if not raised_by_model(error):
+                raise
+    return NonlinearFit(problem, Solution.at(problem.start, np.full(1, np.inf), Status.BAD_START))
+
+
 def fit_locally(
     problem: Problem, settings: Settings, progress: Progress, method: Method = minimise
 ) -> NonlinearFit:
@@ -130,10 +142,7 @@ def fit_locally(
     if space.origin is None or len(space.free) > MOST_SEARCHED:
         result = descent(problem)
     else:
-        if problem.jac is not None and problem.objective().energy(problem.start)[0] == np.inf:
-            result = descent(replace(problem, jac=None))
-        else:
-            result = descent(problem)
+        result = _from_plain_start(problem, descent)
         guessed, open_ = space.not_given(Origin.GUESSED), space.not_given()
         cheap = problem.model.vectorized and problem.model.size < _MANY_VALUES
         if guessed.any() and (cheap or is_doubtful(result, problem.model.vectorized)):
@@ -143,6 +152,7 @@ def fit_locally(
             result = _improve(result, problem, open_, descent)
     if result.solution.cost[0] == np.inf:
         problem.check_start()
+        return descent(problem)  # It raises what the model raised.
     return result
 
 
