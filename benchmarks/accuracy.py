@@ -21,6 +21,7 @@ from skinv import datasets
 sys.path.append(str(Path(__file__).parent.parent / "tests"))
 import public_data
 from common import ITERATIVE, SEARCHES, TRUTH, T, decay, noisy_decay
+from spectra import random_spectrum
 from test_choosing_alpha import varied_problems
 from test_datasets import EQUATIONS
 from test_iterative import least_error
@@ -101,6 +102,19 @@ def no_start():
             problem[1:] for seed in range(3) for problem in textbook_problems(seed, other_units)
         )
         yield _from_no_start(name, draws)
+
+
+def spectra():
+    found, seconds = 0, []
+    for model, x, y, truth in map(random_spectrum, range(100)):
+        began = time.perf_counter()
+        misfit = skinv.NewtonInverter(model).fit(x, y).misfit_
+        seconds.append(time.perf_counter() - began)
+        found += misfit <= 1.001 * skinv.NewtonInverter(model, truth).fit(x, y).misfit_
+    yield (
+        "No start, random spectra of two to six peaks",
+        f"the best fit for {found} of 100; median {1e3 * np.median(seconds):.0f} ms",
+    )
 
 
 def coverage():
@@ -195,6 +209,15 @@ if __name__ == "__main__":
     print("| problem | result |\n|---|---|")
     measures = [certified] * bool(os.environ.get("SKINV_DATA"))
     with threadpool_limits(1):
-        for measure in [*measures, no_start, coverage, searches, automatic_alpha, automatic_stop]:
-            for problem, result in measure():
+        for measure in [
+            *measures,
+            no_start,
+            spectra,
+            coverage,
+            searches,
+            automatic_alpha,
+            automatic_stop,
+        ]:
+            wanted = len(sys.argv) == 1 or measure.__name__ in sys.argv
+            for problem, result in measure() if wanted else ():
                 print(f"| {problem} | {result} |", flush=True)

@@ -1,6 +1,6 @@
 """scikit-learn estimators for inverse problems."""
 
-from . import datasets, operators, plot
+from . import datasets, models, operators, plot
 from ._inverters.annealing import AnnealingInverter
 from ._inverters.genetic import GeneticInverter
 from ._inverters.gradient import GradientInverter
@@ -17,6 +17,7 @@ from ._inverters.orthogonal_distance import OrthogonalDistanceInverter
 from ._inverters.simplex import SimplexInverter
 from ._many.batch import BatchInverter
 from ._many.bootstrap import BootstrapCI
+from ._many.grouped import GroupedInverter
 from ._nonlinear.prior import GaussianPrior
 from ._regressors.backus_gilbert import BackusGilbertRegressor
 from ._regressors.conjugate_gradient import ConjugateGradientRegressor
@@ -29,6 +30,7 @@ from ._regressors.tikhonov import TikhonovRegressor
 from ._regressors.tikhonov_cv import TikhonovRegressorCV
 from ._regressors.total_variation import TotalVariationRegressor
 from ._regressors.truncated_svd import TruncatedSVDRegressor
+from ._results.comparison import compare
 from ._warnings import FitWarning
 
 __version__ = "0.1.0"
@@ -44,6 +46,7 @@ __all__ = [
     "GeneticInverter",
     "GradientInverter",
     "GridSearchInverter",
+    "GroupedInverter",
     "ImplicitInverter",
     "KaczmarzRegressor",
     "LandweberRegressor",
@@ -63,7 +66,9 @@ __all__ = [
     "TikhonovRegressorCV",
     "TotalVariationRegressor",
     "TruncatedSVDRegressor",
+    "compare",
     "datasets",
+    "models",
     "operators",
     "plot",
 ]

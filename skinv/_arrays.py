@@ -6,7 +6,8 @@ import numpy as np
 from scipy import sparse
 
 from ._typing import Array
-from ._warnings import warn
+from ._units import bare, unit_of, warn_of_unit
+from ._warnings import silenced, warn
 
 _DATE_REMEDY = "Convert them to numbers in a unit of your choice, such as seconds since the start."
 
@@ -17,8 +18,9 @@ def as_numbers(name: str, value: Any, *, allow_complex: bool = False) -> Array:
         return value
     if sparse.issparse(value):
         raise TypeError(f"{name} is sparse, which is not supported here. Pass {name}.toarray().")
+    _warn_of_what_is_dropped(name, value)
     try:
-        array = np.asarray(value)
+        array = np.asarray(bare(value))
     except ValueError as error:
         raise ValueError(f"{name} has rows of different lengths. Pass a regular array.") from error
     kind = array.dtype.kind
@@ -33,6 +35,19 @@ def as_numbers(name: str, value: Any, *, allow_complex: bool = False) -> Array:
             f"Complex data not supported in {name}. Pass the real and imaginary parts separately."
         )
     return array.astype(complex, copy=False)
+
+
+def _warn_of_what_is_dropped(name: str, value: Any) -> None:
+    # The data set the units, and the parameters come out in them.
+    if name not in ("X", "y", "D", "Z") and (unit := unit_of(value)):
+        warn_of_unit(name, unit)
+    if type(value).__module__.startswith("polars") and hasattr(value, "schema"):
+        dates = [column for column, kind in value.schema.items() if kind.is_temporal()]
+        if dates and len(dates) < value.width:
+            warn(
+                f"Column {dates[0]!r} of {name} holds dates or durations, which are read as counts "
+                f"of whatever unit polars stores them in. {_DATE_REMEDY}"
+            )
 
 
 def _objects_to_numbers(name: str, array: Array) -> Array:
@@ -78,6 +93,19 @@ def mask_of(value: Any) -> Array | None:
     return None
 
 
+def mask_missing(name: str, value: Any) -> Any:
+    """With NaN masked. What holds none is returned as it is."""
+    if value is None or sparse.issparse(value) or hasattr(value, "matvec"):
+        return value
+    with silenced():
+        numbers = as_numbers(name, value, allow_complex=True)
+    if not (missing := np.isnan(numbers)).any():
+        return value
+    return np.ma.array(
+        numbers, mask=missing if (mask := mask_of(value)) is None else missing | mask
+    )
+
+
 def first_row(flags: Array) -> int:
     return int(np.argwhere(np.atleast_1d(flags))[0, 0])
 
@@ -86,7 +114,7 @@ def check_finite(
     name: str,
     array: Array,
     mask: Array | None = None,
-    remedy: str = "Remove that row, fill it in, or mask it with numpy.ma.masked_invalid.",
+    remedy: str = "Remove that row, fill it in, mask it, or for NaN pass nan_policy='omit'.",
 ) -> None:
     fine = np.isfinite(array)
     if mask is not None:

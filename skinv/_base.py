@@ -7,12 +7,16 @@ import numpy as np
 from sklearn.base import BaseEstimator
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.metrics import r2_score
+from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from ._arrays import as_table
+from ._arrays import as_table, mask_missing
 from ._data.observations import read_target
 from ._data.sigma import check_weights
+from ._data.tables import column_names, omits_nan, select_columns
+from ._pipelines import innermost
 from ._typing import Array
+from ._units import in_unit, unit_of
 from ._warnings import FitWarning, Notice, silenced, warn
 
 # Raise this, and migrate in __setstate__, when the stored attributes change their meaning.
@@ -29,9 +33,9 @@ class Estimator(BaseEstimator):
         """Replace the previous fit. Until this call, a failure leaves the estimator as it was."""
         for name in self.__dict__.pop("_fitted_names", ()):
             self.__dict__.pop(name, None)
-        columns = getattr(X, "columns", None)
-        if columns is not None and all(isinstance(name, str) for name in columns):
-            fitted["feature_names_in_"] = np.asarray(list(columns), dtype=object)
+        if names := column_names(X):
+            fitted.update(feature_names_in_=np.asarray(names, object), n_features_in_=len(names))
+        fitted["_x_unit"] = unit_of(X)
         # For one fit among many, whose warnings are silenced.
         fitted["_reason"] = next((n.message for n in notices if n.category in _DOUBTING), None)
         self.__dict__.update(fitted, _fitted_names=list(fitted), _state_version=STATE_VERSION)
@@ -60,9 +64,25 @@ class Estimator(BaseEstimator):
     def _read_table(self, X: Any) -> tuple[Array, Array | None]:
         """New X for a fitted estimator, and which of its rows are masked."""
         self._check_fitted()
-        table, masked = as_table("X", X)
-        self._check_features(X, table.shape[: np.asarray(X).ndim])
+        X = in_unit("X", X, vars(self).get("_x_unit"))
+        X = np.reshape(X, 1) if np.isscalar(X) or getattr(X, "ndim", 1) == 0 else X
+        columns = (vars(self).get("_convention_state") or {}).get("columns")
+        if columns:
+            X = select_columns(X, columns, list(self.feature_names_in_))
+        table, masked = as_table("X", mask_missing("X", X) if self._omits_nan() else X)
+        if not columns:
+            self._check_features(
+                X, table.shape[: len(getattr(X, "shape", ())) or np.asarray(X).ndim]
+            )
         return table, masked
+
+    def _omits_nan(self) -> bool:
+        return omits_nan(self)
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = vars(self).get("nan_policy") == "omit"
+        return tags
 
     def _costly_attributes(self) -> Collection[str]:
         """Those that are computed on demand, and would take long or much memory."""
@@ -96,10 +116,11 @@ class Estimator(BaseEstimator):
 FIT_REQUEST, SCORE_REQUEST = {"sample_weight": True, "sigma": True}, {"sample_weight": True}
 
 
-def score(self: Any, X: Any, y: Any, sample_weight: Any = None) -> float:
+def score(self: Any, X: Any, y: Any = None, sample_weight: Any = None) -> float:
     """R^2 of the predicted data.
 
-    Masked rows are left out. The parts of complex data count as two responses.
+    Masked rows are left out. The parts of complex data count as two responses. With
+    ``loss="density"`` it is the mean log density of the samples X instead.
 
     Parameters
     ----------
@@ -116,6 +137,11 @@ def score(self: Any, X: Any, y: Any, sample_weight: Any = None) -> float:
         1 for a perfect fit, 0 for one no better than the mean.
     """
     predicted = self.predict(X)
+    of_density = getattr(innermost(self), "loss", None) == "density"
+    y = np.zeros(len(predicted)) if of_density else in_unit("y", y, vars(self).get("_y_unit"))
+    if self._omits_nan():
+        y, predicted = mask_missing("y", y), mask_missing("y", predicted)
+        sample_weight = mask_missing("sample_weight", sample_weight)
     observed, mask = read_target(y, predicted.shape[:1])
     count = len(observed)
     weight = np.ones(count) if sample_weight is None else check_weights(sample_weight, count)
@@ -123,6 +149,8 @@ def score(self: Any, X: Any, y: Any, sample_weight: Any = None) -> float:
         if masked is not None:
             weight = weight * ~masked.reshape(count, -1).any(axis=1)
     pair = [np.asarray(values).reshape(count, -1)[weight > 0] for values in (observed, predicted)]
+    if of_density:
+        return float(np.average(np.log(pair[1][:, 0]), weights=weight[weight > 0]))
     if any(np.iscomplexobj(values) for values in pair):
         pair = [np.hstack([values.real, values.imag]) for values in pair]
     return float(r2_score(*pair, sample_weight=weight[weight > 0]))

@@ -28,7 +28,7 @@ QUICK = {
     "AnnealingInverter": {"n_chains": 2, "max_iter": 300},
     "GeneticInverter": {"n_islands": 1, "population_size": 6},
     "MultiStartInverter": {"n_starts": 2},
-    "MetropolisInverter": {"n_chains": 64, "max_iter": 450},
+    "MetropolisInverter": {"n_chains": 32, "max_iter": 750},
     "MLPInverter": {"hidden_layer_sizes": (), "n_simulations": 300, "polish": True},
     "OrthogonalDistanceInverter": {"tol": 1e-6},
     "LinearizedInverter": {},

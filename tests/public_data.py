@@ -17,6 +17,12 @@ def data_path(*parts):
     return Path(os.environ["SKINV_DATA"]).joinpath(*parts)
 
 
+def r_table(name):
+    import pandas
+
+    return pandas.read_csv(data_path("r_datasets", f"{name}.csv"))
+
+
 def _saturation(x, a, k):
     return a * (1 - exp(-k * x))
 

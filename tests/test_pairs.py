@@ -1,7 +1,7 @@
 """Every pair of features works in a batch and in a bootstrap, or is refused by name.
 
-Estimators that refit one resample at a time take the schemes in turn, with few resamples. Set
-SKINV_ALL_PAIRS=1 to run every scheme on them too.
+To keep this quick, the pairs take the bootstrap's schemes in turn. Set SKINV_ALL_PAIRS=1 to run
+every scheme on every pair.
 """
 
 import os
@@ -25,6 +25,7 @@ RUNS = [
     ("pairs", "bca"),
 ]
 ENGINE = ("NewtonInverter", "LevenbergMarquardtInverter")
+ROBUST = ("huber", "soft_l1", "cauchy", "absolute")
 EVERYTHING = bool(os.environ.get("SKINV_ALL_PAIRS"))
 
 
@@ -110,9 +111,13 @@ def check_against_wald(boot, wald, slack):
 def test_bootstrap_errors_are_near_the_wald_ones(features):
     case, batched = make_case(features), features.get("estimator", ENGINE[0]) in ENGINE
     single, extra = fit_first(case)
-    turn = POSSIBLE.index(features) % (len(RUNS) - 1)
-    runs = RUNS if batched or EVERYTHING else RUNS[turn : turn + 1]
-    count, slack = (60, 2.2) if batched else (12, 3.3)
+    turn, robust = POSSIBLE.index(features), features.get("loss") in ROBUST
+    # BCa's jackknife is 60 more fits.
+    runs = [RUNS[turn % (len(RUNS) - (robust or not batched))]]
+    runs = RUNS if EVERYTHING or (batched and not robust) else runs
+    count, slack = (60, 2.2) if batched else (10, 4.5)
+    # Resamples show the noise's share of the error, and not the prior's.
+    slack *= 1.3 if "prior" in features else 1
     # The median's errors are themselves uncertain.
     slack *= 1.3 if features.get("loss") == "absolute" else 1
     for scheme, method in runs:

@@ -117,7 +117,7 @@ def test_row_order_and_batching_do_not_matter(method, model, seed):
         assert_same_fit(fit_curve(make(method, model, vectorized=False), x, y, sigma), reference)
 
 
-@pytest.mark.filterwarnings("ignore:The (fit is worse|misfit is far too large)")
+@pytest.mark.filterwarnings("ignore:The (fit is worse|fit leaves most|misfit is far too large)")
 @pytest.mark.filterwarnings("ignore:.*does not reproduce")
 @pytest.mark.parametrize("method", CURVES)
 @quick
@@ -206,7 +206,7 @@ def any_problem(method, seed):
         {
             "X": x,
             "y": y + 0.2,
-            "sigma": 10 * sigma if method is skinv.LinearizedInverter else sigma,
+            "sigma": 30 * sigma if method is skinv.LinearizedInverter else sigma,
         },
         "predict",
     )

@@ -150,6 +150,20 @@ class UserLoss(Loss):
         return score, curvature, cautious
 
 
+class Density(UserLoss):
+    """The model is a probability density, and X holds the samples."""
+
+    def __init__(self) -> None:
+        pass
+
+    def value(self, y: Array, f: Array, scale: Array) -> Array:
+        return -2 * np.log(np.where(f > LEAST_COUNT, f, np.nan)) + 0 * y
+
+    def derivatives(self, y: Array, f: Array, scale: Array) -> tuple[Array, Array, Array]:
+        score = 1 / np.maximum(f, LEAST_COUNT)
+        return score, score**2, score**2
+
+
 # These need only a residual, so they also serve distances and transformed data.
 RESIDUAL_LOSSES = ("squared", "huber", "soft_l1", "cauchy", "absolute")
 _NAMED: dict[str, Loss | None] = {
@@ -159,6 +173,7 @@ _NAMED: dict[str, Loss | None] = {
     "cauchy": Cauchy(),
     "absolute": Absolute(),
     "poisson": Poisson(),
+    "density": Density(),
 }
 
 

@@ -12,13 +12,15 @@ from .._arrays import (
     check_finite,
     check_length,
     check_not_empty,
+    mask_missing,
     mask_of,
     warn_if_indices_differ,
 )
 from .._typing import Array
+from .._units import bare, in_unit, unit_of
 from .flat import flatten
 from .noise import Noise
-from .sigma import read_noise
+from .sigma import is_covariance, read_noise
 
 
 @dataclass
@@ -32,6 +34,8 @@ class Data:
     y: Array
     noise: Noise
     x_variance: Array | None = None  # where X has errors too; see Adjustment
+    columns: tuple[str, ...] = ()  # of X, where the model takes them by name
+    masked_rows: Array | None = None  # of X
 
     @property
     def values(self) -> Array:
@@ -124,18 +128,45 @@ def merge_masks(y: Array, mask: Array | None, masked_rows: Any) -> Array | None:
     return rows if mask is None else mask | rows
 
 
+def as_prediction(values: Array, X: Any, masked: Array | None) -> Array:
+    """Values in the manner of X: masked where it is, NaN where it is NaN, and one for a scalar."""
+    if masked is not None:
+        values = mask_rows(values, masked)
+        return values if mask_of(X) is not None else np.ma.filled(values, np.nan)
+    return values[0] if np.isscalar(X) or getattr(X, "ndim", 1) == 0 else values
+
+
 def mask_rows(values: Array, masked: Array | None) -> Array:
     if masked is None:
         return values
     return np.ma.array(values, mask=np.asarray(merge_masks(values, None, masked)))
 
 
-def read_data(X: Any, y: Any, sample_weight: Any, sigma: Any, theory_cov: Any = None) -> Data:
+def read_data(
+    X: Any, y: Any, sample_weight: Any, sigma: Any, theory_cov: Any = None, omit: bool = False
+) -> Data:
+    """With `omit`, NaN counts as masked."""
+    given = {"X": X, "y": y, "sample_weight": sample_weight, "sigma": sigma}
+    X, y, sample_weight, sigma = prepare_arguments(given, omit)
     table, masked_rows = as_table("X", X)
     values, mask = read_target(y, table.shape)
     if values.shape[1:] == (1,):
         values, mask = values[:, 0], None if mask is None else mask[:, 0]
     missing = merge_masks(values, mask, masked_rows)
     noise = read_noise(values, missing, sample_weight, sigma, theory_cov)
-    warn_if_indices_differ(X=X, y=y, sample_weight=sample_weight, sigma=sigma)
-    return Data(table, values, noise)
+    warn_if_indices_differ(**given)
+    return Data(table, values, noise, masked_rows=masked_rows)
+
+
+def prepare_arguments(given: dict[str, Any], omit: bool) -> list[Any]:
+    """The arguments of `fit`, with sigma in the unit of y, and with NaN masked if `omit`."""
+    if given["sigma"] is not None:
+        given = given | {"sigma": sigma_in_unit(given["sigma"], given["y"])}
+    return [mask_missing(name, value) if omit else value for name, value in given.items()]
+
+
+def sigma_in_unit(sigma: Any, y: Any) -> Any:
+    unit = unit_of(y)
+    if unit and unit_of(sigma) and is_covariance(np.asarray(bare(sigma)), np.asarray(bare(y))):
+        unit = f"({unit})**2"
+    return in_unit("sigma", sigma, unit)

@@ -17,10 +17,15 @@ bounds : dict, list of pairs, pair or scipy.optimize.Bounds, optional
     ``curve_fit``. None and inf are open ends.
 fixed : dict, optional
     ``{name: value}`` for parameters that are not fitted. Equal bounds do the same.
+tied : dict, optional
+    ``{name: other name}`` or ``{name: function of named parameters}``, for parameters that follow
+    from others. They are reported with their propagated errors.
 log_params : list of names, optional
     Positive parameters to search in log space. Results are in your units.
 prior : GaussianPrior, optional
     Adds ``alpha * ||L (m - mean)||^2`` to the misfit.
+nan_policy : {"raise", "omit"}, default="raise"
+    Whether NaN in X, y, sigma or the weights is an error, or is left out like a masked entry.
 """
 
 PROBLEM = (
@@ -31,7 +36,8 @@ PROBLEM = (
     bounds.
 loss : str or callable, default="squared"
     "squared", "huber", "soft_l1", "cauchy", "absolute", "poisson", or ``loss(y, y_pred)``
-    that returns -2 log likelihood for each datum.
+    that returns -2 log likelihood for each datum. With "density" the model is a probability
+    density, and X holds samples from it.
 loss_scale : float or "auto", default="auto"
     The residual, in units of sigma if that is given, at which a robust loss starts to
     discount. "auto" is one standard deviation of the noise, known or robustly estimated.

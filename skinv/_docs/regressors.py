@@ -15,6 +15,8 @@ forward : callable, optional
     auxiliary variables. Linearity is checked.
 n_params : int, optional
     The length of m for `forward`.
+nan_policy : {"raise", "omit"}, default="raise"
+    Whether NaN in a dense X, y, sigma or the weights is an error, or is left out.
 """
 
 PENALTY = """

@@ -1,5 +1,6 @@
 """One data set at a time, each with a fresh clone of any estimator or pipeline."""
 
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, Self
@@ -8,29 +9,19 @@ import numpy as np
 from scipy import linalg
 from sklearn import get_config
 from sklearn.base import clone
-from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import has_fit_parameter
 
 from .._arguments import TooLargeError
-from .._arrays import mask_of
+from .._arrays import mask_missing, mask_of
 from .._data.flat import flatten
 from .._data.observations import Data, merge_masks, read_target
 from .._data.sigma import read_noise
 from .._model.failures import describe_failure, is_failure
 from .._newton.solution import Status
+from .._pipelines import last_step, prefix_of_last_step
 from .._results.report import STOP_MESSAGES
 from .._typing import Array
 from .protocol import DataSets, Errors, FitCall, Fits, FitsMany, FittedValues
-
-
-def last_step(estimator: Any) -> Any:
-    return last_step(estimator[-1]) if isinstance(estimator, Pipeline) else estimator
-
-
-def prefix_of_last_step(estimator: Any) -> str:
-    if not isinstance(estimator, Pipeline):
-        return ""
-    return f"{estimator.steps[-1][0]}__{prefix_of_last_step(estimator[-1])}"
 
 
 def fit_inner(estimator: Any, call: FitCall) -> Any:
@@ -56,6 +47,7 @@ def one_fit(fit: Any, params: Array, errors: Errors, reason: str | None = None) 
     fits = Fits.failed(1, len(params), reason)
     fits.params[0], fits.converged[0] = params, np.all(getattr(fit, "converged_", True))
     if errors:
+        fits.error_dof[0] = np.inf
         fits.misfit[0] = np.sum(getattr(fit, "misfit_", np.nan))
         # A linear estimator refuses errors that would not fit in memory.
         with suppress(TooLargeError):
@@ -82,8 +74,13 @@ def parameters_of(estimator: Any) -> Array:
 
 
 def names_of(estimator: Any) -> list[str]:
-    count = len(parameters_of(estimator))
-    return getattr(last_step(estimator), "param_names_", [f"m[{index}]" for index in range(count)])
+    inner, count = last_step(estimator), len(parameters_of(estimator))
+    names = getattr(inner, "param_names_", [f"m[{index}]" for index in range(count)])
+    return (
+        [f"{name}[{group}]" for group in inner.groups_ for name in names]
+        if hasattr(inner, "groups_")
+        else names
+    )
 
 
 def fits_of(estimator: Any, errors: Errors) -> Fits:
@@ -91,6 +88,26 @@ def fits_of(estimator: Any, errors: Errors) -> Fits:
     if isinstance(inner, FitsMany):
         return inner._as_fits(errors)
     return one_fit(inner, parameters_of(inner), errors)
+
+
+def give_values(estimator: Any, argument: str, values: dict[str, float], names: list[str]) -> None:
+    """Add these to its p0 or fixed. A start of NaN says nothing."""
+    given = getattr(estimator._statement().by_name(estimator.p0), argument)
+    if argument == "p0":
+        values = {name: value for name, value in values.items() if not np.isnan(value)}
+
+    def merged(old: Any) -> Any:
+        if old is None or isinstance(old, Mapping):
+            new = {**(old or {}), **values}
+            whole = argument == "p0" and names[0].endswith("]") and set(new) == set(names)
+            return [new[name] for name in names] if whole else new
+        return [values.get(name, value) for name, value in zip(names, np.ravel(old))]
+
+    setattr(
+        estimator,
+        argument,
+        (lambda X, y: merged(given(X, y))) if callable(given) else merged(given),
+    )
 
 
 @dataclass
@@ -114,7 +131,15 @@ class CloneFitter:
         return cls.like(fit_inner(clone(estimator), example), example)
 
     def _fit(self, sets: DataSets, index: int, errors: Errors) -> Fits:
-        return fits_of(fit_inner(clone(self.template), sets.call(index, self.base)), errors)
+        return fits_of(fit_inner(self._clone_for(sets, index), sets.call(index, self.base)), errors)
+
+    def _clone_for(self, sets: DataSets, index: int) -> Any:
+        copy = clone(self.template)
+        for argument in ("p0", "fixed"):
+            if own := getattr(sets, argument):
+                values = {name: column[index] for name, column in own.items()}
+                give_values(last_step(copy), argument, values, self.names)
+        return copy
 
     def __call__(self, sets: DataSets, errors: Errors) -> Fits:
         fits = Fits.failed(len(sets), self.width)
@@ -146,7 +171,7 @@ def values_of_any(fitted: Any, call: FitCall) -> FittedValues:
     target, mask = read_target(call.y, np.shape(predicted)[:1])
     if np.iscomplexobj(predicted):
         target = target.astype(complex)
-    if (unseen := mask_of(predicted)) is not None:
+    if (unseen := mask_of(mask_missing("y", predicted))) is not None:
         mask = merge_masks(target, mask, flatten(unseen, 1).any(axis=1))
     by_name = {name.rpartition("__")[2]: value for name, value in call.arguments.items()}
     noise = read_noise(target, mask, by_name.get("sample_weight"), by_name.get("sigma"))
@@ -155,4 +180,4 @@ def values_of_any(fitted: Any, call: FitCall) -> FittedValues:
     def dof() -> float:
         return float(np.sum(getattr(inner, "dof_", len(data.values) - len(parameters_of(inner)))))
 
-    return FittedValues(data, flatten(np.asarray(predicted)), dof)
+    return FittedValues(data, np.nan_to_num(flatten(np.asarray(predicted))), dof)

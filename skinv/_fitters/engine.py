@@ -1,34 +1,36 @@
 """Many data sets at once, on the Newton engine."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from functools import partial
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from .._arrays import as_numbers, as_table, mask_of
+from .._arrays import as_numbers, mask_of
 from .._data.flat import flatten, unflatten
 from .._data.noise import Noise
-from .._data.observations import Data, read_data
+from .._data.observations import Data
 from .._data.sigma import check_weights, is_covariance, read_noise_terms
 from .._model.parameters import Origin, is_extreme, read_start
 from .._newton.checks import check_jacobian, linear_mask
 from .._newton.differences import best_slopes
 from .._newton.engine import Settings
 from .._newton.fitting import fit, robust_std, with_absolute_loss
-from .._newton.solution import Solution, Status
-from .._newton.uncertainty import Uncertainty, assess
-from .._newton.verdict import judge
+from .._newton.solution import Solution
+from .._newton.uncertainty import assess
 from .._nonlinear.objective import Objective
 from .._nonlinear.problem import Problem
 from .._nonlinear.statement import Statement
-from .._results.report import NO_FREEDOM, STOP_MESSAGES, UNDETERMINED, VERDICTS
 from .._results.stored_fit import StoredFit
 from .._starts.batch import starts_for_batch
+from .._starts.borrowing import borrowed_starts
 from .._starts.local import MOST_SEARCHED, search_starts
+from .._starts.peaks import has_peaks
 from .._typing import Array
 from .clones import CloneFitter
+from .describing import describe_fits
 from .protocol import DataSets, Errors, FitCall, Fits, Fitter
 
 RESAMPLE_TOL = 1e-5
@@ -37,7 +39,9 @@ _COVARIANCE_VALUES_PER_TASK = 2_000_000
 NOT_FINITE = "The data hold NaN or inf that is not masked."
 NO_DATA = "Every value is masked."
 _BAD_SIGMA = "sigma is zero, negative, NaN or inf at a value that is not masked."
-_FAULTS_OF_DATA = (NOT_FINITE, NO_DATA, _BAD_SIGMA, NO_FREEDOM)
+_BAD_FIXED = "A value in fixed is NaN or inf."
+_FAULTS_OF_DATA = (NOT_FINITE, NO_DATA, _BAD_SIGMA, _BAD_FIXED)
+FEW_SETS = 12
 
 
 def flat_sets(y: Array) -> tuple[Array, Array | None]:
@@ -52,6 +56,23 @@ def has_mask_of(mask: Array | None, y: Any) -> Array:
     if mask is None:
         return np.array([own is None])
     return np.asarray((flatten(mask, 1) == (False if own is None else own.ravel())).all(axis=1))
+
+
+class _Job(NamedTuple):
+    sets: DataSets
+    errors: Errors
+    search: bool
+
+
+def refit_alone(
+    fits: Fits, alone: Fitter, sets: DataSets, errors: Errors, wanted: Iterable[int]
+) -> Fits:
+    """Give these sets the search of a single fit, unless their data are to blame."""
+    rows = np.array([row for row in wanted if fits.reasons.get(row) not in _FAULTS_OF_DATA], int)
+    for row in rows.tolist():
+        fits.reasons.pop(row, None)
+    fits.put(rows, alone(sets.take(rows), errors))
+    return fits
 
 
 @dataclass
@@ -80,7 +101,7 @@ class EngineFitter:
     @classmethod
     def fresh(cls, estimator: Any, example: FitCall, settings: Settings) -> Self:
         statement = estimator._statement()
-        problem = statement.problem(_read_call(statement, example))
+        problem = statement.problem(read_call(statement, example))
         space = problem.space
         if space.origin is not None and problem.objective().energy(problem.start)[0] == np.inf:
             # The checks of the model need a point at which it is finite.
@@ -112,48 +133,52 @@ class EngineFitter:
         return max(most if model.vectorized else min(most, _LOOPED_SETS_PER_TASK), 1)
 
     @property
-    def _searches(self) -> bool:
+    def searches(self) -> bool:
         guessed = self.problem.space.not_given(Origin.GUESSED)
-        return bool(guessed.any()) and len(guessed) <= MOST_SEARCHED
+        return bool(guessed.any()) and (len(guessed) <= MOST_SEARCHED or has_peaks(self.problem))
+
+    @property
+    def searches_together(self) -> bool:
+        return self.searches and self.problem.model.vectorized and self.problem.has_curve
 
     def __call__(self, sets: DataSets, errors: Errors) -> Fits:
+        if self.alone is None or not self.searches:
+            return self._fit_all(sets, errors)
+        # Where the sets are few, each can afford the search of a single fit.
+        if len(sets) <= FEW_SETS:
+            fits = self._fit_all(sets, errors, search=False)
+            return refit_alone(fits, self.alone, sets, errors, range(len(sets)))
         fits = self._fit_all(sets, errors)
-        searched_together = self.problem.model.vectorized and self.problem.has_curve
-        if self.alone is not None and self._searches and not searched_together:
-            # Candidates cannot be shared, so a set in doubt gets the search of a single fit.
-            rows = [row for row, why in fits.reasons.items() if why not in _FAULTS_OF_DATA]
-            found = self.alone(sets.take(np.array(rows, int)), errors)
-            fits.reasons = {row: why for row, why in fits.reasons.items() if why in _FAULTS_OF_DATA}
-            fits.put(np.array(rows, int), found)
-        return fits
+        if self.searches_together and not has_peaks(self.problem):
+            return fits
+        return refit_alone(fits, self.alone, sets, errors, list(fits.reasons))
 
-    def _fit_all(self, sets: DataSets, errors: Errors) -> Fits:
-        problem = self.problem
+    def _fit_all(self, sets: DataSets, errors: Errors, search: bool = True) -> Fits:
+        problem, job = self.problem, _Job(sets, errors, search)
         if sets.y is None:
             assert sets.counts is not None
             counts = sets.counts.take(problem.data.row_of_value, axis=1)
-            return self._fit(problem, problem.objective(None, counts), problem.start, errors)
+            return self.solve(problem, problem.objective(None, counts), problem.start, errors)
         flat, mask = flat_sets(sets.y)
         if sets.sigma is None and has_mask_of(mask, self.base.y).all():
-            return self._fit_with_one_noise(problem, flat, errors)
+            return self._fit_with_one_noise(problem, flat, job)
         own_covariance = sets.sigma is not None and is_covariance(sets.sigma[0], problem.data.y)
         # A covariance mixes the values of a set, and a callable loss may do so.
         if own_covariance or problem.data.noise.is_correlated or callable(self.statement.loss):
-            return self._fit_noise_by_noise(sets, flat, mask, errors)
-        return self._fit_with_own_noise(sets, flat, mask, errors)
+            return self._fit_noise_by_noise(job, flat, mask)
+        return self._fit_with_own_noise(job, flat, mask)
 
-    def _fit_with_one_noise(self, problem: Problem, flat: Array, errors: Errors) -> Fits:
+    def _fit_with_one_noise(self, problem: Problem, flat: Array, job: _Job) -> Fits:
         data = problem.data
         each = (replace(data, y=unflatten(row, data.y)) for row in flat)
-        fits = self._start_and_fit(problem, lambda p: p.objective(flat), each, errors)
+        fits = self._start_and_fit(problem, lambda p: p.objective(flat), each, job)
         if not fits.converged.all():
             fits.discard(~np.isfinite(data.noise.select(flat)).all(axis=1), NOT_FINITE)
         return fits
 
-    def _fit_noise_by_noise(
-        self, sets: DataSets, flat: Array, mask: Array | None, errors: Errors
-    ) -> Fits:
+    def _fit_noise_by_noise(self, job: _Job, flat: Array, mask: Array | None) -> Fits:
         """Sets with the same mask and sigma are fitted together."""
+        sets = job.sets
         alike: dict[bytes, list[int]] = {}
         for row in range(len(sets)):
             parts = [] if mask is None else [mask[row]]
@@ -167,20 +192,21 @@ class EngineFitter:
                 continue
             call = sets.call(rows[0], self.base)
             zeros = np.ma.array(0 * shared.data.y, mask=np.ma.getmask(call.y))
-            data = _read_call(self.statement, call._replace(y=zeros))
+            data = read_call(self.statement, call._replace(y=zeros))
             problem = self.statement.assemble(data, shared.model.convention, shared.space)
             problem.model = shared.model
-            fits.put(rows, self._fit_with_one_noise(problem, flat[rows], errors))
+            fits.put(
+                rows,
+                self._fit_with_one_noise(problem, flat[rows], job._replace(sets=sets.take(rows))),
+            )
         return fits
 
-    def _fit_with_own_noise(
-        self, sets: DataSets, flat: Array, mask: Array | None, errors: Errors
-    ) -> Fits:
-        data, arguments = self.problem.data, self.base.arguments
+    def _fit_with_own_noise(self, job: _Job, flat: Array, mask: Array | None) -> Fits:
+        sets, data, arguments = job.sets, self.problem.data, self.base.arguments
         missing = np.zeros((len(sets), *data.y.shape), bool)
         if mask is not None:
             missing = mask.reshape(missing.shape)
-        if (rows := as_table("X", self.base.X)[1]) is not None:
+        if (rows := data.masked_rows) is not None:
             missing = missing | rows.reshape((-1,) + (1,) * (data.y.ndim - 1))
         weight = arguments.get("sample_weight")
         own = read_noise_terms(
@@ -199,7 +225,7 @@ class EngineFitter:
         )
         problem = replace(self.problem, data=replace(data, noise=Noise(own.known)))
         terms = replace(own, used=None) if used.all() else own
-        fits = self._start_and_fit(problem, lambda p: p.objective(flat, own=terms), each, errors)
+        fits = self._start_and_fit(problem, lambda p: p.objective(flat, own=terms), each, job)
         if own.std is not None:
             fits.discard(np.isnan(own.std + 0 * used).any(axis=1), _BAD_SIGMA)
         fits.discard((used & ~np.isfinite(flat)).any(axis=1), NOT_FINITE)
@@ -211,27 +237,44 @@ class EngineFitter:
         problem: Problem,
         objective_of: Callable[[Problem], Objective],
         each: Iterator[Data],
-        errors: Errors,
+        job: _Job,
     ) -> Fits:
-        start = problem.start
+        sets, start = job.sets, problem.start
         if callable(self.statement.p0):
-            start = self._users_starts(each)
-        elif self._searches and problem.model.vectorized and problem.has_curve:
-            start = starts_for_batch(problem, objective_of)
-        return self._fit(problem, objective_of(problem), start, errors)
+            start = self.users_starts(each)
+        if sets.p0 or sets.fixed:
+            problem, start = _with_own_values(problem, start, sets)
+        if (
+            job.search
+            and self.searches_together
+            and not callable(self.statement.p0)
+            and problem.space.not_given(Origin.GUESSED).any()
+        ):
+            if sets.p0 or sets.fixed or has_peaks(problem):
+                assert self.alone is not None
+                alone = partial(found_alone, self.alone, sets)
+                start = borrowed_starts(problem, objective_of, start, alone, problem.data.X)
+            else:
+                start = starts_for_batch(problem, objective_of)
+        fits = self.solve(problem, objective_of(problem), start, job.errors)
+        for values in (sets.fixed or {}).values():
+            fits.discard(~np.isfinite(values), _BAD_FIXED)
+        return fits
 
-    def _users_starts(self, each: Iterator[Data]) -> Array:
+    def users_starts(self, each: Iterator[Data]) -> Array:
         space, starts = self.problem.space, []
         for data in each:
             start = np.full(self.width, np.nan)
             with suppress(ArithmeticError, ValueError):
                 if len(data.values) and np.isfinite(data.values).all():
-                    given = read_start(self.statement.start_for(data), space.names)
+                    given = read_start(
+                        self.statement.by_name(self.statement.start_for(data)).p0, space.names
+                    )
                     start = np.where(np.isnan(given), space.start, given)
             starts.append(np.clip(start, space.lower, space.upper))
         return space.to_theta(np.array(starts).T)
 
-    def _fit(self, problem: Problem, objective: Objective, start: Array, errors: Errors) -> Fits:
+    def solve(self, problem: Problem, objective: Objective, start: Array, errors: Errors) -> Fits:
         def run() -> tuple[Objective, Solution]:
             scaled, origin = objective, start
             if problem.loss_scale is None:
@@ -240,7 +283,13 @@ class EngineFitter:
                 scaled = replace(objective, scale=robust_std(pilot, origin))
             return scaled, fit(scaled, origin, self.settings, linear=self.linear)
 
-        space = problem.space
+        space, start = (
+            problem.space,
+            np.broadcast_to(
+                start,
+                (len(start), start.shape[1] if objective.sets is None else len(objective.sets)),
+            ),
+        )
         scaled, solution = problem.model.confirmed(
             run, lambda result: space.to_params(np.hstack([result[1].theta, start[:, :1]]))
         )
@@ -248,36 +297,20 @@ class EngineFitter:
         return describe_fits(problem, scaled, solution, found, errors)
 
 
-def _read_call(statement: Statement, call: FitCall) -> Data:
-    weight, sigma = map(call.arguments.get, ("sample_weight", "sigma"))
-    return read_data(call.X, call.y, weight, sigma, statement.theory_cov)
+def found_alone(alone: Fitter, sets: DataSets, rows: Array) -> Array:
+    return alone(sets.take(rows), Errors.NONE).params.T
 
 
-def describe_fits(
-    problem: Problem,
-    objective: Objective,
-    solution: Solution,
-    found: Uncertainty | None,
-    errors: Errors,
-) -> Fits:
+def _with_own_values(problem: Problem, start: Array, sets: DataSets) -> tuple[Problem, Array]:
+    """The problem with each set's fixed values, and their starts."""
     space = problem.space
-    params = space.to_params(solution.theta)
-    fits = Fits.failed(params.shape[1], len(params))
-    fits.params, fits.converged, fits.degenerate = params.T, solution.converged, solution.degenerate
-    for status in np.unique(solution.status[~solution.converged]):
-        fits.explain(solution.status == status, STOP_MESSAGES[status])
-    if found is not None:
-        fits.stderr[:], fits.misfit = 0, found.misfit
-        fits.stderr[:, space.free] = (found.stderr * space.slopes(params)).T
-        if errors == Errors.COVARIANCE:
-            root = np.zeros((len(params), *found.root.shape[1:]))
-            root[space.free] = found.root * space.slopes(params)[:, None]
-            fits.covariance = np.einsum("ijb,kjb,b->bik", root, root, found.dispersion)
-        fits.explain(np.isinf(found.dispersion), NO_FREEDOM)
-        fits.degenerate = np.asarray(found.undetermined.any(axis=0))
-        verdict = judge(problem, objective, solution.theta, found.misfit, found.dof)
-        for kind in np.unique(verdict[verdict > 0]):
-            fits.explain(verdict == kind, VERDICTS[kind])
-    fits.explain(fits.degenerate, UNDETERMINED)
-    fits.discard(np.isinf(solution.cost), STOP_MESSAGES[Status.BAD_START])
-    return fits
+    params = space.to_params(start) + np.zeros(len(sets))
+    for name, values in (sets.p0 or {}).items():
+        index = space.names.index(name)
+        params[index] = np.where(np.isnan(values), params[index], values)
+    held = {space.names.index(name): values for name, values in (sets.fixed or {}).items()}
+    return replace(problem, held=held or None), space.to_theta(params)
+
+
+def read_call(statement: Statement, call: FitCall) -> Data:
+    return statement.read(call.X, call.y, *map(call.arguments.get, ("sample_weight", "sigma")))

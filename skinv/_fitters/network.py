@@ -6,7 +6,8 @@ import numpy as np
 
 from .._network.inversion import REMEDY, Inversion
 from .._newton.solution import Solution
-from .engine import NOT_FINITE, describe_fits, flat_sets, has_mask_of
+from .describing import describe_fits
+from .engine import NOT_FINITE, flat_sets, has_mask_of
 from .protocol import DataSets, Errors, FitCall, Fits
 
 _OTHER_MASK = (

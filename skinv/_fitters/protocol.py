@@ -13,6 +13,11 @@ from .._data.observations import Data
 from .._data.sigma import check_weights
 from .._typing import Array
 
+_BY_ROW = (
+    *("params", "stderr", "misfit", "converged", "degenerate"),
+    *("dof", "error_dof", "n_used", "noise_level", "deviance"),
+)
+
 
 class FitCall(NamedTuple):
     """The arguments of one call of `fit`, as a user would give them."""
@@ -27,19 +32,27 @@ class DataSets:
     """How each of many fits differs from one `FitCall`. Arrays have a first axis over the fits.
 
     `X`, `y` and `sigma` replace the call's own, masks and all. `counts` says how often each row
-    occurs.
+    occurs. `p0` and `fixed` hold values by name, and `group` picks a group of a long table.
     """
 
     y: Array | None = None
     sigma: Array | None = None
     counts: Array | None = None
     X: Array | None = None
+    group: Array | None = None
+    p0: dict[str, Array] | None = None
+    fixed: dict[str, Array] | None = None
 
     def __len__(self) -> int:
         return next(len(part) for part in vars(self).values() if part is not None)
 
     def take(self, rows: Array | slice) -> Self:
-        return type(self)(*(None if part is None else part[rows] for part in vars(self).values()))
+        def taken(part: Any) -> Any:
+            if isinstance(part, dict):
+                return {name: values[rows] for name, values in part.items()}
+            return None if part is None else part[rows]
+
+        return type(self)(*map(taken, vars(self).values()))
 
     def call(self, index: int, base: FitCall) -> FitCall:
         """The single fit that a set stands for. As weights, counts leave X whole and in order."""
@@ -76,6 +89,12 @@ class Fits:
     degenerate: Array  # some parameter is not determined
     reasons: dict[int, str] = field(default_factory=dict)
     covariance: Array | None = None
+    estimators: dict[int, Any] = field(default_factory=dict)  # only where nothing else can predict
+
+    def __post_init__(self) -> None:
+        # These come with the errors. `error_dof` is that of Student's t, and inf for known noise.
+        tallies = np.full((5, len(self.params)), np.nan)
+        self.dof, self.error_dof, self.n_used, self.noise_level, self.deviance = tallies
 
     @classmethod
     def failed(cls, count: int, width: int, reason: str | None = None) -> Self:
@@ -85,7 +104,7 @@ class Fits:
         return cls(params, stderr, np.full(count, np.nan), flags, flags.copy(), reasons)
 
     def put(self, rows: Array | slice, other: "Fits") -> None:
-        for name in ("params", "stderr", "misfit", "converged", "degenerate"):
+        for name in _BY_ROW:
             getattr(self, name)[rows] = getattr(other, name)
         if other.covariance is not None and self.covariance is None:
             shape = (len(self.params), *other.covariance.shape[1:])
@@ -95,6 +114,7 @@ class Fits:
             self.covariance[rows] = np.nan if other.covariance is None else other.covariance
         places = range(len(self.params))[rows] if isinstance(rows, slice) else rows
         self.reasons.update((int(places[row]), reason) for row, reason in other.reasons.items())
+        self.estimators.update((int(places[row]), fit) for row, fit in other.estimators.items())
 
     def explain(self, flags: Any, reason: str) -> None:
         """Give these rows a reason, unless they have one."""
@@ -135,6 +155,7 @@ class FittedValues:
     noise_level: float = 1.0
     noise_is_relative: bool = False
     adjusted: Array | None = None  # the points on the theory, where X has errors too
+    strata: Array | None = None  # rows are drawn within these groups
 
 
 @runtime_checkable

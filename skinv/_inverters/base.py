@@ -12,22 +12,28 @@ from .._arguments import check_option
 from .._base import FIT_REQUEST, SCORE_REQUEST, Estimator, score
 from .._data.flat import flatten
 from .._data.losses import read_loss
-from .._data.observations import Data, mask_rows, read_data
+from .._data.observations import Data, as_prediction
 from .._fitters.clones import CloneFitter, one_fit, refuse_counts_with_covariance
 from .._fitters.protocol import Errors, FitCall, Fits, FittedValues, Fitter
+from .._model.by_name import is_from_lmfit
 from .._newton.single import NonlinearFit, fit_problem
 from .._nonlinear.prior import GaussianPrior
 from .._nonlinear.problem import Problem
 from .._nonlinear.statement import Statement
 from .._progress import Progress
+from .._results import named
 from .._results.attributes import describe_fit
 from .._results.bands import wald_band
+from .._results.comparison import Candidate
 from .._results.intervals import parameter_intervals
+from .._results.likelihood import Likelihood, likelihood_of
 from .._results.report import Summary, summarise
+from .._results.spread import Linearised, Spread
 from .._results.stored_fit import StoredFit
 from .._starts.local import find_rival
 from .._typing import Array
-from .._warnings import Notice
+from .._units import in_unit, unit_of
+from .._warnings import Notice, silenced
 
 
 def fit_inverter(inverter: Any, data: Data) -> tuple[dict[str, Any], list[Notice]]:
@@ -52,6 +58,13 @@ class Inverter(RegressorMixin, Estimator):
     __metadata_request__fit: ClassVar = FIT_REQUEST
     __metadata_request__score: ClassVar = SCORE_REQUEST
     score = score
+    named_params_ = named.named_params_
+    log_likelihood_ = named.log_likelihood_
+    aic_ = named.aic_
+    bic_ = named.bic_
+    to_frame = named.to_frame
+    derive = named.derive
+    calibrate = named.calibrate
 
     def _statement(self) -> Statement:
         return Statement.of(self, self.forward)
@@ -71,15 +84,17 @@ class Inverter(RegressorMixin, Estimator):
         self._check_fitted()
         return StoredFit(self._statement(), self)
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None, sigma: Any = None) -> Self:
+    def fit(self, X: Any, y: Any = None, sample_weight: Any = None, sigma: Any = None) -> Self:
         """Find the parameters, and how well they are known.
 
         Parameters
         ----------
         X : array-like of shape (n,) or (n, n_features)
-            A row for each observation, passed on to the model.
+            A row for each observation, passed on to the model. From a DataFrame, the model's
+            first arguments get the columns that they are named after.
         y : array-like of shape (n,) or (n, k)
-            The data, real or complex. Masked entries are left out.
+            The data, real or complex. Masked entries are left out. With ``loss="density"`` there
+            is no y.
         sample_weight : array-like of shape (n,), optional
             Relative weights. Zero drops a row, also from the degrees of freedom.
         sigma : float or array-like, optional
@@ -91,14 +106,14 @@ class Inverter(RegressorMixin, Estimator):
         self
             The fitted estimator.
         """
-        data = read_data(X, y, sample_weight, sigma, getattr(self, "theory_cov", None))
-        return self._fit_data(X, y, data)
+        return self._fit_data(X, y, self._statement().read(X, y, sample_weight, sigma))
 
     def _fit_data(self, X: Any, y: Any, data: Data) -> Self:
         fitted, notices = fit_inverter(self, data)
         if getattr(y, "ndim", 1) > data.y.ndim:
             message = "A column-vector y was passed when a 1d array was expected; it is flattened."
             notices.append(Notice(message, DataConversionWarning))
+        fitted["_y_unit"] = unit_of(y)
         self._commit(X, fitted, notices)
         return self
 
@@ -116,7 +131,7 @@ class Inverter(RegressorMixin, Estimator):
             Predicted data.
         """
         table, masked = self._read_table(X)
-        return mask_rows(self._stored().model_at(table).predict(self.params_), masked)
+        return as_prediction(self._stored().model_at(table).predict(self.params_), X, masked)
 
     def predict_interval(
         self, X: Any, confidence_level: float = 0.95, kind: str = "confidence", sigma: Any = None
@@ -141,8 +156,13 @@ class Inverter(RegressorMixin, Estimator):
             Lower and upper ends. For complex data, of the real and imaginary parts.
         """
         check_option("kind", kind, ("confidence", "prediction"))
-        table, masked = self._read_table(X)
-        return mask_rows(wald_band(self._stored(), table, confidence_level, kind, sigma), masked)
+        (table, masked), sigma = (
+            self._read_table(X),
+            in_unit("sigma", sigma, vars(self).get("_y_unit")),
+        )
+        return as_prediction(
+            wald_band(self._stored(), table, confidence_level, kind, sigma), X, masked
+        )
 
     def conf_int(self: Any, confidence_level: float = 0.95, method: str = "wald") -> Array:
         """Confidence intervals of the parameters.
@@ -187,6 +207,35 @@ class Inverter(RegressorMixin, Estimator):
         """
         return summarise(self._stored())
 
+    # What the named results rest on.
+
+    def _spread(self: Any) -> Spread:
+        fit = self._stored()
+        if self.covariance_ is None:
+            raise ValueError("This fit did not compute its errors. Fit again so that it does.")
+        dof = np.array([fit.error_dof])
+        return Linearised(self.param_names_, (), self.params_[None], self.covariance_[None], dof)
+
+    def _likelihood(self: Any) -> Likelihood:
+        return likelihood_of(self._stored())
+
+    def _as_candidate(self: Any) -> Candidate:
+        fit = self._stored()
+        return Candidate(
+            fit.data,
+            fit.statement.loss,
+            likelihood_of(fit),
+            self.misfit_,
+            self.dof_,
+            self.converged_,
+        )
+
+    def _curves_at(self, x: Array, params: Array) -> Array:
+        return self._stored().curves(x[:, None], params)
+
+    def _x_of(self, row: int) -> Array:
+        return self._stored().data.used_rows()[0]
+
     # The protocol FitsMany.
 
     def _fitter(self, example: FitCall, own_sigma: bool) -> Fitter:
@@ -196,6 +245,10 @@ class Inverter(RegressorMixin, Estimator):
         refuse_counts_with_covariance(self, call, counts)
         template, names = clone(self), self.param_names_
         if "p0" in vars(self) and not callable(self.p0):
+            if is_from_lmfit(self.p0):
+                with silenced():
+                    plain = self._statement().by_name(self.p0)
+                template.set_params(bounds=plain.bounds, fixed=plain.fixed)
             # From the solution, no resample needs a search for its start, or ends at a twin.
             start = self._optimum.tolist()
             template.p0 = start if any(n.endswith("]") for n in names) else dict(zip(names, start))
@@ -204,6 +257,10 @@ class Inverter(RegressorMixin, Estimator):
     def _as_fits(self: Any, errors: Errors) -> Fits:
         fits = one_fit(self, self.params_, errors, self._reason)
         fits.degenerate[0] = bool(self._null.size)
+        if errors:
+            fits.dof[0], fits.error_dof[0] = self.dof_, self._stored().error_dof
+            fits.n_used[0], fits.noise_level[0] = self._n_used, self._noise_level
+            fits.deviance[0] = self._likelihood().deviance
         return fits
 
     def _fitted_values(self: Any, call: FitCall) -> FittedValues:
@@ -245,3 +302,5 @@ class ForwardInverter(Inverter):
     vectorized: bool | str = "auto"
     n_jobs: int | None = None
     verbose: bool = False
+    tied: Any = None
+    nan_policy: str = "raise"

@@ -96,5 +96,10 @@ class GridSearchInverter(ForwardInverter):
         if model.layout is None and not landscape.linear.any():
             corners = np.array([axis[[0, len(axis) // 2, -1]] for axis in theta])
             model.probe(space.to_params(corners))
-        meshes = model.layout == "rows" and problem.prior is None and not landscape.linear.any()
+        meshes = (
+            model.layout == "rows"
+            and problem.prior is None
+            and not landscape.linear.any()
+            and not space.ties
+        )
         landscape.visited = sweep(landscape, theta, on_mesh if meshes else None, costs)

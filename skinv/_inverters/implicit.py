@@ -8,8 +8,9 @@ import numpy as np
 
 from .._arrays import as_table, warn_if_indices_differ
 from .._base import FIT_REQUEST, Estimator
-from .._data.observations import Data, mask_rows, merge_masks
+from .._data.observations import Data, as_prediction, merge_masks, prepare_arguments
 from .._data.sigma import read_noise
+from .._data.tables import column_names, omits_nan, take_columns
 from .._docs.inverters import document
 from .._fitters.protocol import FitCall, Fitter
 from .._model.calling import Convention
@@ -19,8 +20,10 @@ from .._nonlinear.errors_in_variables import DistanceStatement, read_variance, w
 from .._nonlinear.prior import GaussianPrior
 from .._nonlinear.problem import Problem
 from .._progress import Progress
+from .._results import named
 from .._starts.distances import minimise_distances
 from .._typing import Array
+from .._units import in_unit, unit_of
 from .base import Inverter, fit_inverter
 
 
@@ -77,29 +80,40 @@ class ImplicitInverter(Estimator):
     max_iter: int = 1000
     tol: float | None = None
     verbose: bool = False
+    tied: Any = None
+    nan_policy: str = "raise"
 
     def _statement(self) -> DistanceStatement:
         return DistanceStatement.of(self, self.theory, exact=True)
 
     def _read(self, X: Any, sample_weight: Any, sigma: Any, convention: Convention | None) -> Data:
-        table, masked = as_table("Z", X)
+        columns = (
+            self._statement().columns_for(X, None) if convention is None else convention.columns
+        )
+        points, sigma = (
+            take_columns(X, columns) if columns and column_names(X) else X,
+            in_unit("sigma", sigma, unit_of(X)),
+        )
+        given = {"Z": points, "y": None, "sample_weight": sample_weight, "sigma": sigma}
+        warn_if_indices_differ(**given)
+        points, _, sample_weight, sigma = prepare_arguments(given, omits_nan(self))
+        table, masked = as_table("Z", points)
         if convention is None:
             with np.errstate(all="ignore"):
                 start = self._statement().start_for(
                     Data(table, table, read_noise(table, None, None, None))
                 )
-                convention = self._statement().read_model(table, None, start)[0]
+                convention = self._statement().read_model(table, None, start, columns)[0]
         zeros = convention.zeros(len(table))
         weight = without_masked_points("sigma", sigma, sample_weight, table.shape)
         noise = read_noise(zeros, merge_masks(zeros, None, masked), weight, None)
         noise.known = sigma is not None
-        data = Data(table.copy(), zeros, noise)
+        data = Data(table.copy(), zeros, noise, columns=tuple(columns))
         variance = data.x_variance = read_variance("sigma", 1.0 if sigma is None else sigma, data)
         if not variance.any():
             raise ValueError(
                 "sigma is zero everywhere, so no datum can be adjusted. It must be positive."
             )
-        warn_if_indices_differ(Z=X, sample_weight=sample_weight, sigma=sigma)
         return data
 
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None, sigma: Any = None) -> Self:
@@ -128,10 +142,19 @@ class ImplicitInverter(Estimator):
         self._commit(X, *fit_inverter(self, data))
         return self
 
+    named_params_ = named.named_params_
+    log_likelihood_ = named.log_likelihood_
+    aic_ = named.aic_
+    bic_ = named.bic_
+    to_frame = named.to_frame
+    derive = named.derive
     conf_int = Inverter.conf_int
     resolution_matrix = Inverter.resolution_matrix
     summary = Inverter.summary
     _stored = Inverter._stored
+    _spread = Inverter._spread
+    _likelihood = Inverter._likelihood
+    _as_candidate = Inverter._as_candidate
     _pilot = Inverter._pilot
     _migrate = Inverter._migrate
     _refitter = Inverter._refitter
@@ -163,7 +186,7 @@ class ImplicitInverter(Estimator):
         """
         table, masked = self._read_table(X)
         model = ForwardModel(self.theory, table, Convention(**self._convention_state))
-        return mask_rows(model.predict(self.params_), masked)
+        return as_prediction(model.predict(self.params_), X, masked)
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None, sigma: Any = None) -> float:
         """Minus the mean squared distance of these points from the theory, so higher is better.

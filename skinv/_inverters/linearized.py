@@ -60,6 +60,8 @@ class LinearizedInverter(Inverter):
     prior: GaussianPrior | None = None
     loss: Any = "squared"
     loss_scale: float | str = "auto"
+    tied: Any = None
+    nan_policy: str = "raise"
 
     def _statement(self) -> Statement:
         check_option("model", self.model, CURVES)

@@ -15,7 +15,7 @@ from .._arguments import (
     make_generator,
 )
 from .._data.flat import flatten, unflatten
-from .._data.observations import mask_rows
+from .._data.observations import as_prediction
 from .._docs.inverters import document
 from .._newton.checks import check_jacobian, linear_mask
 from .._newton.single import NonlinearFit
@@ -24,6 +24,7 @@ from .._newton.uncertainty import assess
 from .._nonlinear.problem import Problem
 from .._progress import Progress
 from .._results.bands import noise_std
+from .._results.spread import Sampled, Spread
 from .._search.metropolis import diagnose, sample
 from .._search.posterior import energy_function, find_modes, first_shape, scatter_chains
 from .._typing import Array, Seed
@@ -179,6 +180,11 @@ class MetropolisInverter(ForwardInverter):
         }
         return NonlinearFit(problem, solution, fitted, notices, errors, draws)
 
+    def _spread(self) -> Spread:
+        self._check_fitted()
+        draws = self.samples_[:, None]
+        return Sampled(self.param_names_, (), self.params_[None], draws, averages=True)
+
     def conf_int(self, confidence_level: float = 0.95, method: str = "credible") -> Array:
         """Intervals of the parameters.
 
@@ -217,8 +223,8 @@ class MetropolisInverter(ForwardInverter):
             Lower and upper ends.
         """
         check_option("kind", kind, ("confidence", "prediction"))
-        masked, tail = self._read_table(X)[1], check_confidence(confidence_level)
-        predicted = np.asarray(self.predict(X))
+        (table, masked), tail = self._read_table(X), check_confidence(confidence_level)
+        predicted = self._stored().model_at(table).predict(self.params_)
         check_curves_fit(len(self._band_draws), flatten(predicted).size)
         curves = self._predict_many(X, self.samples_[self._band_draws])
         if kind == "prediction" and self.loss == "poisson" and sigma is None:
@@ -226,4 +232,4 @@ class MetropolisInverter(ForwardInverter):
         elif kind == "prediction":
             curves += self._band_noise[:, None] * noise_std(self._stored(), predicted, sigma)
         ends = np.quantile(curves, [tail, 1 - tail], axis=0)
-        return mask_rows(np.moveaxis(unflatten(ends, predicted), 0, -1), masked)
+        return as_prediction(np.moveaxis(unflatten(ends, predicted), 0, -1), X, masked)

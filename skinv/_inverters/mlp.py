@@ -103,6 +103,8 @@ class MLPInverter(Inverter):
     n_jobs: int | None = None
     verbose: bool = False
     random_state: Seed = None
+    tied: Any = None
+    nan_policy: str = "raise"
 
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None, sigma: Any = None) -> Self:
         """Train for data measured at X, and invert y.

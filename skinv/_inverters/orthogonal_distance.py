@@ -6,10 +6,10 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from .._arrays import as_table, warn_if_indices_differ
+from .._arrays import mask_missing, mask_of, warn_if_indices_differ
 from .._base import FIT_REQUEST
 from .._data.flat import flatten
-from .._data.observations import read_data
+from .._data.tables import omits_nan
 from .._docs.inverters import document
 from .._model.forward import ForwardModel
 from .._newton.single import NonlinearFit, read_settings
@@ -19,6 +19,7 @@ from .._nonlinear.problem import Problem
 from .._nonlinear.statement import Statement
 from .._progress import Progress
 from .._starts.distances import minimise_distances
+from .._units import in_unit, unit_of
 from .base import Inverter
 
 
@@ -71,9 +72,16 @@ class OrthogonalDistanceInverter(Inverter):
     max_iter: int = 1000
     tol: float | None = None
     verbose: bool = False
+    tied: Any = None
+    nan_policy: str = "raise"
 
     def fit(
-        self, X: Any, y: Any, sample_weight: Any = None, sigma: Any = None, sigma_x: Any = None
+        self,
+        X: Any,
+        y: Any = None,
+        sample_weight: Any = None,
+        sigma: Any = None,
+        sigma_x: Any = None,
     ) -> Self:
         """Find the parameters and the true positions.
 
@@ -93,9 +101,18 @@ class OrthogonalDistanceInverter(Inverter):
         self
             The fitted estimator.
         """
-        weight = without_masked_points("sigma_x", sigma_x, sample_weight, as_table("X", X)[0].shape)
-        data = read_data(X, y, weight, sigma)
+        statement = self._statement()
+        data = statement.read(X, y, sample_weight, sigma)
         warn_if_indices_differ(X=X, sigma_x=sigma_x)
+        sigma, sigma_x = (
+            in_unit("sigma", sigma, unit_of(y)),
+            in_unit("sigma_x", sigma_x, unit_of(X)),
+        )
+        if omits_nan(self):
+            sigma, sigma_x = mask_missing("sigma", sigma), mask_missing("sigma_x", sigma_x)
+        if mask_of(sigma_x) is not None:
+            weight = without_masked_points("sigma_x", sigma_x, sample_weight, data.X.shape)
+            data = statement.read(X, y, weight, sigma)
         if sigma_x is None and sigma is not None and np.size(sigma) not in (1, len(data.X)):
             raise ValueError("sigma_x cannot default to a sigma of this shape. Pass sigma_x.")
         if sigma_x is None:

@@ -1,111 +1,50 @@
 """Many data sets that share a model, as a transformer."""
 
-import itertools
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
-from sklearn.base import TransformerMixin
-from sklearn.exceptions import ConvergenceWarning
+from sklearn.base import TransformerMixin, clone
 from sklearn.utils import Tags
 
-from .._arrays import as_numbers, check_not_empty, mask_of
-from .._base import Estimator
-from .._data.flat import flatten
-from .._data.sigma import suits_one_set
+from .._arrays import as_numbers, mask_missing, mask_of
+from .._data.flat import flatten, unflatten
+from .._data.tables import column_names
+from .._fitters.clones import give_values
 from .._fitters.engine import NO_DATA
-from .._fitters.protocol import DataSets, Errors, FitCall, Fits, Fitter
-from .._fitters.running import fit_many, list_reasons
-from .._model.failures import is_failure
-from .._newton.solution import Status
+from .._fitters.protocol import DataSets, FitCall
+from .._fitters.running import fit_many
+from .._inverters.base import Inverter
+from .._inverters.mlp import MLPInverter
+from .._linear.kernel import read_kernel
+from .._model.calling import Convention
+from .._pipelines import last_step
 from .._progress import Progress
-from .._results.report import STOP_MESSAGES, UNDETERMINED
+from .._regressors.base import LinearRegressor
+from .._results.report import UNDETERMINED
 from .._typing import Array
-from .._warnings import FitWarning, Notice, silenced, warn
+from .._units import in_unit, unit_of
+from .._warnings import Notice, silenced, warn
+from .base import ManyFits, affordable_errors, attributes_of, notices_of, problem_of, set_up
 from .inner import fitter_for
-
-_MOST_EXAMPLES = 20
-
-
-def _without_copy(name: str, values: Any) -> Array:
-    """Numeric arrays pass as they are, so that a memory map is read a chunk at a time."""
-    if (
-        isinstance(values, np.ndarray)
-        and values.dtype.kind in "biufc"
-        and type(values) is not np.matrix
-    ):
-        return values
-    array, mask = as_numbers(name, values, allow_complex=True), mask_of(values)
-    return array if mask is None else np.ma.array(array, mask=mask)
+from .stacks import check_inside, examples_among, read_sets, read_sigma, read_values
 
 
-def read_sets(D: Any) -> Array:
-    sets = _without_copy("D", D)
-    if sets.ndim not in (2, 3):
-        raise ValueError(
-            f"D must have a row for each data set; got shape {sets.shape}. Reshape your data with "
-            "D.reshape(1, -1) for one set, or D.reshape(-1, n_points) for an image of them."
-        )
-    check_not_empty("D", sets.shape)
-    return sets
-
-
-def _sigma_by_set(sigma: Any, sets: Array) -> Array | None:
-    """sigma with a first axis over the data sets, or None if they share it."""
-    shape = np.shape(sigma)
-    if shape[:1] != sets.shape[:1]:
-        return None
-    values = _without_copy("sigma", sigma)
-    if shape == sets.shape:
-        square = len(shape) == 2 and shape[0] == shape[1] > 1
-        shared = square and np.allclose(values, values.T, atol=0) and np.ptp(values) > 0
-        return None if shared else values
-    if suits_one_set(shape, sets[0]):
-        return None
-    return values.reshape(-1) if values.size == len(sets) else values
-
-
-def _examples(x: Any, sets: DataSets, sigma: Any) -> Iterator[FitCall]:
-    """Calls for the sets that have sound data, those without a mask first."""
+def _set_up(
+    make: Callable[[FitCall], Any], x: Any, sets: DataSets, sigma: Any
+) -> tuple[Any, FitCall]:
     assert sets.y is not None
-    base, mask = FitCall(x, None, {} if sigma is None else {"sigma": sigma}), mask_of(sets.y)
-    gaps = np.zeros(len(sets), bool) if mask is None else flatten(mask, 1).any(axis=1)
-    for index in np.argsort(gaps, kind="stable"):
-        call = sets.call(index, base)
-        usable = np.ma.count(call.y) and np.isfinite(np.ma.filled(call.y, 0)).all()
-        if usable and sets.sigma is not None and np.shape(sets.sigma[index]) in ((), call.y.shape):
-            std = np.ma.masked_where(
-                np.ma.getmaskarray(call.y), sets.sigma[index] + 0 * call.y
-            ).real
-            usable = std.count() and np.ma.filled((std > 0) & (std < np.inf), True).all()
-        if usable:
-            yield call
-
-
-def _notices(fits: Fits) -> list[Notice]:
-    """A set that is wholly masked was left out on purpose."""
-    notices, count = [], len(fits.params)
-    for converged, what, category in (
-        (False, "failed or did not converge; converged_ tells which", ConvergenceWarning),
-        (True, "converged, but should not be trusted; trusted_ tells which", FitWarning),
-    ):
-        reasons = {
-            row: reason
-            for row, reason in fits.reasons.items()
-            if fits.converged[row] == converged and reason != NO_DATA
-        }
-        if reasons:
-            message = (
-                f"{len(reasons)} of {count} data sets (first in row {min(reasons)}) {what}, and "
-                f"message_ why.{list_reasons(reasons.values())}"
-            )
-            notices.append(Notice(message, category))
-    return notices
+    if found := set_up(make, examples_among(x, sets, sigma)):
+        return found
+    arguments = {} if sigma is None else {"sigma": sigma if sets.sigma is None else 1.0}
+    stand_in = FitCall(x, np.ones(sets.y.shape[1:], sets.y.dtype), arguments)
+    return make(stand_in), stand_in
 
 
 @dataclass(eq=False, repr=False)
-class BatchInverter(TransformerMixin, Estimator):
+class BatchInverter(TransformerMixin, ManyFits):
     """Turn each row of D, a data set measured at `x`, into its fitted parameters.
 
     With `NewtonInverter` or `LevenbergMarquardtInverter` thousands of sets advance together;
@@ -127,15 +66,19 @@ class BatchInverter(TransformerMixin, Estimator):
         Workers, used where the work is large enough to pay for them.
     verbose : bool, default=False
         Show progress.
-
+    axis : int, optional
+        For image stacks and cubes: D may have any shape, and this axis runs along `x`. Results keep
+        the other axes, with the parameters last. `sigma` may then be a map over the sets too.
     Attributes
     ----------
     params_ : ndarray of shape (n_sets, n_params)
         The best point for each set given to `fit`; NaN for a set that could not be fitted at all.
     stderr_ : ndarray of shape (n_sets, n_params)
         Standard errors.
-    misfit_ : ndarray of shape (n_sets,)
-        Chi-square, or the loss.
+    covariance_ : ndarray of shape (n_sets, n_params, n_params) or None
+        None above 40 parameters or 1 GiB.
+    misfit_, dof_ : ndarray of shape (n_sets,)
+        Chi-square or the loss, and its degrees of freedom.
     converged_ : ndarray of bool, shape (n_sets,)
         False for any set gives a ``ConvergenceWarning``.
     trusted_ : ndarray of bool, shape (n_sets,)
@@ -162,8 +105,9 @@ class BatchInverter(TransformerMixin, Estimator):
     sigma: Any = None
     n_jobs: int | None = None
     verbose: bool = False
+    axis: int | None = None
 
-    def fit(self, X: Any, y: Any = None) -> Self:
+    def fit(self, X: Any, y: Any = None, p0: Any = None, fixed: Any = None) -> Self:
         """Fit every data set, and keep the results.
 
         Parameters
@@ -172,53 +116,50 @@ class BatchInverter(TransformerMixin, Estimator):
             D, with a data set in each row. Masked entries are left out.
         y : None
             Ignored.
-
+        p0 : dict or array-like, optional
+            A start for each set: ``{name: values}``, or an array shaped like ``params_``. It comes
+            before the estimator's own, which serves where it is NaN.
+        fixed : dict, optional
+            ``{name: values}``, with a value for each set.
         Returns
         -------
         self
             The fitted transformer.
         """
-        sets = read_sets(X)
-        fits, names = self._fit_sets(sets)
-        trusted = fits.converged.copy()
-        trusted[list(fits.reasons)] = False
-        fitted = {
-            "params_": fits.params,
-            "stderr_": fits.stderr,
-            "misfit_": fits.misfit,
-            "converged_": fits.converged,
-            "trusted_": trusted,
-            "_reasons": fits.reasons,
-            "param_names_": names,
-            "n_features_in_": sets.shape[1],
-        }
-        self._commit(X, fitted, _notices(fits))
+        fitted, notices = self._fit_sets(X, p0, fixed)
+        self._commit(X if self.axis is None else None, fitted, notices)
         return self
 
-    def transform(self, X: Any) -> Array:
+    def transform(self, X: Any, p0: Any = None, fixed: Any = None) -> Array:
         """Fit these data sets. Nothing was learnt from those given to `fit`, which is optional.
 
         Parameters
         ----------
         X : array-like of shape (n_sets, n) or (n_sets, n, k)
             D, with a data set in each row.
+        p0, fixed : optional
+            As for `fit`.
 
         Returns
         -------
         ndarray of shape (n_sets, n_params)
             The parameters of each set.
         """
-        sets = read_sets(X)
-        if hasattr(self, "n_features_in_"):
-            self._check_features(X, sets.shape[:2])
-        fits, names = self._fit_sets(sets)
+        if hasattr(self, "n_features_in_") and self.axis is None:
+            self._check_features(X, read_sets(X, None, False)[0].shape[:2])
+        if fixed is None and vars(self).get("_fixed_names"):
+            raise ValueError(
+                f"fit held {', '.join(self._fixed_names)} at a value for each data set. Pass fixed "
+                "for these sets too, or fixed={} to fit it."
+            )
+        fitted, notices = self._fit_sets(X, p0, fixed)
         if not hasattr(self, "params_"):
-            self._names_out = names  # set_output asks for them next
-        for message, category in _notices(fits):
+            self._names_out = fitted["param_names_"]  # set_output asks for them next
+        for message, category in notices:
             warn(message, category)
-        return fits.params
+        return fitted["params_"]
 
-    def fit_transform(self, X: Any, y: Any = None) -> Array:
+    def fit_transform(self, X: Any, y: Any = None, p0: Any = None, fixed: Any = None) -> Array:
         """Fit every data set once, keep the results, and return the parameters.
 
         Parameters
@@ -227,13 +168,54 @@ class BatchInverter(TransformerMixin, Estimator):
             D, with a data set in each row.
         y : None
             Ignored.
+        p0, fixed : optional
+            As for `fit`.
 
         Returns
         -------
         ndarray of shape (n_sets, n_params)
             A copy of ``params_``.
         """
-        return self.fit(X).params_.copy()
+        return self.fit(X, p0=p0, fixed=fixed).params_.copy()
+
+    def inverse_transform(self, X: Any) -> Array:
+        """The curves of these parameters at `x`.
+
+        Parameters
+        ----------
+        X : array-like of shape (..., n_params)
+            Parameters, as `transform` gives them.
+
+        Returns
+        -------
+        ndarray
+            Laid out like D.
+        """
+        self._check_fitted()
+        params, size = as_numbers("X", X), len(self.param_names_)
+        if params.shape[-1:] != (size,):
+            raise ValueError(
+                f"X has shape {params.shape}, but its last axis must hold the {size} parameters."
+            )
+        rows, step = params.reshape(-1, size), last_step(self.estimator)
+        if (
+            isinstance(step, LinearRegressor)
+            and step is self.estimator
+            and step.forward is None
+            and not step.fit_intercept
+        ):
+            curves = (read_kernel(self.x, test_adjoint=False)[0] @ rows.T).T
+        else:
+            like = (
+                Convention(**self._convention_state).zeros(len(self._x_of(0)))
+                if self._convention_state
+                else None
+            )
+            curves = unflatten(self._curves_on(self._x_of(0), rows), np.asarray(like))
+        curves = curves.reshape(params.shape[:-1] + curves.shape[1:])
+        return (
+            curves if self.axis is None or params.ndim == 1 else np.moveaxis(curves, -1, self.axis)
+        )
 
     def get_feature_names_out(self, input_features: Any = None) -> Array:
         """The parameters' names.
@@ -253,56 +235,95 @@ class BatchInverter(TransformerMixin, Estimator):
         self._check_fitted()
         return np.asarray(self.param_names_, dtype=object)
 
-    @property
-    def message_(self) -> Array:
-        self._check_fitted()
-        messages = np.empty(self.converged_.size, dtype=object)
-        messages[:] = STOP_MESSAGES[Status.CONVERGED]
-        messages[list(self._reasons)] = np.array(list(self._reasons.values()), dtype=object)
-        return messages.reshape(self.converged_.shape)
+    def _labels_of_fits(self) -> dict[str, Any]:
+        shape = self.params_.shape[:-1]
+        return {f"axis {k}" if len(shape) > 1 else "set": range(n) for k, n in enumerate(shape)}
+
+    def _x_of(self, row: int) -> Array:
+        return self._table
 
     def _migrate(self, state: dict[str, Any]) -> None:
         sound = state["converged_"] & ~np.isinf(state["stderr_"]).any(axis=1)
         reasons = dict.fromkeys(np.flatnonzero(~sound).tolist(), UNDETERMINED)
         reasons |= dict.fromkeys(np.flatnonzero(~state["converged_"]).tolist(), "Not converged.")
-        state.update(trusted_=sound, _reasons=reasons)
+        state.update(trusted_=sound, _reasons=reasons, _error_dof=np.full(len(sound), np.inf))
+        state |= dict.fromkeys(("dof_", "_n_used", "_deviance"), np.full(len(sound), np.nan))
+        state |= dict.fromkeys(("covariance_", "_space_state", "_convention_state", "_table"))
 
-    def _fit_sets(self, sets: Array) -> tuple[Fits, list[str]]:
-        x = np.arange(sets.shape[1]) if self.x is None else self.x
-        if np.shape(x)[:1] != sets.shape[1:2]:
+    def _fit_sets(self, D: Any, p0: Any, fixed: Any) -> tuple[dict[str, Any], list[Notice]]:
+        """The fitted attributes, and what to warn of."""
+        omit, sigma = self._omits_nan(), in_unit("sigma", self.sigma, unit_of(D))
+        (y, shape), sigma = (
+            read_sets(D, self.axis, omit),
+            mask_missing("sigma", sigma) if omit else sigma,
+        )
+        x = np.arange(y.shape[1]) if self.x is None else self.x
+        if np.shape(x)[:1] != y.shape[1:2]:
             raise ValueError(
-                f"Each data set has {sets.shape[1]} points but x has shape {np.shape(x)}. Give D a "
-                "row for each set and a column for each row of x; it may need transposing."
+                f"Each data set has {y.shape[1]} points but x has shape {np.shape(x)}. Give D a "
+                "row for each set and a column for each row of x; it may need transposing, or axis."
             )
-        by_set = DataSets(sets, _sigma_by_set(self.sigma, sets))
+        sets, estimator = DataSets(y, read_sigma(sigma, y, shape, self.axis)), self.estimator
+        if p0 is not None or fixed is not None:
+            estimator = self._with_own_values(x, sets, sigma, shape, p0, fixed)
         with silenced(), np.errstate(all="ignore"):
-            fitter = self._set_up(x, by_set)
-        with Progress("BatchInverter", len(sets), self.verbose) as progress:
-            fits = fit_many(fitter, by_set, len(sets), Errors.STDERR, self.n_jobs, progress)
-        if (mask := mask_of(sets)) is not None:
+            fitter, example = _set_up(
+                partial(fitter_for, estimator, own_sigma=sets.sigma is not None), x, sets, sigma
+            )
+            problem = problem_of(estimator, fitter, example)
+        with Progress("BatchInverter", len(y), self.verbose) as progress:
+            errors = affordable_errors(len(y), fitter.width)
+            fits = fit_many(fitter, sets, len(y), errors, self.n_jobs, progress)
+        if (mask := mask_of(y)) is not None:
             fits.discard(flatten(mask, 1).all(axis=1), NO_DATA)
-        named = slice(len(fitter.names))
-        return replace(
-            fits, params=fits.params[:, named], stderr=fits.stderr[:, named]
-        ), fitter.names
+        fitted = attributes_of(fits, fitter.names, shape, problem)
+        fitted.update(
+            n_features_in_=y.shape[1], _fixed_names=list(sets.fixed or ()), _y_unit=unit_of(D)
+        )
+        fitted["_table"] = problem and problem.data.X.copy()
 
-    def _set_up(self, x: Any, sets: DataSets) -> Fitter:
-        """On one sound data set, so that a wrong argument raises and a bad set does not."""
-        errors: list[Exception] = []
-        own_sigma = sets.sigma is not None
-        for example in itertools.islice(_examples(x, sets, self.sigma), _MOST_EXAMPLES):
-            try:
-                return fitter_for(self.estimator, example, own_sigma)
-            except Exception as error:
-                if not is_failure(error):
-                    raise
-                errors.append(error)
-        if errors:
-            raise errors[0]
-        assert sets.y is not None
-        arguments = {} if self.sigma is None else {"sigma": 1.0 if own_sigma else self.sigma}
-        stand_in = FitCall(x, np.ones(sets.y.shape[1:], sets.y.dtype), arguments)
-        return fitter_for(self.estimator, stand_in, own_sigma)
+        def first(rows: list[int]) -> str:
+            place = tuple(map(int, np.unravel_index(rows[0], shape)))
+            return f"first at {place}" if len(shape) > 1 else f"first in row {rows[0]}"
+
+        return fitted, notices_of(fits, "data sets", first)
+
+    def _with_own_values(
+        self, x: Any, sets: DataSets, sigma: Any, shape: tuple[int, ...], p0: Any, fixed: Any
+    ) -> Any:
+        """Put p0 and fixed into `sets`, and return an estimator that has typical values of them."""
+        estimator = clone(self.estimator)
+        if (
+            not isinstance(estimator, Inverter)
+            or "p0" not in vars(estimator)
+            or isinstance(estimator, MLPInverter)
+        ):
+            raise ValueError(
+                f"{type(estimator).__name__} takes no p0 or fixed for each data set. Use "
+                "NewtonInverter."
+            )
+        if (
+            estimator.p0 is None
+            and p0 is not None
+            and not isinstance(p0, Mapping)
+            and not column_names(p0)
+        ):
+            # Only this may tell the length of a parameter vector.
+            estimator.set_params(p0=np.nanmedian(np.reshape(p0, (-1, np.shape(p0)[-1])), axis=0))
+        with silenced(), np.errstate(all="ignore"):
+            space = _set_up(partial(problem_of, estimator, None), x, sets, sigma)[0].space
+        for argument, given in (("p0", p0), ("fixed", fixed)):
+            values = read_values(argument, given, space.names, shape)
+            check_inside(argument, values, space)
+            setattr(sets, argument, values)
+            typical = {
+                k: np.median(v[np.isfinite(v)])
+                for k, v in (values or {}).items()
+                if np.isfinite(v).any()
+            }
+            if typical:
+                give_values(estimator, argument, typical, space.names)
+        return estimator
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

@@ -1,13 +1,14 @@
 """Bootstrap confidence intervals for any estimator with parameters."""
 
 import copy
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, ClassVar, Self
 
 import numpy as np
 from sklearn.base import RegressorMixin
+from sklearn.pipeline import Pipeline
 from sklearn.utils import Tags, get_tags
 
 from .._arguments import (
@@ -18,14 +19,23 @@ from .._arguments import (
     check_option,
     make_generator,
 )
+from .._arrays import mask_missing
 from .._base import FIT_REQUEST, SCORE_REQUEST, Estimator, score
 from .._data.flat import flatten, unflatten
-from .._fitters.clones import fit_inner, last_step, names_of, parameters_of
+from .._data.observations import sigma_in_unit
+from .._data.tables import omits_nan
+from .._fitters.clones import fit_inner, names_of, parameters_of
 from .._fitters.protocol import Errors, FitCall, Fits
 from .._fitters.running import list_reasons
-from .._results.delta import propagate, slopes_of
+from .._pipelines import innermost, last_step
+from .._results import named
+from .._results.comparison import Candidate
+from .._results.delta import Function, propagate, slopes_of
+from .._results.likelihood import Likelihood
 from .._results.report import Summary, parameter_table
+from .._results.spread import Sampled, Spread
 from .._typing import Array, Seed
+from .._units import unit_of
 from .._warnings import Notice
 from .inner import Foreign, core_of, seeded_clone
 from .intervals import METHODS, bootstrap_interval, studentized_interval
@@ -109,7 +119,13 @@ class BootstrapCI(RegressorMixin, Estimator):
     __metadata_request__fit: ClassVar = FIT_REQUEST | {"sigma_x": True}
     __metadata_request__score: ClassVar = SCORE_REQUEST
     score = score
-
+    named_params_ = named.named_params_
+    log_likelihood_ = named.log_likelihood_
+    aic_ = named.aic_
+    bic_ = named.bic_
+    to_frame = named.to_frame
+    derive = named.derive
+    calibrate = named.calibrate
     estimator: Any
     n_resamples: int = 1000
     resample: str = "pairs"
@@ -152,6 +168,15 @@ class BootstrapCI(RegressorMixin, Estimator):
         seed = int(rng.integers(2**31))
         given = {"sample_weight": sample_weight, "sigma": sigma, "sigma_x": sigma_x} | fit_params
         arguments = {name: value for name, value in given.items() if value is not None}
+        unit = unit_of(y)
+        if self._omits_nan():
+            y = mask_missing("y", y)
+            arguments = {
+                k: mask_missing(k, v) if k in given and k not in fit_params else v
+                for k, v in arguments.items()
+            }
+        if "sigma" in arguments:
+            arguments["sigma"] = sigma_in_unit(sigma, y) if unit_of(sigma) else arguments["sigma"]
         call = FitCall(X, y, arguments)
         fitted = fit_inner(seeded_clone(self.estimator, seed), call)
         params = parameters_of(fitted)
@@ -183,7 +208,10 @@ class BootstrapCI(RegressorMixin, Estimator):
         fits = refitting.resamples(count, errors)
         raw = fits.params[fits.converged]
         samples = self._derive(raw[:, :size])
-        finite = np.asarray(np.isfinite(samples).all(axis=1))
+        # A group that could not be fitted has no estimate, and spoils no resample.
+        finite = np.asarray(
+            (np.isfinite(samples) | (np.isnan(estimate) & (self.statistic is None))).all(axis=1)
+        )
         reasons = [reason for row, reason in fits.reasons.items() if not fits.converged[row]]
         reasons += ["The statistic is NaN or inf."] * int(np.sum(~finite))
         if finite.sum() < 2:
@@ -197,7 +225,7 @@ class BootstrapCI(RegressorMixin, Estimator):
 
         undetermined = np.zeros(len(estimate), dtype=bool)
         if self.statistic is None and refitting.degenerate:
-            undetermined = np.isinf(last_step(fitted).stderr_)
+            undetermined = np.isinf(last_step(fitted).stderr_).ravel()
         state = {
             "estimator_": fitted,
             "params_": estimate,
@@ -214,6 +242,7 @@ class BootstrapCI(RegressorMixin, Estimator):
             "_typical_std": refitting.values.data.typical_std(),
             "_noise_is_relative": refitting.values.noise_is_relative,
             "_seed": seed,
+            "_y_unit": unit,
             # Only state version 1 kept a fitted clone of each resample.
             "_clones": [],
             "_jackknife_clones": [],
@@ -242,7 +271,8 @@ class BootstrapCI(RegressorMixin, Estimator):
             return params
         values = (self.statistic(row.copy()) for row in params)
         rows = [
-            np.hstack(list(v.values())) if isinstance(v, Mapping) else np.ravel(v) for v in values
+            np.hstack([part for _, part in v.items()]) if hasattr(v, "items") else np.ravel(v)
+            for v in values
         ]
         return np.array(rows, float, ndmin=2)
 
@@ -257,6 +287,56 @@ class BootstrapCI(RegressorMixin, Estimator):
             for name, part in value.items()
             for index in range(np.size(part))
         ]
+
+    def _omits_nan(self) -> bool:
+        return omits_nan(innermost(self))
+
+    def _inner(self, needed: str) -> Any:
+        self._check_fitted()
+        if not hasattr(type(inner := last_step(self.estimator_)), needed):
+            raise AttributeError(f"This needs an inverter inside, not {type(inner).__name__}.")
+        return inner
+
+    def _likelihood(self) -> Likelihood:
+        return self._inner("_likelihood")._likelihood()
+
+    def _as_candidate(self) -> Candidate:
+        return self._inner("_as_candidate")._as_candidate()
+
+    def _curves_at(self, x: Array, params: Array) -> Array:
+        return self._inner("_curves_at")._curves_at(x, params)
+
+    def _x_of(self, row: int) -> Array:
+        if isinstance(self.estimator_, Pipeline):
+            raise ValueError(
+                "calibrate cannot undo the earlier steps of a Pipeline. Bootstrap its last step."
+            )
+        return self._inner("_x_of")._x_of(row)
+
+    def _spread(self) -> Spread:
+        """Of the inner estimator's parameters, also where there is a `statistic`."""
+        self._check_fitted()
+        inner, params = last_step(self.estimator_), parameters_of(self.estimator_)
+        grouped, size = hasattr(inner, "groups_"), len(params)
+        names = inner.param_names_ if grouped else names_of(inner)
+
+        def interval(at: Function, samples: Array, estimate: Array, tail: float) -> Array:
+            kept, raw = ~np.isnan(samples).all(axis=1), self._raw_samples[:, :size]
+            if self._method != "studentized" or self._own_covariances is None:
+                left_out = (
+                    at(self._raw_jackknife[:, :size]) if len(self._raw_jackknife) else samples[:0]
+                )
+                method = self._method.replace("studentized", "percentile")
+                return bootstrap_interval(method, samples[kept], estimate, left_out, tail)
+            covariances = self._own_covariances[:, :size, :size]
+            slopes = slopes_of(at, np.vstack([params, raw]), np.sqrt(covariances[0].diagonal()))
+            errors = propagate(slopes, covariances)
+            return studentized_interval(samples[kept], errors[1:][kept], estimate, errors[0], tail)
+
+        shape = inner.groups_.shape if grouped else ()
+        return Sampled(
+            names, shape, params.reshape(-1, len(names)), self._raw_samples[:, :size], interval
+        )
 
     def _costly_attributes(self) -> Collection[str]:
         return ["covariance_"] * (len(vars(self).get("params_", ())) > _MOST_SHOWN)

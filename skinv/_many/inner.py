@@ -4,24 +4,23 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 from sklearn.base import clone
 from sklearn.frozen import FrozenEstimator
 from sklearn.pipeline import Pipeline
 
 from .._base import Estimator
 from .._data.flat import flatten
+from .._data.tables import take_rows
 from .._fitters.clones import (
     CloneFitter,
     fit_inner,
     fits_of,
-    last_step,
     one_fit,
-    prefix_of_last_step,
     refuse_counts_with_covariance,
     values_of_any,
 )
 from .._fitters.protocol import DataSets, Errors, FitCall, Fits, FitsMany, FittedValues, Fitter
+from .._pipelines import last_step, prefix_of_last_step
 from .._typing import Array
 
 
@@ -43,15 +42,6 @@ def seeded_clone(estimator: Any, seed: int) -> Any:
     return copy.set_params(**dict.fromkeys(unset, seed))
 
 
-def _take_rows(value: Any, rows: Array, n_rows: int) -> Any:
-    if hasattr(value, "iloc"):
-        return value.iloc[rows]
-    if sparse.issparse(value):
-        return value.tocsr()[rows]
-    array = np.asanyarray(value)
-    return array[rows] if array.shape[:1] == (n_rows,) else value
-
-
 @dataclass
 class ForeignFitter(CloneFitter):
     """Repeats rows, since weights may mean something else here. With `at`, it gives predictions."""
@@ -64,8 +54,8 @@ class ForeignFitter(CloneFitter):
         else:
             (X, y, arguments), n_rows = self.base, sets.counts.shape[1]
             rows = np.repeat(np.arange(n_rows), sets.counts[index].astype(int))
-            arguments = {name: _take_rows(value, rows, n_rows) for name, value in arguments.items()}
-            call = FitCall(_take_rows(X, rows, n_rows), _take_rows(y, rows, n_rows), arguments)
+            arguments = {name: take_rows(value, rows, n_rows) for name, value in arguments.items()}
+            call = FitCall(take_rows(X, rows, n_rows), take_rows(y, rows, n_rows), arguments)
         fit = fit_inner(clone(self.template), call)
         if self.at is None:
             return fits_of(fit, errors)

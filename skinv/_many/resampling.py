@@ -10,7 +10,8 @@ import numpy as np
 from .._arguments import check_count
 from .._arrays import mask_of
 from .._data.flat import flatten, unflatten
-from .._data.losses import Absolute, Loss, Poisson, RobustLoss
+from .._data.groups import Groups
+from .._data.losses import Absolute, Density, Loss, Poisson, RobustLoss
 from .._data.observations import Data
 from .._fitters.protocol import DataSets, FittedValues
 from .._typing import Array
@@ -39,6 +40,7 @@ class Resampler:
     relative: bool = False
     centre: Callable[[Array], Array] | None = None
     mask: Array | None = None
+    strata: Array | None = None
 
     def draw(self, part: slice) -> DataSets:
         size = max(_VALUES_PER_GROUP // self.fitted.size, 1)
@@ -59,7 +61,12 @@ class Resampler:
         noise = self.data.noise
         if self.scheme == "pairs":
             rows, n_rows = np.unique(self.data.row_of_value), len(self.data.y)
-            picks = rows[rng.integers(len(rows), size=(count, len(rows)))]
+            if self.strata is None:
+                picks = rows[rng.integers(len(rows), size=(count, len(rows)))]
+            else:
+                groups = Groups(self.strata[rows], int(self.strata.max()) + 1)
+                within = rng.integers(groups.sizes[groups.codes], size=(count, len(rows)))
+                picks = rows[groups.order[groups.starts[groups.codes] + within]]
             picks += n_rows * np.arange(count)[:, None]
             return np.bincount(picks.ravel(), minlength=count * n_rows).reshape(count, -1) * 1.0
         flat = np.tile(self.fitted, (count, 1))
@@ -118,6 +125,10 @@ def make_resampler(
 ) -> Resampler:
     data, flat, loss = values.data, values.predicted, values.loss
     poisson, observed = isinstance(loss, Poisson), flatten(data.y)
+    if isinstance(loss, Density) and scheme != "pairs":
+        raise ValueError(
+            f"With loss='density' there are no residuals for resample={scheme!r}. Use 'pairs'."
+        )
     if poisson and scheme not in ("pairs", "parametric"):
         raise ValueError(
             f"resample={scheme!r} would make negative counts. With loss='poisson' use "
@@ -145,6 +156,7 @@ def make_resampler(
     resampler = Resampler(
         scheme, seed, data, flat, white, 1.0, size, poisson, values.noise_is_relative
     )
+    resampler.strata = values.strata
     resampler.mask, level = mask_of(y), float(np.sqrt(np.mean(white**2)))
     if isinstance(loss, RobustLoss | Absolute):
         level = values.noise_level

@@ -23,6 +23,7 @@ class Convention:
     response_shape: tuple[int, ...] = ()
     is_complex: bool = False
     precision: float = EPS
+    columns: list[str] = field(default_factory=list)  # of X, each an argument of its own
 
     def zeros(self, n_rows: int) -> Array:
         """Zeros of the shape and type that the model returns."""
@@ -35,7 +36,7 @@ class Caller:
     def __init__(self, function: Callable[..., Any], X: Array, convention: Convention):
         self.function, self.convention = function, convention
         flat = convention.x_form != "table" and X.shape[1] == 1
-        self._x = X[:, 0] if flat else X.view()
+        self._x = X[:, 0] if flat else (np.asfortranarray(X) if convention.columns else X).view()
         self._x.flags.writeable = False
         self._needs_copy = False
 
@@ -50,11 +51,11 @@ class Caller:
         if not self._needs_copy:
             try:
                 return self._call(self._x, params)
-            except ValueError as error:
-                if "read-only" not in str(error) and "writ" not in str(error):
+            except Exception as error:
+                if not any(word in str(error) for word in ("read-only", "readonly", "writ")):
                     raise
                 self._needs_copy = True
-        return self._call(self._x.copy(), params)
+        return self._call(self._x.copy("F" if self.convention.columns else "C"), params)
 
     def _call(self, x: Array, params: Sequence[Any] | Array) -> Any:
         convention = self.convention
@@ -69,6 +70,10 @@ class Caller:
                 value: Any = arguments[index]
                 arguments[index] = value.astype(int) if np.ndim(value) else int(value)
         named = {name: arguments.pop() for name in reversed(convention.keywords)}
+        if len(convention.columns) > 1:
+            if convention.x_form == "rows":
+                return [self.function(*row, *arguments, **named) for row in x]
+            return self.function(*np.moveaxis(x, -1, 0), *arguments, **named)
         if convention.x_form == "rows":
             return [self.function(row, *arguments, **named) for row in x]
         return self.function(x, *arguments, **named)
@@ -105,6 +110,7 @@ def find_convention(
     make_space: Callable[[Signature], ParameterSpace],
     integers_of: Callable[[Signature], list[int]],
     length_is_guessed: bool,
+    columns: Sequence[str] = (),
 ) -> tuple[Convention, ParameterSpace]:
     """The first way of calling the model at its start that gives output of the expected shape."""
     bad_argument: Exception | None = None
@@ -115,7 +121,7 @@ def find_convention(
     def attempt(signature: Signature, space: ParameterSpace, x_form: str) -> Convention | None:
         nonlocal raised, wrong_shape
         convention = Convention(signature.vector, signature.keywords, x_form)
-        convention.integers = integers_of(signature)
+        convention.integers, convention.columns = integers_of(signature), list(columns)
         caller = Caller(function, X, convention)
         try:
             output = np.asarray(caller(space.start))
@@ -124,8 +130,8 @@ def find_convention(
                 raised = error
                 error.add_note(
                     f"The model raised this at the start, {space.describe(space.start)}. "
-                    "If those values are to blame, pass others in p0. X reaches the model as an "
-                    "array"
+                    "If those values are to blame, pass others in p0. Unless its first arguments "
+                    "are named like columns, X reaches the model as one array"
                     + (f", and m as a vector of {len(space.names)}." if signature.vector else ".")
                 )
             return None

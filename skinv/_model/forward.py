@@ -93,15 +93,15 @@ class ForwardModel:
                 f"The model returned shape {output.shape} where {self.shape} was expected. "
                 "It must return one value (or one row) for each row of X."
             )
-        return np.array(self._cast(output)).reshape(self.shape)
+        return np.array(self.cast(output)).reshape(self.shape)
 
-    def __call__(self, params: Array) -> Array:
+    def __call__(self, params: Array, sets: Array | None = None) -> Array:
         count = params.shape[1]
         if self.interrupted or count > self.evaluations_left:
             return np.full((count, self.size), np.nan)
         self.n_evaluations += count
         if count == 1:
-            return self._plain(params)
+            return self.plain(params)
         if count > self._sets_per_call:
             check_fits_in_memory("The model's values", (count, self.size), _FEWER_AT_ONCE)
         if self.layout is None:
@@ -142,10 +142,10 @@ class ForwardModel:
             output = np.asarray(self._call([mesh[..., None].copy() for mesh in np.ix_(*axes)]))
         finally:
             np.setbufsize(usual)
-        output = np.broadcast_to(self._cast(output), lengths + self.shape)
+        output = np.broadcast_to(self.cast(output), lengths + self.shape)
         return flatten(output, len(lengths)).reshape(-1, self.size)
 
-    def _cast(self, output: Array) -> Array:
+    def cast(self, output: Array) -> Array:
         if self.convention.is_complex:
             return output.astype(complex, copy=False)
         if output.dtype.kind == "c":
@@ -173,10 +173,10 @@ class ForwardModel:
                 if output.size == 1:
                     output = np.broadcast_to(output.reshape(()), self.shape)
                 if output.size == math.prod(self.shape) or not self._exploring:
-                    return flatten(self._cast(output))
+                    return flatten(self.cast(output))
         return np.full(self.size, np.nan)
 
-    def _plain(self, params: Array) -> Array:
+    def plain(self, params: Array) -> Array:
         if params.shape[1] == 1:
             # Allocating after the call keeps a large problem's peak memory down.
             return self._one(params[:, 0]).reshape(1, self.size).copy()
@@ -202,7 +202,7 @@ class ForwardModel:
             # Time a few calls before deciding about the rest.
             stop = done + (min(left, 2) if self._looped_sets < 2 and self.n_jobs != 1 else left)
             began = time.perf_counter()
-            out[done:stop] = self._plain(params[:, done:stop])
+            out[done:stop] = self.plain(params[:, done:stop])
             self._loop_seconds += time.perf_counter() - began
             self._looped_sets += stop - done
             done = stop
@@ -216,7 +216,7 @@ class ForwardModel:
             output = np.moveaxis(output, -1, 0)
         if output.shape != (count, *self.shape):
             output = np.broadcast_to(output, (count, *self.shape))
-        return flatten(self._cast(output), 1)
+        return flatten(self.cast(output), 1)
 
     def agree(self, batched: Array, plain: Array) -> bool:
         """Equal but for rounding, which differs between NumPy's scalar and vector loops."""
@@ -232,7 +232,7 @@ class ForwardModel:
     def probe(self, params: Array) -> None:
         """Choose the layout by comparing batched and plain calls at a few of these sets."""
         sets = params[:, [0, params.shape[1] // 2, -1]]
-        plain = self._plain(sets)
+        plain = self.plain(sets)
         if self.interrupted or not np.isfinite(plain).any():
             return
         with silenced():
@@ -268,7 +268,7 @@ class ForwardModel:
             extremes = [params[:16].argmin(axis=1), params[:16].argmax(axis=1)]
             params = params[:, np.concatenate([*extremes, between])]
         evaluations = self.n_evaluations
-        same = not count or self.agree(self(params), self._plain(params))
+        same = not count or self.agree(self(params), self.plain(params))
         self.n_evaluations = evaluations
         if not same:
             self._stop_batching()
@@ -282,7 +282,7 @@ class ForwardModel:
 
 def _plain_calls(model: ForwardModel, params: Array) -> Array:
     with np.errstate(all="ignore"):
-        values = model._plain(params)
+        values = model.plain(params)
     if model.interrupted:
         raise KeyboardInterrupt
     return values

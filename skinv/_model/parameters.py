@@ -11,6 +11,7 @@ import numpy as np
 from .._arrays import as_finite
 from .._typing import Array
 from .bounds import index_of, mask_of_names, read_bounds
+from .ties import Tie, read_ties
 
 # A range whose ends differ by this factor is better covered evenly in its logarithm.
 WIDE_RATIO = 50.0
@@ -38,6 +39,7 @@ class ParameterSpace:
     is_log: Array
     origin: Array | None = None  # of each start; None if all are settled
     unit: Array | None = None  # theta is in these, where a parameter's square could overflow
+    ties: Sequence[Tie] = ()  # their parameters have equal bounds, like fixed ones
 
     @cached_property
     def free(self) -> Array:
@@ -62,8 +64,11 @@ class ParameterSpace:
             theta[self._logs] = np.log(theta[self._logs])
         return theta
 
-    def to_params(self, theta: Array) -> Array:
-        """All parameters, for theta of shape (n_free, n_problems)."""
+    def to_params(self, theta: Array, held: Mapping[int, Array] | None = None) -> Array:
+        """All parameters, for theta of shape (n_free, n_problems).
+
+        `held` has the values of fixed parameters that differ between the problems.
+        """
         if self.unit is not None:
             theta = theta * self.unit[self.free, None]
         if len(theta) == len(self.names) and not self._logs.size:
@@ -76,12 +81,32 @@ class ParameterSpace:
             value = np.clip(np.exp(theta[row]), self.lower[index], self.upper[index])
             value = np.where(theta[row] == low[row], self.lower[index], value)
             params[index] = np.where(theta[row] == high[row], self.upper[index], value)
+        for place, values in (held or {}).items():
+            params[place] = values
+        for tie in self.ties:
+            params[tie.index] = tie.value(params)
         return params
 
     def slopes(self, params: Array) -> Array:
         """The derivative of each free parameter by its theta."""
         unit = 1.0 if self.unit is None else self.unit[self.free, None]
         return np.where(self.is_log[self.free, None], params[self.free], unit)
+
+    def spread(self, change: Array, params: Array) -> Array:
+        """From changes of theta, shaped (n_free, k, n_problems), to those of all parameters."""
+        whole = np.zeros((len(params), *change.shape[1:]))
+        whole[self.free] = change * self.slopes(params)[:, None]
+        for tie in self.ties:
+            whole[tie.index] = sum(tie.slope(params, k) * whole[k] for k in tie.sources)
+        return whole
+
+    def gather(self, slopes: Array, params: Array) -> Array:
+        """From derivatives by all parameters, shaped (n_params, n_problems, k), to theta's."""
+        slopes = slopes.copy() if self.ties else slopes
+        for tie in reversed(self.ties):
+            for source in tie.sources:
+                slopes[source] += tie.slope(params, source)[:, None] * slopes[tie.index]
+        return slopes[self.free] * self.slopes(params)[:, :, None]
 
     def started_at(self, params: Array) -> Self:
         """With a settled start, and with units for those of its values that are extreme."""
@@ -110,7 +135,8 @@ class ParameterSpace:
         anywhere = np.clip(
             10 ** (6 * shares - 3) * (-1) ** (np.arange(16)[:, None] // 12), self.lower, self.upper
         )
-        starts = self.lower + shares * (self.upper - self.lower)
+        with np.errstate(invalid="ignore"):
+            starts = self.lower + shares * (self.upper - self.lower)
         starts = np.where(np.isfinite(starts), starts, anywhere)
         keep = (self.origin == Origin.GIVEN) | (self.is_log & (starts <= 0))
         return [replace(self, start=row) for row in np.where(keep, self.start, starts)]
@@ -120,7 +146,7 @@ class ParameterSpace:
         return ", ".join(shown + ["..."] * (len(self.names) > 8))
 
     def to_state(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in self.__dataclass_fields__}
+        return {name: getattr(self, name) for name in self.__dataclass_fields__ if name != "ties"}
 
 
 def is_extreme(theta: Array) -> bool:
@@ -167,9 +193,16 @@ def read_parameters(
     bounds: Any,
     fixed: Any,
     log_params: Any,
+    tied: Any = None,
+    limits: Mapping[str, tuple[float, float]] | None = None,
 ) -> ParameterSpace:
-    start = read_start(p0, names)
+    """`limits` are the model's own bounds, which close the ends that the user left open."""
+    start, ties = read_start(p0, names), read_ties(tied, names)
     lower, upper = read_bounds(bounds, names, start)
+    for name in set(limits or ()).intersection(names):
+        index, (low, high) = names.index(name), (limits or {})[name]
+        lower[index] = low if lower[index] == -np.inf else lower[index]
+        upper[index] = high if upper[index] == np.inf else upper[index]
     if fixed is not None and not isinstance(fixed, Mapping):
         raise ValueError(f"fixed must be a dict {{name: value}}; got {fixed!r}.")
     for key, value in (fixed or {}).items():
@@ -180,6 +213,8 @@ def read_parameters(
                 f"({lower[index]:g}, {upper[index]:g}). Change the value or drop the bounds."
             )
         lower[index] = upper[index] = number
+    for tie in reversed(ties):
+        _pass_on_bounds(tie, names, lower, upper)
     is_log = mask_of_names(log_params, names, "log_params") & (lower < upper)
     origin = [Origin.GIVEN] * len(names)
     for index, name in enumerate(names):
@@ -203,6 +238,22 @@ def read_parameters(
                 f"The start of {name} in p0, {start[index]:g}, is outside its bounds "
                 f"({low:g}, {high:g}). Move the start or widen the bounds."
             )
-    return ParameterSpace(
-        names, start, lower, upper, is_log, np.array(origin, int) if any(origin) else None
-    )
+    for tie in ties:
+        value = replace(tie, limits=(-np.inf, np.inf)).value(start[:, None])[0]
+        start[tie.index] = lower[tie.index] = upper[tie.index] = np.nan_to_num(value)
+    origins = np.array(origin, int) if any(origin) else None
+    return ParameterSpace(names, start, lower, upper, is_log, origins, ties=ties)
+
+
+def _pass_on_bounds(tie: Tie, names: list[str], lower: Array, upper: Array) -> None:
+    """A tied parameter's bounds go to its twin, or else wall in its function."""
+    low, high = tie.limits = lower[tie.index], upper[tie.index]
+    if low == high:
+        raise ValueError(f"{names[tie.index]} is both tied and fixed. Take it out of one of them.")
+    if isinstance(twin := tie.source, int):
+        lower[twin], upper[twin] = max(lower[twin], low), min(upper[twin], high)
+        if lower[twin] > upper[twin]:
+            raise ValueError(
+                f"{names[tie.index]} is tied to {names[twin]}, but their bounds share no value."
+            )
+    lower[tie.index] = upper[tie.index] = 0.0

@@ -1,6 +1,7 @@
 """What a model's signature says about its parameters."""
 
 import inspect
+import itertools
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from numbers import Real
@@ -28,11 +29,11 @@ class Signature:
     defaults: dict[str, float] = field(default_factory=dict)
 
 
-def _has_numeric_default(argument: _Parameter) -> bool:
+def has_numeric_default(argument: _Parameter) -> bool:
     return isinstance(argument.default, Real) and not isinstance(argument.default, bool)
 
 
-def _arguments_after_x(function: Callable[..., Any]) -> list[_Parameter]:
+def arguments_of(function: Callable[..., Any]) -> list[_Parameter]:
     if not callable(function):
         raise TypeError(f"The model must be a function such as f(x, a, b); got {function!r}.")
     is_plain = isinstance(function, FunctionType)
@@ -42,11 +43,18 @@ def _arguments_after_x(function: Callable[..., Any]) -> list[_Parameter]:
         arguments = list(inspect.signature(function).parameters.values())
     except (TypeError, ValueError):
         return [_Parameter("p", _Parameter.VAR_POSITIONAL)]
-    starred = arguments and arguments[0].kind is _Parameter.VAR_POSITIONAL
-    arguments = arguments if starred else arguments[1:]
     if is_plain:
         _KNOWN[function] = arguments
     return arguments
+
+
+def leading_columns(function: Callable[..., Any], names: list[str], taken: set[Any]) -> list[str]:
+    """The first arguments, for as long as they are named like columns and not like parameters."""
+    leading = itertools.takewhile(
+        lambda a: a.kind <= _Parameter.POSITIONAL_OR_KEYWORD and a.name in set(names) - taken,
+        arguments_of(function)[:-1],
+    )
+    return [argument.name for argument in leading]
 
 
 def _entry_names(stem: str, count: int, keys: list[str]) -> list[str]:
@@ -69,30 +77,34 @@ def count_of_parameters(p0: Any, bounds: Any) -> int | None:
 
 
 def read_signatures(
-    function: Callable[..., Any], p0: Any, bounds: Any, n_features: int
+    function: Callable[..., Any], p0: Any, bounds: Any, n_features: int, n_inputs: int = 1
 ) -> Iterator[Signature]:
     """The possible readings, likeliest first. Only `f(x, m)` can have more than one."""
-    arguments = _arguments_after_x(function)
+    arguments = arguments_of(function)
+    if arguments and arguments[0].kind is not _Parameter.VAR_POSITIONAL:
+        arguments = arguments[n_inputs:]
+    by_name = p0 if isinstance(p0, Mapping) else bounds if p0 is None else None
+    keys = _new_names(by_name)
     positional = []
     for argument in arguments:
         optional = argument.default is not _Parameter.empty
         if argument.kind > _Parameter.POSITIONAL_OR_KEYWORD or (
-            optional and not _has_numeric_default(argument)
+            optional and not has_numeric_default(argument)
         ):
             break
         positional.append(argument)
     required = sum(argument.default is _Parameter.empty for argument in positional)
     keywords = [
         argument.name
-        for argument in arguments
-        if argument.kind is _Parameter.KEYWORD_ONLY and argument.default is _Parameter.empty
+        for argument in arguments[len(positional) :]
+        if argument.kind in (_Parameter.POSITIONAL_OR_KEYWORD, _Parameter.KEYWORD_ONLY)
+        and (argument.default is _Parameter.empty or argument.name in keys)
     ]
     names = [argument.name for argument in positional]
-    defaults = {a.name: float(a.default) for a in positional if _has_numeric_default(a)}
+    defaults = {a.name: float(a.default) for a in positional if has_numeric_default(a)}
+    defaults |= getattr(function, "_defaults", {})
     starred = next((a.name for a in arguments if a.kind is _Parameter.VAR_POSITIONAL), None)
 
-    by_name = p0 if isinstance(p0, Mapping) else bounds if p0 is None else None
-    keys = _new_names(by_name)
     count = count_of_parameters(p0, bounds)
 
     if starred is not None:

@@ -53,7 +53,7 @@ class UserGradient:
         if self.problem.prior is not None:
             matrix, vector = self.problem.prior
             gradient += 2 * matrix.T @ (matrix @ params[:, 0] - vector)
-        gradient = gradient[space.free] * space.slopes(params)[:, 0]
+        gradient = space.gather(gradient[:, None, None], params)[:, 0, 0]
         # At their best, the linear parameters add nothing to the gradient of the others.
         return gradient[~objective.linear] if isinstance(objective, Projected) else gradient
 

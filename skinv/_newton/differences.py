@@ -207,10 +207,7 @@ def precise_slopes(
 
 def given_slopes(objective: Objective, theta: Array, values: Array) -> Slopes:
     """From the user's Jacobian."""
-    assert objective.jacobian is not None
-    columns = objective.jacobian(theta)
-    if objective.factor is not None:
-        columns *= objective.factor
+    columns = objective.given_columns(theta)
     columns[~np.isfinite(columns)] = 0
     norm = row_norm(columns)
     noise = objective.precision * _amplitude(theta, row_norm(values), norm)

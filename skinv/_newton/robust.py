@@ -85,7 +85,9 @@ def robust_moments(objective: Objective, theta: Array, values: Array, known: boo
             # The standardised residuals show how much heavier than Gaussian the noise is.
             seen = _observed_moments(loss, white / relative, counts, level)
             usual = _gaussian_moments(loss, level, level)
-            mean_square = mean_square * seen[1] / usual[1] * (usual[0] / seen[0]) ** 2
+            mean_square = mean_square * np.maximum(
+                seen[1] / usual[1] * (usual[0] / seen[0]) ** 2, 1
+            )
     estimated = np.ones(len(residual), dtype=bool)
     if known:
         stated = _gaussian_moments(loss, np.ones_like(level) / np.sqrt(weight), scale)

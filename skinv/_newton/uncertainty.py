@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .._data.losses import Absolute, Poisson, RobustLoss
+from .._model.parameters import ParameterSpace
 from .._nonlinear.objective import Objective
 from .._typing import Array
 from .differences import DEFAULT_GOAL, TIGHTEST_GOAL, Scales, best_slopes
@@ -41,6 +42,15 @@ class Uncertainty:
     def stderr(self) -> Array:
         variance = self.dispersion * np.einsum("ijb,ijb->ib", self.root, self.root)
         return np.where(self.undetermined | np.isinf(self.dispersion), np.inf, np.sqrt(variance))
+
+    def of_all(self, space: ParameterSpace, params: Array) -> tuple[Array, Array]:
+        """The standard errors of all parameters, and `root` in their units."""
+        root, stderr = space.spread(self.root, params), np.zeros(params.shape)
+        stderr[space.free] = self.stderr * space.slopes(params)
+        for tie in space.ties:
+            own = np.sqrt(self.dispersion * (root[tie.index] ** 2).sum(axis=0))
+            stderr[tie.index] = np.where(np.isinf(stderr[tie.sources]).any(axis=0), np.inf, own)
+        return stderr, root
 
     def add_errors(self, extra: Array) -> None:
         """Add independent errors of these sizes."""

@@ -12,14 +12,16 @@ from .._arrays import as_finite, as_numbers, first_row, mask_of
 from .._data.flat import flatten
 from .._data.losses import RESIDUAL_LOSSES
 from .._data.noise import Noise
-from .._data.observations import Data
+from .._data.observations import Data, read_data
 from .._data.sigma import NoiseTerms, check_weights
+from .._data.tables import column_names
 from .._model.calling import Convention
 from .._model.forward import ForwardModel
 from .._model.parameters import ParameterSpace
+from .._model.signature import leading_columns
 from .._typing import Array
 from .adjustment import AdjustedPoints, Adjustment
-from .objective import Objective
+from .objective import Curves, Objective
 from .problem import Problem
 from .statement import Statement
 
@@ -92,7 +94,7 @@ def _weighted(variance: Array, rows: Array, weight: Array) -> Array:
 
 @dataclass
 class DistanceObjective(Objective):
-    frozen: Callable[[Array], Callable[[Array], Array]] = field(kw_only=True)
+    frozen: Callable[[Array], Curves] = field(kw_only=True)
 
     def common(self) -> None:
         return None
@@ -171,15 +173,15 @@ class DistanceProblem(Problem):
             self._noise.select(np.reshape(distances, (len(distances), -1))), params
         )
 
-    def _curves(self, theta: Array) -> Array:
+    def _curves(self, theta: Array, sets: Array | None = None) -> Array:
         params = self.space.to_params(theta)
         return self._finish([self.adjust(column).distance for column in params.T], params)
 
-    def _frozen(self, centres: Array) -> Callable[[Array], Array]:
+    def _frozen(self, centres: Array) -> Curves:
         states = [(column, self.adjust(column)) for column in self.space.to_params(centres).T]
         bases = [self._gap(column, state.points) for column, state in states]
 
-        def curves(theta: Array) -> Array:
+        def curves(theta: Array, sets: Array | None = None) -> Array:
             params, distances = self.space.to_params(theta), []
             for column in params.T:
                 # Differencing may ask about some of the problems only; each belongs to its nearest.
@@ -193,12 +195,12 @@ class DistanceProblem(Problem):
 
         return curves
 
-    def _jacobian(self, theta: Array) -> Array:
+    def _jacobian(self, theta: Array, sets: Array | None = None) -> Array:
         params, columns = self.space.to_params(theta), []
         for column in params.T:
             state = self.adjust(column)
             given = self._cut(self._given_columns(self.table(state.points), column[:, None])[:, 0])
-            columns.append(state.metric.whiten(given).reshape(len(theta), -1))
+            columns.append(state.metric.whiten(given).reshape(len(column), -1))
         return self._finish_jacobian(np.stack(columns, axis=1), params)
 
     def objective(
@@ -235,6 +237,17 @@ class DistanceStatement(Statement):
         if self.exact and callable(self.p0):
             return self.p0(data.X.copy(), None)
         return super().start_for(data)
+
+    def _takes_whole_table(self, X: Any, y: Any) -> bool:
+        if not self.exact:
+            return super()._takes_whole_table(X, y)
+        data = read_data(X, np.zeros(len(X)), None, None, omit=True)
+        # Applied to the table, a theory of columns would return an equation for each of them.
+        shape = self.read_model(data.X, None, self.start_for(data))[0].response_shape
+        return (
+            shape != data.X.shape[1:]
+            or len(leading_columns(self.function, column_names(X), set())) < 2
+        )
 
     def assemble(
         self, data: Data, convention: Convention, space: ParameterSpace

@@ -1,6 +1,7 @@
 """Exponentials and power laws, compared with the data through their logarithms."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -8,6 +9,7 @@ from .._arguments import check_option
 from .._arrays import first_row
 from .._data.losses import RESIDUAL_LOSSES
 from .._data.observations import Data
+from .._model.by_name import labelled
 from .._model.calling import Convention
 from .._model.parameters import ParameterSpace, read_parameters
 from .._typing import Array
@@ -34,6 +36,9 @@ class LogLinearStatement(Statement):
     @property
     def noise_is_relative(self) -> bool:
         return not self.reweight
+
+    def columns_for(self, X: Any, y: Any) -> list[str]:
+        return []
 
     def _straight_line(self, data: Data) -> Array:
         y, rows = data.values, data.row_of_value
@@ -71,7 +76,15 @@ class LogLinearStatement(Statement):
         line = self._straight_line(data)
         names = ["a", "b"] if len(line) == 2 else ["a", *(f"b{k}" for k in range(1, len(line)))]
         defaults = dict(zip(names, line))
-        space = read_parameters(names, defaults, None, self.bounds, self.fixed, self.log_params)
+        space = read_parameters(
+            names,
+            defaults,
+            None,
+            labelled(self.bounds, names),
+            labelled(self.fixed, names),
+            self.log_params,
+            self.tied,
+        )
         return self.assemble(data, Convention(True, [], "table"), space)
 
     def assemble(self, data: Data, convention: Convention, space: ParameterSpace) -> Problem:

@@ -1,5 +1,6 @@
 """What solvers minimise: many problems that share a model, in standardised units."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -12,7 +13,9 @@ from .._data.losses import Loss
 from .._typing import EPS, Array
 
 _VALUES_PER_CALL = 100_000
-_BY_PROBLEM = ("target", "factor", "weight", "scale", "counts", "masked")
+_BY_PROBLEM = ("target", "factor", "weight", "scale", "counts", "masked", "sets")
+# From theta, and the data set of each of its columns where the model differs between them.
+Curves = Callable[[Array, Array | None], Array]
 
 
 def row_dot(a: Array, b: Array) -> Array:
@@ -54,7 +57,7 @@ class Objective:
     `counts`: how often each datum occurs. Where `masked`, the model's value is ignored.
     """
 
-    curves: Callable[[Array], Array]
+    curves: Curves
     target: Array
     n_data: int
     lower: Array
@@ -67,7 +70,8 @@ class Objective:
     masked: Array | None = None
     loss: Loss | None = None
     scale: Array = field(default_factory=lambda: np.ones((1, 1)))
-    jacobian: Callable[[Array], Array] | None = None
+    sets: Array | None = None
+    jacobian: Curves | None = None
     # Whether many points cost about as little as one; it may find out on the points given.
     batches: Callable[[Array], bool] | None = None
 
@@ -84,7 +88,11 @@ class Objective:
 
     def common(self) -> Self | None:
         """One problem whose values, times `factor`, are those of all; None if there is none."""
-        return replace(self.take(slice(1)), factor=None) if self.masked is None else None
+        return (
+            replace(self.take(slice(1)), factor=None)
+            if self.masked is None and self.sets is None
+            else None
+        )
 
     @property
     def n_used(self) -> Array:
@@ -96,12 +104,28 @@ class Objective:
         """How many arrays like `values` to compute at once."""
         return _VALUES_PER_CALL // values.size
 
+    def sets_of(self, theta: Array) -> Array | None:
+        return None if self.sets is None else np.broadcast_to(self.sets, theta.shape[1:]).ravel()
+
+    def given_columns(self, theta: Array) -> Array:
+        """Where there is a `jacobian`: its columns, of shape (n_free, n_problems, size)."""
+        assert self.jacobian is not None
+        columns = self.jacobian(theta, self.sets_of(theta))
+        if self.factor is not None:
+            columns *= self.factor
+        if self.masked is not None:
+            np.copyto(columns[..., : self.n_data], 0, where=self.masked)
+        return columns
+
     def values(self, theta: Array) -> Array:
         """Shape (..., n_problems, size), for theta of shape (n_free, ..., n_problems)."""
         if theta.ndim == 2:
-            values = self.curves(theta)
+            values = self.curves(theta, self.sets_of(theta))
         else:
-            values = self.curves(theta.reshape(len(theta), -1)).reshape(theta.shape[1:] + (-1,))
+            values = self.curves(
+                theta.reshape(len(theta), math.prod(theta.shape[1:])), self.sets_of(theta)
+            )
+            values = values.reshape(theta.shape[1:] + (-1,))
         if self.factor is not None:
             values *= self.factor
         if self.masked is not None:

@@ -12,6 +12,7 @@ from .._arrays import as_finite
 from .._data.matrices import to_dense, to_sparse
 from .._data.penalty import inverse_root, read_penalty
 from .._model.bounds import index_of
+from .._model.by_name import labelled
 from .._typing import Array
 
 _MOST_FOR_DENSE = 500
@@ -52,12 +53,13 @@ class GaussianPrior(BaseEstimator):
     def _rows(self, names: list[str]) -> tuple[Any, Array]:
         """The matrix and the vector in the penalty ``||matrix @ m - vector||^2``."""
         alpha = check_number("The prior's alpha", self.alpha, closed=True)
-        mean, cov = self.mean, self.cov
+        mean, cov = labelled(self.mean, names), self.cov
+        cov = named_cov = labelled(cov, names) if np.ndim(cov) == 1 else cov
         if isinstance(cov, Mapping):
             cov = _by_name(cov, names, np.inf, "The prior's cov")
         if isinstance(mean, Mapping):
             mean = _by_name(mean, names, np.nan, "The prior's mean")
-            if np.isnan(mean).any() and not isinstance(self.cov, Mapping):
+            if np.isnan(mean).any() and not isinstance(named_cov, Mapping):
                 if np.ndim(cov) or not (
                     isinstance(self.penalty, str) and self.penalty == "identity"
                 ):

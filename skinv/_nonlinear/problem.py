@@ -8,7 +8,7 @@ import numpy as np
 
 from .._arrays import first_row
 from .._data.flat import flatten
-from .._data.losses import Absolute, Loss, Poisson, RobustLoss, UserLoss
+from .._data.losses import Absolute, Density, Loss, Poisson, RobustLoss, UserLoss
 from .._data.matrices import to_dense
 from .._data.observations import Data
 from .._data.sigma import NoiseTerms
@@ -36,6 +36,7 @@ class Problem:
     jac: Callable[..., Any] | None = None
     linear_params: Any = None
     transform: Callable[[Array], Array] | None = None
+    held: dict[int, Array] | None = None  # fixed parameters that have a value for each data set
 
     def __post_init__(self) -> None:
         noise = self.data.noise
@@ -69,7 +70,9 @@ class Problem:
     @property
     def has_curve(self) -> bool:
         """With constant data, a callable loss is a likelihood of X alone, and nothing follows y."""
-        return not isinstance(self.loss, UserLoss) or bool(np.ptp(self.data.values))
+        return not isinstance(self.loss, UserLoss) or (
+            not isinstance(self.loss, Density) and bool(np.ptp(self.data.values))
+        )
 
     @property
     def has_constant_rival(self) -> bool:
@@ -93,9 +96,13 @@ class Problem:
             return 0.0
         return np.sum((self.prior[0] @ params - self.prior[1][:, None]) ** 2, axis=0)
 
-    def _curves(self, theta: Array) -> Array:
-        params = self.space.to_params(theta)
-        return self._with_prior(self.standardise(self.model(params)), params)
+    def params_of(self, theta: Array, sets: Array | None) -> Array:
+        held = self.held and {index: values[sets] for index, values in self.held.items()}
+        return self.space.to_params(theta, held)
+
+    def _curves(self, theta: Array, sets: Array | None = None) -> Array:
+        params = self.params_of(theta, sets)
+        return self._with_prior(self.standardise(self.model(params, sets)), params)
 
     def _batches(self, theta: Array) -> bool:
         if self.model.layout is None:
@@ -105,19 +112,19 @@ class Problem:
     def _with_prior(self, values: Array, params: Array) -> Array:
         return values if self.prior is None else np.hstack([values, (self.prior[0] @ params).T])
 
-    def _jacobian(self, theta: Array) -> Array:
-        params = self.space.to_params(theta)
+    def _jacobian(self, theta: Array, sets: Array | None = None) -> Array:
+        params = self.params_of(theta, sets)
         return self._finish_jacobian(self._given_columns(self.data.X, params), params)
 
     def _given_columns(self, X: Array, params: Array) -> Array:
-        """The user's Jacobian by the free parameters, of shape (n_free, n_problems, size)."""
+        """The user's Jacobian, of shape (n_params, n_problems, size)."""
         assert self.jac is not None
-        space, model = self.space, self.model
+        model = self.model
         call, expected = (
             Caller(self.jac, X, model.convention),
             (*model.shape, len(params)),
         )
-        columns = np.empty((len(space.free), params.shape[1], model.size))
+        columns = np.empty((len(params), params.shape[1], model.size))
         for index, point in enumerate(params.T):
             try:
                 output = call(point)
@@ -130,15 +137,15 @@ class Problem:
                     f"jac returned shape {matrix.shape} where {expected} was expected: a row for "
                     "each datum and a column for each parameter, fixed ones too."
                 )
-            columns[:, index] = flatten(np.moveaxis(matrix.reshape(expected), -1, 0), 1)[space.free]
+            columns[:, index] = flatten(np.moveaxis(matrix.reshape(expected), -1, 0), 1)
         return columns
 
     def _finish_jacobian(self, columns: Array, params: Array) -> Array:
         columns, space = self._noise.whiten(columns), self.space
         if self.prior is not None:
-            rows = to_dense(self.prior[0]).T[space.free, None]
+            rows = to_dense(self.prior[0]).T[:, None]
             columns = np.concatenate([columns, np.repeat(rows, params.shape[1], axis=1)], axis=2)
-        return columns * space.slopes(params)[:, :, None]
+        return space.gather(columns, params)
 
     def objective(
         self, flat: Array | None = None, counts: Array | None = None, own: NoiseTerms | None = None
@@ -156,7 +163,8 @@ class Problem:
             if own.used is not None:
                 masked = np.atleast_2d(~own.used)
                 # Every loss is defined at 1.
-                counts, target = 1.0 * ~masked, np.where(masked, 1.0, target)
+                counts = (1.0 if counts is None else counts) * ~masked
+                target = np.where(masked, 1.0, target)
         weight = None if weight is None else np.atleast_2d(weight)
         if counts is not None:
             weight = counts if weight is None else counts * weight
@@ -183,6 +191,7 @@ class Problem:
             masked=masked,
             loss=self.loss,
             scale=np.array([[0.0 if isinstance(self.loss, Absolute) else self.loss_scale or 0.0]]),
+            sets=np.arange(len(target)) if self.held else None,
             jacobian=None if self.jac is None else self._jacobian,
             batches=self._batches,
         )

@@ -1,17 +1,28 @@
 """From an estimator's arguments and its data to a Problem."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any, Self
+
+import numpy as np
 
 from .._arguments import check_number, check_option
 from .._data.losses import RobustLoss, read_loss
-from .._data.observations import Data
+from .._data.observations import Data, read_data
+from .._data.tables import column_names, omits_nan, take_columns
+from .._model.by_name import is_from_lmfit, labelled, with_lmfit_constraints
 from .._model.calling import Convention, find_convention
 from .._model.forward import ForwardModel
 from .._model.parameters import ParameterSpace, read_parameters
-from .._model.signature import Signature, count_of_parameters, read_signatures
+from .._model.signature import (
+    Signature,
+    arguments_of,
+    count_of_parameters,
+    leading_columns,
+    read_signatures,
+)
 from .._typing import Array
+from .._warnings import silenced, warn
 from .prior import GaussianPrior
 from .problem import Problem
 
@@ -33,6 +44,8 @@ class Statement:
     theory_cov: Any = None
     vectorized: bool | str = "auto"
     n_jobs: int | None = None
+    tied: Any = None
+    nan_policy: str = "raise"
 
     @classmethod
     def of(cls, estimator: Any, function: Callable[..., Any], **settings: Any) -> Self:
@@ -45,6 +58,42 @@ class Statement:
     def noise_is_relative(self) -> bool:
         """Whether sigma is a share of the value."""
         return False
+
+    def columns_for(self, X: Any, y: Any) -> list[str]:
+        """The columns that the model takes by name. None if it works on the table as a whole."""
+        if len(names := column_names(X)) < 2:
+            return []
+        given = (self.p0, self.bounds, self.fixed, self.tied)
+        taken = {key for part in given if isinstance(part, Mapping) for key in part}
+        if not (columns := leading_columns(self.function, names, taken)):
+            return []
+        try:
+            with silenced(), np.errstate(all="ignore"):
+                whole = self._takes_whole_table(X, y)
+        except Exception:
+            whole = False
+        if whole and len(columns) > 1:
+            warn(
+                f"The model works with all of X as its argument {columns[0]!r}, so "
+                f"{columns[1]!r} is a parameter, and not the column of that name. Rename either."
+            )
+        return [] if whole else columns
+
+    def _takes_whole_table(self, X: Any, y: Any) -> bool:
+        data = read_data(X, y, None, None, omit=True)
+        return bool(self.read_model(data.X, data.y.shape, self.start_for(data)))
+
+    def read(self, X: Any, y: Any, sample_weight: Any = None, sigma: Any = None) -> Data:
+        """The arguments of `fit`."""
+        if self.loss == "density":
+            if y is not None and np.any(y):
+                raise ValueError("loss='density' takes the samples as X, and no y: call fit(X).")
+            y = np.zeros(len(X)) if y is None else y
+        columns = self.columns_for(X, y)
+        table = take_columns(X, columns) if columns else X
+        data = read_data(table, y, sample_weight, sigma, self.theory_cov, omits_nan(self))
+        data.columns = tuple(columns)
+        return data
 
     def start_for(self, data: Data) -> Any:
         """p0, with a callable one applied to the rows that count."""
@@ -60,7 +109,14 @@ class Statement:
 
     def _space(self, signature: Signature, p0: Any) -> ParameterSpace:
         return read_parameters(
-            signature.names, signature.defaults, p0, self.bounds, self.fixed, self.log_params
+            signature.names,
+            signature.defaults,
+            p0,
+            self.bounds,
+            self.fixed,
+            self.log_params,
+            self.tied,
+            getattr(self.function, "_limits", None),
         )
 
     def _integers(self, signature: Signature) -> list[int]:
@@ -71,23 +127,39 @@ class Statement:
         """Without p0, what tells the length of a parameter vector."""
         return self.bounds
 
+    def by_name(self, p0: Any) -> Self:
+        """With this p0, and with other libraries' labelled values turned into dicts."""
+        given = [p0, self.bounds, self.fixed]
+        if any(hasattr(part, "iloc") for part in given):
+            names = [argument.name for argument in arguments_of(self.function)]
+            given = [labelled(part, names) for part in given]
+        elif is_from_lmfit(p0):
+            given = list(with_lmfit_constraints(*given))
+        elif p0 is self.p0:
+            return self
+        return replace(self, p0=given[0], bounds=given[1], fixed=given[2])
+
     def read_model(
-        self, X: Array, shape: tuple[int, ...] | None, p0: Any
+        self, X: Array, shape: tuple[int, ...] | None, p0: Any, columns: Sequence[str] = ()
     ) -> tuple[Convention, ParameterSpace]:
         check_option("vectorized", self.vectorized, ("auto", True, False))
-        function, sizing = self.function, self._sizing()
+        plain = self.by_name(p0)
+        function, p0, sizing = self.function, plain.p0, plain._sizing()
         return find_convention(
             function,
             X,
             shape,
-            read_signatures(function, p0, sizing, X.shape[1]),
-            lambda signature: self._space(signature, p0),
+            read_signatures(function, p0, sizing, X.shape[1], len(columns) or 1),
+            lambda signature: plain._space(signature, p0),
             self._integers,
             count_of_parameters(p0, sizing) is None,
+            columns,
         )
 
     def problem(self, data: Data) -> Problem:
-        convention, space = self.read_model(data.X, data.y.shape, self.start_for(data))
+        convention, space = self.read_model(
+            data.X, data.y.shape, self.start_for(data), data.columns
+        )
         if convention.is_complex != (data.y.dtype.kind == "c"):
             raise ValueError(
                 "The model returns complex values but y is real. Pass y.astype(complex), or return "

@@ -10,10 +10,11 @@ from sklearn.base import RegressorMixin, clone
 from sklearn.utils import Tags
 
 from .._arguments import check_option
-from .._arrays import as_finite
+from .._arrays import as_finite, mask_missing
 from .._base import FIT_REQUEST, SCORE_REQUEST, Estimator, score
 from .._data.flat import flatten
-from .._data.observations import mask_rows
+from .._data.observations import as_prediction, prepare_arguments
+from .._data.tables import omits_nan
 from .._fitters.clones import CloneFitter, one_fit, refuse_counts_with_covariance, values_of_any
 from .._fitters.protocol import Errors, FitCall, Fits, FittedValues, Fitter
 from .._linear.fit import LinearFit, stack
@@ -24,6 +25,7 @@ from .._model.calling import Convention
 from .._model.forward import ForwardModel
 from .._progress import Progress
 from .._typing import Array
+from .._units import unit_of
 from ..operators import Convolution
 from ..operators._difference import read_shape
 
@@ -39,6 +41,7 @@ class LinearRegressor(RegressorMixin, Estimator):
     fit_intercept: bool = False
     forward: Callable[..., Any] | None = None
     n_params: int | None = None
+    nan_policy: str = "raise"
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, sigma: Any = None) -> Self:
         """Find the model.
@@ -65,7 +68,9 @@ class LinearRegressor(RegressorMixin, Estimator):
         # Shared arguments and the method's own are all checked before any work is done.
         self._check_arguments()
         with np.errstate(all="ignore"):
-            data = read_linear_data(X, y, sample_weight, sigma, self.forward, self.n_params)
+            given = {"X": X, "y": y, "sample_weight": sample_weight, "sigma": sigma}
+            kernel, y, sample_weight, sigma = prepare_arguments(given, omits_nan(self))
+            data = read_linear_data(kernel, y, sample_weight, sigma, self.forward, self.n_params)
             problems = self._problems(X, data, **options)
             with Progress(type(self).__name__, verbose=getattr(self, "verbose", False)) as progress:
                 fits = list(self._solve_all(problems, progress, **options))
@@ -89,7 +94,12 @@ class LinearRegressor(RegressorMixin, Estimator):
         fitted = {
             name: stack([fit.fitted[name] for fit in fits], data.several) for name in fits[0].fitted
         }
-        fitted.update(n_features_in_=data.n_features, _several=data.several, _convention_state=None)
+        fitted.update(
+            n_features_in_=data.n_features,
+            _several=data.several,
+            _convention_state=None,
+            _y_unit=unit_of(given["y"]),
+        )
         if data.convention is not None:
             fitted.update(param_names_=data.names, _convention_state=dict(vars(data.convention)))
         notices = list(dict.fromkeys(notice for fit in fits for notice in fit.notices))
@@ -150,7 +160,9 @@ class LinearRegressor(RegressorMixin, Estimator):
         """The data of each row of `coefs`, along the last axis, and which rows of X are masked."""
         self._check_fitted()
         if self._convention_state is None:
-            kernel, masked = read_kernel(X, test_adjoint=False)
+            kernel, masked = read_kernel(
+                mask_missing("X", X) if omits_nan(self) else X, test_adjoint=False
+            )
             self._check_features(X, kernel.shape)
             return kernel @ coefs.T, masked
         table, masked = self._read_table(X)
@@ -172,7 +184,9 @@ class LinearRegressor(RegressorMixin, Estimator):
             Predicted data.
         """
         values, masked = self._apply(X, np.atleast_2d(self.params_))
-        return mask_rows((values if self._several else values[..., 0]) + self.intercept_, masked)
+        return as_prediction(
+            (values if self._several else values[..., 0]) + self.intercept_, X, masked
+        )
 
     # The protocol FitsMany.
 

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
+from .._data.losses import Density
 from .._model.parameters import ParameterSpace
 from .._newton.single import NonlinearFit
 from .._newton.solution import Solution, Status
@@ -12,19 +13,19 @@ from .._newton.uncertainty import Uncertainty
 from .._nonlinear.problem import Problem
 from .._typing import Array
 from .._warnings import FitWarning, Notice, list_names
+from .density import density_notices
 from .report import STOP_MESSAGES, VERDICTS, stop_notices
 
 
 def _matrices(
-    errors: Uncertainty, free: Array, slopes: Array, stderr: Array
+    errors: Uncertainty, free: Array, slopes: Array, stderr: Array, root: Array
 ) -> tuple[Array | None, Array | None]:
     """The covariance and the resolution of all parameters, in the user's units."""
     if len(free) and not errors.root.size:
         return None, None
-    covariance, resolution = np.zeros((2, len(stderr), len(stderr)))
-    root, block = errors.root[:, :, 0] * slopes, (free[:, None], free)
-    covariance[block] = errors.dispersion[0] * (root @ root.T)
-    resolution[block] = errors.resolution[:, :, 0] * slopes / slopes.T
+    covariance, resolution = root @ root.T, np.zeros((len(stderr), len(stderr)))
+    np.multiply(covariance, errors.dispersion[0], out=covariance, where=covariance != 0)
+    resolution[free[:, None], free] = errors.resolution[:, :, 0] * slopes / slopes.T
     if (unbounded := np.isinf(stderr)).any():
         covariance[unbounded] = covariance[:, unbounded] = np.nan
         covariance[unbounded, unbounded] = np.inf
@@ -37,9 +38,9 @@ def _describe_solution(
     """The numbers among the fitted attributes, and which parameters are not determined."""
     params = space.to_params(solution.theta)
     size, free, slopes = len(params), space.free, space.slopes(params)
-    params, stderr = params[:, 0], np.zeros(size)
-    stderr[free] = (errors.stderr * slopes)[:, 0]
-    covariance, resolution = _matrices(errors, free, slopes, stderr)
+    stderr, root = errors.of_all(space, params)
+    params, stderr = params[:, 0], stderr[:, 0]
+    covariance, resolution = _matrices(errors, free, slopes, stderr, root[:, :, 0])
     undetermined = np.zeros(size, dtype=bool)
     undetermined[free] = errors.undetermined[:, 0]
     at_bound = ((params == space.lower) | (params == space.upper)) & (space.lower < space.upper)
@@ -108,6 +109,8 @@ def describe_fit(result: NonlinearFit) -> tuple[dict[str, Any], list[Notice]]:
             f"{result.rival[1]:.4g}. Start there, or leave p0 out."
         )
         notices.insert(0, Notice(message, ConvergenceWarning if blames_start else FitWarning))
+    if isinstance(problem.loss, Density):
+        notices += density_notices(problem, fitted["params_"])
     converged = not any(notice.category is ConvergenceWarning for notice in notices)
     messages = [STOP_MESSAGES[Status.CONVERGED]] * converged + [n.message for n in notices]
     if fitted["at_bound_"].any():

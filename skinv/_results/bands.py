@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from .._data.flat import flatten, unflatten
+from .._data.losses import UserLoss, read_loss
 from .._data.noise import Noise
 from .._data.observations import Data
 from .._data.sigma import read_noise
@@ -21,8 +22,8 @@ def _absolute_std(fit: StoredFit, predicted: Array, sigma: Any) -> Array:
         return np.broadcast_to(noise.marginal_std(), flat.shape)
     if fit.statement.loss == "poisson":
         return np.sqrt(np.maximum(flat, 0))
-    if callable(fit.statement.loss):
-        raise ValueError("A callable loss gives no noise level. Pass sigma to predict_interval.")
+    if isinstance(read_loss(fit.statement.loss), UserLoss):
+        raise ValueError("This loss gives no noise level. Pass sigma to predict_interval.")
     typical = fit.data.typical_std() * fit.response_levels
     return fit.state._noise_level * np.tile(typical, len(predicted))
 
@@ -41,7 +42,7 @@ def _curve_variance(fit: StoredFit, problem: Problem) -> Array:
     # One point outside the model's domain must not spoil the differences at the others.
     finite = np.isfinite(values[0])
     curves = objective.curves
-    objective.curves = lambda points: np.where(finite, curves(points), 0)
+    objective.curves = lambda points, sets: np.where(finite, curves(points, sets), 0)
     slopes = best_slopes(objective, theta, objective.values(theta), goal=TIGHTEST_GOAL).columns[
         :, 0
     ]

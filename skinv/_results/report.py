@@ -1,6 +1,7 @@
 """Putting a fit into words: why it stopped, what to doubt, and the summary table."""
 
 from html import escape
+from typing import Any
 
 import numpy as np
 from scipy import stats
@@ -36,7 +37,9 @@ STOP_MESSAGES = {
     Status.BAD_START: "Not converged: the model or the data are not finite at the start.",
     Status.INTERRUPTED: "Not converged: interrupted. The result is the best point seen so far.",
 }
-_OTHER_START = "Try another p0 or none, or bounds with MultiStartInverter; else change the model."
+_OTHER_START = (
+    "Pass a p0 nearer the answer, or bounds to MultiStartInverter; else change the model."
+)
 VERDICTS = {
     Verdict.WORSE_THAN_CONSTANT: (
         "The fit is worse than a constant. Most likely it is a local minimum, or the model, its "
@@ -184,10 +187,20 @@ def _pattern(stored: StoredFit) -> list[str]:
     ]
 
 
+def _derived(fit: Any) -> list[str]:
+    if fit.covariance_ is None or not (found := fit.derive()):
+        return []
+    table = np.array(list(found.values()))
+    lines = parameter_table(list(found), table[:, 0], table[:, 1], table[:, 2:], [""] * len(found))
+    return ["", lines[0].replace("parameter", "derived  "), *lines[1:]]
+
+
 def summarise(stored: StoredFit) -> Summary:
     fit, free = stored.state, stored.space.lower < stored.space.upper
     names = fit.param_names_
     tags = np.where(free, np.where(fit.at_bound_, "on bound", ""), "fixed").tolist()
+    for tie in stored.space.ties:
+        tags[tie.index] = "tied"
     for index in fit._convention_state["integers"]:
         tags[index] = "integer"
     lines = [
@@ -196,6 +209,7 @@ def summarise(stored: StoredFit) -> Summary:
         fit.message_,
         "",
         *parameter_table(names, fit.params_, fit.stderr_, fit.conf_int(), tags),
+        *_derived(fit),
         "",
         *_goodness(stored),
         *_pattern(stored),

@@ -13,6 +13,7 @@ from .._data.observations import Data
 from .._model.calling import Convention
 from .._model.forward import ForwardModel
 from .._model.parameters import ParameterSpace
+from .._model.ties import read_ties
 from .._newton.differences import best_slopes
 from .._newton.local_model import LocalModel
 from .._nonlinear.problem import Problem
@@ -20,11 +21,13 @@ from .._nonlinear.statement import Statement
 from .._typing import Array
 
 
-def critical_value(tail: float, dof: float | None) -> float:
-    """Student's t if the noise level was estimated with `dof` degrees of freedom, else normal."""
-    if dof is None:
-        return float(stats.norm.isf(tail))
-    return float(stats.t.isf(tail, dof)) if dof > 0 else np.inf
+def critical_value(tail: float, dof: Any) -> Any:
+    """Student's t for a noise level estimated with `dof` degrees of freedom; inf if it is known."""
+    distinct, places = np.unique(dof, return_inverse=True)
+    values = np.where(
+        np.isinf(distinct), stats.norm.isf(tail), stats.t.isf(tail, np.clip(distinct, 1e-9, 1e15))
+    )
+    return np.where(distinct > 0, values, np.inf)[places].reshape(np.shape(dof))[()]
 
 
 @dataclass
@@ -37,9 +40,8 @@ class StoredFit:
     @cached_property
     def space(self) -> ParameterSpace:
         """With its start at the solution."""
-        return ParameterSpace(
-            **{**self.state._space_state, "start": self.state._optimum, "origin": None}
-        )
+        state = {**self.state._space_state, "start": self.state._optimum, "origin": None}
+        return ParameterSpace(**state, ties=read_ties(self.statement.tied, state["names"]))
 
     @cached_property
     def data(self) -> Data:
@@ -63,14 +65,18 @@ class StoredFit:
         return levels
 
     def problem(self) -> Problem:
-        problem = self.statement.assemble(self.data, self.convention, self.space)
+        with np.errstate(all="ignore"):
+            problem = self.statement.assemble(self.data, self.convention, self.space)
         problem.loss_scale = self.state._loss_scale
         return problem
 
     def critical(self, confidence_level: float) -> float:
         """How many standard errors an interval reaches."""
-        tail = check_confidence(confidence_level)
-        return critical_value(tail, None if self.state._noise_known else self.state.dof_)
+        return float(critical_value(check_confidence(confidence_level), self.error_dof))
+
+    @property
+    def error_dof(self) -> float:
+        return np.inf if self.state._noise_known else self.state.dof_
 
     def model_at(self, table: Array) -> ForwardModel:
         given = self.statement

@@ -14,17 +14,17 @@ from .._nonlinear.objective import Objective, row_dot
 from .._nonlinear.problem import Problem
 from .._parallel import split
 from .._typing import Array
-from .finishing import made_feasible, plainest_twins
+from .finishing import conventional_twins, made_feasible, plainest_twins, refitted_twins
 from .scales import DataScales
 from .screening import Screen
 from .search import StartSearch
 from .surrogate import as_squares, in_natural_units
 
 _SAMPLED_SETS, _SETS_FOR_SCALES = 96, 4
-_MOST_ROUNDS, _MOST_IDLE_ROUNDS = 12, 2
+MOST_ROUNDS, MOST_IDLE_ROUNDS = 12, 2
 _COSTS_PER_CALL = 60_000
-_PLAIN = Settings(max_iter=10, tol=1e-4, exact=False, scouting=True)
-_FROM_CANDIDATE = Settings(max_iter=15, tol=1e-4, exact=False, scouting=True)
+PLAIN = Settings(max_iter=10, tol=1e-4, exact=False, scouting=True)
+FROM_CANDIDATE = Settings(max_iter=15, tol=1e-4, exact=False, scouting=True)
 
 
 def _filled(target: Array, known: Array, order: Array) -> Array:
@@ -124,7 +124,7 @@ class BatchSearch:
         everything = np.flatnonzero(
             np.isfinite(objective.target).all(axis=1) & (objective.n_used > 0)
         )
-        plain = fit(objective, start, _PLAIN, persist=False)
+        plain = fit(objective, start, PLAIN, persist=False)
         theta, cost = plain.theta.copy(), plain.cost.copy()
         sound = plain.converged & ~plain.degenerate
         if not everything.size:
@@ -135,15 +135,15 @@ class BatchSearch:
         one, targets = _with_one_noise(objective, self.order)
         search = StartSearch(self.problem, one, self.open)
         rng, replaced, idle, poles = search.rng, np.zeros(len(cost), dtype=bool), 0, None
-        for round_ in range(_MOST_ROUNDS):
-            if not rows.size or idle == _MOST_IDLE_ROUNDS:
+        for round_ in range(MOST_ROUNDS):
+            if not rows.size or idle == MOST_IDLE_ROUNDS:
                 break
             solved = rng.permutation(np.setdiff1d(everything, rows))[:200]
             sample = rng.permutation(rows)[:_SAMPLED_SETS]
             seeds = theta[:, np.r_[solved, sample[: len(sample) * (round_ % 2)]]]
             seeds = np.where(self.open[:, None], seeds, start)
             pool = self._pool(search, one, targets[sample], seeds)
-            runs = self._descend(rows, self._best_candidates(pool, targets[rows]), _FROM_CANDIDATE)
+            runs = self._descend(rows, self._best_candidates(pool, targets[rows]), FROM_CANDIDATE)
             if poles is None:
                 some = np.hstack([runs.theta[:, :4], theta[:, rows[:8]]])
                 poles = (search.with_penalty(some, np.ones(some.shape[1])) > 1).any()
@@ -157,11 +157,20 @@ class BatchSearch:
             # A run that is still going downhill goes on later, and is judged by its residuals.
             sound[rows[better]] = ~runs.degenerate[better] & np.isfinite(found[better])
             idle = 0 if gained.any() and gained.mean() > 0.01 else idle + 1
-            rows = self._in_doubt(rows, theta[:, rows], sound[rows], False)
+            # A false minimum of few data cannot be told by its residuals, so they get a second
+            # round.
+            again = not round_ and objective.n_data < 20
+            rows = self._in_doubt(rows, theta[:, rows], sound[rows], again)
         if (rows := np.flatnonzero(replaced)).size:
-            theta[:, rows] = plainest_twins(objective.take(rows), theta[:, rows], self.open)
+            theta[:, rows] = self._plainest(rows, theta[:, rows], search.linear, search.X)
             self._prefer_plain(plain, rows, theta, cost)
         return theta, search.linear
+
+    def _plainest(self, rows: Array, theta: Array, linear: Array, X: Array) -> Array:
+        some = self.objective.take(rows)
+        theta = plainest_twins(some, theta, self.open)
+        twins = refitted_twins(some, theta, self.open, linear, X)
+        return theta if (twins == theta).all() else plainest_twins(some, twins, self.open)
 
     def _prefer_plain(self, plain: Solution, rows: Array, theta: Array, cost: Array) -> None:
         """Where the plain start was on its way to a twin of the best fit, that twin stays."""
@@ -170,7 +179,7 @@ class BatchSearch:
             constant_misfit(self.problem, some) - cost[rows]
         )
         if (rows := rows[near]).size:
-            runs = self._descend(rows, plain.theta[:, rows], replace(_PLAIN, max_iter=30), False)
+            runs = self._descend(rows, plain.theta[:, rows], replace(PLAIN, max_iter=30), False)
             tied = runs.cost <= cost[rows] * (1 + 1e-6)
             tied &= runs.cost >= cost[rows] * (1 - 1e-2)
             theta[:, rows[tied]] = runs.theta[:, tied]
@@ -182,5 +191,5 @@ def starts_for_batch(problem: Problem, objective_of: Callable[[Problem], Objecti
     objective, space = objective_of(natural), natural.space
     with problem.model.exploring(space.start, 0):
         theta, linear = BatchSearch(natural, objective, space.not_given(Origin.GUESSED)).run()
-        theta = made_feasible(objective, theta, linear)
+        theta = made_feasible(objective, conventional_twins(natural, objective, theta), linear)
     return problem.space.to_theta(space.to_params(theta))

@@ -19,7 +19,8 @@ from .._nonlinear.problem import Problem
 from .._progress import Progress
 from .._typing import Array
 from .._warnings import Notice, silenced
-from .finishing import made_feasible, plainest_twins
+from .finishing import conventional_twins, made_feasible, plainest_twins, refitted_twins
+from .peaks import has_peaks, peaks_of, place_peaks
 from .poles import has_pole
 from .search import LOOPED_BUDGET, POLE_PENALTY, StartSearch
 from .surrogate import in_natural_units, on_fewer_rows
@@ -77,6 +78,9 @@ def search_starts(problem: Problem, open_: Array, known: Array | None) -> Starts
     if found.size:
         with model.exploring(space.start, 80):
             found = plainest_twins(search.objective, found, open_)
+            if model.vectorized and problem.has_curve:
+                found = refitted_twins(search.objective, found, open_, search.linear, search.X)
+                found = plainest_twins(search.objective, found, open_)
             found = made_feasible(natural.objective(), found, search.linear)
     if model is not problem.model:
         problem.model.n_evaluations += model.n_evaluations
@@ -132,6 +136,15 @@ def _from_plain_start(problem: Problem, descent: Callable[[Problem], NonlinearFi
     return NonlinearFit(problem, Solution.at(problem.start, np.full(1, np.inf), Status.BAD_START))
 
 
+def _from_peaks(problem: Problem, descent: Callable[[Problem], NonlinearFit]) -> NonlinearFit:
+    """The general search adds little to such a start, unless there is only one peak."""
+    space = problem.space
+    result = descent(replace(problem, space=space.started_at(place_peaks(problem))))
+    if len(peaks_of(problem)) == 1 and is_doubtful(result):
+        return _improve(result, problem, space.not_given(), descent)
+    return result
+
+
 def fit_locally(
     problem: Problem, settings: Settings, progress: Progress, method: Method = minimise
 ) -> NonlinearFit:
@@ -139,8 +152,10 @@ def fit_locally(
     if progress.verbose:
         settings = replace(settings, progress=progress)
     space, descent = problem.space, partial(descend, settings=settings, method=method)
-    if space.origin is None or len(space.free) > MOST_SEARCHED:
+    if space.origin is None or (len(space.free) > MOST_SEARCHED and not has_peaks(problem)):
         result = descent(problem)
+    elif has_peaks(problem):
+        result = _from_peaks(problem, descent)
     else:
         result = _from_plain_start(problem, descent)
         guessed, open_ = space.not_given(Origin.GUESSED), space.not_given()
@@ -153,6 +168,11 @@ def fit_locally(
     if result.solution.cost[0] == np.inf:
         problem.check_start()
         return descent(problem)  # It raises what the model raised.
+    if space.origin is not None and hasattr(problem.model.function, "_conventional"):
+        theta = space.to_theta(result.problem.space.to_params(result.solution.theta))
+        twin = conventional_twins(problem, problem.objective(), theta)
+        if (twin != theta).any():
+            result = descent(replace(problem, space=space.started_at(space.to_params(twin)[:, 0])))
     return result
 
 

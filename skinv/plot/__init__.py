@@ -4,7 +4,8 @@ Make a display with ``from_estimator``, which also draws it; ``plot(ax=...)`` dr
 without recomputing. Each has the attributes ``figure_`` and ``ax_``.
 """
 
-from ._fit import ConvergenceDisplay, FitDisplay
+from ._convergence import ConvergenceDisplay
+from ._fit import FitDisplay
 from ._linear import LCurveDisplay, PicardDisplay, ResolutionDisplay, RuleCurveDisplay
 from ._misfit import MisfitSurfaceDisplay, ProfileDisplay
 from ._samples import CornerDisplay

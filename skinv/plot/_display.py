@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
-from .._fitters.clones import last_step
+from .._pipelines import last_step
 
 CHOSEN = {"color": "C3", "zorder": 5}
 

@@ -1,18 +1,22 @@
-"""The fit to the data, and the way there."""
+"""The fit to the data."""
 
+import itertools
 from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
 
+from .._arrays import as_numbers, mask_missing
 from .._data.flat import flatten
+from .._data.losses import UserLoss, read_loss
 from .._data.observations import read_target
 from .._data.sigma import read_noise
-from .._fitters.clones import last_step
+from .._pipelines import innermost
 from .._typing import Array
-from ._display import Display, fitted_with, literal, panel_grid, pyplot
+from ._curves import lay_out
+from ._display import Display, literal, panel_grid, pyplot
 
-_CURVE_POINTS = 300
+_MOST_IN_LEGEND = 12
 
 
 def _name_of(values: Any, default: str) -> str:
@@ -22,23 +26,25 @@ def _name_of(values: Any, default: str) -> str:
     return literal(name) if isinstance(name, str) else default
 
 
-def _smooth_x(estimator: Any, X: Any) -> tuple[Array, Any]:
-    """A fine grid, in X's form, if the model can be trusted on one; else X itself."""
-    x = np.ravel(X).astype(float)
-    grid = np.union1d(np.linspace(x.min(), x.max(), _CURVE_POINTS), x)
-    fine = (
-        type(X)({X.columns[0]: grid})
-        if hasattr(X, "columns")
-        else grid.reshape(-1, *np.shape(X)[1:])
+def _histogram(estimator: Any, samples: Any) -> tuple[Array, Array, Array]:
+    """The centres of bins, the density in each, and the error that the fit expects for it."""
+    values = np.ravel(as_numbers("X", samples))
+    counts, edges = np.histogram(
+        values[np.isfinite(values)], min(int(2 * np.cbrt(values.size)) + 5, 80)
     )
-    try:
-        # A model that sums over its rows, or ignores x, gives other values on another grid.
-        same = np.allclose(
-            estimator.predict(fine)[np.searchsorted(grid, x)], estimator.predict(X), 1e-4, 0
-        )
-    except Exception:
-        same = False
-    return (grid, fine) if same else (x, X)
+    centres, scale = (edges[1:] + edges[:-1]) / 2, counts.sum() * np.diff(edges)
+    return (
+        centres,
+        counts / scale,
+        np.sqrt(np.maximum(estimator.predict(centres) * scale, 1)) / scale,
+    )
+
+
+def _components(estimator: Any, x: Array) -> dict[str, Array]:
+    fit = getattr(estimator, "estimator_", estimator)
+    if not hasattr(model := vars(fit).get("forward"), "components"):
+        raise ValueError("components=True needs a single fit of a model from skinv.models.")
+    return model.components(x, **fit.named_params_)
 
 
 @dataclass(eq=False, repr=False)
@@ -58,14 +64,22 @@ class FitDisplay(Display):
     sigma: Array | None = None
     xlabel: str = "x"
     ylabel: str = "data"
+    xscale: str | None = None
+    components: dict[str, Array] | None = None
+    # The series of each datum and of each point of the curves, and their labels. With no labels
+    # the fit is drawn as points.
+    series: tuple[Array, Array, list[str]] | None = None
 
     @classmethod
     def from_estimator(
         cls,
         estimator: Any,
         X: Any,
-        y: Any,
+        y: Any = None,
         *,
+        x: Any = None,
+        xscale: str | None = None,
+        components: bool = False,
         sigma: Any = None,
         confidence_level: float = 0.95,
         xlabel: str | None = None,
@@ -79,7 +93,14 @@ class FitDisplay(Display):
         estimator : fitted estimator
             Bands are drawn if it has ``predict_interval``.
         X, y : array-like
-            The data. With several columns in X, they are drawn against the row number.
+            The data. Samples from a density, which have no y, are drawn as a histogram.
+        x : str or int, optional
+            The column of X to draw against. Groups, and rows that agree in the other columns, each
+            get a curve. By default the model's only column, or else the row number.
+        xscale : str, optional
+            "log" for a logarithmic axis, which keeps a place for zero. By default that of `ax`.
+        components : bool, default=False
+            Draw each term of a sum of `skinv.models`.
         sigma : float or array-like, optional
             Draws error bars, and residuals in units of sigma.
         confidence_level : float, default=0.95
@@ -95,103 +116,122 @@ class FitDisplay(Display):
             The display.
         """
         pyplot()
-        predicted = np.ma.filled(estimator.predict(X), np.nan)
+        xlabel = xlabel or (_name_of(X, "") if y is None else None)
+        if y is None:
+            (X, y, sigma), ylabel = _histogram(estimator, X), ylabel or "density"
+        predicted, layout = np.ma.filled(estimator.predict(X), np.nan), lay_out(estimator, X, x)
+        ylabel, y = ylabel or _name_of(y, "data"), mask_missing("y", y)
         values, mask = read_target(y, predicted.shape[:1])
         observed = flatten(values if mask is None else np.where(mask, np.nan, values), 1)
-        if np.shape(X)[1:] in ((), (1,)):
-            x, (curve_x, where), name = np.ravel(X), _smooth_x(estimator, X), _name_of(X, "x")
-        else:
-            x = curve_x = np.arange(len(observed))
-            where, name = X, "row"
-        order, bands = np.argsort(curve_x), {}
-        if hasattr(estimator, "predict_interval"):
-            has_noise = not callable(getattr(last_step(estimator), "loss", None))
-            for kind in ("prediction", "confidence")[not has_noise :]:
-                ends = np.moveaxis(estimator.predict_interval(where, confidence_level, kind), -1, 1)
+        order, bands = np.lexsort([layout.curve_x, layout.curve_series]), {}
+        if (
+            hasattr(estimator, "predict_interval")
+            and layout.labels
+            and not vars(estimator).get("_estimators")
+        ):
+            has_noise = not isinstance(
+                read_loss(
+                    getattr(innermost(estimator), "loss", "squared")
+                    if hasattr(innermost(estimator), "loss_scale")
+                    else "squared"
+                ),
+                UserLoss,
+            )
+            for kind in ("prediction", "confidence")[not has_noise or len(layout.labels) > 1 :]:
+                ends = np.moveaxis(
+                    estimator.predict_interval(layout.table, confidence_level, kind), -1, 1
+                )
                 bands[f"{confidence_level:.0%} {kind}"] = np.moveaxis(flatten(ends, 2), 1, -1)[
                     order
                 ]
         std: Any = None
         if sigma is not None:
-            std = read_noise(values, None, None, sigma).marginal_std()
-            std = (std + np.zeros(observed.size)).reshape(observed.shape)
-        curve = flatten(np.asarray(estimator.predict(where)), 1)[order]
-        labels = xlabel or name, ylabel or _name_of(y, "data")
-        residuals = observed - flatten(predicted, 1)
-        return cls(x, observed, residuals, curve_x[order], curve, bands, std, *labels).plot(ax)
+            noise, std = (
+                read_noise(values, mask, None, mask_missing("sigma", sigma)),
+                np.full(observed.size, np.nan),
+            )
+            std[slice(None) if noise.keep is None else noise.keep] = noise.marginal_std()
+            std = std.reshape(observed.shape)
+        curve_x, curve = (
+            layout.curve_x[order],
+            flatten(np.asarray(estimator.predict(layout.table)), 1)[order],
+        )
+        return cls(
+            layout.x,
+            observed,
+            observed - flatten(predicted, 1),
+            curve_x,
+            curve,
+            bands,
+            std,
+            xlabel or literal(layout.name),
+            ylabel,
+            xscale,
+            _components(estimator, curve_x) if components else None,
+            (layout.series, layout.curve_series[order], layout.labels),
+        ).plot(ax)
 
     def _panels(self, ax: Any) -> Any:
-        return panel_grid(ax, (2, 1), (6.4, 4.8), height_ratios=[3, 1])[:, 0]
+        panels = panel_grid(ax, (2, 1), (6.4, 4.8), height_ratios=[3, 1])[:, 0]
+        scale = self.xscale or ("linear" if ax is None else np.ravel(ax)[0].get_xscale())
+        if scale == "log" and np.nanmin(self.x) <= 0 < np.nanmax(self.x):
+            panels[0].set_xscale(
+                "symlog", linthresh=10 ** np.floor(np.log10(self.x[self.x > 0].min())), linscale=0.4
+            )
+        elif scale != panels[0].get_xscale():
+            panels[0].set_xscale(scale)
+        return panels
 
     def _draw(self, ax: Any) -> None:
         top, bottom = ax
-        for index in range(self.y.shape[1]):
-            color, hidden = f"C{index}", "_" * bool(index)
-            for (label, band), alpha in zip(reversed(self.bands.items()), (0.4, 0.15)):
+        series, curve_series, labels = self.series or (0 * self.x, 0 * self.curve_x, [""])
+        count, width = max(len(labels), 1), self.y.shape[1]
+        for number, (group, index) in enumerate(itertools.product(range(count), range(width))):
+            rows, points = series == group, curve_series == group
+            color, hidden = f"C{number}", "_" * (bool(number) or count > 1)
+            for (label, band), alpha in zip(
+                reversed(self.bands.items()), (0.4 if count == 1 else 0.15, 0.15)
+            ):
                 top.fill_between(
-                    self.curve_x,
-                    *band[:, index].T,
+                    self.curve_x[points],
+                    *band[points, index].T,
                     color=color,
                     alpha=alpha,
                     lw=0,
                     label=hidden + label,
                 )
-            top.plot(self.curve_x, self.curve[:, index], color=color, label=hidden + "fit")
-            sigma = None if self.sigma is None else self.sigma[:, index]
-            dots = {
-                "color": "k" if self.y.shape[1] == 1 else color,
-                "ms": 3,
-                "marker": "o",
-                "ls": "",
-            }
-            top.errorbar(
-                self.x, self.y[:, index], sigma, elinewidth=0.8, label=hidden + "data", **dots
+            name = (
+                "_" * (bool(index) or count > _MOST_IN_LEGEND) + literal(labels[group])
+                if count > 1
+                else hidden + "fit"
             )
-            bottom.plot(self.x, self.residuals[:, index] / (1 if sigma is None else sigma), **dots)
+            top.plot(
+                self.curve_x[points],
+                self.curve[points, index],
+                ("-", "--")[number // 10 % 2] if labels else "x",
+                color=color,
+                label=name,
+            )
+            sigma = None if self.sigma is None else self.sigma[rows, index]
+            dots = {"color": "k" if count * width == 1 else color, "ms": 3, "marker": "o", "ls": ""}
+            top.errorbar(
+                self.x[rows],
+                self.y[rows, index],
+                sigma,
+                elinewidth=0.8,
+                label=hidden + "data",
+                zorder=1.5,
+                **dots,
+            )
+            bottom.plot(
+                self.x[rows], self.residuals[rows, index] / (1 if sigma is None else sigma), **dots
+            )
+        for number, (label, values) in enumerate((self.components or {}).items(), 1):
+            top.plot(self.curve_x, values, "--", color=f"C{number}", lw=1.2, label=label)
         bottom.axhline(0, color="0.5", lw=0.8)
         bottom.sharex(top)
         top.tick_params(labelbottom=False)
         top.set(ylabel=self.ylabel)
         bottom.set(xlabel=self.xlabel, ylabel="residual" + " / sigma" * (self.sigma is not None))
-        top.legend()
-
-
-@dataclass(eq=False, repr=False)
-class ConvergenceDisplay(Display):
-    """The objective, misfit plus penalty, as a fit went on. Make one with `from_estimator`."""
-
-    history: Array
-    name: str | None = None
-
-    @classmethod
-    def from_estimator(cls, estimator: Any, *, name: str | None = None, ax: Any = None) -> Self:
-        """Draw ``history_``. Several can share one Axes.
-
-        Parameters
-        ----------
-        estimator : fitted estimator
-            Any with ``history_``, fitted to one data set.
-        name : str, optional
-            For the legend; by default the class's.
-        ax : matplotlib Axes, optional
-            Where to draw.
-
-        Returns
-        -------
-        ConvergenceDisplay
-            The display.
-        """
-        inner = fitted_with(estimator, "history_", "NewtonInverter or LandweberRegressor")
-        if np.ndim(inner.history_[0]):
-            raise ValueError("This plot is for one data set. Fit one column of y.")
-        return cls(inner.history_, name or type(inner).__name__).plot(ax)
-
-    def _draw(self, ax: Any) -> None:
-        ax.plot(self.history, marker="o" if len(self.history) < 50 else "", ms=3, label=self.name)
-        ax.set(
-            xlabel="step",
-            ylabel="misfit + penalty",
-            yscale="log" if self.history.min() > 0 else "linear",
-        )
-        ax.xaxis.get_major_locator().set_params(integer=True)
-        ax.legend()
+        if count <= _MOST_IN_LEGEND:
+            top.legend(ncols=1 + count // 7, fontsize="small" if count > 3 else None)

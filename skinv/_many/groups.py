@@ -1,0 +1,177 @@
+"""Reading a long table, and choosing how its groups are fitted."""
+
+from dataclasses import replace
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+
+from .._arrays import check_not_empty
+from .._data.groups import Groups, encode
+from .._data.losses import UserLoss
+from .._data.observations import Data, read_data
+from .._data.tables import as_columns, omits_nan, place_of_column, split_off_column
+from .._fitters.engine import NO_DATA, EngineFitter, read_call
+from .._fitters.groups import GroupCloneFitter, GroupFitter, call_of_rows
+from .._fitters.protocol import DataSets, Errors, FitCall, Fits
+from .._fitters.running import fit_many
+from .._fitters.shared import SharedFit
+from .._inverters.base import Inverter
+from .._model.bounds import mask_of_names
+from .._nonlinear.groups import GroupedProblem
+from .._pipelines import innermost
+from .._progress import Progress
+from .._typing import Array
+from .._units import bare, in_unit, unit_of
+from .._warnings import silenced
+from .base import affordable_errors, problem_of, set_up
+from .inner import fitter_for, fresh_clone
+
+
+def split_table(X: Any, by: Any) -> tuple[Array, Any]:
+    """The column of labels, and what the model sees."""
+    table = as_columns(X)
+    check_not_empty("X", table.shape)
+    return split_off_column(table, place_of_column(table, by, "by"))
+
+
+def name_groups(labels: Array, chosen: Any) -> str:
+    listed = ", ".join(map(repr, labels[chosen][:10].tolist()))
+    return listed + f" and {len(chosen) - 10} more" * (len(chosen) > 10)
+
+
+class LongTable:
+    """One call of fit, split into groups, with the fitters for them."""
+
+    def __init__(self, estimator: Any, by: Any, call: FitCall):
+        self.estimator, omit = fresh_clone(estimator), omits_nan(innermost(estimator))
+        column, X = split_table(call.X, by)
+        self.labels, codes = encode(column)
+        if (codes < 0).any() and not omit and not np.ma.is_masked(column):
+            raise ValueError(
+                f"The column by={by!r} contains NaN or None, first in row {codes.argmin()}. Drop "
+                "that row, or give the inner estimator nan_policy='omit'."
+            )
+        self.data = self._read(call._replace(X=X))
+        y = self.data.y if call.y is None else call.y
+        arguments = (
+            call.arguments | {"sigma": in_unit("sigma", call.arguments["sigma"], unit_of(y))}
+            if "sigma" in call.arguments
+            else call.arguments
+        )
+        self.call = FitCall(X, bare(y), arguments)
+        if self.data.masked_rows is not None:
+            codes = np.where(self.data.masked_rows, -1, codes)
+        self.groups = Groups(
+            codes, len(self.labels), self.data.X[:, 0] if self.data.X.size else None
+        )
+        self.n_used = np.bincount(
+            codes[self.data.row_of_value] + 1, minlength=len(self.labels) + 1
+        )[1:]
+        longest = np.argsort(-self.n_used, kind="stable")[: np.count_nonzero(self.n_used)]
+        examples = (call_of_rows(self.call, self.groups.rows(group)) for group in longest)
+        with silenced(), np.errstate(all="ignore"):
+            if not (
+                found := set_up(partial(fitter_for, self.estimator, own_sigma=False), examples)
+            ):
+                raise ValueError("No data are left: no row has both a group and a value.")
+            self.fitter, example = found
+            self.example = problem_of(self.estimator, self.fitter, example)
+
+    def _read(self, call: FitCall) -> Data:
+        """By the code of a single fit, so that bad input is an error that names its row."""
+        if isinstance(self.estimator, Inverter):
+            statement = self.estimator._statement()
+            if np.ndim(statement.theory_cov):
+                raise ValueError(
+                    "With groups, theory_cov must be one variance. Add any other to sigma."
+                )
+            return read_call(statement, call)
+        weight, sigma = map(call.arguments.get, ("sample_weight", "sigma"))
+        data = read_data(
+            np.zeros(call.X.shape[0]),
+            call.y,
+            weight,
+            sigma,
+            omit=omits_nan(innermost(self.estimator)),
+        )
+        return replace(data, X=data.X[:, :0])
+
+    @cached_property
+    def problem(self) -> GroupedProblem | None:
+        """None unless the engine can take the groups together."""
+        if not isinstance(self.fitter, EngineFitter) or self.data.noise.is_correlated:
+            return None
+        return GroupedProblem(self.fitter.problem, self.data, self.groups)
+
+    def _apart(self) -> Any:
+        names, width = self.fitter.names, self.fitter.width
+        alone = GroupCloneFitter(
+            self.estimator, self.call, names, width, groups=self.groups, keeps=self.example is None
+        )
+        if self.problem is None or isinstance(self.problem.example.loss, UserLoss):
+            return alone
+        return GroupFitter(self.fitter, self.problem, alone)
+
+    def fit_apart(self, n_jobs: int | None) -> Fits:
+        fitter, count = self._apart(), len(self.labels)
+        # Sorted by length, the groups of a task need little padding.
+        order = np.argsort(self.groups.sizes, kind="stable")
+        order = order[self.n_used[order] > 0]
+        fits, errors = Fits.failed(count, fitter.width), affordable_errors(count, fitter.width)
+        fits.put(
+            order, fit_many(fitter, DataSets(group=order), len(order), errors, n_jobs, Progress())
+        )
+        fits.explain(self.n_used == 0, NO_DATA)
+        return fits
+
+    def read_shared(self, shared: Any) -> Array | None:
+        """Which entries of theta are shared; None if none is."""
+        if shared is None or not np.size(shared):
+            return None
+        if not isinstance(self.fitter, EngineFitter):
+            raise ValueError(
+                "shared needs NewtonInverter or LevenbergMarquardtInverter, not "
+                f"{type(self.estimator).__name__}."
+            )
+        if self.problem is None:
+            raise ValueError(
+                "shared takes no covariance matrix as sigma. Pass a sigma for each row."
+            )
+        space = self.fitter.problem.space
+        named = mask_of_names(shared, space.names, "shared")
+        if tied := [space.names[tie.index] for tie in space.ties if named[tie.index]]:
+            raise ValueError(
+                f"{tied[0]} is both shared and tied. Share the parameters that it follows."
+            )
+        return named[space.free] if named[space.free].any() else None
+
+    def fit_together(self, shared: Array, n_jobs: int | None) -> Fits:
+        assert self.problem is not None
+        engine, chosen = self.fitter, np.flatnonzero(self.n_used)
+        with silenced(), np.errstate(all="ignore"):
+            if engine.problem.space.origin is None or callable(engine.statement.p0):
+                start = np.zeros((len(shared), len(self.labels)))
+                start[:, chosen] = GroupFitter(engine, self.problem, self._apart()).given_starts(
+                    chosen
+                )
+                starts = [start]
+            else:
+                starts = self._starts_from(self.fit_apart(n_jobs))
+            fits = SharedFit(engine, self.problem, shared, chosen).run(starts, Errors.COVARIANCE)
+        if np.isnan(fits.misfit[chosen]).all():
+            raise ValueError(
+                "The model is NaN or inf at the start for some group, so the groups cannot be "
+                "fitted together. Pass a p0 at which it is finite for all rows."
+            )
+        fits.explain(self.n_used == 0, NO_DATA)
+        return fits
+
+    def _starts_from(self, apart: Fits) -> list[Array]:
+        """Each group's own fit where that is sound, and a typical one for all."""
+        theta = self.fitter.problem.space.to_theta(apart.params.T)
+        finite = np.isfinite(theta).all(axis=0)
+        sound = finite & ~np.isin(np.arange(len(finite)), list(apart.reasons))
+        pool = theta[:, sound if sound.any() else finite]
+        typical = np.median(pool, axis=1, keepdims=True) if pool.size else self.fitter.problem.start
+        return [np.where(sound, theta, typical), typical.repeat(len(sound), axis=1)]

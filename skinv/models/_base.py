@@ -1,0 +1,241 @@
+"""Models with named parameters, and their sums and products."""
+
+import inspect
+import operator
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from functools import reduce
+from typing import Any, ClassVar
+
+import numpy as np
+
+from .._model.signature import arguments_of, has_numeric_default
+from .._typing import Array
+
+_PLAIN = inspect.Parameter.POSITIONAL_OR_KEYWORD
+
+
+def with_names(function: Callable[..., Any], names: Sequence[str]) -> Callable[..., Any]:
+    """The same function, whose arguments go by these names."""
+
+    def renamed(**values: Any) -> Any:
+        return function(*(values[name] for name in names))
+
+    renamed.__signature__ = inspect.Signature([inspect.Parameter(name, _PLAIN) for name in names])  # type: ignore[attr-defined]
+    return renamed
+
+
+class Model:
+    """Your own function as a model, to combine it with others or to use it twice.
+
+    Parameters
+    ----------
+    function : callable
+        ``f(x, a, b, ...)``. Numeric defaults serve as a start.
+    prefix : str, optional
+        Put before the names of the parameters, with an underscore. It may also come first.
+
+    Attributes
+    ----------
+    param_names : list of str
+        In the order in which a call takes them.
+
+    Examples
+    --------
+    >>> from skinv.models import Gaussian, Model
+    >>> (Model(lambda x, slope: slope * x) + Gaussian("a")).param_names
+    ['slope', 'a_height', 'a_center', 'a_width']
+    """
+
+    # A ready-made model has these in place of a function: its names, and bounds on some.
+    _names: Sequence[str] = ()
+    _bounds: ClassVar[dict[str, tuple[float, float]]] = {}
+    # For a sum or a product.
+    _parts: Sequence["Model"] = ()
+    _symbol = ""
+    _function: Any = None
+
+    def __init__(self, function: Any, prefix: Any = ""):
+        if isinstance(function, str):
+            function, prefix = prefix, function
+        self._function, self._names = function, []
+        for argument in arguments_of(function)[1:]:
+            if argument.kind is inspect.Parameter.VAR_POSITIONAL:
+                raise ValueError("Model needs a function with named parameters, as in f(x, a, b).")
+            if argument.kind > _PLAIN or not (
+                argument.default is argument.empty or has_numeric_default(argument)
+            ):
+                break
+            self._names.append(argument.name)
+        self._set_prefix(prefix)
+
+    def _set_prefix(self, prefix: Any) -> None:
+        if not isinstance(prefix, str) or (prefix and not prefix.isidentifier()):
+            raise ValueError(
+                f"The prefix must be a name such as 'a'; got {prefix!r}. Values for the parameters "
+                "go in the estimator's p0 or fixed."
+            )
+        self.prefix = prefix.removesuffix("_")
+
+    def _named(self, name: str) -> str:
+        return f"{self.prefix}_{name}" if self.prefix else name
+
+    @property
+    def param_names(self) -> list[str]:
+        if self._parts:
+            return [name for part in self._parts for name in part.param_names]
+        return [self._named(name) for name in self._names]
+
+    @property
+    def _defaults(self) -> dict[str, float]:
+        if self._function is None:
+            return {name: value for part in self._parts for name, value in part._defaults.items()}
+        return {
+            self._named(a.name): a.default
+            for a in arguments_of(self._function)[1:]
+            if has_numeric_default(a)
+        }
+
+    @property
+    def __signature__(self) -> inspect.Signature:
+        return inspect.Signature(
+            [inspect.Parameter(name, _PLAIN) for name in ["x", *self.param_names]]
+        )
+
+    def __call__(self, x: Any, *values: Any, **named: Any) -> Any:
+        """The model at x, with its parameters in order or by name."""
+        if named:
+            values = self.__signature__.bind(x, *values, **named).args[1:]
+        if len(values) != self._size:
+            raise TypeError(
+                f"{self!r} takes x and {', '.join(self.param_names)}; got {len(values)} values."
+            )
+        x = np.asarray(x, dtype=float) if isinstance(x, list | tuple | range) else x
+        return self._evaluate(x, *values)
+
+    @property
+    def _size(self) -> int:
+        return len(self._names) + sum(part._size for part in self._parts)
+
+    def _evaluate(self, x: Any, *values: Any) -> Any:
+        if not self._parts:
+            return self._function(x, *values)
+        terms, done = [], 0
+        for part in self._parts:
+            terms.append(part._evaluate(x, *values[done : (done := done + part._size)]))
+        return reduce(operator.add if self._symbol == "+" else operator.mul, terms)
+
+    def components(self, x: Any, **params: Any) -> dict[str, Array]:
+        """The terms of a sum, each by its prefix or else its kind.
+
+        Parameters
+        ----------
+        x : array-like
+            Where to evaluate them.
+        **params : float
+            All parameters by name, such as ``**fit.named_params_``.
+
+        Returns
+        -------
+        dict of ndarray
+            They add up to the model.
+        """
+        x, found = np.asarray(x, dtype=float), {}
+        for term in self._terms:
+            label = term.prefix or repr(term).removesuffix("()")
+            found[label + "'" * (label in found)] = term(
+                x, *map(params.__getitem__, term.param_names)
+            ) + np.zeros(len(x))
+        return found
+
+    @property
+    def _terms(self) -> Sequence["Model"]:
+        return self._parts if self._symbol == "+" else [self]
+
+    def _combined(self, symbol: str, left: Any, right: Any) -> Any:
+        if not (callable(left) and callable(right)):
+            return NotImplemented
+        sides = [side if isinstance(side, Model) else Model(side) for side in (left, right)]
+        if twice := sorted(set(sides[0].param_names) & set(sides[1].param_names)):
+            raise ValueError(
+                f"Both sides have a parameter {twice[0]!r}. Give each a prefix, as in "
+                "Gaussian('a') + Gaussian('b'), and use tied if they should be equal."
+            )
+        whole = object.__new__(Model)
+        whole.prefix, whole._symbol = "", symbol
+        whole._parts = [
+            part for side in sides for part in (side._parts if side._symbol == symbol else [side])
+        ]
+        return whole
+
+    def __add__(self, other: Any) -> "Model":
+        return self._combined("+", self, other)
+
+    def __radd__(self, other: Any) -> "Model":
+        # sum() begins with zero.
+        return self if isinstance(other, int) and not other else self._combined("+", other, self)
+
+    def __mul__(self, other: Any) -> "Model":
+        return self._combined("*", self, other)
+
+    def __rmul__(self, other: Any) -> "Model":
+        return self._combined("*", other, self)
+
+    def _arguments(self) -> list[str]:
+        return [] if self._function is None else [getattr(self._function, "__name__", "function")]
+
+    def __repr__(self) -> str:
+        if self._parts:
+            return f" {self._symbol} ".join(
+                f"({p!r})" if p._symbol == "+" else repr(p) for p in self._parts
+            )
+        arguments = self._arguments() + [repr(self.prefix)] * bool(self.prefix)
+        return f"{type(self).__name__}({', '.join(arguments)})"
+
+    # What the estimators ask of a model that knows its structure.
+
+    @property
+    def _limits(self) -> dict[str, tuple[float, float]]:
+        own = {self._named(name): ends for name, ends in self._bounds.items()}
+        return reduce(operator.or_, (part._limits for part in self._parts), own)
+
+    @property
+    def _derived(self) -> dict[str, Callable[..., Any]]:
+        return {
+            k: v for part in self._parts if self._symbol == "+" for k, v in part._derived.items()
+        }
+
+    @property
+    def _peaks(self) -> list[tuple[list[str], Callable[[Array], Array]]]:
+        """The names of height, centre and width, and the shape, of each peak that is a term."""
+        return [peak for part in self._parts if self._symbol == "+" for peak in part._peaks]
+
+    def _twin(self, *values: Array) -> Sequence[Array]:
+        """The usual form of parameters that give the same curve."""
+        return values
+
+    def _rank(self, *values: Array) -> Array | None:
+        """Terms of one kind are put in rising order of this."""
+        return None
+
+    def _conventional(self, params: Array, names: list[str]) -> Array:
+        params, alike = params.copy(), defaultdict(list)
+        if not self._parts:
+            rows = [names.index(name) for name in self.param_names]
+            params[rows] = self._twin(*params[rows])
+        for part in self._parts:
+            params = part._conventional(params, names)
+            rows = [names.index(name) for name in part.param_names]
+            if (rank := part._rank(*params[rows])) is not None:
+                alike[type(part)].append((rank, rows))
+        for terms in alike.values():
+            ranks, places = map(np.array, zip(*terms))
+            params[places] = np.take_along_axis(
+                params[places], np.argsort(ranks, axis=0, kind="stable")[:, None], 0
+            )
+        return params
+
+
+class ReadyMade(Model):
+    def __init__(self, prefix: str = ""):
+        self._set_prefix(prefix)

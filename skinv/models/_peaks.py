@@ -1,0 +1,152 @@
+"""Peaks, each with its height at its centre."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar
+
+import numpy as np
+from scipy import special
+
+from .._typing import Array
+from ._base import ReadyMade, with_names
+
+_GAUSSIAN_FWHM = 2 * np.sqrt(2 * np.log(2))
+
+
+def _gaussian(z: Any) -> Any:
+    return np.exp(-0.5 * z**2)
+
+
+def _lorentzian(z: Any) -> Any:
+    return 1 / (1 + z**2)
+
+
+def _between(z: Any) -> Any:
+    return (_gaussian(z) + _lorentzian(z)) / 2
+
+
+class Peak(ReadyMade):
+    _names: Sequence[str] = ("height", "center", "width")
+    _bounds: ClassVar = {"width": (0, np.inf)}
+    # Near enough to its shape for finding where it goes.
+    _profile = staticmethod(_between)
+
+    def _area(self, *values: Any) -> Any:
+        raise NotImplementedError
+
+    def _fwhm(self, *values: Any) -> Any:
+        return 2 * values[2]
+
+    @property
+    def area(self) -> Callable[..., Any]:
+        """The area under the peak, as a function for an estimator's ``derive``."""
+        return with_names(self._area, self.param_names)
+
+    @property
+    def fwhm(self) -> Callable[..., Any]:
+        """The full width at half the height, as a function for an estimator's ``derive``."""
+        return with_names(self._fwhm, self.param_names)
+
+    @property
+    def _derived(self) -> dict[str, Callable[..., Any]]:
+        return {self._named("area"): self.area, self._named("fwhm"): self.fwhm}
+
+    @property
+    def _peaks(self) -> list[tuple[list[str], Callable[[Array], Array]]]:
+        return [(self.param_names, self._profile)]
+
+    def _evaluate(self, x: Any, *values: Any) -> Any:
+        height, center, width = values
+        return height * self._profile((x - center) / width)
+
+    def _rank(self, *values: Array) -> Array:
+        return values[1]
+
+
+class Gaussian(Peak):
+    """``height * exp(-((x - center) / width)**2 / 2)``. The width is the standard deviation.
+
+    Parameters
+    ----------
+    prefix : str, optional
+        Put before the names of the parameters, with an underscore.
+    """
+
+    _profile = staticmethod(_gaussian)
+
+    def _area(self, *values: Any) -> Any:
+        return np.sqrt(2 * np.pi) * values[0] * values[2]
+
+    def _fwhm(self, *values: Any) -> Any:
+        return _GAUSSIAN_FWHM * values[2]
+
+
+class Lorentzian(Peak):
+    """``height / (1 + ((x - center) / width)**2)``. The width is half of that at half the height.
+
+    Parameters
+    ----------
+    prefix : str, optional
+        Put before the names of the parameters, with an underscore.
+    """
+
+    _profile = staticmethod(_lorentzian)
+
+    def _area(self, *values: Any) -> Any:
+        return np.pi * values[0] * values[2]
+
+
+class PseudoVoigt(Peak):
+    """A `fraction` of a Lorentzian, and the rest a Gaussian, both of this `height` and `center`.
+
+    For both, `width` is half of that at half the height.
+
+    Parameters
+    ----------
+    prefix : str, optional
+        Put before the names of the parameters, with an underscore.
+    """
+
+    _names = ("height", "center", "width", "fraction")
+    _bounds: ClassVar = {"width": (0, np.inf), "fraction": (0, 1)}
+
+    def _evaluate(self, x: Any, *values: Any) -> Any:
+        height, center, width, fraction = values
+        z = (x - center) / width
+        return height * (fraction * _lorentzian(z) + (1 - fraction) * np.exp(-np.log(2) * z**2))
+
+    def _area(self, *values: Any) -> Any:
+        height, _, width, fraction = values
+        return height * width * (fraction * np.pi + (1 - fraction) * np.sqrt(np.pi / np.log(2)))
+
+
+class Voigt(Peak):
+    """A Gaussian of standard deviation `width`, convolved with a Lorentzian of half width `gamma`.
+
+    It has this `height` at its `center`.
+
+    Parameters
+    ----------
+    prefix : str, optional
+        Put before the names of the parameters, with an underscore.
+    """
+
+    _names = ("height", "center", "width", "gamma")
+    _bounds: ClassVar = {"width": (0, np.inf), "gamma": (0, np.inf)}
+
+    def _evaluate(self, x: Any, *values: Any) -> Any:
+        _, center, width, gamma = values
+        return special.voigt_profile(x - center, width, gamma) * self._area(*values)
+
+    def _area(self, *values: Any) -> Any:
+        height, _, width, gamma = values
+        return height / special.voigt_profile(0.0, np.abs(width), np.abs(gamma))
+
+    def _fwhm(self, *values: Any) -> Any:
+        width, gamma = np.abs(values[2]), np.abs(values[3])
+        low, high = 0 * width, 1.2 * width + gamma
+        half = special.voigt_profile(0.0, width, gamma) / 2
+        for _ in range(55):
+            middle = (low + high) / 2
+            above = special.voigt_profile(middle, width, gamma) > half
+            low, high = np.where(above, middle, low), np.where(above, high, middle)
+        return low + high
