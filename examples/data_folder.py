@@ -4,6 +4,8 @@ import os
 import sys
 from pathlib import Path
 
+R_SOURCE = "csv/ in the GitHub repository vincentarelbundock/Rdatasets"
+
 
 def find(name, source):
     """The path of a file under SKINV_DATA. If it is missing, say where to get it, and stop."""

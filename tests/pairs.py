@@ -47,6 +47,8 @@ FEATURES = {
     "fixed": [True],
     "responses": [True],
     "complex": [True],
+    "tied": [True],
+    "nan_policy": ["omit"],
 }
 PAIRS = [
     {first: one, second: other}
@@ -111,6 +113,8 @@ def _settings(name, features):
         "log_params": ["a"] if linearized else ["k"],
         "linear_params": ["a", "c"],
         "fixed": {rate: -0.3 if linearized else 1.1},
+        "tied": {"a": lambda b: 60 * (0.7 - b)} if linearized else {"c": lambda a: a / 3},
+        "nan_policy": "omit",
     }
     return method, settings | {key: values[key] for key in values.keys() & features.keys()}
 
@@ -184,4 +188,6 @@ def make_case(features, seed=0):
             sets = clean + noise() + (1j * noise() if "complex" in features else 0)
     case.sets = np.nan_to_num(sets, nan=999, posinf=999, neginf=999)
     _mask(rng, case, features.get("mask"))
+    if "nan_policy" in features:
+        case.sets[:, 9] = np.nan
     return case

@@ -29,10 +29,11 @@ def test_code_block(name, tmp_path, monkeypatch, capsys):
 
 def test_the_reference_lists_every_public_name():
     listed = set((ROOT / "docs/reference.md").read_text().split())
-    modules = (skinv, skinv.operators, skinv.datasets, skinv.plot)
+    modules = (skinv, skinv.operators, skinv.datasets, skinv.models, skinv.plot)
     assert {name for module in modules for name in module.__all__} - listed == {
         "operators",
         "datasets",
+        "models",
         "plot",
     }
 

@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 from pairs import FEATURES, PAIRS, X, make_case
 
 import skinv
-from skinv import BatchInverter, BootstrapCI
+from skinv import BatchInverter, BootstrapCI, GroupedInverter
 
 RUNS = [
     ("pairs", "percentile"),
@@ -127,6 +127,39 @@ def test_bootstrap_errors_are_near_the_wald_ones(features):
                 boot.fit(*case.arguments(0), **extra)
         else:
             check_against_wald(boot.fit(*case.arguments(0), **extra), single.stderr_, slack)
+
+
+GROUPED = [f for f in POSSIBLE if f.get("estimator", ENGINE[0]) in ENGINE or "loss" not in f]
+
+
+@pytest.mark.parametrize("features", GROUPED, ids=label)
+def test_a_group_equals_the_single_fit_and_copies_of_it_share_its_parameters(features):
+    case, count = make_case(features), len(X)
+    (x, y, weight, sigma), twice = case.arguments(0), np.tile(np.arange(count), 2)
+    table = np.ma.column_stack([x[twice], np.repeat([7, 3], count)])
+    covariance = features.get("sigma") == "covariance"
+    if np.ndim(sigma):
+        sigma = np.kron(np.eye(2), sigma) if covariance else sigma[twice]
+    given = table, y[twice], None if weight is None else weight[twice], sigma
+    grouped = GroupedInverter(case.estimator(), 1)
+    if features.get("theory_cov") == "matrix":
+        with pytest.raises(ValueError, match="theory_cov"):
+            grouped.fit(*given)
+        return
+    single = case.estimator().fit(*case.arguments(0))
+    assert (np.abs(grouped.fit(*given).params_ - single.params_) <= 1e-3 * single.stderr_).all()
+    assert_allclose(grouped.stderr_[0], single.stderr_, rtol=1e-3)
+    assert grouped.log_likelihood_ == pytest.approx(2 * single.log_likelihood_, abs=0.01)
+
+    grouped.set_params(shared=[0])
+    if covariance or case.method.__name__ not in ENGINE:
+        with pytest.raises(ValueError, match="shared"):
+            grouped.fit(*given)
+        return
+    # A prior counts once, and a robust scale is pooled, so those move the result a little.
+    slack = 0.7 if features.keys() & {"prior", "loss"} else 1e-3
+    assert (np.abs(grouped.fit(*given).params_ - single.params_) <= slack * single.stderr_).all()
+    assert 0.6 < grouped.stderr_[0, 0] / single.stderr_[0] < 0.92
 
 
 KERNEL = np.exp(-np.outer(X, [0, 0.7, 3]))

@@ -98,3 +98,23 @@ def test_matplotlib_is_an_extra(monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
     with pytest.raises(ImportError, match="pip install"):
         plot.ConvergenceDisplay.from_estimator(NewtonInverter(line).fit(X, Y))
+
+
+def test_components_groups_and_a_logarithmic_axis():
+    x, model = np.linspace(0, 10, 80), skinv.models.Gaussian("a") + skinv.models.Polynomial(0)
+    y = model(x, 2, 4, 1, 0.5) + np.random.default_rng(0).normal(0, 0.05, 80)
+    fit = skinv.NewtonInverter(model).fit(x, y)
+    display = plot.FitDisplay.from_estimator(fit, x, y, components=True, xscale="log")
+    assert_allclose(sum(display.components.values()), display.curve[:, 0])
+    assert display.ax_[1].get_xscale() == "symlog" and np.sum(display.curve_x < x[1]) > 20
+    log_axes = plt.subplots(subplot_kw={"xscale": "log"})[1]
+    assert (
+        plot.FitDisplay.from_estimator(fit, x[1:], y[1:], ax=log_axes).ax_[0].get_xscale() == "log"
+    )
+
+    table = pd.DataFrame({"site": ["u", "v"] * 40, "gain": [1, 2] * 40, "x": x})
+    grouped = skinv.GroupedInverter(fit, "site").fit(table, y)
+    gained = skinv.NewtonInverter(lambda x, gain, a: a * gain + 0 * x, [1]).fit(table, table.gain)
+    for estimator, column, label in [(grouped, None, "site = v"), (gained, "x", "gain = 2")]:
+        top, bottom = plot.FitDisplay.from_estimator(estimator, table, y, x=column).ax_
+        assert top.get_legend_handles_labels()[1][1] == label and bottom.get_xlabel() == "x"

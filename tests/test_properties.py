@@ -195,6 +195,9 @@ def any_problem(method, seed):
             {"X": np.array([y, y + 1])},
             "transform",
         )
+    if method is skinv.GroupedInverter:
+        grouped = method(make(skinv.NewtonInverter, decay), 1, ["k"])
+        return grouped, {"X": np.c_[x, np.arange(25) % 2], "y": y, "sigma": sigma}, "predict"
     if method is skinv.ImplicitInverter:
         return make(method, on_curve), {"X": np.c_[x, y], "sigma": sigma}, "predict"
     if method is skinv.BootstrapCI:

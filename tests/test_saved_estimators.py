@@ -18,6 +18,7 @@ from skinv.operators import Convolution
 
 FOLDER = Path(__file__).parent / "saved"
 SINE = make_sine(12, noise=0.05, random_state=0)
+GROUPED_X = np.c_[SINE.X, np.arange(12) % 2]
 KERNEL = Convolution([0.2, 0.6, 0.2], 12, "reflect")
 
 
@@ -31,6 +32,10 @@ def fit_one(name):
         return method().fit(KERNEL, SINE.data, sigma=0.05)
     if name == "BatchInverter":
         return method(newton, SINE.X).fit([SINE.data])
+    if name == "GroupedInverter":
+        model = skinv.models.Sine() + skinv.models.Polynomial(0)
+        inner = skinv.NewtonInverter(model, [1, 3.8, 0, 1.8], nan_policy="omit")
+        return method(inner, 1, ["frequency", "phase"]).fit(GROUPED_X, SINE.data)
     if name == "ImplicitInverter":
         return method(theory, [1.2, 1.5]).fit(np.c_[SINE.X, SINE.data], sigma=[0.001, 0.05])
     if name == "BootstrapCI":
@@ -55,6 +60,7 @@ def fit_one(name):
 def answers(estimator):
     """What its stored state lets an estimator say."""
     X = np.c_[SINE.X, SINE.data] if hasattr(estimator, "theory") else SINE.X
+    X = GROUPED_X if hasattr(estimator, "groups_") else X
     if hasattr(estimator, "estimator_") and not hasattr(estimator.estimator_, "conf_int"):
         X = X[:, None]
     questions = {

@@ -41,6 +41,9 @@ ESTIMATORS = [
     skinv.TikhonovRegressor(1.0, fit_intercept=True),
     BootstrapCI(NewtonInverter(plane), n_resamples=20),
     BatchInverter(NewtonInverter(plane), None),
+    NewtonInverter(plane, tied={"offset": "slope"}, nan_policy="omit"),
+    skinv.TikhonovRegressor(1.0, nan_policy="omit"),
+    skinv.GroupedInverter(NewtonInverter(plane, [0, 1]), by=0),
 ]
 
 

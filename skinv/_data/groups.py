@@ -25,7 +25,11 @@ def encode(column: Array) -> tuple[Array, Array]:
         codes = np.full(len(values), -1)
         labels, codes[present] = np.unique(values[present], return_inverse=True)
         return labels, codes
-    items = column.tolist()
+    # A long table mostly repeats its labels in runs, so only the first of each is looked up.
+    first = np.ones(len(column), dtype=bool)
+    with suppress(TypeError, ValueError):
+        first[1:] = np.asarray(column[1:]) != np.asarray(column[:-1])
+    items = np.asarray(column)[first].tolist()
     try:
         places = dict.fromkeys(items, -1)
     except TypeError as error:
@@ -36,12 +40,13 @@ def encode(column: Array) -> tuple[Array, Array]:
     with suppress(TypeError):
         distinct = sorted(distinct)
     places.update(zip(distinct, range(len(distinct))))
-    return np.fromiter(distinct, object), np.fromiter(map(places.__getitem__, items), int)
+    codes = np.fromiter(map(places.__getitem__, items), int)
+    return np.fromiter(distinct, object), codes[np.cumsum(first) - 1]
 
 
 @dataclass
 class Groups:
-    """`codes` has the group of each row, or -1. Within a group, `order` follows `key` if given."""
+    """`codes` has the group of each row, or -1. Padded groups are sorted by `key`."""
 
     codes: Array
     count: int
@@ -53,12 +58,7 @@ class Groups:
 
     @cached_property
     def order(self) -> Array:
-        order = np.argsort(self.codes, kind="stable")[len(self.codes) - self.sizes.sum() :]
-        if self.key is not None:
-            key, codes = self.key[order], self.codes[order]
-            if ((np.diff(key) < 0) & (np.diff(codes) == 0)).any():
-                order = order[np.lexsort([key, codes])]
-        return order
+        return np.argsort(self.codes, kind="stable")[len(self.codes) - self.sizes.sum() :]
 
     @cached_property
     def starts(self) -> Array:
@@ -66,13 +66,18 @@ class Groups:
 
     def rows(self, group: int) -> Array:
         """In the order of the table."""
-        return np.sort(self.order[self.starts[group] :][: self.sizes[group]])
+        return self.order[self.starts[group] :][: self.sizes[group]]
 
     def padded(self, chosen: Array) -> tuple[Array, Array]:
         """Each group's rows, with the last repeated to a common length; and which are real."""
         sizes = self.sizes[chosen, None]
         slots = np.arange(sizes.max())
-        return self.order[self.starts[chosen, None] + np.minimum(slots, sizes - 1)], slots < sizes
+        within, real = np.minimum(slots, sizes - 1), slots < sizes
+        rows = self.order[self.starts[chosen, None] + within]
+        if self.key is not None:
+            order = np.where(real, self.key[rows], np.inf).argsort(axis=1)
+            rows = np.take_along_axis(rows, np.take_along_axis(order, within, 1), 1)
+        return rows, real
 
     def buckets(self, chosen: Array) -> list[Array]:
         """Places in `chosen` of groups that are alike enough in length to be padded together."""

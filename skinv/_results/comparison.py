@@ -132,7 +132,13 @@ def compare(fits: Mapping[str, Any]) -> Comparison:
             "weight": weight,
         }
         rows[name] |= {} if simpler is None else _test(found[simpler], found[name])
-    comparison = Comparison("\n".join(_lines(rows)))
+    notes = [
+        f"{name!r} has a noise level for each group, which its AIC and BIC count. An F-test pools "
+        "them."
+        for name, fit in found.items()
+        if fit.likelihood.n_params > fit.likelihood.n_data - fit.dof + 1.5
+    ]
+    comparison = Comparison("\n".join(_lines(rows) + notes))
     comparison.rows = rows
     return comparison
 

@@ -121,13 +121,13 @@ def parameter_table(
     return format_table(["parameter", "value", "std. error", "2.5%", "97.5%", ""], rows)
 
 
-def _correlations(names: list[str], covariance: Array | None) -> list[str]:
+def _correlations(names: list[str], covariance: Array | None, free: Array) -> list[str]:
     if covariance is None:
         return []
     with np.errstate(all="ignore"):
         scale = np.sqrt(np.diag(covariance))
         correlation = np.triu(np.nan_to_num(covariance / scale / scale[:, None]), 1)
-    strong = np.argwhere(np.abs(correlation) > _STRONG_CORRELATION)
+    strong = np.argwhere((np.abs(correlation) > _STRONG_CORRELATION) & free & free[:, None])
     pairs = sorted(strong, key=lambda pair: -abs(correlation[*pair]))[:_MOST_LISTED]
     lines = [f"  {names[i]} and {names[j]}: {correlation[i, j]:+.4f}" for i, j in pairs]
     return ["", "Strong correlations:", *lines] if lines else []
@@ -213,6 +213,6 @@ def summarise(stored: StoredFit) -> Summary:
         "",
         *_goodness(stored),
         *_pattern(stored),
-        *_correlations(names, fit.covariance_),
+        *_correlations(names, fit.covariance_, free),
     ]
     return Summary("\n".join(lines))

@@ -16,7 +16,7 @@ from .._typing import Array
 from ._curves import lay_out
 from ._display import Display, literal, panel_grid, pyplot
 
-_MOST_IN_LEGEND = 12
+_MOST_IN_LEGEND, _MOST_WITH_BANDS = 12, 6
 
 
 def _name_of(values: Any, default: str) -> str:
@@ -126,7 +126,7 @@ class FitDisplay(Display):
         order, bands = np.lexsort([layout.curve_x, layout.curve_series]), {}
         if (
             hasattr(estimator, "predict_interval")
-            and layout.labels
+            and 0 < len(layout.labels) <= _MOST_WITH_BANDS
             and not vars(estimator).get("_estimators")
         ):
             has_noise = not isinstance(
@@ -174,12 +174,13 @@ class FitDisplay(Display):
     def _panels(self, ax: Any) -> Any:
         panels = panel_grid(ax, (2, 1), (6.4, 4.8), height_ratios=[3, 1])[:, 0]
         scale = self.xscale or ("linear" if ax is None else np.ravel(ax)[0].get_xscale())
+        options = {}
         if scale == "log" and np.nanmin(self.x) <= 0 < np.nanmax(self.x):
-            panels[0].set_xscale(
-                "symlog", linthresh=10 ** np.floor(np.log10(self.x[self.x > 0].min())), linscale=0.4
-            )
-        elif scale != panels[0].get_xscale():
-            panels[0].set_xscale(scale)
+            decade = 10 ** np.floor(np.log10(self.x[self.x > 0].min()))
+            scale, options = "symlog", {"linthresh": decade, "linscale": 0.4}
+        for panel in panels:
+            if scale != panel.get_xscale():
+                panel.set_xscale(scale, **options)
         return panels
 
     def _draw(self, ax: Any) -> None:
