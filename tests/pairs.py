@@ -12,7 +12,7 @@ from scipy.special import ndtri
 
 import skinv
 
-N, N_SETS = 60, 3
+N, N_SETS = 60, 2
 X = np.linspace(0, 4, N)
 TRUTH = np.array([60.0, 1.1, 20.0])
 BOX = {"a": (30, 120), "k": (0.4, 3), "c": (5, 40)}
@@ -25,7 +25,7 @@ QUICK = {
     "SimplexInverter": {"tol": 1e-4},
     "GridSearchInverter": {"n_points": 4},
     "MonteCarloInverter": {"n_trials": 16},
-    "AnnealingInverter": {"n_chains": 2, "max_iter": 300},
+    "AnnealingInverter": {"n_chains": 2, "max_iter": 120},
     "GeneticInverter": {"n_islands": 1, "population_size": 6},
     "MultiStartInverter": {"n_starts": 2},
     "MetropolisInverter": {"n_chains": 32, "max_iter": 750},

@@ -33,7 +33,6 @@ def test_the_reference_lists_every_public_name():
     assert {name for module in modules for name in module.__all__} - listed == {
         "operators",
         "datasets",
-        "models",
         "plot",
     }
 

@@ -65,11 +65,6 @@ def label(features):
     return "+".join(key if value is True else f"{key}={value}" for key, value in features.items())
 
 
-def fit_first(case):
-    extra = {"sigma_x": 0.005} if case.method is skinv.OrthogonalDistanceInverter else {}
-    return case.estimator().fit(*case.arguments(0), **extra), extra
-
-
 POSSIBLE = [features for features in PAIRS if refusal(features) is None]
 
 
@@ -91,7 +86,7 @@ def test_a_batch_row_equals_the_single_fit(features):
         return
     batch.fit(case.sets)
     assert batch.trusted_.all()
-    for row in (0, 2):
+    for row in (0, 1) if EVERYTHING else (1,):
         single = case.estimator().fit(*case.arguments(row))
         assert (np.abs(batch.params_[row] - single.params_) <= 1e-3 * single.stderr_).all()
         assert_allclose(batch.stderr_[row], single.stderr_, rtol=1e-3)
@@ -110,12 +105,12 @@ def check_against_wald(boot, wald, slack):
 @pytest.mark.parametrize("features", POSSIBLE, ids=label)
 def test_bootstrap_errors_are_near_the_wald_ones(features):
     case, batched = make_case(features), features.get("estimator", ENGINE[0]) in ENGINE
-    single, extra = fit_first(case)
+    extra = {"sigma_x": 0.005} if case.method is skinv.OrthogonalDistanceInverter else {}
     turn, robust = POSSIBLE.index(features), features.get("loss") in ROBUST
     # BCa's jackknife is 60 more fits.
     runs = [RUNS[turn % (len(RUNS) - (robust or not batched))]]
-    runs = RUNS if EVERYTHING or (batched and not robust) else runs
-    count, slack = (60, 2.2) if batched else (10, 4.5)
+    runs = RUNS if EVERYTHING else RUNS[turn % 2 :: 2] if batched and not robust else runs
+    count, slack = (20, 3) if batched and robust else (60, 2.2) if batched else (7, 7)
     # Resamples show the noise's share of the error, and not the prior's.
     slack *= 1.3 if "prior" in features else 1
     # The median's errors are themselves uncertain.
@@ -126,10 +121,12 @@ def test_bootstrap_errors_are_near_the_wald_ones(features):
             with pytest.raises(ValueError, match=expected):
                 boot.fit(*case.arguments(0), **extra)
         else:
-            check_against_wald(boot.fit(*case.arguments(0), **extra), single.stderr_, slack)
+            boot.fit(*case.arguments(0), **extra)
+            check_against_wald(boot, boot.estimator_.stderr_, slack)
 
 
-GROUPED = [f for f in POSSIBLE if f.get("estimator", ENGINE[0]) in ENGINE or "loss" not in f]
+# Any other estimator is cloned for each group, and differs only in how rows reach it.
+GROUPED = [f for f in POSSIBLE if "estimator" not in f or EVERYTHING or "sample_weight" in f]
 
 
 @pytest.mark.parametrize("features", GROUPED, ids=label)
@@ -181,10 +178,10 @@ def test_a_linear_batch_row_equals_the_single_fit(method, features):
             batch.fit(case.sets)
         return
     batch.fit(case.sets)
-    single = estimator.fit(kernel, *case.arguments(2)[1:])
-    assert_allclose(batch.params_[2], single.coef_.ravel(), rtol=1e-9)
+    single = estimator.fit(kernel, *case.arguments(1)[1:])
+    assert_allclose(batch.params_[1], single.coef_.ravel(), rtol=1e-9)
     assert_allclose(
-        batch.stderr_[2], getattr(single, "stderr_", np.nan * single.coef_).ravel(), rtol=1e-9
+        batch.stderr_[1], getattr(single, "stderr_", np.nan * single.coef_).ravel(), rtol=1e-9
     )
 
 

@@ -29,9 +29,18 @@ class Plane:
 
 
 plane = Plane()
+
+
+class Nothing(Plane):
+    def __call__(self, slope):
+        return 0 * slope
+
+
+nothing = Nothing()
 SHORT = {method: {"max_iter": 300} for method in [*ITERATIVE, skinv.TotalVariationRegressor]}
+SHORT |= {skinv.AnnealingInverter: {"max_iter": 60}, skinv.GeneticInverter: {"n_islands": 1}}
 ESTIMATORS = [
-    *(build(method, plane, box=(-300, 300)) for method in OPTIMISERS),
+    *(build(method, plane, box=(-300, 300), **SHORT.get(method, {})) for method in OPTIMISERS),
     skinv.MetropolisInverter(plane, max_iter=60),
     skinv.LinearizedInverter(),
     skinv.OrthogonalDistanceInverter(plane),
@@ -41,7 +50,7 @@ ESTIMATORS = [
     skinv.TikhonovRegressor(1.0, fit_intercept=True),
     BootstrapCI(NewtonInverter(plane), n_resamples=20),
     BatchInverter(NewtonInverter(plane), None),
-    NewtonInverter(plane, tied={"offset": "slope"}, nan_policy="omit"),
+    NewtonInverter(plane, tied={"offset": nothing}, nan_policy="omit"),
     skinv.TikhonovRegressor(1.0, nan_policy="omit"),
     skinv.GroupedInverter(NewtonInverter(plane, [0, 1]), by=0),
 ]
@@ -58,6 +67,8 @@ def expected_failures(estimator):
         return dict.fromkeys(names, reason) if chooses else {}
     if isinstance(estimator, BatchInverter):
         return {}
+    if isinstance(estimator, skinv.GroupedInverter):
+        return dict.fromkeys((WEIGHTS, "check_fit_idempotent"), "they predict for unseen groups")
     failures = {"check_fit1d": "1-D X is accepted on purpose"}
     if isinstance(estimator, skinv.MetropolisInverter):
         failures[WEIGHTS] = "the noise level is marginalised over the rows, and weights are no rows"

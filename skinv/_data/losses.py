@@ -74,7 +74,13 @@ class Cauchy(RobustLoss):
 
 
 class Absolute(Loss):
-    """2 |residual|, with its corner rounded over `scale`. Solvers shrink that towards zero."""
+    """2 |residual|, with its corner rounded over `scale`. Solvers shrink that towards zero.
+
+    They stop at the share `finest` of a typical residual.
+    """
+
+    def __init__(self, finest: float = 1e-8):
+        self.finest = finest
 
     def value(self, y: Array, f: Array, scale: Array) -> Array:
         return 2 * np.hypot(y - f, scale)
@@ -164,6 +170,8 @@ class Density(UserLoss):
         return score, score**2, score**2
 
 
+# For the fit that only finds a robust loss its scale.
+PILOT_LOSS = Absolute(finest=1e-3)
 # These need only a residual, so they also serve distances and transformed data.
 RESIDUAL_LOSSES = ("squared", "huber", "soft_l1", "cauchy", "absolute")
 _NAMED: dict[str, Loss | None] = {

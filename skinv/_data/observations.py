@@ -5,6 +5,7 @@ from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
+from sklearn.exceptions import DataConversionWarning
 
 from .._arrays import (
     as_numbers,
@@ -18,6 +19,7 @@ from .._arrays import (
 )
 from .._typing import Array
 from .._units import bare, in_unit, unit_of
+from .._warnings import Notice
 from .flat import flatten
 from .noise import Noise
 from .sigma import is_covariance, read_noise
@@ -170,3 +172,8 @@ def sigma_in_unit(sigma: Any, y: Any) -> Any:
     if unit and unit_of(sigma) and is_covariance(np.asarray(bare(sigma)), np.asarray(bare(y))):
         unit = f"({unit})**2"
     return in_unit("sigma", sigma, unit)
+
+
+def column_notices(y: Any, data: Data) -> list[Notice]:
+    message = "A column-vector y was passed when a 1d array was expected; it is flattened."
+    return [Notice(message, DataConversionWarning)] * (getattr(y, "ndim", 1) > data.y.ndim)

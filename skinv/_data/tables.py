@@ -50,8 +50,8 @@ def take_rows(value: Any, rows: Array, n_rows: int) -> Any:
     if sparse.issparse(value):
         return value.tocsr()[rows]
     if not hasattr(value, "shape"):
-        value = np.asanyarray(value) if np.ndim(value) else value
-    if np.shape(value)[:1] != (n_rows,):
+        value = value if np.isscalar(value) or value is None else np.asanyarray(value)
+    if getattr(value, "shape", ())[:1] != (n_rows,):
         return value
     return value.iloc[rows] if hasattr(value, "iloc") else value[rows]
 

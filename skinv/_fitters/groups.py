@@ -24,7 +24,9 @@ _VALUES_PER_TASK, _MOST_REFITTED = 400_000, 60
 def call_of_rows(call: FitCall, rows: Array) -> FitCall:
     count, arguments = call.X.shape[0], {}
     for name, value in call.arguments.items():
-        square = np.shape(value) == (count, count) != np.shape(call.y) and count > 1
+        square = (
+            name == "sigma" and np.shape(value) == (count, count) != np.shape(call.y) and count > 1
+        )
         arguments[name] = (
             np.asanyarray(value)[np.ix_(rows, rows)] if square else take_rows(value, rows, count)
         )

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._data.losses import Absolute
+from .._data.losses import PILOT_LOSS, Absolute
 from .._data.matrices import to_dense
 from .._newton.fitting import MAD_TO_STD, fit, typical_residual
 from .._newton.shared import GroupBlock, SharedObjective, fit_own, joined
@@ -102,7 +102,7 @@ class SharedFit:
         )
         theta = theta.repeat(self.versions, axis=1)
         if self.engine.problem.loss_scale is None:
-            pilot = replace(outer, loss=Absolute(), scale=np.zeros((1, 1)))
+            pilot = replace(outer, loss=PILOT_LOSS, scale=np.zeros((1, 1)))
             theta = (
                 self._descend(replace(outer, loss=None), theta, others).theta if others else theta
             )

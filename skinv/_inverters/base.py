@@ -6,13 +6,12 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 from sklearn.base import RegressorMixin, clone
-from sklearn.exceptions import DataConversionWarning
 
 from .._arguments import check_option
 from .._base import FIT_REQUEST, SCORE_REQUEST, Estimator, score
 from .._data.flat import flatten
 from .._data.losses import read_loss
-from .._data.observations import Data, as_prediction
+from .._data.observations import Data, as_prediction, column_notices
 from .._fitters.clones import CloneFitter, one_fit, refuse_counts_with_covariance
 from .._fitters.protocol import Errors, FitCall, Fits, FittedValues, Fitter
 from .._model.by_name import is_from_lmfit
@@ -110,9 +109,7 @@ class Inverter(RegressorMixin, Estimator):
 
     def _fit_data(self, X: Any, y: Any, data: Data) -> Self:
         fitted, notices = fit_inverter(self, data)
-        if getattr(y, "ndim", 1) > data.y.ndim:
-            message = "A column-vector y was passed when a 1d array was expected; it is flattened."
-            notices.append(Notice(message, DataConversionWarning))
+        notices += column_notices(y, data)
         fitted["_y_unit"] = unit_of(y)
         self._commit(X, fitted, notices)
         return self

@@ -9,12 +9,12 @@ from sklearn.base import RegressorMixin
 from sklearn.utils import Tags
 
 from .._arguments import check_confidence, check_option
-from .._arrays import as_table, mask_missing
+from .._arrays import as_table, check_finite, mask_missing
 from .._base import FIT_REQUEST, SCORE_REQUEST, score
 from .._data.flat import flatten, unflatten
 from .._data.groups import Groups, encode
 from .._data.losses import Poisson, UserLoss, read_loss
-from .._data.observations import Data, as_prediction
+from .._data.observations import Data, as_prediction, column_notices
 from .._data.tables import as_columns, column_names, select_columns, take_rows
 from .._fitters.clones import CloneFitter, one_fit, refuse_counts_with_covariance
 from .._fitters.engine import NO_DATA
@@ -134,7 +134,8 @@ class GroupedInverter(RegressorMixin, ManyFits):
             _estimators=fits.estimators,
             _y_unit=unit_of(y),
         )
-        self._commit(X, fitted, notices_of(fits, "groups", lambda rows: name_groups(labels, rows)))
+        notices = notices_of(fits, "groups", lambda rows: name_groups(labels, rows))
+        self._commit(X, fitted, notices + column_notices(y, data))
         return self
 
     def _split(self, X: Any) -> tuple[Array, Any]:
@@ -147,6 +148,8 @@ class GroupedInverter(RegressorMixin, ManyFits):
         by = self.by if column_names(X) or self.by not in names else names.index(self.by)
         column, rest = split_table(X, by)
         labels, codes = encode(column)
+        if labels.dtype.kind == "f":
+            check_finite(f"The column by={self.by!r}", labels, remedy="Drop those rows.")
         known = {
             label: place
             for place, label in enumerate(

@@ -52,6 +52,8 @@ class LongTable:
                 f"The column by={by!r} contains NaN or None, first in row {codes.argmin()}. Drop "
                 "that row, or give the inner estimator nan_policy='omit'."
             )
+        if self.labels.dtype.kind == "f" and np.isinf(self.labels).any():
+            raise ValueError(f"The column by={by!r} contains inf. Drop those rows, or label them.")
         self.data = self._read(call._replace(X=X))
         y = self.data.y if call.y is None else call.y
         arguments = (
@@ -59,7 +61,8 @@ class LongTable:
             if "sigma" in call.arguments
             else call.arguments
         )
-        self.call = FitCall(X, bare(y), arguments)
+        plain = {k: v if hasattr(v, "shape") else np.asanyarray(v) for k, v in arguments.items()}
+        self.call = FitCall(X, bare(y) if hasattr(y, "shape") else np.asanyarray(y), plain)
         if self.data.masked_rows is not None:
             codes = np.where(self.data.masked_rows, -1, codes)
         self.groups = Groups(
@@ -119,9 +122,12 @@ class LongTable:
         order = np.argsort(self.groups.sizes, kind="stable")
         order = order[self.n_used[order] > 0]
         fits, errors = Fits.failed(count, fitter.width), affordable_errors(count, fitter.width)
-        fits.put(
-            order, fit_many(fitter, DataSets(group=order), len(order), errors, n_jobs, Progress())
-        )
+        with Progress(
+            "GroupedInverter", len(order), getattr(self.estimator, "verbose", False)
+        ) as progress:
+            fits.put(
+                order, fit_many(fitter, DataSets(group=order), len(order), errors, n_jobs, progress)
+            )
         fits.explain(self.n_used == 0, NO_DATA)
         return fits
 
@@ -149,7 +155,12 @@ class LongTable:
     def fit_together(self, shared: Array, n_jobs: int | None) -> Fits:
         assert self.problem is not None
         engine, chosen = self.fitter, np.flatnonzero(self.n_used)
-        with silenced(), np.errstate(all="ignore"):
+        verbose = getattr(self.estimator, "verbose", False)
+        with (
+            silenced(),
+            np.errstate(all="ignore"),
+            Progress("GroupedInverter", verbose=verbose) as progress,
+        ):
             if engine.problem.space.origin is None or callable(engine.statement.p0):
                 start = np.zeros((len(shared), len(self.labels)))
                 start[:, chosen] = GroupFitter(engine, self.problem, self._apart()).given_starts(
@@ -158,7 +169,9 @@ class LongTable:
                 starts = [start]
             else:
                 starts = self._starts_from(self.fit_apart(n_jobs))
-            fits = SharedFit(engine, self.problem, shared, chosen).run(starts, Errors.COVARIANCE)
+            joint = SharedFit(engine, self.problem, shared, chosen)
+            joint.settings = replace(joint.settings, progress=progress)
+            fits = joint.run(starts, Errors.COVARIANCE)
         if np.isnan(fits.misfit[chosen]).all():
             raise ValueError(
                 "The model is NaN or inf at the start for some group, so the groups cannot be "

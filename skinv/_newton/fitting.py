@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._data.losses import Absolute, RobustLoss
+from .._data.losses import PILOT_LOSS, Absolute, RobustLoss
 from .._nonlinear.objective import Objective
 from .._typing import Array
 from .engine import Settings, minimise
@@ -130,6 +130,9 @@ def _minimise_absolute(
     count = max(start.shape[1], len(objective.target))
     theta = np.repeat(start, count // start.shape[1], axis=1)
     solution = Solution.at(theta, np.full(count, np.inf))
+    assert isinstance(objective.loss, Absolute)
+    if objective.loss is PILOT_LOSS and method is minimise:
+        settings = replace(settings, tol=1e-6, exact=False)
     scale, rows = typical_residual(objective, theta), np.arange(count)
     resolution = np.broadcast_to(np.abs(objective.target).mean(axis=1), count)
     typical, least = scale[:, 0].copy(), np.zeros(count)
@@ -144,7 +147,9 @@ def _minimise_absolute(
         stage = method(some, solution.theta[:, rows], left, held)
         solution.continue_with(rows, stage)
         typical = typical_residual(some, stage.theta, len(theta))[:, 0]
-        least = np.maximum(1e-8 * typical, 1e3 * objective.precision * resolution[rows])
+        least = np.maximum(
+            objective.loss.finest * typical, 1e3 * objective.precision * resolution[rows]
+        )
         unfinished = (scale[rows, 0] > least) & np.isfinite(stage.cost)
         spent = solution.n_iter[rows] >= settings.max_iter
         solution.status[rows[unfinished & spent]] = Status.MAX_ITER
@@ -206,7 +211,7 @@ def fit(
 
 def with_absolute_loss(objective: Objective) -> Objective:
     """Least absolute deviations need no scale, so they can find one for the other losses."""
-    return replace(objective, loss=Absolute(), scale=np.zeros((1, 1)))
+    return replace(objective, loss=PILOT_LOSS, scale=np.zeros((1, 1)))
 
 
 def robust_std(objective: Objective, theta: Array) -> Array:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._arguments import check_count, check_number
-from .._data.losses import Absolute
+from .._data.losses import PILOT_LOSS
 from .._model.parameters import is_extreme
 from .._nonlinear.problem import Problem
 from .._progress import Progress
@@ -93,7 +93,7 @@ def descend(problem: Problem, settings: Settings, method: Method = minimise) -> 
 def fit_problem(problem: Problem, solve: Solve, pilot: Solve, progress: Progress) -> NonlinearFit:
     """`pilot` makes the fit by least absolute deviations that gives a robust loss its scale."""
     if problem.loss_scale is None:
-        first = pilot(replace(problem, loss=Absolute(), loss_scale=1.0), progress)
+        first = pilot(replace(problem, loss=PILOT_LOSS, loss_scale=1.0), progress)
         if problem.model.interrupted:
             return first
         theta = first.solution.theta

@@ -102,7 +102,7 @@ def compare(fits: Mapping[str, Any]) -> Comparison:
     >>> x, y = [0, 1, 2, 3, 4], [1.1, 2.8, 5.2, 6.8, 9.1]
     >>> fits = {f"degree {n}": NewtonInverter(Polynomial(n)).fit(x, y) for n in (1, 2)}
     >>> compare(fits).to_frame()["weight"].round(2).tolist()
-    [0.7, 0.3]
+    [0.69, 0.31]
     """
     if not isinstance(fits, Mapping) or not fits:
         raise ValueError(f"compare takes a dict {{name: fitted estimator}}; got {fits!r:.60}.")
