@@ -19,6 +19,7 @@ import skinv
 from skinv import datasets
 
 sys.path.append(str(Path(__file__).parent.parent / "tests"))
+import large_problems
 import public_data
 from common import ITERATIVE, SEARCHES, TRUTH, T, decay, noisy_decay
 from spectra import random_spectrum
@@ -156,6 +157,10 @@ def _error_ratios(problems):
         alphas = s[0] ** 2 * np.logspace(-16, 1, 400)[:, None]
         least = np.linalg.norm(s / (s**2 + alphas) * (U.T @ d) - Vt @ truth, axis=1).min()
         ratios.append(np.linalg.norm(skinv.TikhonovRegressor().fit(K, d).coef_ - truth) / least)
+    return _describe_ratios(ratios)
+
+
+def _describe_ratios(ratios):
     share, worst = np.mean(np.less(ratios, 2)), max(ratios)
     return f"within twice the least error in {share:.1%} of {len(ratios)}; worst {worst:.1f} times"
 
@@ -182,6 +187,21 @@ def automatic_alpha():
         "Automatic alpha, diabetes data",
         "cross-validated R² {:.3f}; RidgeCV {:.3f}".format(*scores),
     )
+
+
+def nonlinear_alpha():
+    def error(problem, alpha):
+        prior = skinv.GaussianPrior(penalty="gradient", alpha=alpha)
+        fit = skinv.NewtonInverter(problem.forward, problem.start, prior=prior, jac=problem.jac)
+        fit.set_params(tol=None if alpha == "auto" else 1e-3).fit(problem.x, problem.y)
+        return np.linalg.norm(fit.params_ - problem.truth), fit.alpha_
+
+    for name in large_problems.ILL_POSED:
+        ratios = []
+        for problem in (large_problems.ill_posed(name, seed) for seed in range(20)):
+            own, alpha = error(problem, "auto")
+            ratios.append(own / min(error(problem, alpha * f)[0] for f in np.logspace(-2, 2, 9)))
+        yield f"Automatic alpha, nonlinear: {name}", _describe_ratios(ratios)
 
 
 def automatic_stop():
@@ -216,6 +236,7 @@ if __name__ == "__main__":
             coverage,
             searches,
             automatic_alpha,
+            nonlinear_alpha,
             automatic_stop,
         ]:
             wanted = len(sys.argv) == 1 or measure.__name__ in sys.argv

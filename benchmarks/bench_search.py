@@ -46,31 +46,68 @@ def grid():
     yield Row("grid of 1e8 nodes", "brute, extrapolated", speedup, 0, "", memory, 500)
 
 
-def sampler():
-    model, t, truth, p0 = PROBLEMS[0]
-    d = simulate(model, t, truth, 1)[0]
+def _sampler_row(task, model, x, y, sigma, p0, exact, target, n_walkers=32):
+    """`exact` holds the posterior's standard deviations, where they are known."""
 
     def ours():
-        return skinv.MetropolisInverter(model, p0, random_state=0).fit(t, d, sigma=0.03)
+        return skinv.MetropolisInverter(model, p0, random_state=0).fit(x, y, sigma=sigma)
 
     def log_probability(m):
-        return -0.5 * np.sum(((model(t, *m.T[:, :, None]) - d) / 0.03) ** 2, axis=1)
+        values = m @ x.T if x.ndim == 2 else model(x, *m.T[:, :, None])
+        return -0.5 * np.sum(((values - y) / sigma) ** 2, axis=1)
 
     def ensemble():
-        start = optimize.curve_fit(model, t, d, p0)[0]
-        walkers = emcee.EnsembleSampler(32, 3, log_probability, vectorize=True)
+        best, rng = skinv.NewtonInverter(model, p0).fit(x, y, sigma=sigma), np.random.default_rng(0)
+        walkers = emcee.EnsembleSampler(n_walkers, len(p0), log_probability, vectorize=True)
         walkers.random_state = np.random.RandomState(0).get_state()
-        walkers.run_mcmc(start + np.random.default_rng(0).normal(0, 1e-2, (32, 3)), 3000)
+        walkers.run_mcmc(rng.multivariate_normal(best.params_, best.covariance_, n_walkers), 3000)
         return walkers.get_chain(discard=300)
 
-    (mine, peer), (fit, theirs) = race(ours, ensemble)
-    chains = [fit.samples_.reshape(32, -1, 3).transpose(1, 0, 2), theirs]
+    (mine, peer), (fit, theirs) = race(ours, ensemble, repeats=2)
+    chains = [fit.samples_.reshape(32, -1, len(p0)).transpose(1, 0, 2), theirs]
     # Both are measured by emcee's estimate of the autocorrelation time.
     sizes = [c[..., 0].size / emcee.autocorr.integrated_time(c, tol=0).max() for c in chains]
-    accuracy = f"std. errors within {np.abs(fit.stderr_ / theirs.std(axis=(0, 1)) - 1).max():.0%}"
-    speedup = sizes[0] / mine / (sizes[1] / peer)
-    yield Row(
-        "effective samples", "emcee, vectorize=True", speedup, 10, accuracy, peak_megabytes(ours)
+    gap = np.abs(fit.stderr_ / (theirs.std(axis=(0, 1)) if exact is None else exact) - 1).max()
+    speedup, accuracy = sizes[0] / mine / (sizes[1] / peer), f"std. errors within {gap:.0%}"
+    return Row(
+        f"effective samples, {task}",
+        "emcee, vectorize=True",
+        speedup,
+        target,
+        accuracy,
+        peak_megabytes(ours),
+    )
+
+
+def sampler():
+    model, t, truth, p0 = PROBLEMS[0]
+    yield _sampler_row("decay", model, t, simulate(model, t, truth, 1)[0], 0.03, p0, None, 10)
+
+    def banana(x, a, b):
+        return np.where(x == 0, a, b - a**2)
+
+    yield _sampler_row(
+        "banana",
+        banana,
+        np.arange(2.0),
+        np.zeros(2),
+        np.array([1, 0.3]),
+        [0.1, 0.1],
+        [1, 2.09**0.5],
+        1,
+    )
+    kernel = np.random.default_rng(0).normal(size=(80, 50)) * np.geomspace(1, 100, 50) + 1
+    exact = np.sqrt(np.diag(np.linalg.inv(kernel.T @ kernel)))
+    yield _sampler_row(
+        "50 Gaussian parameters",
+        lambda K, m: K @ m,
+        kernel,
+        kernel.sum(axis=1),
+        1.0,
+        np.zeros(50),
+        exact,
+        1,
+        128,
     )
 
 

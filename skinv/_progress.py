@@ -35,6 +35,10 @@ class Progress:
         elif time.monotonic() - self._last_line > _SECONDS_BETWEEN_LINES:
             self._print_line()
 
+    def step(self, objective: Any, theta: Any, cost: float) -> None:
+        """One iteration of a lone fit, which has reached theta."""
+        self.advance(objective=cost)
+
     def _print_line(self) -> None:
         self._last_line = time.monotonic()
         of_total = "" if self._total is None else f"/{self._total}"

@@ -17,7 +17,7 @@ LAYERS = [
     ["_newton", "_spectral"],
     ["_starts"],
     ["_search", "_iterative"],
-    ["_network"],
+    ["_network", "_large"],
     ["_results"],
     ["_fitters"],
     ["_base"],

@@ -210,3 +210,30 @@ def test_a_start_and_fixed_values_for_each_set(method, count):
     assert_allclose(batch.transform(sets, batch.params_, {"floor": floor}), batch.params_, 1e-5)
     with pytest.raises(ValueError, match="Pass fixed"):
         batch.transform(sets)
+
+
+@pytest.mark.parametrize("shared", [None, ["a"]])
+def test_many_groups_with_false_minima_and_no_start(shared):
+    rng, count = np.random.default_rng(0), 26 if shared is None else 12
+    x, frequency = rng.uniform(0, 10, (count, 25)), rng.uniform(0.5, 6, (count, 1))
+    y = 2 * np.sin(frequency * x + 1) + rng.normal(0, 0.2, x.shape)
+    waves = GroupedInverter(NewtonInverter(lambda x, a, w, p: a * np.sin(w * x + p)), 1, shared)
+    assert waves.fit(np.c_[x.ravel(), np.arange(count).repeat(25)], y.ravel()).misfit_.max() < 3
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_the_shared_one_of_two_rates_that_can_change_places(order):
+    def rise_and_fall(t, one, other, size):
+        fast, slow = (one, other)[::order]
+        return size * (np.exp(-slow * t) - np.exp(-fast * t)) / (fast - slow)
+
+    t, group = np.tile(T, 4), np.arange(4).repeat(40)
+    y = (
+        rise_and_fall(t, *(2.0 + group, 0.4)[::order], 5)
+        + noisy_decay(count=4).ravel()
+        - decay(t, *TRUTH)
+    )
+    fit = GroupedInverter(NewtonInverter(rise_and_fall), 1, [int(order > 0)]).fit(
+        np.c_[t, group], y
+    )
+    assert fit.params_[0, int(order > 0)] == pytest.approx(0.4, 0.05)

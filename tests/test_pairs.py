@@ -32,9 +32,11 @@ EVERYTHING = bool(os.environ.get("SKINV_ALL_PAIRS"))
 def refusal(features):
     """What the error must name, for features that cannot work together."""
     method = getattr(skinv, features.get("estimator", "NewtonInverter"))
-    for name in ("loss", "theory_cov", "linear_params"):
+    for name in ("loss", "theory_cov", "linear_params", "jac_sparsity"):
         if name in features and name not in method.__dataclass_fields__:
             return name
+    if "jac_sparsity" in features and features.get("loss") == "absolute":
+        return "absolute.*sparse"
     if features.get("loss") in ("poisson", "callable"):
         if method in (skinv.OrthogonalDistanceInverter, skinv.LinearizedInverter):
             return "loss"
@@ -55,7 +57,7 @@ def bootstrap_refusal(features, scheme, method):
         return f"{scheme}.*poisson"
     if estimator == "OrthogonalDistanceInverter" and scheme in ("residual", "block"):
         return f"{scheme}.*errors in X"
-    one_by_one = estimator not in (*ENGINE, "MLPInverter")
+    one_by_one = estimator not in (*ENGINE, "MLPInverter") or "jac_sparsity" in features
     if features.get("sigma") == "covariance" and scheme == "pairs" and one_by_one:
         return "covariance.*pairs"
     return None
@@ -105,12 +107,13 @@ def check_against_wald(boot, wald, slack):
 @pytest.mark.parametrize("features", POSSIBLE, ids=label)
 def test_bootstrap_errors_are_near_the_wald_ones(features):
     case, batched = make_case(features), features.get("estimator", ENGINE[0]) in ENGINE
+    batched &= "jac_sparsity" not in features
     extra = {"sigma_x": 0.005} if case.method is skinv.OrthogonalDistanceInverter else {}
     turn, robust = POSSIBLE.index(features), features.get("loss") in ROBUST
     # BCa's jackknife is 60 more fits.
     runs = [RUNS[turn % (len(RUNS) - (robust or not batched))]]
     runs = RUNS if EVERYTHING else RUNS[turn % 2 :: 2] if batched and not robust else runs
-    count, slack = (20, 3) if batched and robust else (60, 2.2) if batched else (7, 7)
+    count, slack = (20, 3) if batched and robust else (60, 2.2) if batched else (8, 7)
     # Resamples show the noise's share of the error, and not the prior's.
     slack *= 1.3 if "prior" in features else 1
     # The median's errors are themselves uncertain.
@@ -149,7 +152,7 @@ def test_a_group_equals_the_single_fit_and_copies_of_it_share_its_parameters(fea
     assert grouped.log_likelihood_ == pytest.approx(2 * single.log_likelihood_, abs=0.01)
 
     grouped.set_params(shared=[0])
-    if covariance or case.method.__name__ not in ENGINE:
+    if covariance or "jac_sparsity" in features or case.method.__name__ not in ENGINE:
         with pytest.raises(ValueError, match="shared"):
             grouped.fit(*given)
         return

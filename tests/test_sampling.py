@@ -50,13 +50,57 @@ def test_minor_modes_do_not_trap_chains():
     assert_allclose(fit.params_, NewtonInverter(sine, [1.21, 1.54]).fit(x, d).params_, atol=0.005)
 
 
-@pytest.mark.parametrize("arguments", [{"bounds": (-3, 3)}, {"max_iter": 6}])
-def test_chains_that_do_not_agree(arguments):
+def test_chains_that_do_not_agree():
     with pytest.warns(ConvergenceWarning, match="R-hat"):
-        fit = MetropolisInverter(lambda x, m: m**2 * x, random_state=0, **arguments).fit(
+        fit = MetropolisInverter(lambda x, m: m**2 * x, max_iter=4, random_state=0).fit(
             X, Y, sigma=0.1
         )
     assert not fit.converged_
+
+
+def by_quadrature(model, x, y, sigma, axes):
+    """The mass at each node of a fine grid."""
+    a, b = np.meshgrid(*axes, indexing="ij")
+    misfit = np.sum((model(x, a[..., None], b[..., None]) - y) ** 2, axis=-1)
+    mass = (
+        np.exp(-(misfit - misfit.min()) / (2 * sigma**2)) if sigma else misfit ** (-len(x) / 2)
+    ) * np.outer(*map(np.gradient, axes))
+    return mass / mass.sum()
+
+
+@pytest.mark.filterwarnings("ignore:The posterior is curved")
+@pytest.mark.parametrize("seed", range(2))
+def test_unequal_modes_get_their_weights(seed):
+    def model(x, a, b):
+        return np.where(a > 0, a, 3 * a) ** 2 * x + b
+
+    axes = np.linspace(-3, 3, 3000), np.linspace(0, 2, 200)
+    fit = MetropolisInverter(model, bounds=[(-3, 3), (0, 2)], random_state=seed).fit(
+        X, Y, sigma=0.2
+    )
+    expected = by_quadrature(model, X, Y, 0.2, axes)[axes[0] > 0].sum()
+    assert np.mean(fit.samples_[:, 0] > 0) == pytest.approx(expected, abs=0.02)
+
+
+@pytest.mark.filterwarnings("ignore:The posterior is curved")
+@pytest.mark.parametrize("seed", range(2))
+def test_a_plateau_gets_its_weight(seed):
+    def model(t, a, k):
+        return a * np.exp(-k * t)
+
+    t, axes = np.linspace(0, 3, 8), (np.linspace(0, 3, 300), np.geomspace(0.01, 1000, 1500))
+    y = model(t, 1, 1) + np.random.default_rng(0).normal(0, 0.1, 8)
+    fit = MetropolisInverter(model, bounds=[(0, 3), (0.01, 1000)], random_state=seed).fit(t, y)
+    expected = by_quadrature(model, t, y, None, axes)[:, axes[1] > 10].sum()
+    assert np.mean(fit.samples_[:, 1] > 10) == pytest.approx(expected, rel=0.2)
+
+
+def test_a_banana():
+    fit = MetropolisInverter(
+        lambda x, a, b: np.where(x == 0, a, b - a**2), [0.1, 0.1], random_state=1
+    )
+    fit.fit([0.0, 1], [0, 0], sigma=[1, 0.3])
+    assert_allclose([fit.params_, fit.stderr_], [[0, 1], [1, 2.09**0.5]], atol=0.1)
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,6 @@
 """The three forms of a matrix: dense, sparse, and an operator that only multiplies."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -13,8 +13,10 @@ from .._arrays import as_numbers, check_not_empty
 from .._parallel import count_workers
 from .._typing import Array
 from ..operators import Convolution, dot_test
+from .noise import Noise
 
 _LEAST_ENTRIES_PER_THREAD = 200_000
+N_PROBES = 8
 
 
 def is_operator(value: Any) -> bool:
@@ -195,3 +197,60 @@ def largest_square(matrix: Any) -> float:
         if value <= last * (1 + 1e-3):
             break
     return value
+
+
+def whiten_kernel(kernel: Any, noise: Noise) -> Any:
+    if noise.keep is None and noise.factor is None and not noise.is_correlated:
+        return kernel
+    if isinstance(kernel, np.ndarray):
+        if noise.is_correlated:
+            return noise.whiten(kernel.T).T
+        rows = kernel if noise.keep is None else kernel[noise.keep]
+        return rows if noise.factor is None else rows * noise.factor[..., None]
+    if sparse.issparse(kernel) and not noise.is_correlated:
+        rows = kernel if noise.keep is None else kernel[noise.keep]
+        if noise.factor is None:
+            return rows
+        factor = np.repeat(np.broadcast_to(noise.factor, rows.shape[0]), np.diff(rows.indptr))
+        return sparse.csr_array((rows.data * factor, rows.indices, rows.indptr), rows.shape)
+    size, flipped = kernel.shape[0], kernel.T
+    return Operator(
+        (size if noise.keep is None else len(noise.keep), kernel.shape[1]),
+        lambda x: noise.whiten(kernel @ x),
+        lambda y: flipped @ noise.whiten_adjoint(y, size),
+    )
+
+
+def with_real_rows(matrix: Any) -> Any:
+    """For real parameters: each complex row as two, its real part and its imaginary part."""
+    rows, columns = matrix.shape
+    if is_operator(matrix):
+        return Operator(
+            (2 * rows, columns),
+            lambda x: np.array(matrix.matvec(x + 0j), dtype=complex).ravel().view(float),
+            lambda y: np.array(matrix.rmatvec(y[::2] + 1j * y[1::2]).real).ravel(),
+        )
+    if not sparse.issparse(matrix):
+        return np.stack([matrix.real, matrix.imag], axis=1).reshape(-1, columns)
+    parts = sparse.csr_array(sparse.vstack([matrix.real, matrix.imag]), dtype=float)
+    return parts[np.arange(2 * rows).reshape(2, -1).T.ravel()]
+
+
+def column_squares(matrix: Any) -> Array:
+    """The diagonal of A.T A. For an operator it is a guess from random products, and coarse."""
+    if sparse.issparse(matrix):
+        rows = sparse.csr_array(matrix)
+        return np.bincount(rows.indices, rows.data**2, rows.shape[1])
+    if not is_operator(matrix):
+        return np.einsum("ij,ij->j", matrix, matrix)
+    rng, flipped = np.random.default_rng(0), matrix.T
+    return coarse_mean_square(
+        flipped @ rng.choice([-1.0, 1.0], matrix.shape[0]) for _ in range(N_PROBES)
+    )
+
+
+def coarse_mean_square(probes: Iterable[Array]) -> Array:
+    """Entries that could be the usual one but for chance are set to that."""
+    squares = np.mean([probe**2 for probe in probes], axis=0)
+    usual = np.median(squares[squares > 0]) if squares.any() else 0.0
+    return np.where((squares > usual / 20) & (squares < 5 * usual), usual, squares)

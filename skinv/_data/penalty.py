@@ -14,11 +14,13 @@ from .matrices import is_operator, read_operator, read_sparse
 ORDERS = {"identity": 0, "gradient": 1, "curvature": 2}
 
 
-def read_penalty(penalty: Any, shape: tuple[int, ...]) -> Any:
+def read_penalty(penalty: Any, shape: tuple[int, ...], spacing: Any = None) -> Any:
     """A dense matrix, a sparse one or an operator, with a column for each parameter."""
     if isinstance(penalty, str) or penalty is None:
         check_option("penalty", penalty, ORDERS)
-        return difference(shape, ORDERS[str(penalty)])
+        return difference(shape, ORDERS[str(penalty)], spacing=spacing)
+    if spacing is not None:
+        raise ValueError("spacing is for the named penalties. Build it into your own matrix.")
     if is_operator(penalty):
         matrix: Any = read_operator("penalty", penalty)
     elif sparse.issparse(penalty):

@@ -74,6 +74,8 @@ def as_columns(X: Any) -> Any:
 
 
 def place_of_column(X: Any, key: Any, argument: str) -> int:
+    if isinstance(key, list | tuple):
+        raise ValueError(f"{argument} takes one column, not a list. Join several into one label.")
     names, width = column_names(X), X.shape[1]
     if isinstance(key, str) and key in names:
         return names.index(key)

@@ -42,8 +42,11 @@ loss_scale : float or "auto", default="auto"
     The residual, in units of sigma if that is given, at which a robust loss starts to
     discount. "auto" is one standard deviation of the noise, known or robustly estimated.
 jac : callable, optional
-    The Jacobian, of shape (n, n_params), with the signature of `forward`. It is checked against
-    differences.
+    The Jacobian, of shape (n, n_params), with the signature of `forward`: dense, sparse or a
+    ``LinearOperator``. It is checked against differences. An error of up to 30% gives a warning.
+callback : callable, optional
+    ``callback(params, misfit)`` is called after each iteration. Raising ``StopIteration`` ends the
+    fit, and keeps the best point.
 vectorized : "auto" or bool, default="auto"
     Whether `forward` may be called with arrays of parameter sets. "auto" tries and checks.
 n_jobs : int, optional
@@ -58,7 +61,15 @@ max_iter : int, default=1000
     The most iterations.
 tol : float, optional
     Stop when the step that remains would change the fitted values by less than `tol` times the
-    residual. The default is 1e-10; 1e-7 for batches and above 200,000 data; 1e-5 for resamples.
+    residual. The default is 1e-10; 1e-7 for batches, looped models and above 200,000 data; 1e-5
+    for resamples;
+    1e-4 with a large sparse Jacobian; and 3e-4 where a rule chooses alpha.
+"""
+
+SPARSITY = """
+jac_sparsity : sparse matrix or array of shape (n, n_params), optional
+    Where the Jacobian may be other than zero. Columns that share no row are then differenced in one
+    call, and the Jacobian stays sparse.
 """
 
 DISTANCE_LOSS = """
@@ -88,6 +99,7 @@ param_names_ : list of str
     From the signature; ``m[0]``, ``m[1]``, ... for a vector.
 covariance_ : ndarray of shape (n_params, n_params)
     Of the parameters, with the prior's share. Scaled by the residuals unless sigma was given.
+    None for a large fit with a sparse Jacobian; see `covariance`.
 stderr_ : ndarray of shape (n_params,)
     Standard errors: 0 for a fixed parameter, inf for one that is not determined.
 at_bound_ : ndarray of bool
@@ -97,7 +109,7 @@ misfit_ : float
 dof_ : float
     Data used, less the effective number of parameters.
 converged_ : bool
-    False comes with a ``ConvergenceWarning``.
+    False comes with a ``ConvergenceWarning``, unless the callback stopped the fit.
 trusted_ : bool
     Whether the fit gave no warning.
 message_ : str
@@ -106,6 +118,10 @@ n_iter_ : int
     Iterations made.
 n_evaluations_ : int
     Parameter sets at which the model was evaluated.
+n_failures_ : int
+    Trials that were rejected because the model raised an error. ``message_`` says which.
+alpha_ : float
+    With a prior: its weight.
 history_ : ndarray
     The least objective, misfit plus penalty, as the fit went on.
 path_ : ndarray of shape (n_steps, n_params)
@@ -120,6 +136,7 @@ document = fill_doc(
         "model": MODEL,
         "parameters": PARAMETERS,
         "distance loss": DISTANCE_LOSS,
+        "sparsity": SPARSITY,
         "search": SEARCH,
         "seed": SEED,
         "stopping": STOPPING,

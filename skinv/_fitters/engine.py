@@ -95,14 +95,12 @@ class EngineFitter:
                 # This settles whether the model can be batched.
                 best_slopes(replace(objective, jacobian=None), start, objective.values(start))
                 if problem.jac is not None:
-                    check_jacobian(problem, start)
+                    problem.jac_error = check_jacobian(problem, start)
             self.linear = linear_mask(problem)
 
     @classmethod
-    def fresh(cls, estimator: Any, example: FitCall, settings: Settings) -> Self:
-        statement = estimator._statement()
-        problem = statement.problem(read_call(statement, example))
-        space = problem.space
+    def fresh(cls, estimator: Any, problem: Problem, example: FitCall, settings: Settings) -> Self:
+        statement, space = estimator._statement(), problem.space
         if space.origin is not None and problem.objective().energy(problem.start)[0] == np.inf:
             # The checks of the model need a point at which it is finite.
             found = search_starts(problem, space.not_given(), None).params

@@ -5,7 +5,6 @@ from functools import partial
 
 import numpy as np
 from scipy import linalg
-from sklearn.base import clone
 
 from .._data.flat import flatten
 from .._data.groups import Groups
@@ -43,7 +42,8 @@ class GroupCloneFitter(CloneFitter):
     def _fit(self, sets: DataSets, index: int, errors: Errors) -> Fits:
         assert self.groups is not None and sets.group is not None
         fit = fit_inner(
-            clone(self.template), call_of_rows(self.base, self.groups.rows(sets.group[index]))
+            self._clone_for(sets, index),
+            call_of_rows(self.base, self.groups.rows(sets.group[index])),
         )
         fits = fits_of(fit, errors)
         fits.estimators = {0: fit} if self.keeps else {}

@@ -1,11 +1,12 @@
 """One fit of all groups, some of whose parameters are shared."""
 
+import itertools
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from .._data.losses import PILOT_LOSS, Absolute
+from .._data.losses import PILOT_LOSS, Absolute, RobustLoss
 from .._data.matrices import to_dense
 from .._newton.fitting import MAD_TO_STD, fit, typical_residual
 from .._newton.shared import GroupBlock, SharedObjective, fit_own, joined
@@ -22,16 +23,19 @@ from .describing import explain_verdicts, put_errors
 from .engine import EngineFitter
 from .protocol import Errors, Fits
 
-_MOST_RESTARTS = 3
+_MOST_RESTARTS, _MOST_WAYS = 3, 13
 
 
 def _counted_once(example: Problem, shared: Array, n_groups: int) -> Problem:
     """Each group carries its share of a prior on the shared parameters."""
     if example.prior is None:
         return example
-    matrix, own = to_dense(example.prior[0]), example.space.free[~shared]
+    matrix, own = to_dense(example.prior.matrix), example.space.free[~shared]
     share = np.where(matrix[:, own].any(axis=1), 1, n_groups**-0.5)
-    return replace(example, prior=(matrix * share[:, None], example.prior[1] * share))
+    prior = example.prior._replace(
+        matrix=matrix * share[:, None], vector=example.prior.vector * share
+    )
+    return replace(example, prior=prior)
 
 
 class SharedFit:
@@ -55,6 +59,7 @@ class SharedFit:
         self.members = [chosen[places] for places in table.groups.buckets(chosen)]
         self.buckets = [table.bucket(groups, y, counts) for groups in self.members]
         self.versions = len(self.buckets[0].flat) // len(self.members[0])
+        self.is_robust = isinstance(engine.problem.loss, RobustLoss | Absolute)
         self.settings = replace(
             engine.settings, full_hessian=False, tol=max(engine.settings.tol, 1e-8)
         )
@@ -94,13 +99,34 @@ class SharedFit:
             theta = solution.theta
         return solution
 
+    def _typical(self, start: Array) -> Array:
+        return np.median(start[self.shared][:, np.concatenate(self.members)], axis=1, keepdims=True)
+
+    def _best_way_round(self, starts: list[Array]) -> list[Array]:
+        """Two rates that can change places in one group differ once one of them is shared."""
+        orders, (lower, upper) = [np.arange(len(self.shared))], self.engine.problem.space.box
+        for pair in itertools.product(np.flatnonzero(self.shared), np.flatnonzero(~self.shared)):
+            orders.append(orders[0].copy())
+            orders[-1][list(pair)] = pair[::-1]
+        ways = [
+            [np.clip(start[order], lower, upper) for start in starts]
+            for order in orders[:_MOST_WAYS]
+        ]
+        costs = [
+            replace(
+                self._outer(way[0]), loss=None if self.is_robust else self.engine.problem.loss
+            ).energy(self._typical(way[0]))[0]
+            for way in ways
+        ]
+        best = int(np.argmin(costs))
+        return ways[best if costs[best] < costs[0] - 0.01 * abs(costs[0]) else 0]
+
     def run(self, starts: list[Array], errors: Errors) -> Fits:
         """A row for each group of each version. With several `starts`, groups may take any."""
+        if len(starts) > 1:
+            starts = self._best_way_round(starts)
         outer, others = self._outer(starts[0]), starts if len(starts) > 1 else []
-        theta = np.median(
-            starts[0][self.shared][:, np.concatenate(self.members)], axis=1, keepdims=True
-        )
-        theta = theta.repeat(self.versions, axis=1)
+        theta = self._typical(starts[0]).repeat(self.versions, axis=1)
         if self.engine.problem.loss_scale is None:
             pilot = replace(outer, loss=PILOT_LOSS, scale=np.zeros((1, 1)))
             theta = (

@@ -14,8 +14,13 @@ from .._data.losses import read_loss
 from .._data.observations import Data, as_prediction, column_notices
 from .._fitters.clones import CloneFitter, one_fit, refuse_counts_with_covariance
 from .._fitters.protocol import Errors, FitCall, Fits, FittedValues, Fitter
+from .._large.descent import RULE_TOL, fit_large
+from .._large.jacobians import Adjoint
 from .._model.by_name import is_from_lmfit
-from .._newton.single import NonlinearFit, fit_problem
+from .._newton.engine import Settings
+from .._newton.single import NonlinearFit, cut_short, fit_problem
+from .._newton.solution import Status
+from .._newton.watch import Stopped, Watch
 from .._nonlinear.prior import GaussianPrior
 from .._nonlinear.problem import Problem
 from .._nonlinear.statement import Statement
@@ -23,6 +28,7 @@ from .._progress import Progress
 from .._results import named
 from .._results.attributes import describe_fit
 from .._results.bands import wald_band
+from .._results.chosen import indices_of, solve_for
 from .._results.comparison import Candidate
 from .._results.intervals import parameter_intervals
 from .._results.likelihood import Likelihood, likelihood_of
@@ -42,13 +48,23 @@ def fit_inverter(inverter: Any, data: Data) -> tuple[dict[str, Any], list[Notice
         problem = inverter._statement().problem(data)
 
         def run() -> NonlinearFit:
-            with Progress(name, verbose=verbose) as progress:
-                return fit_problem(problem, inverter._solve, inverter._pilot, progress)
+            with Watch(name, verbose, getattr(inverter, "callback", None), problem) as watch:
+                try:
+                    return inverter._fit_problem(problem, watch)
+                except Stopped:
+                    return cut_short(watch, Status.STOPPED)
+                except KeyboardInterrupt:
+                    if not problem.model.n_evaluations:
+                        raise
+                    return cut_short(watch, Status.INTERRUPTED)
 
         result = problem.model.confirmed(run, NonlinearFit.to_confirm)
         if result.descended and problem.space.origin is None:
             result.rival = find_rival(result)
-        return describe_fit(result)
+        fitted, notices = describe_fit(result)
+    if (prior := getattr(inverter, "prior", None)) is not None:
+        fitted.setdefault("alpha_", np.nan if isinstance(prior.alpha, str) else float(prior.alpha))
+    return fitted, notices
 
 
 class Inverter(RegressorMixin, Estimator):
@@ -74,14 +90,30 @@ class Inverter(RegressorMixin, Estimator):
     def _pilot(self: Any, problem: Problem, progress: Progress) -> NonlinearFit:
         return self._solve(problem, progress)
 
+    def _fit_problem(self: Any, problem: Problem, progress: Progress) -> NonlinearFit:
+        if problem.prior is not None and problem.prior.rule:
+            raise ValueError(
+                f"{type(self).__name__} takes no rule for the prior's alpha. Find alpha_ with "
+                "NewtonInverter, and pass that number."
+            )
+        return fit_problem(problem, self._solve, self._pilot, progress)
+
+    def _adjoint_of(self, problem: Problem) -> Adjoint | None:
+        return None
+
     def _migrate(self, state: dict[str, Any]) -> None:
         if "params_" in state:
             trusted = state["converged_"] and not np.isinf(state["stderr_"]).any()
-            state.update(trusted_=trusted, _inflation=1.0, _response_levels=None)
+            state.update(trusted_=trusted, _inflation=1.0, _response_levels=None, n_failures_=0)
+            if state["prior"] is not None:
+                state["alpha_"] = float(state["prior"].alpha)
 
     def _stored(self: Any) -> StoredFit:
         self._check_fitted()
-        return StoredFit(self._statement(), self)
+        statement = self._statement()
+        if isinstance(getattr(statement.prior, "alpha", None), str):
+            statement.chosen_alpha = float(np.nan_to_num(self.alpha_, nan=1.0))
+        return StoredFit(statement, self)
 
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None, sigma: Any = None) -> Self:
         """Find the parameters, and how well they are known.
@@ -180,19 +212,52 @@ class Inverter(RegressorMixin, Estimator):
         check_option("method", method, ("wald", "profile"))
         return parameter_intervals(self._stored(), confidence_level, method)
 
-    def resolution_matrix(self: Any) -> Array:
-        """How the estimate responds to the true parameters, near the solution.
+    def covariance(self: Any, params: Any = None) -> Array:
+        """The covariance of chosen parameters, also where the fit is too large for ``covariance_``.
+
+        Parameters
+        ----------
+        params : list of names or indices, optional
+            All by default. In a large fit, each costs one iterative solve.
 
         Returns
         -------
-        ndarray of shape (n_params, n_params)
+        ndarray of shape (n_chosen, n_chosen)
+            The square roots of its diagonal are their standard errors.
+        """
+        fit = self._stored()
+        indices = (
+            np.arange(len(self.params_))
+            if params is None
+            else indices_of(params, self.param_names_)
+        )
+        if self.covariance_ is None:
+            return solve_for(fit, indices, self._adjoint_of)[0]
+        return self.covariance_[np.ix_(indices, indices)]
+
+    def resolution_matrix(self: Any, params: Any = None) -> Array:
+        """How the estimate responds to the true parameters, near the solution.
+
+        Parameters
+        ----------
+        params : list of names or indices, optional
+            The rows that are wanted; all by default. In a large fit, each costs one iterative
+            solve.
+        Returns
+        -------
+        ndarray of shape (n_chosen, n_params)
             The identity if the data determine everything. With a prior, row i shows the
             average of true parameters that estimate i is. Fixed parameters have zeros.
         """
-        self._check_fitted()
+        fit = self._stored()
+        indices = (
+            np.arange(len(self.params_))
+            if params is None
+            else indices_of(params, self.param_names_)
+        )
         if self._resolution is None:
-            raise ValueError("This fit did not compute its errors. Fit again so that it does.")
-        return self._resolution.copy()
+            return solve_for(fit, indices, self._adjoint_of)[1]
+        return self._resolution[indices]
 
     def summary(self: Any) -> Summary:
         """The fit as a table, with its goodness, strong correlations and reasons for doubt.
@@ -241,6 +306,11 @@ class Inverter(RegressorMixin, Estimator):
     def _refitter(self: Any, call: FitCall, counts: bool, errors: Errors) -> Fitter:
         refuse_counts_with_covariance(self, call, counts)
         template, names = clone(self), self.param_names_
+        if isinstance(getattr(self.prior, "alpha", None), str):
+            # Repeated rows would fool a rule.
+            template.set_params(prior__alpha=self.alpha_)
+        if "callback" in vars(self):
+            template.callback = None
         if "p0" in vars(self) and not callable(self.p0):
             if is_from_lmfit(self.p0):
                 with silenced():
@@ -301,3 +371,20 @@ class ForwardInverter(Inverter):
     verbose: bool = False
     tied: Any = None
     nan_policy: str = "raise"
+    callback: Callable[[Array, float], Any] | None = None
+
+    def _fit_problem(self, problem: Problem, progress: Progress) -> NonlinearFit:
+        """A rule chooses alpha by Gauss-Newton steps, and the method goes on from there."""
+        if problem.prior is None or not problem.prior.rule:
+            return fit_problem(problem, self._solve, self._pilot, progress)
+        first = fit_large(
+            problem, Settings(tol=RULE_TOL, progress=progress), self._adjoint_of(problem)
+        )
+        start = problem.space.to_params(first.solution.theta)[:, 0]
+        problem = replace(first.problem, space=replace(problem.space, start=start, origin=None))
+        result = fit_problem(problem, self._solve, self._pilot, progress)
+        result.fitted["alpha_"], result.notices = (
+            first.fitted["alpha_"],
+            first.notices + result.notices,
+        )
+        return result

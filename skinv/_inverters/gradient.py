@@ -7,8 +7,9 @@ from typing import Any
 from .._arguments import check_option
 from .._data.losses import Absolute
 from .._docs.inverters import document
+from .._large.jacobians import Adjoint
 from .._newton.adjoint import UserGradient
-from .._newton.descent import Descent, difference_gradient
+from .._newton.descent import Descent, difference_curvatures, difference_gradient
 from .._newton.single import NonlinearFit, default_tol, read_settings
 from .._newton.uncertainty import Uncertainty
 from .._nonlinear.problem import Problem
@@ -26,8 +27,9 @@ class GradientInverter(ForwardInverter):
     """Go downhill along the gradient, halving each step until Armijo's rule accepts it.
 
     Made for models with many parameters and an adjoint code: an iteration costs about one
-    forward and one adjoint run, and no Jacobian. Where errors are computed, their Jacobian also
-    checks the result, and rescales the parameters if the descent stopped short.
+    forward and one adjoint run, and no Jacobian. A few more adjoint runs find each
+    parameter's scale, so units do not matter. Where errors are computed, their Jacobian also checks
+    the result.
 
     Parameters
     ----------
@@ -47,7 +49,8 @@ class GradientInverter(ForwardInverter):
         Whether earlier gradients are used to turn the step along a valley.
     compute_errors : "auto" or bool, default="auto"
         Errors need one Jacobian. "auto" skips them above 200 parameters if you gave a gradient or
-        an adjoint; ``stderr_`` is then NaN and ``covariance_`` None.
+        an adjoint; ``stderr_`` is then NaN and ``covariance_`` None. `covariance` still gives
+        those of chosen parameters.
 
     Attributes
     ----------
@@ -70,6 +73,10 @@ class GradientInverter(ForwardInverter):
     direction: str = "lbfgs"
     compute_errors: bool | str = "auto"
 
+    def _adjoint_of(self, problem: Problem) -> Adjoint | None:
+        given = (self.gradient or self.adjoint) is not None
+        return UserGradient(problem, self.gradient, self.adjoint).transposed if given else None
+
     def _solve(self, problem: Problem, progress: Progress) -> NonlinearFit:
         check_option("direction", self.direction, ("lbfgs", "steepest"))
         check_option("compute_errors", self.compute_errors, ("auto", True, False))
@@ -88,12 +95,14 @@ class GradientInverter(ForwardInverter):
         errors = self.compute_errors
         if errors == "auto":
             errors = not given or size <= _MOST_WITH_ERRORS
-        gradient = users if given else difference_gradient
-        method = Descent(gradient, _MEMORY * (self.direction == "lbfgs"), bool(errors))
+        slopes: Any = (
+            (users, users.curvatures) if given else (difference_gradient, difference_curvatures)
+        )
+        method = Descent(slopes[0], slopes[1], _MEMORY * (self.direction == "lbfgs"), bool(errors))
         settings = read_settings(self.max_iter, self.tol, default_tol(problem))
         result = fit_locally(problem, settings, progress, method)
         if not errors:
             objective = problem.objective()
             misfit = objective.misfit(objective.values(result.solution.theta))
-            result.errors = Uncertainty.unknown(size, misfit, objective.n_data)
+            result.errors = Uncertainty.unknown(result.problem, misfit)
         return result

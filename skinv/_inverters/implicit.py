@@ -155,6 +155,9 @@ class ImplicitInverter(Estimator):
     _spread = Inverter._spread
     _likelihood = Inverter._likelihood
     _as_candidate = Inverter._as_candidate
+    covariance = Inverter.covariance
+    _adjoint_of = Inverter._adjoint_of
+    _fit_problem = Inverter._fit_problem
     _pilot = Inverter._pilot
     _migrate = Inverter._migrate
     _refitter = Inverter._refitter

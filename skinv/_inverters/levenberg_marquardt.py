@@ -1,17 +1,14 @@
 """The Levenberg-Marquardt method."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 from .._arguments import check_number
 from .._docs.inverters import document
-from .._fitters.engine import RESAMPLE_TOL, EngineFitter
-from .._fitters.protocol import Errors, FitCall, Fitter
 from .._newton.engine import Settings
-from .._newton.single import BATCH_TOL, NonlinearFit, default_tol, read_settings
-from .._nonlinear.problem import Problem
-from .._progress import Progress
-from .._starts.local import fit_locally
+from .._newton.single import read_settings
 from .base import ForwardInverter
+from .on_engine import engine_fitter, engine_refitter, fit_on_engine, solve_on_engine
 
 
 @document
@@ -28,6 +25,7 @@ class LevenbergMarquardtInverter(ForwardInverter):
     ----------
     {problem}
     {stopping}
+    {sparsity}
     damping : float, default=0.01
         The first damping, relative to the diagonal of the normal matrix.
 
@@ -48,6 +46,7 @@ class LevenbergMarquardtInverter(ForwardInverter):
     max_iter: int = 1000
     tol: float | None = None
     damping: float = 0.01
+    jac_sparsity: Any = None
 
     def _settings(self, tol: float) -> Settings:
         damping = check_number("damping", self.damping, closed=True)
@@ -55,11 +54,7 @@ class LevenbergMarquardtInverter(ForwardInverter):
             read_settings(self.max_iter, self.tol, tol), damping=damping, short_steps=True
         )
 
-    def _solve(self, problem: Problem, progress: Progress) -> NonlinearFit:
-        return fit_locally(problem, self._settings(default_tol(problem)), progress)
-
-    def _fitter(self, example: FitCall, own_sigma: bool) -> Fitter:
-        return EngineFitter.fresh(self, example, self._settings(BATCH_TOL))
-
-    def _refitter(self, call: FitCall, counts: bool, errors: Errors) -> Fitter:
-        return EngineFitter.near(self._stored(), call, self._settings(RESAMPLE_TOL))
+    _solve = solve_on_engine
+    _fit_problem = fit_on_engine
+    _fitter = engine_fitter
+    _refitter = engine_refitter

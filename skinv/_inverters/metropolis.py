@@ -26,13 +26,19 @@ from .._progress import Progress
 from .._results.bands import noise_std
 from .._results.spread import Sampled, Spread
 from .._search.metropolis import diagnose, sample
-from .._search.posterior import energy_function, find_modes, first_shape, scatter_chains
+from .._search.posterior import (
+    around_modes,
+    energy_function,
+    find_modes,
+    scatter_chains,
+)
+from .._search.tempering import cool_from_box
 from .._typing import Array, Seed
 from .._warnings import Notice, list_names
 from .base import ForwardInverter
 
 _MOST_R_HAT, _LEAST_ESS = 1.05, 100
-_DRAWS_FOR_BANDS = 8000
+_DRAWS_FOR_BANDS, _MOST_COOLED = 8000, 15
 
 
 def _mixing_notices(names: list[str], r_hat: Array, ess: Array) -> list[Notice]:
@@ -54,8 +60,11 @@ class MetropolisInverter(ForwardInverter):
 
     Before any prior, parameters are uniform within their bounds, and `log_params` have density
     1/m. Without sigma the noise level is integrated out; as in the other estimators it then
-    scales the penalty too. Chains start around the minima that matter, found over the whole box
-    if there is one, and learn their proposal during the warm-up.
+    scales the penalty too.
+
+    Inside bounds, a search for minima and a population that cools from the whole box find where the
+    probability lies. The warm-up fits a mixture to that. The chains then alternate between leaps
+    drawn from the mixture, which cross between modes and round curves, and a random walk.
 
     Parameters
     ----------
@@ -112,6 +121,8 @@ class MetropolisInverter(ForwardInverter):
             problem.objective(),
             make_generator(self.random_state),
         )
+        if self.callback is not None:
+            raise ValueError("MetropolisInverter takes no callback. Use verbose=True to follow it.")
         if not len(space.free):
             raise ValueError("Every parameter is fixed, so there is nothing to sample.")
         check_fits_in_memory(
@@ -125,9 +136,16 @@ class MetropolisInverter(ForwardInverter):
             check_jacobian(problem, best.theta)
         errors = assess(objective, best, problem.noise_is_known)
         energy = energy_function(problem, errors.noise_level[0])
-        shape = first_shape(objective, best.theta, errors)
-        starts = scatter_chains(energy, modes, shape, n_chains, rng)
-        chains = sample(energy, rng, starts, shape, warmup, kept, progress)
+        near, scouts = around_modes(problem, energy, modes, errors), None
+        if np.isfinite(objective.upper - objective.lower).any() and len(modes) <= _MOST_COOLED:
+            count = int(np.clip(warmup * n_chains // 40, 50, 1000))
+            scouts = cool_from_box(energy, rng, space.box, near, count)
+        starts = scatter_chains(energy, near, n_chains, rng)
+        if scouts is not None:
+            starts[:, ::-3] = scouts[
+                :, rng.integers(scouts.shape[1], size=starts[:, ::-3].shape[1])
+            ]
+        chains = sample(energy, rng, starts, near, scouts, warmup, kept, progress)
 
         draws = space.to_params(chains.theta.transpose(1, 2, 0).reshape(len(starts), -1))
         r_hat, ess = np.ones(len(draws)), np.full(len(draws), float(draws.shape[1]))

@@ -5,14 +5,10 @@ from typing import Any
 
 from .._arguments import check_option
 from .._docs.inverters import document
-from .._fitters.engine import RESAMPLE_TOL, EngineFitter
-from .._fitters.protocol import Errors, FitCall, Fitter
 from .._newton.engine import Settings
-from .._newton.single import BATCH_TOL, NonlinearFit, default_tol, read_settings
-from .._nonlinear.problem import Problem
-from .._progress import Progress
-from .._starts.local import fit_locally
+from .._newton.single import read_settings
 from .base import ForwardInverter
+from .on_engine import engine_fitter, engine_refitter, fit_on_engine, solve_on_engine
 
 
 @document
@@ -28,6 +24,7 @@ class NewtonInverter(ForwardInverter):
     ----------
     {problem}
     {stopping}
+    {sparsity}
     hessian : {"gauss-newton", "full"}, default="gauss-newton"
         "full" adds the model's second derivatives, which saves iterations when residuals are
         large. The covariance is the Gauss-Newton one either way.
@@ -54,6 +51,7 @@ class NewtonInverter(ForwardInverter):
     tol: float | None = None
     hessian: str = "gauss-newton"
     theory_cov: Any = None
+    jac_sparsity: Any = None
 
     def _settings(self, tol: float) -> Settings:
         check_option("hessian", self.hessian, ("gauss-newton", "full"))
@@ -61,11 +59,7 @@ class NewtonInverter(ForwardInverter):
             read_settings(self.max_iter, self.tol, tol), full_hessian=self.hessian == "full"
         )
 
-    def _solve(self, problem: Problem, progress: Progress) -> NonlinearFit:
-        return fit_locally(problem, self._settings(default_tol(problem)), progress)
-
-    def _fitter(self, example: FitCall, own_sigma: bool) -> Fitter:
-        return EngineFitter.fresh(self, example, self._settings(BATCH_TOL))
-
-    def _refitter(self, call: FitCall, counts: bool, errors: Errors) -> Fitter:
-        return EngineFitter.near(self._stored(), call, self._settings(RESAMPLE_TOL))
+    _solve = solve_on_engine
+    _fit_problem = fit_on_engine
+    _fitter = engine_fitter
+    _refitter = engine_refitter

@@ -8,7 +8,6 @@ import numpy as np
 from scipy import linalg, sparse
 
 from .._data.matrices import to_dense
-from .._linear.problem import LinearProblem
 from .._typing import EPS, Array
 
 _MOST_FOR_CHOLESKY, _MOST_DENSE_VALUES = 1100, 5_000_000
@@ -37,13 +36,13 @@ def conjugate_solve(
 class NormalEquations:
     """Small problems are factorised; large ones are solved roughly, by products alone."""
 
-    def __init__(self, problem: LinearProblem):
-        self.matrix, self.flipped = problem.operator, problem.operator.T
+    def __init__(self, matrix: Any, factorise: bool = True):
+        self.matrix, self.flipped = matrix, matrix.T
         rows, self.size = self.matrix.shape
         dense = isinstance(self.matrix, np.ndarray) or rows * self.size <= _MOST_DENSE_VALUES
         self.gram: Array | None = None
-        if dense and self.size <= _MOST_FOR_CHOLESKY:
-            whole = to_dense(problem.matrix)
+        if factorise and dense and self.size <= _MOST_FOR_CHOLESKY:
+            whole = to_dense(matrix)
             self.gram = whole.T @ whole
 
     def apply(self, x: Array) -> Array:
@@ -58,11 +57,16 @@ class NormalEquations:
         return float(signs @ self.apply(signs)) / self.size or 1.0
 
     def solver(
-        self, added: Any, reduction: float, max_steps: int, scale: Array | float = 1.0
+        self,
+        added: Any,
+        reduction: float,
+        max_steps: int,
+        scale: Array | float = 1.0,
+        own: Array | None = None,
     ) -> Callable[[Array], Array]:
-        """For the matrix `scale * A.T A * scale + added`."""
+        """For the matrix `scale * A.T A * scale + added`. `own` is the diagonal of A.T A."""
         if self.gram is None:
-            diagonal = self.level * scale**2 + added.diagonal()
+            diagonal = (self.level if own is None else own) * scale**2 + added.diagonal()
             return lambda right: conjugate_solve(
                 lambda x: scale * self.apply(scale * x) + added @ x,
                 right,

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from functools import reduce
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import fft, linalg, sparse
@@ -11,6 +11,7 @@ from scipy.sparse.linalg import splu
 
 from .._arguments import check_fits_in_memory
 from .._typing import EPS, Array
+from ..operators._difference import along_axis, read_spacing
 
 _MOST_NULL_VECTORS = 512
 
@@ -78,13 +79,15 @@ def periodic_basis(shape: tuple[int, ...], order: int) -> Basis:
     return Basis(size, multiply, multiply, np.full((size, 1), size**-0.5))
 
 
-def grid_basis(shape: tuple[int, ...], order: int) -> Basis:
+def grid_basis(shape: tuple[int, ...], order: int, spacing: Any = None) -> Basis:
     """The penalty is a sum over axes, so products of their singular vectors diagonalise it."""
-    vectors, squares = [], []
-    for length in shape:
+    vectors, squares, nulls = [], [], []
+    for length, positions in zip(shape, read_spacing(spacing, shape)):
         check_fits_in_memory("The penalty along one axis", (length, length), "Use a coarser grid.")
-        _, values, rows = np.linalg.svd(np.diff(np.eye(length), order, axis=0))
-        vectors.append(rows)
+        along, sizes = along_axis(positions, order)
+        _, values, rows = np.linalg.svd(along.toarray() / np.sqrt(sizes))
+        vectors.append(rows / np.sqrt(sizes))
+        nulls.append(np.linalg.qr(vectors[-1][len(values) :].T)[0])
         squares.append(np.r_[values**2, np.zeros(length - len(values))])
     total = reduce(np.add.outer, squares).reshape(-1, 1)
     inverse = np.where(total > 0, total, np.inf) ** -0.5
@@ -96,7 +99,7 @@ def grid_basis(shape: tuple[int, ...], order: int) -> Basis:
             x = x[..., 0] @ matrix.T if x.shape[2] == 1 else matrix @ x
         return x.reshape(len(total), -1)
 
-    null = reduce(np.kron, [_polynomials(length, order) for length in shape])
+    null = reduce(np.kron, nulls)
     return Basis(
         len(total),
         lambda z: transform(inverse * z, True),

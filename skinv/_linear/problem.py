@@ -5,34 +5,11 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
-from .._data.matrices import Operator, with_threads
+from .._data.matrices import Operator, whiten_kernel, with_threads
 from .._data.noise import Noise
 from .._typing import Array
 from .regulariser import Regulariser
-
-
-def whiten_kernel(kernel: Any, noise: Noise) -> Any:
-    if noise.keep is None and noise.factor is None and not noise.is_correlated:
-        return kernel
-    if isinstance(kernel, np.ndarray):
-        if noise.is_correlated:
-            return noise.whiten(kernel.T).T
-        rows = kernel if noise.keep is None else kernel[noise.keep]
-        return rows if noise.factor is None else rows * noise.factor[..., None]
-    if sparse.issparse(kernel) and not noise.is_correlated:
-        rows = kernel if noise.keep is None else kernel[noise.keep]
-        if noise.factor is None:
-            return rows
-        factor = np.repeat(np.broadcast_to(noise.factor, rows.shape[0]), np.diff(rows.indptr))
-        return sparse.csr_array((rows.data * factor, rows.indices, rows.indptr), rows.shape)
-    size, flipped = kernel.shape[0], kernel.T
-    return Operator(
-        (size if noise.keep is None else len(noise.keep), kernel.shape[1]),
-        lambda x: noise.whiten(kernel @ x),
-        lambda y: flipped @ noise.whiten_adjoint(y, size),
-    )
 
 
 @dataclass

@@ -36,6 +36,7 @@ class Regulariser:
     cov: Any
     shape: tuple[int, ...]
     periodic: bool = False
+    spacing: Any = None
 
     def __post_init__(self) -> None:
         self.size = math.prod(self.shape)
@@ -43,12 +44,16 @@ class Regulariser:
         if isinstance(self.penalty, str):
             check_option("penalty", self.penalty, ORDERS)
             self.order = ORDERS[self.penalty]
-        if self.order is None or (self.cov is not None and not self._has_full_cov):
+        if (
+            self.order is None
+            or self.spacing is not None
+            or (self.cov is not None and not self._has_full_cov)
+        ):
             self.matrix  # noqa: B018 (building it checks it)
 
     @property
     def is_identity(self) -> bool:
-        return self.order == 0 and self.cov is None
+        return self.order == 0 and self.cov is None and self.spacing is None
 
     @property
     def _has_full_cov(self) -> bool:
@@ -76,11 +81,14 @@ class Regulariser:
         if self._has_full_cov:
             return self._cov_modes[1]
         if self.order is None:
-            matrix = read_penalty(self.penalty, self.shape)
+            matrix = read_penalty(self.penalty, self.shape, self.spacing)
             matrix = matrix if isinstance(matrix, np.ndarray) else to_sparse(matrix)
         else:
             matrix = difference(
-                self.shape, self.order, boundary="periodic" if self.periodic else "open"
+                self.shape,
+                self.order,
+                boundary="periodic" if self.periodic else "open",
+                spacing=self.spacing,
             )
         if self.cov is None:
             return matrix
@@ -97,9 +105,9 @@ class Regulariser:
         if self.order and self.cov is None:
             if self.periodic:
                 return periodic_basis(self.shape, self.order)
-            if max(self.shape) == self.size > self.order:
+            if max(self.shape) == self.size > self.order and self.spacing is None:
                 return line_basis(self.size, self.order)
-            return grid_basis(self.shape, self.order)
+            return grid_basis(self.shape, self.order, self.spacing)
         large = sparse.issparse(self.matrix) and self.size > _LARGEST_DENSE_PENALTY
         if large and (basis := sparse_basis(sparse.csr_array(self.matrix))) is not None:
             return basis

@@ -9,7 +9,7 @@ import numpy as np
 from sklearn.base import TransformerMixin, clone
 from sklearn.utils import Tags
 
-from .._arrays import as_numbers, mask_missing, mask_of
+from .._arrays import as_numbers, mask_missing, mask_of, warn_if_indices_differ
 from .._data.flat import flatten, unflatten
 from .._data.tables import column_names
 from .._fitters.clones import give_values
@@ -20,7 +20,7 @@ from .._inverters.base import Inverter
 from .._inverters.mlp import MLPInverter
 from .._linear.kernel import read_kernel
 from .._model.calling import Convention
-from .._pipelines import last_step
+from .._pipelines import innermost, last_step
 from .._progress import Progress
 from .._regressors.base import LinearRegressor
 from .._results.report import UNDETERMINED
@@ -152,7 +152,8 @@ class BatchInverter(TransformerMixin, ManyFits):
                 f"fit held {', '.join(self._fixed_names)} at a value for each data set. Pass fixed "
                 "for these sets too, or fixed={} to fit it."
             )
-        fitted, notices = self._fit_sets(X, p0, fixed)
+        unit = vars(self).get("_y_unit")
+        fitted, notices = self._fit_sets(X.to(unit) if unit and unit_of(X) else X, p0, fixed)
         if not hasattr(self, "params_"):
             self._names_out = fitted["param_names_"]  # set_output asks for them next
         for message, category in notices:
@@ -236,6 +237,8 @@ class BatchInverter(TransformerMixin, ManyFits):
         return np.asarray(self.param_names_, dtype=object)
 
     def _labels_of_fits(self) -> dict[str, Any]:
+        if (labels := vars(self).get("_set_labels")) is not None:
+            return {"set": labels}
         shape = self.params_.shape[:-1]
         return {f"axis {k}" if len(shape) > 1 else "set": range(n) for k, n in enumerate(shape)}
 
@@ -252,6 +255,11 @@ class BatchInverter(TransformerMixin, ManyFits):
 
     def _fit_sets(self, D: Any, p0: Any, fixed: Any) -> tuple[dict[str, Any], list[Notice]]:
         """The fitted attributes, and what to warn of."""
+        if getattr(innermost(self), "loss", None) == "density":
+            raise ValueError(
+                "BatchInverter takes no loss='density'. Stack the samples in a long table, for "
+                "GroupedInverter."
+            )
         omit, sigma = self._omits_nan(), in_unit("sigma", self.sigma, unit_of(D))
         (y, shape), sigma = (
             read_sets(D, self.axis, omit),
@@ -265,6 +273,12 @@ class BatchInverter(TransformerMixin, ManyFits):
             )
         sets, estimator = DataSets(y, read_sigma(sigma, y, shape, self.axis)), self.estimator
         if p0 is not None or fixed is not None:
+            by_name = (
+                given if isinstance(given, Mapping) else {"": given} for given in (p0, fixed)
+            )
+            warn_if_indices_differ(
+                D=D, **{f"the values of {k!r}": v for given in by_name for k, v in given.items()}
+            )
             estimator = self._with_own_values(x, sets, sigma, shape, p0, fixed)
         with silenced(), np.errstate(all="ignore"):
             fitter, example = _set_up(
@@ -279,6 +293,9 @@ class BatchInverter(TransformerMixin, ManyFits):
         fitted = attributes_of(fits, fitter.names, shape, problem)
         fitted.update(
             n_features_in_=y.shape[1], _fixed_names=list(sets.fixed or ()), _y_unit=unit_of(D)
+        )
+        fitted["_set_labels"] = (
+            D.index.to_numpy() if hasattr(D, "iloc") and self.axis is None else None
         )
         fitted["_table"] = problem and problem.data.X.copy()
 

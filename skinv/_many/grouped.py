@@ -334,7 +334,9 @@ class GroupedInverter(RegressorMixin, ManyFits):
         size = (
             count - self.dof_[present].sum() + (levels.any() if self._is_shared else levels.sum())
         )
-        return Likelihood(float(self._deviance[present].sum()), round(float(size), 6), count)
+        # A group that is fitted exactly has no noise level, and would claim any likelihood.
+        deviance = np.where(self._error_dof == 0, np.nan, self._deviance)
+        return Likelihood(float(deviance[present].sum()), round(float(size), 6), count)
 
     def _as_candidate(self) -> Candidate:
         likelihood, loss = self._likelihood(), getattr(self.estimator, "loss", "squared")

@@ -18,6 +18,7 @@ from .._fitters.running import fit_many
 from .._fitters.shared import SharedFit
 from .._inverters.base import Inverter
 from .._model.bounds import mask_of_names
+from .._newton.verdict import stands_out
 from .._nonlinear.groups import GroupedProblem
 from .._pipelines import innermost
 from .._progress import Progress
@@ -26,6 +27,8 @@ from .._units import bare, in_unit, unit_of
 from .._warnings import silenced
 from .base import affordable_errors, problem_of, set_up
 from .inner import fitter_for, fresh_clone
+
+_MOST_SEARCHED_AGAIN = 50
 
 
 def split_table(X: Any, by: Any) -> tuple[Array, Any]:
@@ -172,6 +175,9 @@ class LongTable:
             joint = SharedFit(engine, self.problem, shared, chosen)
             joint.settings = replace(joint.settings, progress=progress)
             fits = joint.run(starts, Errors.COVARIANCE)
+            if len(starts) > 1 and (again := self._searched_again(fits, shared)) is not None:
+                other = joint.run([again], Errors.COVARIANCE)
+                fits = other if np.nansum(other.misfit) < np.nansum(fits.misfit) else fits
         if np.isnan(fits.misfit[chosen]).all():
             raise ValueError(
                 "The model is NaN or inf at the start for some group, so the groups cannot be "
@@ -179,6 +185,21 @@ class LongTable:
             )
         fits.explain(self.n_used == 0, NO_DATA)
         return fits
+
+    def _searched_again(self, fits: Fits, shared: Array) -> Array | None:
+        """A new start, if a search at the shared values helps groups that fit far worse."""
+        space, rows = self.fitter.problem.space, np.flatnonzero(stands_out(fits.misfit, fits.dof))
+        if not rows.size or shared.all():
+            return None
+        rows = rows[np.argsort(-fits.misfit[rows])][:_MOST_SEARCHED_AGAIN]
+        fixed = {space.names[index]: fits.params[rows, index] for index in space.free[shared]}
+        alone = GroupCloneFitter(
+            self.estimator, self.call, space.names, len(space.names), groups=self.groups
+        )
+        found, params = alone(DataSets(group=rows, fixed=fixed), Errors.STDERR), fits.params.copy()
+        better = found.misfit < 0.97 * fits.misfit[rows]
+        params[rows[better]] = found.params[better]
+        return space.to_theta(params.T) if better.any() else None
 
     def _starts_from(self, apart: Fits) -> list[Array]:
         """Each group's own fit where that is sound, and a typical one for all."""

@@ -17,7 +17,8 @@ def index_of(key: Any, names: Sequence[str], argument: str) -> int:
         return int(key) % len(names)
     raise ValueError(
         f"{argument} refers to {key!r}, which is not a parameter of the model. "
-        f"The valid names are {', '.join(map(repr, names))} (or indices 0 to {len(names) - 1})."
+        f"The valid names are {', '.join(map(repr, names[:30]))} (or indices 0 to "
+        f"{len(names) - 1})."
     )
 
 
@@ -116,14 +117,14 @@ def read_bounds(bounds: Any, names: Sequence[str], start: Array) -> tuple[Array,
         readings = _readings(bounds, count)
     if not readings:
         raise ValueError(
-            f"bounds={bounds!r} does not fit the {count} parameter(s) {', '.join(names)}. "
+            f"bounds={bounds!r} does not fit the {count} parameter(s) {', '.join(names[:30])}. "
             "Pass a dict {name: (low, high)}, with None for an open end."
         )
     lower, upper = readings[0] if len(readings) == 1 else _choose_reading(bounds, readings, start)
-    for name, low, high in zip(names, lower, upper):
-        if not low <= high or low == np.inf or high == -np.inf:
-            raise ValueError(
-                f"The bounds of {name} are ({low}, {high}), which hold no value. "
-                "Give (low, high) with low <= high, and None for an open end."
-            )
+    if (empty := ~(lower <= upper) | (lower == np.inf) | (upper == -np.inf)).any():
+        index = int(empty.argmax())
+        raise ValueError(
+            f"The bounds of {names[index]} are ({lower[index]}, {upper[index]}), which hold no "
+            "value. Give (low, high) with low <= high, and None for an open end."
+        )
     return lower, upper

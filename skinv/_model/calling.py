@@ -11,6 +11,8 @@ from .._typing import EPS, Array
 from .parameters import ParameterSpace
 from .signature import Signature
 
+MOST_REMEMBERED = 200_000
+
 
 @dataclass
 class Convention:
@@ -111,8 +113,12 @@ def find_convention(
     integers_of: Callable[[Signature], list[int]],
     length_is_guessed: bool,
     columns: Sequence[str] = (),
+    outputs: list[Array] | None = None,
 ) -> tuple[Convention, ParameterSpace]:
-    """The first way of calling the model at its start that gives output of the expected shape."""
+    """The first way of calling the model at its start that gives output of the expected shape.
+
+    That output is added to `outputs`, unless it is large.
+    """
     bad_argument: Exception | None = None
     raised: Exception | None = None
     wrong_shape = None
@@ -148,6 +154,8 @@ def find_convention(
         convention.is_complex = output.dtype.kind == "c"
         if output.dtype.kind in "fc":
             convention.precision = max(float(np.finfo(output.dtype).eps), EPS)
+        if outputs is not None and not constant and output.size <= MOST_REMEMBERED:
+            outputs.append(output.copy())
         return convention
 
     x_forms = ("flat", "table") if X.shape[1] == 1 else ("table",)
@@ -177,6 +185,11 @@ def find_convention(
         raise ValueError(
             f"The model returned shape {wrong_shape}, but the data have shape "
             f"{expected or (len(X),)}. It must return one value (or one row) for each row of X."
+            + (
+                " X has several columns: pass only those that it takes."
+                if wrong_shape == X.shape
+                else ""
+            )
         ) from raised
     assert raised is not None
     raise raised

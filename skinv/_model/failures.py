@@ -7,7 +7,7 @@ from .._arguments import TooLargeError
 from .calling import Caller
 
 # No data set is to blame for these.
-_BUGS = (
+BUGS = (
     AssertionError,
     AttributeError,
     ImportError,
@@ -22,10 +22,8 @@ _BUGS = (
 )
 
 
-def raised_by_model(error: BaseException) -> bool:
+def _raised_by_model(error: BaseException) -> bool:
     """Whether the user's code, or a library other than NumPy and SciPy, gave up."""
-    if isinstance(error, _BUGS) or not isinstance(error, Exception):
-        return False
     modules = [f.f_globals.get("__name__", "") for f, _ in traceback.walk_tb(error.__traceback__)]
     for module in reversed(modules):
         package = module.partition(".")[0]
@@ -36,9 +34,9 @@ def raised_by_model(error: BaseException) -> bool:
 
 def is_failure(error: BaseException) -> bool:
     """Whether the user's code gave up, or a check refused the data. Anything else is a bug."""
-    if isinstance(error, _BUGS) or not isinstance(error, Exception):
+    if isinstance(error, BUGS) or not isinstance(error, Exception):
         return False
-    if raised_by_model(error):
+    if _raised_by_model(error):
         return True
     last = error.__traceback__
     while last is not None and last.tb_next is not None:

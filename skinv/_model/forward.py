@@ -13,7 +13,8 @@ from .._data.flat import flatten
 from .._parallel import count_workers, split, spread, worth_spreading
 from .._typing import Array
 from .._warnings import silenced
-from .calling import Caller, Convention
+from .calling import MOST_REMEMBERED, Caller, Convention
+from .failures import BUGS
 from .patience import TooMuchWork, call_within, patience_for
 from .reduction_guard import ReductionGuard
 
@@ -45,7 +46,9 @@ class ForwardModel:
         self.function, self.convention, self.n_jobs = function, convention, n_jobs
         self.shape = (len(X), *convention.response_shape)
         self.size = math.prod(self.shape) * (1 + convention.is_complex)
-        self.n_evaluations = 0
+        self.n_evaluations = self.n_failures = 0
+        self._last: tuple[bytes, Array] = (b"", np.empty(0))
+        self.failures: dict[str, str] = {}
         self._call = Caller(function, X, convention)
         self.may_batch = bool(vectorized)
         self._forced = vectorized != "auto" and bool(vectorized)
@@ -99,9 +102,9 @@ class ForwardModel:
         count = params.shape[1]
         if self.interrupted or count > self.evaluations_left:
             return np.full((count, self.size), np.nan)
-        self.n_evaluations += count
         if count == 1:
-            return self.plain(params)
+            return self._remembered(params)
+        self.n_evaluations += count
         if count > self._sets_per_call:
             check_fits_in_memory("The model's values", (count, self.size), _FEWER_AT_ONCE)
         if self.layout is None:
@@ -112,6 +115,29 @@ class ForwardModel:
             except Exception:
                 pass  # One bad set can raise for all; plain calls tell which.
         return self._loop(params)
+
+    def remember(self, params: Array, output: Array) -> None:
+        """Spare a call whose output is known."""
+        self._last = params.tobytes(), flatten(self.cast(output))[None]
+
+    def _remembered(self, params: Array) -> Array:
+        """A fit often asks for its last point again, and a model that loops may be slow."""
+        if (
+            self.vectorized
+            or self.size > MOST_REMEMBERED
+            or self._last[0] != (key := params.tobytes())
+        ):
+            self.n_evaluations += 1
+            values = self.plain(params)
+            if (
+                self.vectorized
+                or self.size > MOST_REMEMBERED
+                or self._exploring
+                or self.interrupted
+            ):
+                return values
+            self._last = key, values
+        return self._last[1].copy()
 
     def values_at(self, X: Array, params: Array) -> Array:
         """At other rows than those of the data; NaN if the model does not take them."""
@@ -160,11 +186,11 @@ class ForwardModel:
                     output = np.asarray(self._call(params))
                 else:
                     output = np.asarray(call_within(self._most_calls, self._call, params))
-            except (ArithmeticError, ValueError):
-                pass  # math.sqrt(-1) raises where np.sqrt gives NaN; both mean "not here".
-            except (Exception, TooMuchWork):
-                if not self._exploring:
+            except (Exception, TooMuchWork) as error:
+                # math.sqrt(-1) raises where np.sqrt gives NaN; both mean "not here".
+                if isinstance(error, BUGS) and not self._exploring:
                     raise
+                self._count_failure(f"{type(error).__name__}: {str(error)[:200]}")
             except KeyboardInterrupt:
                 if not self.absorbs_interrupts:
                     raise
@@ -172,9 +198,21 @@ class ForwardModel:
             else:
                 if output.size == 1:
                     output = np.broadcast_to(output.reshape(()), self.shape)
-                if output.size == math.prod(self.shape) or not self._exploring:
+                if output.size == math.prod(self.shape):
                     return flatten(self.cast(output))
+                self._count_failure(f"it returned shape {output.shape}, and not {self.shape}")
         return np.full(self.size, np.nan)
+
+    def _count_failure(self, reason: str) -> None:
+        if not self._exploring:
+            self.failures[reason.partition(":")[0]] = reason
+            self.n_failures += 1
+
+    def describe_failures(self) -> str:
+        if not self.n_failures:
+            return ""
+        reasons = "; ".join(list(self.failures.values())[:2])
+        return f"The model failed at {self.n_failures} trial(s), which were rejected ({reasons})."
 
     def plain(self, params: Array) -> Array:
         if params.shape[1] == 1:
@@ -197,7 +235,13 @@ class ForwardModel:
                 workers = count_workers(self.n_jobs)
                 pieces = workers * int(np.clip(seconds / workers, 1, 16))
                 tasks = np.array_split(params[:, done:], min(pieces, left), axis=1)
-                out[done:] = np.concatenate(list(spread(_plain_calls, self, tasks, self.n_jobs)))
+                found = list(spread(_plain_calls, self, tasks, self.n_jobs))
+                out[done:] = np.concatenate([values for values, _, _ in found])
+                for _, n_failures, failures in found:
+                    self.n_failures, self.failures = (
+                        self.n_failures + n_failures,
+                        self.failures | failures,
+                    )
                 break
             # Time a few calls before deciding about the rest.
             stop = done + (min(left, 2) if self._looped_sets < 2 and self.n_jobs != 1 else left)
@@ -280,9 +324,10 @@ class ForwardModel:
         return result if self.confirm(params_of(result)) else run()
 
 
-def _plain_calls(model: ForwardModel, params: Array) -> Array:
+def _plain_calls(model: ForwardModel, params: Array) -> tuple[Array, int, dict[str, str]]:
+    before = model.n_failures
     with np.errstate(all="ignore"):
         values = model.plain(params)
     if model.interrupted:
         raise KeyboardInterrupt
-    return values
+    return values, model.n_failures - before, model.failures

@@ -74,6 +74,10 @@ class GroupModel(ForwardModel):
             order = np.argsort(rows)
             model = ForwardModel(self.function, self._X[rows[order]], self.convention, False)
             out[column, order] = model(params[:, [column]]).reshape(len(rows), -1)
+            self.n_failures, self.failures = (
+                self.n_failures + model.n_failures,
+                self.failures | model.failures,
+            )
             out[column, len(rows) :] = out[column, len(rows) - 1]
         return out.reshape(len(sets), -1)
 

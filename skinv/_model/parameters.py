@@ -75,12 +75,14 @@ class ParameterSpace:
             return theta
         params = np.repeat(self.start[:, None], theta.shape[1], axis=1)
         params[self.free] = theta
-        for row in self._logs:
-            index, (low, high) = self.free[row], self.box
+        if (rows := self._logs).size:
+            (low, high), logs, index = self.box, theta[rows], self.free[rows]
+            lower, upper = self.lower[index, None], self.upper[index, None]
             # exp(log(bound)) can miss the bound by a rounding error.
-            value = np.clip(np.exp(theta[row]), self.lower[index], self.upper[index])
-            value = np.where(theta[row] == low[row], self.lower[index], value)
-            params[index] = np.where(theta[row] == high[row], self.upper[index], value)
+            value = np.where(
+                logs == low[rows], lower, np.minimum(np.maximum(np.exp(logs), lower), upper)
+            )
+            params[index] = np.where(logs == high[rows], upper, value)
         for place, values in (held or {}).items():
             params[place] = values
         for tie in self.ties:
@@ -217,12 +219,15 @@ def read_parameters(
         _pass_on_bounds(tie, names, lower, upper)
     is_log = mask_of_names(log_params, names, "log_params") & (lower < upper)
     origin = [Origin.GIVEN] * len(names)
-    for index, name in enumerate(names):
+    plain = (lower <= start) & (start <= upper) & (lower < upper) & ~is_log
+    for index in np.flatnonzero(~plain).tolist():
+        name = names[index]
         if is_log[index]:
             if upper[index] <= 0 or start[index] <= 0:
                 raise ValueError(
-                    f"{name} is in log_params, so it must be positive, but its start (p0) or its "
-                    "bounds are not. Give positive values, or take it out of log_params."
+                    f"{name} is in log_params or under a prior on logarithms, so it must be "
+                    "positive, but its start (p0) or its bounds are not. Give positive values, or "
+                    "take it out of log_params."
                 )
             lower[index] = max(lower[index], 0.0)
         low, high = lower[index], upper[index]

@@ -18,8 +18,10 @@ def _from_prior(problem: Problem, rng: np.random.Generator, count: int) -> Array
     space = problem.space
     if problem.prior is None:
         return None
-    matrix, free = to_dense(problem.prior[0])[:, space.free], space.free
-    vector = problem.prior[1] - problem.prior[0] @ space.start + matrix @ space.start[free]
+    if problem.prior.logged is not None:
+        raise ValueError("MLPInverter takes no prior with log=True. Use log_params and bounds.")
+    matrix, free = to_dense(problem.prior.matrix)[:, space.free], space.free
+    vector = problem.prior.vector - problem.prior.matrix @ space.start + matrix @ space.start[free]
     lengths = np.linalg.norm(matrix, axis=0)
     if not lengths.all() or np.linalg.matrix_rank(matrix / lengths) < len(free):
         return None

@@ -6,15 +6,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._nonlinear.objective import Objective
+from .._nonlinear.objective import Objective, row_norm
 from .._typing import EPS, Array
 from .differences import best_slopes
 from .engine import Settings
 from .linearisation import linearise_at, settle
 from .solution import Solution, Status
+from .step import rounding_floor, slight_gain
 
 _ARMIJO = 1e-4
-_MAX_HALVINGS = 60
+_MAX_HALVINGS, _RECENT_STEPS = 60, 10
 _STEPS_BETWEEN_JACOBIANS = 100
 
 Gradient = Callable[[Objective, Array], Array]
@@ -29,6 +30,17 @@ def score_of(objective: Objective, values: Array) -> Array:
 def difference_gradient(objective: Objective, theta: Array) -> Array:
     values = objective.values(theta)
     return -2 * best_slopes(objective, theta, values).columns[:, 0] @ score_of(objective, values)
+
+
+def difference_curvatures(objective: Objective, theta: Array) -> Array:
+    values = objective.values(theta)
+    root = objective.working_residuals(values, objective.cost(values), np.ones(1)).root
+    return (
+        row_norm(
+            best_slopes(objective, theta, values).columns[:, 0] * (1 if root is None else root)
+        )
+        ** 2
+    )
 
 
 def _direction(gradient: Array, pairs: deque[tuple[Array, Array]], root: Array, use: bool) -> Array:
@@ -72,6 +84,7 @@ class Descent:
     """With `may_linearise`, a descent that ends or crawls is judged by a Jacobian, and rescaled."""
 
     gradient: Gradient
+    curvatures: Gradient
     memory: int
     may_linearise: bool
 
@@ -82,17 +95,16 @@ class Descent:
         solution.record(start, solution.cost[0])
         if not len(start) or solution.cost[0] == np.inf:
             return Solution.at(start, solution.cost, n_iter=1)
-        size, gained = np.abs(start[:, 0]), True
-        # A start near zero says nothing of a scale. Only a Jacobian could mend that later.
-        telling = size > (0 if self.may_linearise else 1e-3 * size.max())
-        root = np.where(telling, size, size.max() or 1.0)
+        root, gained = self._scales(objective, start), True
         while solution.n_iter[0] < settings.max_iter:
             before = solution.cost[0]
             ended = self._run(objective, solution, settings, root)
-            gained_before, gained = gained, before - solution.cost[0] > 8 * EPS * abs(before)
+            margin = max(8 * EPS, 10 * settings.tol**2) * abs(before)
+            gained_before, gained = gained, before - solution.cost[0] > margin
             if not self.may_linearise:
+                root = self._scales(objective, solution.theta)
                 if ended and not gained:
-                    solution.status[0] = Status.CONVERGED
+                    solution.status[0] = self._verdict(objective, solution, root, settings.tol)
                     break
                 continue
             found = linearise_at(objective, solution.theta)
@@ -110,6 +122,25 @@ class Descent:
             root = found.root / np.sqrt(2)
         solution.n_iter[0] = max(solution.n_iter[0], 1)
         return solution
+
+    def _scales(self, objective: Objective, theta: Array) -> Array:
+        """The root of each inverse curvature; a usual one for a parameter with no effect yet."""
+        curvature = np.nan_to_num(self.curvatures(objective, theta), posinf=0)
+        usual = np.median(curvature[curvature > 0]) if (curvature > 0).any() else 1.0
+        return (2 * np.where(curvature > 0, curvature, usual)) ** -0.5
+
+    def _verdict(self, objective: Objective, solution: Solution, root: Array, tol: float) -> Status:
+        """A descent also ends where the model fails, and then its slope is still there."""
+        theta, values = solution.theta, objective.values(solution.theta)
+        step = np.clip(
+            theta[:, 0] - root**2 * (gradient := self.gradient(objective, theta)),
+            objective.lower[:, 0],
+            objective.upper[:, 0],
+        )
+        local = objective.working_residuals(values, solution.cost, np.ones(1))
+        floor = rounding_floor(local, 100 * objective.precision * row_norm(values), solution.cost)
+        slight = slight_gain(objective, local, floor)[0] + 100 * tol**2 * local.size[0]
+        return Status.CONVERGED if gradient @ (theta[:, 0] - step) / 2 <= slight else Status.STALLED
 
     def _run(
         self, objective: Objective, solution: Solution, settings: Settings, root: Array
@@ -131,11 +162,12 @@ class Descent:
                 free,
             )
             if not pairs and root.ndim == 1:
-                # With no curvature to go by, change the parameters by a tenth of their size.
-                direction *= 0.1 / np.abs(direction / root).max()
+                # The diagonal overrates a step along which parameters act together.
+                direction *= np.minimum(0.2 * abs(cost) / abs(gradient @ direction), 1.0)
             if not np.isfinite(direction).all():
                 return True
-            if pairs and -gradient @ direction <= settings.tol**2 * abs(cost):
+            recent = solution.history[-_RECENT_STEPS:][0] - cost
+            if pairs and max(-gradient @ direction, recent) <= settings.tol**2 * abs(cost):
                 return True
             if (step := _armijo(objective, theta, cost, gradient, direction)) is None:
                 return True
@@ -147,5 +179,5 @@ class Descent:
             solution.theta[:], solution.cost[0] = theta, cost
             solution.n_iter += 1
             solution.record(theta, cost)
-            settings.progress.advance(objective=cost)
+            settings.progress.step(objective, theta, cost)
         return False

@@ -72,7 +72,9 @@ def rough_slopes(
     """Forward differences: one evaluation a parameter, good to half the digits."""
     size, magnitude = row_norm(values), np.abs(theta)
     scale = np.fmax(magnitude * scales.shrink, np.fmin(size / last_norm, scales.length))
-    step = np.maximum(np.sqrt(scales.precision) * scale, 8 * EPS * magnitude)
+    step = np.maximum(
+        np.sqrt(scales.precision) * np.where(scale > 0, scale, scales.length), 8 * EPS * magnitude
+    )
     moved = theta + step
     if objective.is_bounded:
         moved = np.where(moved > objective.upper, np.maximum(theta - step, objective.lower), moved)

@@ -50,6 +50,8 @@ class Settings:
     full_hessian: bool = False
     short_steps: bool = False  # no parameter moves by more than half its size at a time
     scouting: bool = False  # a look at where the steps lead, on rough differences alone
+    looped_tol: float | None = None  # takes the place of tol where each call of the model counts
+    thrifty: bool = False  # precise differences wait for the last step
     progress: Progress = field(default_factory=Progress)
 
 
@@ -73,15 +75,33 @@ def minimise(
     objective: Objective, start: Array, settings: Settings, pinned: Array | None = None
 ) -> Solution:
     """`start` has a column for each problem, or one for all. `pinned` parameters stay there."""
+    lone = start.shape[1] == len(objective.target) == 1 and objective.jacobian is None
+    if (
+        lone
+        and settings.looped_tol
+        and len(start)
+        and objective.batches
+        and not objective.batches(_nearby(objective, start))
+    ):
+        settings = replace(
+            settings, tol=settings.looped_tol, looped_tol=None, thrifty=settings.exact
+        )
     careful = settings.damping or settings.short_steps or settings.full_hessian
     if careful or pinned is not None or not suits_full_steps(objective, start):
         return _minimise_batch(objective, start, settings, pinned)
-    solution = take_full_steps(objective, start, settings.max_iter, settings.tol)
-    settings.progress.advance(int(solution.n_iter[0]), solution.cost[0])
+    solution = take_full_steps(objective, start, settings.max_iter, settings.tol, settings.progress)
     if solution.status[0] != Status.CONVERGED and solution.n_iter[0] < settings.max_iter:
         rest = replace(settings, max_iter=settings.max_iter - int(solution.n_iter[0]))
         solution.continue_with(slice(None), _minimise_batch(objective, solution.theta, rest, None))
     return solution
+
+
+def _nearby(objective: Objective, start: Array) -> Array:
+    return np.clip(
+        start * (1 + 1e-5 * np.arange(3)) + 1e-5 * (start == 0) * np.arange(3),
+        objective.lower,
+        objective.upper,
+    )
 
 
 def _minimise_batch(
@@ -100,6 +120,7 @@ def _minimise_batch(
     opening = None if common is None else _open(common, start)
     scales, damping = Scales.guess(theta, objective.precision), np.full(count, settings.damping)
 
+    last_gain = np.full(1, np.inf)
     for precise in (objective.jacobian is not None, True):
         pending = np.flatnonzero(solution.status == _NEEDS_PRECISION)
         first_pass = not solution.n_iter.any() and not pending.size
@@ -108,7 +129,10 @@ def _minimise_batch(
             rows = pending[part]
             some = objective if len(rows) == count else objective.take(rows)
             run = _Run(some, solution, rows, pinned, damping, scales, settings, precise)
+            if settings.thrifty and not first_pass:
+                run.memory.last_gain = last_gain
             run.iterate(opening if first_pass else None, first_pass)
+            last_gain = run.last_gain
         if not (solution.status == _NEEDS_PRECISION).any():
             break
     return solution
@@ -135,7 +159,7 @@ class _Run:
         precise: bool,
     ):
         self.objective, self.solution, self.settings = objective, solution, settings
-        self.precise = precise
+        self.precise, self.last_gain = precise, np.full(1, np.inf)
         self.all_damping, self.all_scales, self.scales = damping, scales, scales.take(rows)
         count, zeros = len(rows), np.zeros((len(pinned), len(rows)))
         far = np.full(count, np.inf)
@@ -183,6 +207,16 @@ class _Run:
 
     def _slopes(self, iteration: int) -> Slopes:
         theta, values = self.points.theta, self.points.values
+        if self.settings.thrifty and not self.precise and iteration == 0:
+            first = rough_slopes(
+                self.objective.near(theta, values),
+                theta,
+                values,
+                self.scales,
+                np.full(theta.shape, np.inf),
+            )
+            if (first.error < 1e-3).all():
+                return first
         if self.precise or iteration == 0:
             goal = self.memory.goal if self.precise else 1e-7
             return best_slopes(self.objective, theta, values, self.scales, goal)
@@ -220,14 +254,21 @@ class _Run:
         # Steps shrink by a steady ratio near a minimum, which tells what is left after this one.
         ratio = np.sqrt(gain / self.memory.last_gain)
         left = np.where((ratio > 0) & (ratio < 1), np.clip(ratio / (1 - ratio), 0.01, 1), 1.0)
-        self.memory.last_gain = gain
+        self.memory.last_gain = self.last_gain = gain
+        if self.settings.thrifty and not self.precise:
+            # The step after this one would be the last, and so is left to the precise pass.
+            ahead = (gain * ratio**2 * left**2 <= tol**2 * local.size) | (
+                gain * ratio**4 <= noise**2
+            )
+            return (ahead & (ratio > 0)) | (gain <= np.maximum(floor, tol**2 * local.size))
         settled = (gain * left**2 <= tol**2 * local.size) | ((gain <= floor) & ~(ratio < 0.95))
         return settled | (gain <= noise**2) if local.root is None else settled
 
     def _needs_better_slopes(self, factor: Factor, error: Array) -> Array:
         """Weak directions need a better Jacobian than strong ones."""
         if not self.precise:
-            return factor.deficient | (factor.weakness * error.max(axis=0) > 1e-3)
+            allowed = 0.03 if self.settings.thrifty else 1e-3
+            return factor.deficient | (factor.weakness * error.max(axis=0) > allowed)
         goal = np.clip(1e-6 / factor.weakness, TIGHTEST_GOAL, DEFAULT_GOAL)
         goal[factor.deficient] = TIGHTEST_GOAL
         last_goal, self.memory.goal = self.memory.goal, goal
@@ -242,6 +283,9 @@ class _Run:
         factor = model.factor(free)
         step, gain = factor.solve(model.gradient)
         floor = rounding_floor(local, slopes.noise, points.cost)
+        if objective.jac_error:
+            # Gains as small as those that its error feigns cannot be had.
+            floor = floor + objective.jac_error**2 * local.size
         settled = self._has_settled(gain, floor, slopes.noise, local)
         unsure = self._needs_better_slopes(factor, slopes.error)
         if self.precise:
@@ -259,15 +303,27 @@ class _Run:
         memory.n_iter = memory.n_iter + 1
         if lone:
             self.solution.record(self.points.theta, self.points.cost[0])
-            settings.progress.advance(objective=self.points.cost[0])
+            settings.progress.step(self.objective, self.points.theta, self.points.cost[0])
 
+        if settings.thrifty and not self.precise:
+            # A step that does just as predicted, or leaves almost nothing, has as good as arrived.
+            cost = self.points.cost
+            settled |= (np.abs(points.cost - cost - gain) <= 1e-7 * gain) & (gain < 100 * cost)
+            settled |= cost <= (1e3 * slopes.noise) ** 2
+        elif settings.thrifty:
+            # A tiny step that leaves nothing but rounding needs no further look.
+            settled |= (
+                ~unsure
+                & (self.points.cost <= (10 * slopes.noise) ** 2)
+                & (gain <= (1e10 * slopes.noise) ** 2)
+            )
         done = settled | (memory.n_iter >= settings.max_iter)
         if self.precise:
             stuck &= ~unsure
         elif settings.scouting:
             stuck &= self.points.damping > _HOPELESS_DAMPING
         else:
-            done |= unsure | (iteration >= _ROUGH_ITERATIONS)
+            done |= unsure | (iteration >= _ROUGH_ITERATIONS * (6 if settings.thrifty else 1))
         slight = slight_gain(objective, local, floor)
         if iteration % _PATIENCE == _PATIENCE - 1:
             crawl = slight * (1e-3 if settings.exact else 1)

@@ -11,6 +11,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from .._nonlinear.objective import Objective
+from .._progress import Progress
 from .._typing import EPS, Array
 from .differences import DEFAULT_GOAL, FAR_ARM
 from .solution import Solution, Status
@@ -41,7 +42,9 @@ def suits_full_steps(objective: Objective, start: Array) -> bool:
     )
 
 
-def take_full_steps(objective: Objective, start: Array, max_iter: int, tol: float) -> Solution:
+def take_full_steps(
+    objective: Objective, start: Array, max_iter: int, tol: float, progress: Progress
+) -> Solution:
     """The status is MAX_ITER unless it converged. One batched call gives a point and its slopes."""
     size, target = len(start), objective.target[0]
     (offsets, combine), relative = _stencil(size), EPS ** (1 / 3)
@@ -71,6 +74,8 @@ def take_full_steps(objective: Objective, start: Array, max_iter: int, tol: floa
         cost = trial
         solution.path.append(theta)
         solution.history.append(cost)
+        if count:
+            progress.step(objective, theta[:, None], cost)
         squares = products.diagonal()
         length = np.sqrt(squares[:size])
         upper, failed = lapack.dpotrf(products[:size, :size] / length / length[:, None])

@@ -33,7 +33,7 @@ def _run(objective: Objective, solution: Solution, settings: Settings, edges: Ar
     def count(intermediate_result: OptimizeResult) -> None:
         solution.n_iter += 1
         solution.record(solution.theta, solution.cost[0])
-        settings.progress.advance(objective=solution.cost[0])
+        settings.progress.step(objective, solution.theta.copy(), solution.cost[0])
 
     options = {
         "initial_simplex": np.eye(size + 1, size, -1),

@@ -16,14 +16,15 @@ from .._warnings import Notice
 from .checks import check_jacobian, linear_mask
 from .engine import Settings, minimise
 from .fitting import Method, fit, robust_std
-from .solution import Solution
+from .solution import Solution, Status
 from .uncertainty import Uncertainty, assess
 from .verdict import Verdict, judge
+from .watch import Watch, follow
 
-SINGLE_TOL, BATCH_TOL = 1e-10, 1e-7
+SINGLE_TOL, BATCH_TOL, _LOOPED_TOL = 1e-10, 1e-7, 1e-7
 # So many data average out the rounding in rough differences, and fix the parameters tightly.
 _MANY_DATA = 200_000
-_MOST_RESCALINGS = 3
+_MOST_RESCALINGS, _MOST_WITH_LATE_ERRORS = 3, 30
 
 
 @dataclass
@@ -54,8 +55,11 @@ Solve = Callable[[Problem, Progress], NonlinearFit]
 
 
 def read_settings(max_iter: int, tol: float | None, default_tol: float = SINGLE_TOL) -> Settings:
+    looped = _LOOPED_TOL if tol is None and default_tol == SINGLE_TOL else None
     tol = default_tol if tol is None else check_number("tol", tol, closed=True)
-    return Settings(check_count("max_iter", max_iter), tol, exact=tol < BATCH_TOL)
+    return Settings(
+        check_count("max_iter", max_iter), tol, exact=tol < BATCH_TOL, looped_tol=looped
+    )
 
 
 def default_tol(problem: Problem) -> float:
@@ -68,7 +72,8 @@ def descend(problem: Problem, settings: Settings, method: Method = minimise) -> 
         problem = replace(problem, space=problem.space.started_at(problem.space.start))
     if problem.jac is not None and len(problem.start):
         problem.check_start()
-        check_jacobian(problem, problem.start)
+        problem = replace(problem, jac_error=check_jacobian(problem, problem.start))
+    follow(settings.progress, problem)
     options: dict[str, Any] = {
         "linear": linear_mask(problem),
         "method": method,
@@ -83,11 +88,25 @@ def descend(problem: Problem, settings: Settings, method: Method = minimise) -> 
         path = problem.space.to_params(np.array([*solution.path, solution.theta[:, 0]]).T)
         problem = replace(problem, space=problem.space.started_at(path[:, -1]))
         solution.path = list(problem.space.to_theta(path[:, :-1]).T)
+        follow(settings.progress, problem)
         later = fit(
             problem.objective(), problem.start, replace(settings, max_iter=max(left, 1)), **options
         )
         solution.continue_with(slice(None), later)
     return NonlinearFit(problem, solution, descended=True)
+
+
+def cut_short(watch: Watch, status: Status) -> NonlinearFit:
+    """The best point so far. After Ctrl-C the model is not asked for its errors."""
+    problem, solution = watch.best(status)
+    if solution.cost[0] == np.inf:
+        solution.cost = problem.objective().energy(solution.theta)
+    problem.loss_scale = problem.loss_scale or 1.0
+    problem.model.interrupted = status == Status.INTERRUPTED
+    misfit = solution.cost - problem.penalty(problem.space.to_params(solution.theta))
+    affordable = status == Status.STOPPED and len(solution.theta) <= _MOST_WITH_LATE_ERRORS
+    errors = assess(problem.objective(), solution, problem.noise_is_known) if affordable else None
+    return NonlinearFit(problem, solution, errors=errors or Uncertainty.unknown(problem, misfit))
 
 
 def fit_problem(problem: Problem, solve: Solve, pilot: Solve, progress: Progress) -> NonlinearFit:
@@ -109,11 +128,11 @@ def fit_problem(problem: Problem, solve: Solve, pilot: Solve, progress: Progress
     if result.errors is None:
         if problem.jac is not None and len(solution.theta):
             # A wrong column can hide at the start, where an amplitude may be zero.
-            check_jacobian(problem, solution.theta)
+            problem.jac_error = max(problem.jac_error, check_jacobian(problem, solution.theta))
         result.errors = assess(objective, solution, problem.noise_is_known)
     if not solution.status[0]:
         errors = result.errors
         # Without errors, a prior's share of the degrees of freedom is not known.
-        dof = errors.dof if errors.root.size or problem.prior is None else objective.n_used
+        dof = np.where(np.isnan(errors.dof), objective.n_used, errors.dof)
         result.verdict = judge(problem, objective, solution.theta, errors.misfit, dof)[0]
     return result

@@ -17,6 +17,7 @@ class Status(IntEnum):
     UNRESPONSIVE = 3
     BAD_START = 4
     INTERRUPTED = 5
+    STOPPED = 6
 
 
 _MOST_WITH_ROOT = 500

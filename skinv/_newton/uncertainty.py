@@ -7,6 +7,7 @@ import numpy as np
 from .._data.losses import Absolute, Poisson, RobustLoss
 from .._model.parameters import ParameterSpace
 from .._nonlinear.objective import Objective
+from .._nonlinear.problem import Problem
 from .._typing import Array
 from .differences import DEFAULT_GOAL, TIGHTEST_GOAL, Scales, best_slopes
 from .likelihood import callable_information, hessian_root, poisson_information
@@ -32,10 +33,11 @@ class Uncertainty:
     response_levels: Array | None = None  # relative to noise_level, with a row for each problem
 
     @classmethod
-    def unknown(cls, size: int, misfit: Array, n_used: int) -> "Uncertainty":
-        """For one problem whose model must not be evaluated any more."""
+    def unknown(cls, problem: Problem, misfit: Array) -> "Uncertainty":
+        """For a fit without errors. With a prior, the degrees of freedom are unknown too."""
+        size, n_used = len(problem.space.free), len(problem.data.values)
         none, nan = np.empty((size, 0, 1)), np.full(1, np.nan)
-        dof = np.array([max(n_used - size, 0)], dtype=float)
+        dof = np.array([max(n_used - size, 0) if problem.prior is None else np.nan], dtype=float)
         return cls(none, none, np.zeros((size, 1), dtype=bool), none, misfit, dof, nan, nan)
 
     @property

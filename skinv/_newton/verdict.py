@@ -121,3 +121,12 @@ def judge(problem: Problem, objective: Objective, theta: Array, misfit: Array, d
         Verdict.WORSE_THAN_CONSTANT
     )
     return verdict
+
+
+def stands_out(misfit: Array, dof: Array) -> Array:
+    """Which of many fits leave far more than the better ones among them do."""
+    if not (usable := (dof > 0) & np.isfinite(misfit)).any():
+        return usable
+    shares = misfit / special.chdtri(np.maximum(dof, 1), 0.75)
+    usual = np.quantile(shares[usable], 0.25)
+    return usable & (misfit > 3 * usual * dof) & (special.chdtrc(dof, misfit / usual) < 1e-4)

@@ -72,6 +72,7 @@ class Objective:
     scale: Array = field(default_factory=lambda: np.ones((1, 1)))
     sets: Array | None = None
     jacobian: Curves | None = None
+    jac_error: float = 0.0
     # Whether many points cost about as little as one; it may find out on the points given.
     batches: Callable[[Array], bool] | None = None
 

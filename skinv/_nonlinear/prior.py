@@ -1,29 +1,64 @@
 """The prior of the nonlinear estimators."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from sklearn.base import BaseEstimator
 
-from .._arguments import check_number
+from .._arguments import check_alpha, check_option
 from .._arrays import as_finite
 from .._data.matrices import to_dense, to_sparse
 from .._data.penalty import inverse_root, read_penalty
 from .._model.bounds import index_of
 from .._model.by_name import labelled
 from .._typing import Array
+from ..operators._difference import read_shape
 
 _MOST_FOR_DENSE = 500
+
+
+class PriorRows(NamedTuple):
+    """The penalty ||matrix @ view(m) - vector||^2."""
+
+    matrix: Any
+    vector: Array
+    logged: Array | None  # which parameters it sees as logarithms
+    mean: Array
+    grid: tuple[str, tuple[int, ...], Any] | None  # a named penalty, with its shape and spacing
+    rule: str | None  # that is yet to choose alpha
+
+    def view(self, params: Array) -> Array:
+        return (
+            params
+            if self.logged is None
+            else np.where(self.logged[:, None], np.log(params), params)
+        )
+
+    def view_slopes(self, params: Array) -> Array:
+        return (
+            np.ones(params.shape)
+            if self.logged is None
+            else np.where(self.logged[:, None], 1 / params, 1)
+        )
+
+    def residual(self, params: Array) -> Array:
+        return self.matrix @ self.view(params) - self.vector[:, None]
+
+    def with_alpha(self, alpha: float) -> "PriorRows":
+        root = np.sqrt(alpha)
+        return self._replace(matrix=root * self.matrix, vector=root * self.vector, rule=None)
 
 
 @dataclass(eq=False, repr=False)
 class GaussianPrior(BaseEstimator):
     """What is known of the parameters before the data: adds ``alpha * ||L (m - mean)||^2``.
 
-    The prior is on the parameters in your units, also for those in ``log_params``. It is weighed
-    against chi-square, so pass ``sigma`` to ``fit`` when `cov` is meant in absolute terms.
+    The prior is on the parameters in your units, also for those in ``log_params``, unless `log`
+    is set. It is weighed against chi-square, so pass ``sigma`` to ``fit`` when `cov` is meant in
+    absolute terms.
 
     Parameters
     ----------
@@ -34,9 +69,17 @@ class GaussianPrior(BaseEstimator):
         `penalty` other than the identity it is the covariance of ``penalty @ (m - mean)``.
     penalty : {"identity", "gradient", "curvature"} or matrix, default="identity"
         What is kept small: the parameters, or their first or second differences.
-    alpha : float, default=1.0
-        The prior's weight, as in ``Ridge``. Tune it as ``prior__alpha``.
-
+    alpha : float or {"auto", "discrepancy"}, default=1.0
+        The prior's weight, as in ``Ridge``; or the rule that chooses it, and gives the estimator
+        ``alpha_``. "auto" is `TikhonovRegressor`'s, and needs no sigma. "discrepancy" finds the
+        model of least penalty whose chi-square equals the number of data.
+    shape : tuple of int, optional
+        The grid of a 2-D or 3-D model, flattened in C order.
+    spacing : float or sequence, optional
+        For each axis a step, or the cells' positions; see `skinv.operators.difference`.
+    log : bool, default=False
+        Put the prior, its `mean` too, on the natural logarithms. That keeps the parameters
+        positive.
     Examples
     --------
     >>> from skinv import GaussianPrior, NewtonInverter
@@ -48,11 +91,26 @@ class GaussianPrior(BaseEstimator):
     mean: Any = 0
     cov: Any = None
     penalty: Any = "identity"
-    alpha: float = 1.0
+    alpha: float | str = 1.0
+    shape: Any = None
+    spacing: Any = None
+    log: bool = False
 
-    def _rows(self, names: list[str]) -> tuple[Any, Array]:
-        """The matrix and the vector in the penalty ``||matrix @ m - vector||^2``."""
-        alpha = check_number("The prior's alpha", self.alpha, closed=True)
+    def _grid(self, size: int) -> tuple[int, ...]:
+        shape = read_shape(size if self.shape is None else self.shape)
+        if math.prod(shape) != size:
+            raise ValueError(
+                f"The prior's shape={shape} has {math.prod(shape)} cells, but there are {size} "
+                "parameters."
+            )
+        return shape
+
+    def _rows(self, names: list[str], chosen_alpha: float | None = None) -> PriorRows:
+        """While a rule has not chosen, they are those for an alpha of 1."""
+        check_alpha(self.alpha, ("auto", "discrepancy"))
+        check_option("log", self.log, (True, False))
+        rule = self.alpha if isinstance(self.alpha, str) and chosen_alpha is None else None
+        alpha = chosen_alpha or (1.0 if isinstance(self.alpha, str) else self.alpha)
         mean, cov = labelled(self.mean, names), self.cov
         cov = named_cov = labelled(cov, names) if np.ndim(cov) == 1 else cov
         if isinstance(cov, Mapping):
@@ -75,14 +133,20 @@ class GaussianPrior(BaseEstimator):
                 f"The prior's mean has shape {mean.shape}, but the parameters are "
                 f"{', '.join(names)}. Pass one number, or one for each."
             )
-        matrix = to_sparse(read_penalty(self.penalty, (len(names),)))
+        matrix = to_sparse(
+            read_penalty(self.penalty, shape := self._grid(len(names)), self.spacing)
+        )
         if cov is not None:
             matrix = inverse_root("The prior's cov", cov, matrix.shape[0]) @ matrix
         matrix = np.sqrt(alpha) * matrix
         matrix = matrix[np.flatnonzero(abs(matrix).sum(axis=1))]
         if len(names) <= _MOST_FOR_DENSE:
             matrix = to_dense(matrix)
-        return matrix, matrix @ np.broadcast_to(mean, len(names))
+        mean = np.broadcast_to(mean, len(names))
+        logged = np.ravel(abs(matrix).sum(axis=0) > 0) if self.log else None
+        named = isinstance(self.penalty, str) and cov is None
+        grid = (self.penalty, shape, self.spacing) if named else None
+        return PriorRows(matrix, matrix @ mean, logged, mean, grid, rule)
 
 
 def _by_name(values: Mapping[Any, float], names: list[str], missing: float, argument: str) -> Array:

@@ -1,15 +1,17 @@
 """The whole statement of a nonlinear problem."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from .._arrays import first_row
 from .._data.flat import flatten
 from .._data.losses import Absolute, Density, Loss, Poisson, RobustLoss, UserLoss
-from .._data.matrices import to_dense
+from .._data.matrices import is_operator, read_operator, to_dense, whiten_kernel, with_real_rows
 from .._data.observations import Data
 from .._data.sigma import NoiseTerms
 from .._model.calling import Caller
@@ -17,13 +19,12 @@ from .._model.forward import ForwardModel
 from .._model.parameters import ParameterSpace
 from .._typing import Array
 from .objective import Objective
+from .prior import PriorRows
 
 
 @dataclass
 class Problem:
-    """`prior` is the matrix and vector of ||matrix @ m - vector||^2.
-
-    A `loss_scale` of None is still to be estimated from the residuals. A `transform` is applied
+    """A `loss_scale` of None is still to be estimated from the residuals. A `transform` is applied
     to flat data and predictions alike before they are compared.
     """
 
@@ -32,11 +33,13 @@ class Problem:
     space: ParameterSpace
     loss: Loss | None = None
     loss_scale: float | None = 1.0
-    prior: tuple[Any, Array] | None = None
+    prior: PriorRows | None = None
     jac: Callable[..., Any] | None = None
     linear_params: Any = None
     transform: Callable[[Array], Array] | None = None
     held: dict[int, Array] | None = None  # fixed parameters that have a value for each data set
+    jac_sparsity: Any = None
+    jac_error: float = 0.0  # relative, as its check found
 
     def __post_init__(self) -> None:
         noise = self.data.noise
@@ -87,6 +90,10 @@ class Problem:
     def standardise(self, flat: Array) -> Array:
         return self._noise.whiten(flat if self.transform is None else self.transform(flat))
 
+    def standardise_rows(self, matrix: Any) -> Any:
+        """The same, for a matrix in any form."""
+        return whiten_kernel(matrix, self._noise)
+
     def pull_back(self, score: Array) -> Array:
         """The transpose of `standardise`, for one vector."""
         return self._noise.whiten_adjoint(score, self.model.size)
@@ -94,7 +101,7 @@ class Problem:
     def penalty(self, params: Array) -> Array | float:
         if self.prior is None:
             return 0.0
-        return np.sum((self.prior[0] @ params - self.prior[1][:, None]) ** 2, axis=0)
+        return np.sum(self.prior.residual(params) ** 2, axis=0)
 
     def params_of(self, theta: Array, sets: Array | None) -> Array:
         held = self.held and {index: values[sets] for index, values in self.held.items()}
@@ -110,41 +117,54 @@ class Problem:
         return self.model.vectorized
 
     def _with_prior(self, values: Array, params: Array) -> Array:
-        return values if self.prior is None else np.hstack([values, (self.prior[0] @ params).T])
+        return (
+            values
+            if self.prior is None
+            else np.hstack([values, (self.prior.matrix @ self.prior.view(params)).T])
+        )
 
     def _jacobian(self, theta: Array, sets: Array | None = None) -> Array:
         params = self.params_of(theta, sets)
         return self._finish_jacobian(self._given_columns(self.data.X, params), params)
 
+    def call_jac(self, X: Array, params: Array) -> Any:
+        """With a real row for each flat value, in the form that the user gave it."""
+        assert self.jac is not None
+        convention, shape = self.model.convention, self.model.shape
+        try:
+            output = Caller(self.jac, X, convention)(params)
+        except IndexError:
+            # Like the model, it may say x or X[:, 0].
+            output = Caller(self.jac, X, replace(convention, x_form="table"))(params)
+        dense = not (sparse.issparse(output) or is_operator(output))
+        output = (
+            np.asarray(output, complex if convention.is_complex else float) if dense else output
+        )
+        flat, expected = (math.prod(shape), len(params)), (*shape, len(params))
+        if output.shape not in (flat, expected) and (*output.shape, 1) != expected:
+            raise ValueError(
+                f"jac returned shape {output.shape} where {expected} was expected: a row for "
+                "each datum and a column for each parameter, fixed ones too."
+            )
+        matrix = output.reshape(flat) if dense else output
+        if convention.is_complex:
+            return with_real_rows(matrix)
+        if is_operator(matrix):
+            return read_operator("jac", matrix, test=False)
+        return matrix if dense else sparse.csr_array(matrix, dtype=float, copy=True)
+
     def _given_columns(self, X: Array, params: Array) -> Array:
         """The user's Jacobian, of shape (n_params, n_problems, size)."""
-        assert self.jac is not None
-        model = self.model
-        call, expected = (
-            Caller(self.jac, X, model.convention),
-            (*model.shape, len(params)),
-        )
-        columns = np.empty((len(params), params.shape[1], model.size))
-        for index, point in enumerate(params.T):
-            try:
-                output = call(point)
-            except IndexError:
-                # Like the model, it may say x or X[:, 0].
-                output = Caller(self.jac, X, replace(model.convention, x_form="table"))(point)
-            matrix = np.asarray(output, complex if model.convention.is_complex else float)
-            if matrix.shape != expected and (matrix.shape + (1,)) != expected:
-                raise ValueError(
-                    f"jac returned shape {matrix.shape} where {expected} was expected: a row for "
-                    "each datum and a column for each parameter, fixed ones too."
-                )
-            columns[:, index] = flatten(np.moveaxis(matrix.reshape(expected), -1, 0), 1)
-        return columns
+        remedy = "NewtonInverter keeps a sparse or operator jac as it is."
+        return np.stack([to_dense(self.call_jac(X, point), remedy).T for point in params.T], axis=1)
 
     def _finish_jacobian(self, columns: Array, params: Array) -> Array:
         columns, space = self._noise.whiten(columns), self.space
         if self.prior is not None:
-            rows = to_dense(self.prior[0]).T[:, None]
-            columns = np.concatenate([columns, np.repeat(rows, params.shape[1], axis=1)], axis=2)
+            rows = (
+                to_dense(self.prior.matrix).T[:, None] * self.prior.view_slopes(params)[:, :, None]
+            )
+            columns = np.concatenate([columns, rows], axis=2)
         return space.gather(columns, params)
 
     def objective(
@@ -174,7 +194,7 @@ class Problem:
         if factor is not None:
             target = target * factor
         if self.prior is not None:
-            vector = self.prior[1]
+            vector = self.prior.vector
             target = np.hstack([target, np.broadcast_to(vector, (len(target), len(vector)))])
             if factor is not None:
                 factor = np.hstack([factor, np.ones((len(factor), len(vector)))])
@@ -193,6 +213,7 @@ class Problem:
             scale=np.array([[0.0 if isinstance(self.loss, Absolute) else self.loss_scale or 0.0]]),
             sets=np.arange(len(target)) if self.held else None,
             jacobian=None if self.jac is None else self._jacobian,
+            jac_error=self.jac_error,
             batches=self._batches,
         )
 
@@ -210,4 +231,5 @@ class Problem:
         raise ValueError(
             f"{what} at the start, {self.space.describe(self.space.start)}. "
             "Pass a p0 at which it is finite, and bounds that keep it so."
+            + f" {self.model.describe_failures()}".rstrip()
         )

@@ -10,6 +10,7 @@ from .._arguments import check_number, check_option
 from .._data.losses import RobustLoss, read_loss
 from .._data.observations import Data, read_data
 from .._data.tables import column_names, omits_nan, take_columns
+from .._model.bounds import mask_of_names
 from .._model.by_name import is_from_lmfit, labelled, with_lmfit_constraints
 from .._model.calling import Convention, find_convention
 from .._model.forward import ForwardModel
@@ -23,7 +24,7 @@ from .._model.signature import (
 )
 from .._typing import Array
 from .._warnings import silenced, warn
-from .prior import GaussianPrior
+from .prior import GaussianPrior, PriorRows
 from .problem import Problem
 
 
@@ -46,6 +47,8 @@ class Statement:
     n_jobs: int | None = None
     tied: Any = None
     nan_policy: str = "raise"
+    jac_sparsity: Any = None
+    chosen_alpha: float | None = None
 
     @classmethod
     def of(cls, estimator: Any, function: Callable[..., Any], **settings: Any) -> Self:
@@ -108,13 +111,19 @@ class Statement:
         return self.p0(X, y)
 
     def _space(self, signature: Signature, p0: Any) -> ParameterSpace:
+        log_params = self.log_params
+        if getattr(self.prior, "log", False) and isinstance(self.prior, GaussianPrior):
+            logged = self.prior._rows(signature.names).logged
+            log_params = np.flatnonzero(
+                logged | mask_of_names(log_params, signature.names, "log_params")
+            )
         return read_parameters(
             signature.names,
             signature.defaults,
             p0,
             self.bounds,
             self.fixed,
-            self.log_params,
+            log_params,
             self.tied,
             getattr(self.function, "_limits", None),
         )
@@ -140,7 +149,12 @@ class Statement:
         return replace(self, p0=given[0], bounds=given[1], fixed=given[2])
 
     def read_model(
-        self, X: Array, shape: tuple[int, ...] | None, p0: Any, columns: Sequence[str] = ()
+        self,
+        X: Array,
+        shape: tuple[int, ...] | None,
+        p0: Any,
+        columns: Sequence[str] = (),
+        outputs: list[Array] | None = None,
     ) -> tuple[Convention, ParameterSpace]:
         check_option("vectorized", self.vectorized, ("auto", True, False))
         plain = self.by_name(p0)
@@ -154,11 +168,13 @@ class Statement:
             self._integers,
             count_of_parameters(p0, sizing) is None,
             columns,
+            outputs,
         )
 
     def problem(self, data: Data) -> Problem:
+        outputs: list[Array] = []
         convention, space = self.read_model(
-            data.X, data.y.shape, self.start_for(data), data.columns
+            data.X, data.y.shape, self.start_for(data), data.columns, outputs
         )
         if convention.is_complex != (data.y.dtype.kind == "c"):
             raise ValueError(
@@ -168,7 +184,10 @@ class Statement:
                 else "Complex data not supported for a model that returns real values. Return "
                 "complex values, or fit y.real or abs(y)."
             )
-        return self.assemble(data, convention, space)
+        problem = self.assemble(data, convention, space)
+        for output in outputs:
+            problem.model.remember(space.start, output)
+        return problem
 
     def assemble(self, data: Data, convention: Convention, space: ParameterSpace) -> Problem:
         width = data.y.size // len(data.y) if data.has_whole_rows else 1
@@ -181,13 +200,21 @@ class Statement:
             raise ValueError(f"jac must be a function like the model, or None; got {self.jac!r}.")
         model = ForwardModel(self.function, data.X, convention, self.vectorized, self.n_jobs)
         return Problem(
-            data, model, space, loss, scale, self._prior_rows(space), self.jac, self.linear_params
+            data,
+            model,
+            space,
+            loss,
+            scale,
+            self._prior_rows(space),
+            self.jac,
+            self.linear_params,
+            jac_sparsity=self.jac_sparsity,
         )
 
-    def _prior_rows(self, space: ParameterSpace) -> tuple[Array, Array] | None:
+    def _prior_rows(self, space: ParameterSpace) -> PriorRows | None:
         if self.prior is None:
             return None
         if not isinstance(self.prior, GaussianPrior):
             raise ValueError(f"prior must be a skinv.GaussianPrior or None; got {self.prior!r}.")
-        rows = self.prior._rows(space.names)
-        return rows if len(rows[1]) else None
+        rows = self.prior._rows(space.names, self.chosen_alpha)
+        return rows if len(rows.vector) else None

@@ -88,7 +88,7 @@ class ConvexRegressor(LinearRegressor):
         return replace(choice, notices=quadratic.notices + choice.notices)
 
     def _solve(self, problem: LinearProblem, progress: Progress) -> Iterator[LinearFit]:
-        normal = NormalEquations(problem)
+        normal = NormalEquations(problem.operator)
         tol = self.tol or (1e-3 if normal.gram is None else 1e-6)
         for target in problem.targets.T:
             solver = self._solver(problem, normal, target)

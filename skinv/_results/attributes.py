@@ -76,6 +76,7 @@ def stated_attributes(problem: Problem) -> dict[str, Any]:
     return {
         "n_features_in_": problem.data.X.shape[1],
         "n_evaluations_": problem.model.n_evaluations,
+        "n_failures_": problem.model.n_failures,
         "vectorized_": problem.model.vectorized,
         "_data_state": problem.data.to_state(),
         "_convention_state": dict(vars(problem.model.convention)),
@@ -111,15 +112,25 @@ def describe_fit(result: NonlinearFit) -> tuple[dict[str, Any], list[Notice]]:
         notices.insert(0, Notice(message, ConvergenceWarning if blames_start else FitWarning))
     if isinstance(problem.loss, Density):
         notices += density_notices(problem, fitted["params_"])
-    converged = not any(notice.category is ConvergenceWarning for notice in notices)
-    messages = [STOP_MESSAGES[Status.CONVERGED]] * converged + [n.message for n in notices]
+    if problem.jac_error:
+        message = (
+            f"jac is off by {problem.jac_error:.1%} against finite differences. The fit used it, "
+            "so the result and its errors are approximate."
+        )
+        notices.append(Notice(message))
+    failures = problem.model.describe_failures()
+    if failures and status and notices:
+        notices[0], failures = notices[0]._replace(message=f"{notices[0].message} {failures}"), ""
+    converged = not status and not any(notice.category is ConvergenceWarning for notice in notices)
+    messages = [STOP_MESSAGES[Status(status)]] * (converged or status == Status.STOPPED)
+    messages += [n.message for n in notices] + [failures] * bool(failures)
     if fitted["at_bound_"].any():
         names = list_names(space.names, fitted["at_bound_"])
         messages.append(f"On a bound: {names}. Use conf_int(method='profile') there.")
     fitted.update(
         stated_attributes(problem),
         converged_=converged,
-        trusted_=not notices,
+        trusted_=converged and not notices,
         message_=" ".join(messages),
         _noise_known=problem.noise_is_known,
         _n_used=len(problem.data.values),

@@ -55,6 +55,10 @@ def _curve_variance(fit: StoredFit, problem: Problem) -> Array:
 def wald_band(
     fit: StoredFit, table: Array, confidence_level: float, kind: str, sigma: Any
 ) -> Array:
+    if fit.state.covariance_ is None:
+        raise ValueError(
+            "This fit did not compute its covariance, so it has no bands. Use BootstrapCI."
+        )
     critical, model = fit.critical(confidence_level), fit.model_at(table)
     predicted = model.predict(fit.state.params_)
     with np.errstate(all="ignore"):

@@ -115,6 +115,11 @@ def compare(fits: Mapping[str, Any]) -> Comparison:
                 f"({len(reference.data.values)} and {len(fit.data.values)} values), so their "
                 "likelihoods cannot be compared. Fit both to the same rows of the same y."
             )
+        if not np.isfinite(fit.likelihood.deviance):
+            warn(
+                f"{name!r} has no AIC or BIC: it, or one of its groups, failed or leaves no "
+                "residual to estimate the noise from. Drop such groups, or pass sigma."
+            )
         if not fit.converged:
             warn(f"{name!r} did not converge, so it may fit better than the comparison says.")
     names = sorted(found, key=lambda name: -found[name].dof)

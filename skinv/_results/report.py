@@ -16,7 +16,7 @@ from .likelihood import likelihood_of
 from .stored_fit import StoredFit
 
 _STRONG_CORRELATION = 0.9
-_MOST_LISTED = 10
+_MOST_LISTED, _MOST_ROWS = 10, 200
 
 STOP_MESSAGES = {
     Status.CONVERGED: "Converged.",
@@ -35,6 +35,7 @@ STOP_MESSAGES = {
         "MultiStartInverter."
     ),
     Status.BAD_START: "Not converged: the model or the data are not finite at the start.",
+    Status.STOPPED: "Stopped by the callback. The result is the best point seen so far.",
     Status.INTERRUPTED: "Not converged: interrupted. The result is the best point seen so far.",
 }
 _OTHER_START = (
@@ -80,7 +81,7 @@ def stop_notices(
     status: int, names: list[str], undetermined: Array, no_freedom: bool
 ) -> list[Notice]:
     notices: list[Notice] = []
-    if status != Status.CONVERGED:
+    if status not in (Status.CONVERGED, Status.STOPPED):
         message = STOP_MESSAGES[Status(status)]
         if status == Status.UNRESPONSIVE and undetermined.any():
             message = message.replace("its parameters", list_names(names, undetermined))
@@ -138,8 +139,12 @@ def _goodness(stored: StoredFit) -> list[str]:
     dof, misfit = fit.dof_, fit.misfit_
     squared = loss == "squared"
     label = "chi-square" if squared else f"misfit ({getattr(loss, '__name__', loss)})"
+    if np.isnan(dof):
+        return [f"{label} {misfit:.6g}"]
     line = f"{label} {misfit:.6g} on {dof:.6g} degrees of freedom"
     lines = [line + (f", reduced {misfit / dof:.4g}" if dof > 0 else "")]
+    if isinstance(rule := getattr(stored.statement.prior, "alpha", None), str):
+        lines.append(f"alpha {fit.alpha_:.6g}, chosen by the rule {rule!r}")
     likelihood = likelihood_of(stored)
     lines.append(f"AIC {likelihood.aic:.6g}, BIC {likelihood.bic:.6g}")
     if not fit._noise_known:
@@ -208,7 +213,8 @@ def summarise(stored: StoredFit) -> Summary:
         f"{fit.n_iter_} iterations",
         fit.message_,
         "",
-        *parameter_table(names, fit.params_, fit.stderr_, fit.conf_int(), tags),
+        *parameter_table(names[:_MOST_ROWS], fit.params_, fit.stderr_, fit.conf_int(), tags),
+        *[f"... and {len(names) - _MOST_ROWS} more"] * (len(names) > _MOST_ROWS),
         *_derived(fit),
         "",
         *_goodness(stored),

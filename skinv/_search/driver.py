@@ -14,6 +14,7 @@ from .._newton.fitting import fit
 from .._newton.single import NonlinearFit, read_settings
 from .._newton.solution import Solution, Status
 from .._newton.uncertainty import Uncertainty
+from .._newton.watch import follow
 from .._nonlinear.problem import Problem
 from .._progress import Progress
 from .._typing import Array
@@ -53,6 +54,7 @@ def run_search(
             f"{type(estimator).__name__} needs finite bounds on what it searches, but has none for "
             f"{names}. Pass bounds (above zero for log_params), or use fixed or linear_params."
         )
+    follow(progress, problem)
     start = None if estimator.p0 is None else problem.start
     landscape = Landscape(problem.objective(), problem.start, linear, progress, start)
     landscape.interrupted = lambda: model.interrupted
@@ -85,7 +87,7 @@ def run_search(
         model.interrupted, solution = True, result.solution
         solution.status[0] = Status.INTERRUPTED
         misfit = solution.cost - problem.penalty(result.problem.space.to_params(solution.theta))
-        result.errors = Uncertainty.unknown(len(solution.theta), misfit, len(problem.data.values))
+        result.errors = Uncertainty.unknown(result.problem, misfit)
     finally:
         model.absorbs_interrupts = False
     return result

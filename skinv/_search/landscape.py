@@ -132,7 +132,7 @@ class Landscape:
 
     def count_iteration(self) -> None:
         self.best.n_iter += 1
-        self.progress.advance(objective=self.best.cost[0])
+        self.progress.step(self.whole, self.best.theta.copy(), self.best.cost[0])
 
     def give_up(self) -> None:
         self.best.status[0] = Status.MAX_ITER

@@ -8,7 +8,7 @@ from .._data.losses import Absolute
 from .._newton.engine import Settings
 from .._newton.fitting import fit
 from .._newton.solution import Solution
-from .._newton.uncertainty import Uncertainty
+from .._newton.uncertainty import Uncertainty, assess
 from .._nonlinear.objective import Objective
 from .._nonlinear.problem import Problem
 from .._progress import Progress
@@ -16,11 +16,12 @@ from .._starts.local import fit_locally
 from .._typing import Array
 from .driver import open_sides
 from .landscape import Landscape
+from .mixture import Mixture
 from .multistart import find_minima
 
 _N_STARTS = 48
-# A mode this much higher in energy holds about a thousandth of the probability.
-_NEGLIGIBLE_MODE = 14.0
+# A mode this much higher in energy matters only if it is very much wider.
+_NEGLIGIBLE_MODE, _MOST_MODES = 25.0, 16
 _TINY = 1e-300
 
 
@@ -77,21 +78,39 @@ def first_shape(objective: Objective, theta: Array, errors: Uncertainty) -> Arra
     return np.diag(np.where(stderr < width, np.maximum(stderr, 1e-15 * size), fallback))
 
 
+def around_modes(
+    problem: Problem, energy: Callable[[Array], Array], modes: Array, errors: Uncertainty
+) -> Mixture:
+    """Laplace's approximation at each minimum that may matter. `errors` are those of the first."""
+    objective, levels = problem.objective(), energy(modes)
+    chosen = np.flatnonzero(levels <= levels[0] + _NEGLIGIBLE_MODE)[:_MOST_MODES]
+    roots = [first_shape(objective, modes[:, :1], errors)]
+    for theta in modes.T[chosen[1:], :, None]:
+        found = assess(
+            objective, Solution.at(theta, objective.energy(theta)), problem.noise_is_known
+        )
+        roots.append(first_shape(objective, theta, found))
+    masses = np.linalg.slogdet(roots)[1] - levels[chosen] / 2
+    shares = np.exp(masses - masses.max())
+    shares = shares / shares.sum() + 0.02
+    return Mixture(shares / shares.sum(), modes.T[chosen], np.array(roots))
+
+
 def scatter_chains(
-    energy: Callable[[Array], Array],
-    modes: Array,
-    shape: Array,
-    n_chains: int,
-    rng: np.random.Generator,
+    energy: Callable[[Array], Array], modes: Mixture, n_chains: int, rng: np.random.Generator
 ) -> Array:
-    """Starts around every mode that matters, wider than the posterior, so that R-hat can tell."""
-    levels = energy(modes)
-    modes = modes[:, levels <= levels[0] + _NEGLIGIBLE_MODE]
-    centres = modes[:, np.arange(n_chains) % modes.shape[1]]
-    theta, waiting = centres.copy(), np.ones(n_chains, dtype=bool)
+    """Starts around every mode, wider than the posterior, so that R-hat can tell."""
+    own = np.arange(n_chains) % len(modes.shares)
+    centres = modes.centres[own].T
+    theta, waiting, ceiling = (
+        centres.copy(),
+        np.ones(n_chains, dtype=bool),
+        energy(centres[:, :1])[0] + 30 * len(centres),
+    )
     for attempt in range(20):
-        trial = centres + 2 * 0.7**attempt * shape @ rng.standard_normal(centres.shape)
-        placed = waiting & (energy(trial) < levels[0] + 30 * len(theta))
+        moves = np.einsum("cij,jc->ic", modes.roots[own], rng.standard_normal(centres.shape))
+        trial = centres + (1 + 2 / np.sqrt(len(centres) + 3)) * 0.7**attempt * moves
+        placed = waiting & (energy(trial) < ceiling)
         theta[:, placed], waiting = trial[:, placed], waiting & ~placed
         if not waiting.any():
             break

@@ -1,6 +1,7 @@
 """Golub-Kahan bidiagonalisation, and the small problem that it leaves."""
 
 import math
+import weakref
 from collections.abc import Iterator
 from typing import Any
 
@@ -37,7 +38,8 @@ class Bidiagonal:
         self.right = np.empty((room * (for_models or self._on_right), columns))
         self.entries: list[float] = []
         self.exhausted = False
-        self._steps = self._run(self.entries)
+        # Through a proxy, or the cycle would keep the vectors alive until the next collection.
+        self._steps = Bidiagonal._run(weakref.proxy(self), self.entries)
         next(self._steps, None)
 
     @property

@@ -19,6 +19,12 @@ _MOST_REGRET = 10.0
 _FITTED_SHARE = 0.25
 
 
+PRIOR_ALONE_FITS = (
+    "The discrepancy principle has no root: the prior model alone fits the data within sigma, and "
+    "is returned. sigma may be too large."
+)
+
+
 class NoAnswerError(Exception):
     """A rule has no answer for these data."""
 
@@ -170,29 +176,32 @@ class Chooser:
             lambda near: -smooth.curvature(near), alphas, peaks[curve[peaks].argmax()]
         )
 
-    def _by_discrepancy(self, factor: float | None) -> float:
-        alphas, target = self.candidates(below=1e-8, above=1e8), self.target(factor)
+    def alpha_for_misfit(self, target: float) -> tuple[float | None, bool]:
+        """The largest alpha that meets it, if any does; and whether all do."""
+        alphas = self.candidates(below=1e-8, above=1e8)
         met = self.spectrum.residual(alphas, self.damping) <= target
         if not met.any():
-            raise NoAnswerError(
-                "The discrepancy principle has no root: no model fits the data as closely as "
-                "sigma asks, so sigma may be too small"
-            )
-        if met.all() and not self.truncate:
-            self.notices.append(
-                Notice(
-                    "The discrepancy principle has no root: the prior model alone fits the data "
-                    "within sigma, and is returned. sigma may be too large."
-                )
-            )
+            return None, False
         last = int(np.flatnonzero(met)[-1])
         if self.truncate or met.all():
-            return float(alphas[last])
+            return float(alphas[last]), not self.truncate
 
         def excess(log_alpha: float) -> float:
             return float(self.spectrum.residual(np.exp([log_alpha]))[0] - target)
 
-        return float(np.exp(brentq(excess, *(np.log(alphas[last : last + 2]) + [-1e-9, 1e-9]))))
+        return float(
+            np.exp(brentq(excess, *(np.log(alphas[last : last + 2]) + [-1e-9, 1e-9])))
+        ), False
+
+    def _by_discrepancy(self, factor: float | None) -> float:
+        alpha, always = self.alpha_for_misfit(self.target(factor))
+        if alpha is None:
+            raise NoAnswerError(
+                "The discrepancy principle has no root: no model fits the data as closely as "
+                "sigma asks, so sigma may be too small"
+            )
+        self.notices += [Notice(PRIOR_ALONE_FITS)] * always
+        return alpha
 
     def choose(self, rule: str, factor: float | None = None) -> Choice:
         spectrum = self.spectrum

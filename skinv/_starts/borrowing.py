@@ -6,16 +6,17 @@ import numpy as np
 
 from .._model.parameters import Origin
 from .._newton.fitting import fit
-from .._newton.verdict import constant_misfit
+from .._newton.verdict import constant_misfit, stands_out
 from .._nonlinear.objective import Objective
 from .._nonlinear.problem import Problem
+from .._parallel import split
 from .._typing import Array
 from .batch import FROM_CANDIDATE, MOST_IDLE_ROUNDS, MOST_ROUNDS, PLAIN, BatchSearch
 from .finishing import conventional_twins, made_feasible
 from .screening import Screen, find_linear_at
 from .surrogate import in_natural_units
 
-_BORROWED = 12
+_BORROWED, _SEARCHED_AT_A_TIME = 12, 4
 # The parameters that the search of a single fit finds for these sets, as columns.
 SearchAlone = Callable[[Array], Array]
 
@@ -81,7 +82,17 @@ class BorrowingSearch(BatchSearch):
             replaced[rows[better]], sound[rows[better]] = True, ~runs.degenerate[better]
             idle = 0 if gained.mean() > 0.01 else idle + 1
             rows = self._in_doubt(rows, theta[:, rows], sound[rows], False)
-        if (rows := np.flatnonzero(replaced)).size:
+        # A false minimum may leave no pattern. The worst sets get a search while that helps any.
+        share = np.nan_to_num(cost / constant_misfit(self.problem, objective), posinf=0)
+        suspects = np.flatnonzero(stands_out(cost, objective.n_used - len(theta)) | (share > 0.4))
+        suspects = np.intersect1d(suspects, everything)
+        suspects = suspects[np.argsort(-cost[suspects] / objective.n_used[suspects])]
+        for rows in (suspects[part] for part in split(len(suspects), _SEARCHED_AT_A_TIME)):
+            found = space.to_theta(alone(rows))
+            if not (better := objective.take(rows).energy(found) < 0.97 * cost[rows]).any():
+                break
+            theta[:, rows[better]], cost[rows[better]] = found[:, better], 0.0
+        if (rows := np.flatnonzero(replaced & (cost > 0))).size:
             theta[:, rows] = self._plainest(rows, theta[:, rows], linear, X)
             self._prefer_plain(plain, rows, theta, cost)
         return theta, linear

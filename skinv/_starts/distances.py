@@ -9,6 +9,7 @@ from .._newton.checks import check_jacobian
 from .._newton.engine import Settings
 from .._newton.fitting import fit
 from .._newton.single import NonlinearFit
+from .._newton.watch import follow
 from .._nonlinear.errors_in_variables import DistanceProblem
 from .._nonlinear.problem import Problem
 from .._progress import Progress
@@ -37,7 +38,8 @@ def minimise_distances(problem: Problem, settings: Settings, progress: Progress)
     problem.check_points_are_separate()
     start = _first_guess(problem, settings)
     if problem.jac is not None and len(start):
-        check_jacobian(problem, start)
+        problem.jac_error = check_jacobian(problem, start)
+    follow(progress, problem)
     solution = fit(problem.objective(), start, replace(settings, progress=progress))
     if solution.cost[0] == np.inf:
         raise ValueError(

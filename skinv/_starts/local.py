@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._model.failures import raised_by_model
 from .._model.parameters import Origin
 from .._newton.engine import Settings, minimise
 from .._newton.fitting import Method, fit
@@ -126,13 +125,9 @@ def _improve(
 
 
 def _from_plain_start(problem: Problem, descent: Callable[[Problem], NonlinearFit]) -> NonlinearFit:
-    """The user did not choose this start, so a model that fails from there is no error yet."""
+    """The user did not choose this start, so a model that fails there is no error yet."""
     if problem.jac is None or problem.objective().energy(problem.start)[0] < np.inf:
-        try:
-            return descent(problem)
-        except Exception as error:
-            if not raised_by_model(error):
-                raise
+        return descent(problem)
     return NonlinearFit(problem, Solution.at(problem.start, np.full(1, np.inf), Status.BAD_START))
 
 
@@ -149,8 +144,7 @@ def fit_locally(
     problem: Problem, settings: Settings, progress: Progress, method: Method = minimise
 ) -> NonlinearFit:
     """First from the plain start, whose result stays unless a search finds a better one."""
-    if progress.verbose:
-        settings = replace(settings, progress=progress)
+    settings = replace(settings, progress=progress)
     space, descent = problem.space, partial(descend, settings=settings, method=method)
     if space.origin is None or (len(space.free) > MOST_SEARCHED and not has_peaks(problem)):
         result = descent(problem)
@@ -167,7 +161,6 @@ def fit_locally(
             result = _improve(result, problem, open_, descent)
     if result.solution.cost[0] == np.inf:
         problem.check_start()
-        return descent(problem)  # It raises what the model raised.
     if space.origin is not None and hasattr(problem.model.function, "_conventional"):
         theta = space.to_theta(result.problem.space.to_params(result.solution.theta))
         twin = conventional_twins(problem, problem.objective(), theta)

@@ -2,12 +2,15 @@
 
 import math
 from collections.abc import Sequence
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from .._arguments import check_count, check_fits_in_memory, check_option
+from .._arrays import as_finite
+from .._typing import Array
 
 
 def read_shape(shape: Any) -> tuple[int, ...]:
@@ -16,8 +19,58 @@ def read_shape(shape: Any) -> tuple[int, ...]:
     return lengths
 
 
+def read_spacing(spacing: Any, lengths: tuple[int, ...]) -> list[Array]:
+    """The positions of the cells along each axis."""
+    per_axis = isinstance(spacing, list | tuple) or np.ndim(spacing) > 0
+    if not per_axis or (len(lengths) == 1 and len(spacing) != 1):
+        spacing = [spacing] * len(lengths)
+    if len(spacing) != len(lengths):
+        raise ValueError(
+            f"spacing has {len(spacing)} entries for a model of shape {lengths}. Give a step, or "
+            "the cells' positions, for each axis."
+        )
+    positions = []
+    for axis, (given, length) in enumerate(zip(spacing, lengths)):
+        values = as_finite("spacing", 1.0 if given is None else given)
+        values = values * np.arange(length) if not values.ndim else values
+        steps = np.diff(values) if values.ndim == 1 else values
+        if values.shape != (length,) or not ((steps > 0).all() or (steps < 0).all()):
+            raise ValueError(
+                f"spacing for axis {axis} must be a step other than zero, or {length} positions "
+                f"that rise or fall; got shape {values.shape}."
+            )
+        positions.append(values)
+    return positions
+
+
+def along_axis(positions: Array, order: int) -> tuple[sparse.csr_array, Array]:
+    """Derivatives, weighted by the lengths that they stand for; and the cells' sizes."""
+    matrix, places = sparse.csr_array(sparse.identity(len(positions))), positions
+    gaps = np.abs(np.diff(positions)) if len(positions) > 1 else np.ones(1)
+    sizes = (np.r_[gaps[0], gaps] + np.r_[gaps, gaps[-1]])[: len(positions)] / 2
+    unit = sizes.mean()
+    for _ in range(order):
+        gaps = np.abs(np.diff(places))
+        matrix = (matrix[1:] - matrix[:-1]).multiply(1 / gaps[:, None]).tocsr()
+        places = (places[1:] + places[:-1]) / 2
+    weights = np.sqrt((gaps if order else sizes) / unit)[: matrix.shape[0]]
+    return sparse.csr_array(matrix.multiply(weights[:, None])), sizes / unit
+
+
+def _uneven(lengths: tuple[int, ...], order: int, spacing: Any) -> sparse.csr_array:
+    axes = [along_axis(positions, order) for positions in read_spacing(spacing, lengths)]
+    across = [sparse.diags(np.sqrt(sizes)) for _, sizes in axes]
+    blocks = [
+        reduce(
+            partial(sparse.kron, format="csr"), [*across[:axis], axes[axis][0], *across[axis + 1 :]]
+        )
+        for axis in range(len(lengths) if order else 1)
+    ]
+    return sparse.csr_array(sparse.vstack(blocks), dtype=float)
+
+
 def difference(
-    shape: int | Sequence[int], order: int = 1, *, boundary: str = "open"
+    shape: int | Sequence[int], order: int = 1, *, boundary: str = "open", spacing: Any = None
 ) -> sparse.csr_array:
     """Differences between neighbours along each axis of a model, stacked.
 
@@ -31,7 +84,9 @@ def difference(
         How many times to take differences. Order 0 gives the identity.
     boundary : {"open", "periodic"}, default="open"
         Whether differences stop at the edges or wrap round.
-
+    spacing : float or sequence, optional
+        For each axis a step, or the cells' positions. Differences then become derivatives, weighted
+        so that their sum of squares is an integral, in units of the mean cell.
     Returns
     -------
     scipy.sparse.csr_array
@@ -47,6 +102,10 @@ def difference(
     check_option("boundary", boundary, ("open", "periodic"))
     entries = (math.prod(lengths), len(lengths) * (order + 1))
     check_fits_in_memory("The differences' entries", entries, "Use a coarser grid.")
+    if spacing is not None:
+        if boundary == "periodic":
+            raise ValueError("spacing takes no periodic boundary.")
+        return _uneven(lengths, order, spacing)
     if order == 0:
         return sparse.csr_array(sparse.identity(int(np.prod(lengths))))
     blocks = []

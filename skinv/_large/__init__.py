@@ -1,0 +1,1 @@
+"""Nonlinear problems with many unknowns: sparse and operator Jacobians, and choosing alpha."""
