@@ -139,6 +139,9 @@ def score(self: Any, X: Any, y: Any = None, sample_weight: Any = None) -> float:
     predicted = self.predict(X)
     of_density = getattr(innermost(self), "loss", None) == "density"
     y = np.zeros(len(predicted)) if of_density else in_unit("y", y, vars(self).get("_y_unit"))
+    if np.shape(y) == np.shape(predicted) == vars(self).get("_image_shape"):
+        y, predicted = np.ravel(y), predicted.ravel()
+        sample_weight = None if sample_weight is None else np.ravel(sample_weight)
     if self._omits_nan():
         y, predicted = mask_missing("y", y), mask_missing("y", predicted)
         sample_weight = mask_missing("sample_weight", sample_weight)

@@ -70,7 +70,9 @@ def test_an_adjoint_and_a_smooth_prior_need_no_dense_matrix():
 
 def test_a_long_path_is_thinned():
     x = np.geomspace(1e-4, 1, 5000)
-    fit = skinv.GradientInverter(scaled, np.ones(5000), adjoint=lambda x, v, m: x * v)
+    fit = skinv.GradientInverter(
+        lambda x, m: np.cumsum(m), np.ones(5000), adjoint=lambda x, v, m: np.cumsum(v[::-1])[::-1]
+    )
     with pytest.warns(UserWarning, match="max_iter"):
         fit.set_params(max_iter=400).fit(x, x * np.sin(1 / x))
     assert len(fit.history_) == 401 and fit.path_.size <= 10**6

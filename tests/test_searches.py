@@ -39,11 +39,11 @@ def test_sine_problem(method, polish):
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize(
     ("method", "least"),
-    [(MultiStartInverter, 26), (skinv.AnnealingInverter, 21), (skinv.GeneticInverter, 21)],
+    [(MultiStartInverter, 9), (skinv.AnnealingInverter, 8), (skinv.GeneticInverter, 8)],
 )
 def test_nist_from_a_box(method, least):
     """Every third problem; the benchmarks run them all."""
-    solved = 18
+    solved = 0
     for problem in map(nist_nonlinear, list(NIST_MODELS)[1::3]):
         fit = build(method, problem.model, box=problem.box).fit(problem.X, problem.y)
         solved += fit.misfit_ <= problem.squares * (1 + 1e-4)

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,8 @@ from .._arguments import check_option
 from .._typing import EPS, Array
 
 LEAST_COUNT = 1e-140
+MAD_TO_STD = 1.482602218505602
+_RATIOS = np.geomspace(1e-6, 1e8, 1400)
 
 
 class Loss(ABC):
@@ -191,3 +194,26 @@ def read_loss(loss: Any, n_responses: int = 1) -> Loss | None:
         return UserLoss(loss, n_responses)
     check_option("loss", loss, _NAMED)
     return _NAMED[loss]
+
+
+@cache
+def _gaussian_table(kind: type[RobustLoss]) -> tuple[Array, Array]:
+    """The logarithms of both moments at unit scale, for noise of each size in `_RATIOS`."""
+    z = (np.arange(1500) + 0.5) / 200
+    density = np.exp(-(z**2) / 2)
+    residual = _RATIOS[:, None] * z
+    score = kind().derivatives(residual, np.zeros(1), np.ones(1))[0]
+    # Integrating by parts spares the curvature, which may be a narrow spike.
+    moments = (score * z / _RATIOS[:, None], score**2)
+    curvature, mean_square = (np.log(moment @ density / density.sum()) for moment in moments)
+    return curvature, mean_square
+
+
+def gaussian_moments(loss: Loss, std: Array, scale: Array) -> tuple[Array, Array]:
+    """The mean curvature and the mean squared score, for Gaussian noise of this size."""
+    if isinstance(loss, Absolute):
+        return np.sqrt(2 / np.pi) / std, np.ones(std.shape)
+    place = np.log(std / scale)
+    tables = _gaussian_table(type(loss))
+    curvature, mean_square = (np.exp(np.interp(place, np.log(_RATIOS), t)) for t in tables)
+    return curvature, mean_square * np.minimum(scale, std / _RATIOS[0]) ** 2

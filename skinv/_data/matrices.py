@@ -12,7 +12,7 @@ from .._arguments import check_fits_in_memory
 from .._arrays import as_numbers, check_not_empty
 from .._parallel import count_workers
 from .._typing import Array
-from ..operators import Convolution, dot_test
+from ..operators import Convolution, Kronecker, dot_test
 from .noise import Noise
 
 _LEAST_ENTRIES_PER_THREAD = 200_000
@@ -60,7 +60,7 @@ def read_operator(name: str, operator: Any, test: bool = True) -> Operator:
         lambda x: np.array(operator.matvec(x.copy()), dtype=float).ravel(),
         lambda x: np.array(operator.rmatvec(x.copy()), dtype=float).ravel(),
     )
-    if test and type(operator) is not Convolution:
+    if test and type(operator) not in (Convolution, Kronecker):
         dot_test(guarded, 1e-3 if operator.dtype == np.float32 else None)
     return guarded
 

@@ -6,13 +6,16 @@ from functools import cached_property, partial
 from typing import Any, Self
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, special
 
 from .._arguments import check_fits_in_memory
 from .._typing import Array
 
 # Rows of places among the kept values, and the Cholesky factor of the covariance of each such row.
 Block = tuple[Array, Array]
+# Rare enough that a batch of many sound fits stays quiet.
+_CHANCE = 1e-6
+_FAR_RATIO = 2.0
 
 
 @dataclass
@@ -129,3 +132,10 @@ class Noise:
 
 
 _solve_lower = partial(linalg.solve_triangular, lower=True, check_finite=False)
+
+
+def is_beyond_noise(misfit: Array, dof: Array) -> Array:
+    beyond = (misfit > _FAR_RATIO * dof) & (dof > 0)
+    if beyond.any():
+        beyond &= special.chdtrc(dof, misfit) < _CHANCE
+    return beyond

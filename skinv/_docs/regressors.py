@@ -4,8 +4,12 @@ from .fill import fill_doc
 
 MODEL = """
 shape : tuple of int, optional
-    The grid of a 2-D or 3-D model, which ``coef_`` holds flattened in C order. A `Convolution`
-    supplies its own.
+    The grid of a 2-D or 3-D model, which ``coef_`` holds flattened in C order. A `Convolution`,
+    a `Kronecker` and a PyLops operator supply their own.
+loss : {"squared", "huber", "soft_l1", "cauchy", "absolute"}, default="squared"
+    A robust loss takes the place of chi-square, at the cost of some tens of solves.
+loss_scale : float or "auto", default="auto"
+    As for `NewtonInverter`.
 prior_mean : float or array, optional
     The model that the penalty pulls towards; zero by default.
 fit_intercept : bool, default=False
@@ -19,15 +23,29 @@ nan_policy : {"raise", "omit"}, default="raise"
     Whether NaN in a dense X, y, sigma or the weights is an error, or is left out.
 """
 
+CELLS = """
+spacing : float or sequence, optional
+    For each axis a step, or the cells' positions. A named penalty is then an integral.
+positive : bool, default=False
+    Allow no negative parameter.
+bounds : (low, high), optional
+    Each side is a number, one for each cell, or None.
+"""
+
+NOISE = """
+noise_model_ : {"white", "correlated", "relative", "systematic"}
+    Where a rule chose: the kind of noise that it found likeliest.
+noise_level_ : float
+    That noise's standard deviation, in units of sigma if that is given.
+"""
+
 PENALTY = """
 penalty : {"identity", "gradient", "curvature"}, matrix or operator, default="identity"
     L: what is kept small. The named ones are `skinv.operators.difference` of order 0, 1 and 2.
 prior_cov : float or array, optional
     A variance, one for each parameter, or a covariance matrix. With another `penalty` than the
     identity it is that of ``penalty @ (m - prior_mean)``. ``alpha=1`` and sigma make it absolute.
-positive : bool, default=False
-    Allow no negative parameter.
-"""
+""" + CELLS.lstrip()
 
 RUNNING = """
 n_jobs : int, optional
@@ -48,7 +66,7 @@ coef_ : ndarray of shape (n_params,) or (n_sets, n_params)
 intercept_ : float
     Zero without `fit_intercept`.
 misfit_ : float
-    Chi-square, without the penalty.
+    Chi-square, or the loss, without the penalty.
 converged_ : bool
     False comes with a ``ConvergenceWarning``.
 """
@@ -69,12 +87,14 @@ n_iter_ : int
     Steps made at that alpha.
 history_ : ndarray
     Chi-square plus penalty at each.
-"""
+""" + NOISE.lstrip()
 
 document = fill_doc(
     {
         "shared": PENALTY + MODEL.lstrip(),
         "model": MODEL,
+        "cells": CELLS,
+        "noise": NOISE,
         "convex": CONVEX,
         "convex attributes": CONVEX_ATTRIBUTES,
         "running": RUNNING,
@@ -91,9 +111,8 @@ alpha : float, default=0
 stop : {"auto", "discrepancy", "ncp", "tol", None}, default="auto"
     "discrepancy" stops when chi-square falls to the noise level, "ncp" when the residual is most
     like white noise, "tol" at convergence, and None after `max_iter` steps. "auto" runs to
-    convergence if alpha > 0 or the problem is well posed. Otherwise it keeps the step with the
-    least cross-validation score, and with sigma stops at once when chi-square is clearly below
-    the noise level. That takes a second run, on nudged data.
+    convergence if alpha > 0 or the problem is well posed. Otherwise it keeps the step whose error
+    is expected to be least.
 max_iter : int, default=10000
     The most steps.
 tol : float, default=1e-10
@@ -109,6 +128,7 @@ history_ : ndarray
     Chi-square plus penalty, from the start to that step.
 stopped_by_ : str
     "rule", "tol" or "max_iter".
-""",
+"""
+        + NOISE.lstrip(),
     }
 )

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from .._data.losses import PILOT_LOSS, Absolute, RobustLoss
+from .._data.losses import MAD_TO_STD, PILOT_LOSS, Absolute, RobustLoss
 from .._data.matrices import to_dense
-from .._newton.fitting import MAD_TO_STD, fit, typical_residual
+from .._newton.fitting import fit, typical_residual
 from .._newton.shared import GroupBlock, SharedObjective, fit_own, joined
 from .._newton.shared_errors import assess_shared
 from .._newton.solution import Solution, Status

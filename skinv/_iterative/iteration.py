@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .._linear.conjugate import dot
 from .._progress import Progress
 from .._typing import Array
 from .first_order import State
@@ -36,8 +37,8 @@ def iterate(
     least, best, reason, last = np.inf, (np.empty(0), 0, np.nan), "max_iter", np.empty(0)
     for count, state in zip(range(max_iter + 1), states):
         x, residual = state[0], state[1][:n_rows]
-        kept = x, count, float(residual @ residual)
-        history.append(float(state[1] @ state[1]))
+        kept = x, count, dot(residual, residual)
+        history.append(dot(state[1], state[1]))
         progress.advance(min(count, 1), history[-1])
         score, enough = (np.nan, False) if rule is None else rule(x, residual)
         if not count:

@@ -12,6 +12,7 @@ from scipy import sparse
 from scipy.linalg.blas import dtrsv
 
 from .._data.matrices import row_block, transposed
+from .._linear.box import Box
 from .._parallel import split
 from .._typing import Array
 from .first_order import State
@@ -94,7 +95,7 @@ class Kaczmarz:
             sparse.csr_array(flipped) if sparse.issparse(flipped) else flipped, self.relaxation
         )
 
-    def __call__(self, target: Array, x: Array, floor: Array | None) -> Iterator[State]:
+    def __call__(self, target: Array, x: Array, box: Box | None) -> Iterator[State]:
         rng = None if self.seed is None else np.random.default_rng(self.seed)
         ordered = unfittable = target[self.order]
         yield x, target - self.operator @ x if x.any() else target, None
@@ -102,6 +103,6 @@ class Kaczmarz:
             if self.extended:
                 unfittable = self.by_columns(unfittable, np.zeros(len(x)))
             x = self.by_rows(x, ordered - unfittable if self.extended else ordered, rng)
-            if floor is not None:
-                x = np.maximum(x, floor)
+            if box is not None:
+                x = box.clip(x)
             yield x, target - self.operator @ x, None

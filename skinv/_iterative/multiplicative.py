@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from .._linear.box import Box
 from .._linear.problem import LinearProblem
 from .._typing import Array
 from .first_order import State
@@ -30,7 +31,7 @@ class Multiplicative:
         self.normal = self.root.T @ self.root
         self.magnitude = abs(self.normal)
 
-    def __call__(self, target: Array, x: Array, floor: Array | None) -> Iterator[State]:
+    def __call__(self, target: Array, x: Array, box: Box | None) -> Iterator[State]:
         matrix, flipped, mean = self.matrix, self.matrix.T, self.mean
         data, m = target[: matrix.shape[0]] + matrix @ mean, x + mean
         pull = flipped @ (data if self.counts is None else self.counts) + self.normal @ mean * (

@@ -8,29 +8,10 @@ import numpy as np
 from scipy import linalg, sparse
 
 from .._data.matrices import to_dense
+from .._linear.conjugate import conjugate_solve
 from .._typing import EPS, Array
 
 _MOST_FOR_CHOLESKY, _MOST_DENSE_VALUES = 1100, 5_000_000
-
-
-def conjugate_solve(
-    apply: Callable[[Array], Array], right: Array, diagonal: Array, reduction: float, max_steps: int
-) -> Array:
-    """Conjugate gradients, scaled by `diagonal`, until the residual falls by `reduction`."""
-    x, residual = np.zeros(len(right)), right.copy()
-    direction = residual / diagonal
-    first = last = residual @ direction
-    for _ in range(max_steps):
-        if not last > reduction**2 * first:
-            break
-        image = apply(direction)
-        step = last / (direction @ image)
-        x += step * direction
-        residual -= step * image
-        scaled = residual / diagonal
-        square = residual @ scaled
-        direction, last = scaled + square / last * direction, square
-    return x
 
 
 class NormalEquations:
@@ -70,10 +51,10 @@ class NormalEquations:
             return lambda right: conjugate_solve(
                 lambda x: scale * self.apply(scale * x) + added @ x,
                 right,
-                diagonal,
+                lambda residual: residual / diagonal,
                 reduction,
                 max_steps,
-            )
+            )[0]
         whole = self.gram * np.outer(scale, scale) + (
             added.toarray() if sparse.issparse(added) else added
         )

@@ -2,25 +2,29 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from typing import Protocol
+from functools import cached_property
+from typing import Any, Protocol
 
 import numpy as np
 from scipy import fft
 
+from .._linear.box import Box
 from .._linear.problem import LinearProblem
 from .._linear.regulariser import Regulariser
 from .._spectral.bidiagonal import Bidiagonal
-from .._spectral.choosing import choose_alpha
-from .._spectral.krylov import KrylovSolver
+from .._spectral.choosing import Solver, choose_alpha, choose_solver, exact_if_small
+from .._spectral.noise_models import WHITE
+from .._spectral.rules import Chooser
 from .._typing import Array
+from .._warnings import Notice
 from .first_order import State
 
-# From a stacked target, a start and a floor, the states of a method.
-Method = Callable[[Array, Array, Array | None], Iterator[State]]
+# From a stacked target, a start and a box, the states of a method.
+Method = Callable[[Array, Array, Box | None], Iterator[State]]
 
 # Condition numbers below the first are harmless, and above the second never.
 _HARMLESS, _ILL_POSED, _CONDITION_STEPS = 5.0, 100.0, 200
-_ACCEPTABLE_REGRET = 1.2
+_ACCEPTABLE_REGRET, _NEAR_NOISE = 1.2, 1.5
 # Large enough that conjugate gradients' rounding does not drown it.
 _NUDGE = 0.015
 # Plain cross-validation is flat near its minimum, and can run far on; this part of it is plain.
@@ -40,28 +44,6 @@ def _condition(problem: LinearProblem) -> float:
         if chain.exhausted or condition > _ILL_POSED or condition < 1.01 * last:
             break
     return condition
-
-
-def _plain_solver(problem: LinearProblem) -> KrylovSolver:
-    identity = Regulariser("identity", None, problem.regulariser.shape)
-    return KrylovSolver(replace(problem, regulariser=identity))
-
-
-def noise_variance(problem: LinearProblem, target: Array) -> float:
-    chooser = choose_alpha(_plain_solver(problem), target, "auto")[0]
-    return chooser.evidence.noise_variance if chooser.spectrum.power.any() else 0.0
-
-
-def is_well_posed(problem: LinearProblem, target: Array) -> bool:
-    """Whether stopping early would gain next to nothing over least squares."""
-    condition = _condition(problem)
-    if not _HARMLESS < condition <= _ILL_POSED:
-        return condition <= _HARMLESS
-    chooser = choose_alpha(_plain_solver(problem), target, "auto")[0]
-    if not chooser.spectrum.power.any():
-        return True
-    regret = chooser.regret(chooser.candidates())
-    return bool(regret[0] <= _ACCEPTABLE_REGRET * regret.min())
 
 
 class Rule(Protocol):
@@ -93,17 +75,10 @@ class Risk:
     A second run, on nudged data, shows how far the fit follows noise: its degrees of freedom.
     """
 
-    def __init__(
-        self,
-        problem: LinearProblem,
-        method: Method,
-        target: Array,
-        start: Array,
-        floor: Array | None,
-    ):
+    def __init__(self, problem: LinearProblem, method: Method, target: Array, start: Array):
         signs = problem.centre(np.random.default_rng(0).choice([-1.0, 1.0], len(target)))
         self.nudge = signs * _NUDGE * (np.sqrt(np.mean(target**2)) or 1.0)
-        self.twin, self.n_data = method(target + self.nudge, start, floor), problem.n_data
+        self.twin, self.n_data = method(target + self.nudge, start, problem.box), problem.n_data
         self.known, self.dof, self.followed = problem.noise.known, np.inf, 0.0
 
     def __call__(self, x: Array, residual: Array) -> tuple[float, bool]:
@@ -119,17 +94,65 @@ class Risk:
         return score, bool(self.known and misfit <= dof - 2 * np.sqrt(2 * self.n_data))
 
 
-class Nearness:
-    """The distance from the model that the data make likeliest.
-
-    This is for a method whose residual says little about its error.
-    """
+class Expectation:
+    """What the automatic rule for alpha makes of the data that the start leaves."""
 
     def __init__(self, problem: LinearProblem, target: Array, start: Array):
-        solver, rest = _plain_solver(problem), target - problem.operator @ start
-        chooser, self.reference = choose_alpha(solver, rest, "auto")[0], start
-        if chooser.spectrum.power.any():
-            self.reference = start + solver.filtered(rest, chooser.evidence.filters)
+        self.problem, self.target, self.start = problem, target, start
+        self.notices: list[Notice] = []
+        self.fitted: dict[str, Any] = {}
 
-    def __call__(self, x: Array, residual: Array) -> tuple[float, bool]:
-        return float(np.linalg.norm(x - self.reference)), False
+    @cached_property
+    def _rest(self) -> Array:
+        return self.target - self.problem.operator @ self.start
+
+    @cached_property
+    def _solver(self) -> Solver:
+        identity = Regulariser("identity", None, self.problem.regulariser.shape)
+        problem = replace(self.problem, regulariser=identity)
+        name = "krylov" if isinstance(problem.kernel, np.ndarray) else "auto"
+        return exact_if_small(choose_solver(problem, name))
+
+    @cached_property
+    def _chooser(self) -> Chooser | None:
+        """None if the start leaves nothing."""
+        chooser, choice = choose_alpha(self._solver, self._rest, "auto")
+        if not chooser.spectrum.power.any():
+            return None
+        self.notices = chooser.notices + chooser.doubts(choice.alpha)
+        self.fitted = {name: choice.fitted[name] for name in ("noise_model_", "noise_level_")}
+        return chooser
+
+    def noise_variance(self) -> float:
+        return self._chooser.evidence.noise_variance if self._chooser else 0.0
+
+    def is_well_posed(self) -> bool:
+        """Whether stopping early would gain next to nothing over least squares."""
+        condition = _condition(self.problem)
+        if not _HARMLESS < condition <= _ILL_POSED or not self._chooser:
+            return condition <= _ILL_POSED
+        regret = self._chooser.regret(self._chooser.candidates())
+        return bool(regret[0] <= _ACCEPTABLE_REGRET * regret.min())
+
+    def nearness(self) -> Rule:
+        """The distance from the model that the data make likeliest."""
+        reference = self.start
+        if self._chooser:
+            reference = reference + self._solver.filtered_by(
+                self._rest, self._chooser.evidence.filters
+            )
+        return lambda x, residual: (float(np.linalg.norm(x - reference)), False)
+
+    def under_constraint(self, method: Method) -> Rule:
+        """A constraint allows sharper models than a filter, and only their risk shows how sharp."""
+        if not self._chooser or self._chooser.evidence.name != WHITE:
+            return self.nearness()
+        risk, count = Risk(self.problem, method, self.target, self.start), self.problem.n_data
+        most = self._chooser.evidence.noise_power() * (_NEAR_NOISE + 4 * np.sqrt(2 / count))
+
+        def rule(x: Array, residual: Array) -> tuple[float, bool]:
+            # Far above the noise, a poor score only shows that the two runs met other bounds.
+            verdict = risk(x, residual)
+            return verdict if residual @ residual <= most else (np.nan, False)
+
+        return rule

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from .._linear.box import Box
 from .._typing import Array
 from .normal import NormalEquations
 
@@ -12,28 +13,43 @@ _CHECK_EVERY, _OVER_RELAXATION = 10, 1.7
 
 
 class VariationSolver:
-    """Minimises ||A x - target||^2 + alpha * ||L x||_1, with x above an optional `floor`.
+    """Minimises ||A x - target||^2 + alpha * ||L x||_1, with x in an optional `box`.
 
-    A copy z of L x takes the penalty, and a copy of x takes the floor. Each solve starts from
-    the last.
+    A copy z of L x takes the penalty, and a copy of x takes the box. Each solve starts from the
+    last. Rows with the same number in `groups` count by their joint Euclidean length.
     """
 
-    def __init__(self, normal: NormalEquations, target: Array, penalty: Any, floor: Array | None):
-        self.normal, self.target, self.floor, self.n_terms = normal, target, floor, penalty.shape[0]
+    def __init__(
+        self,
+        normal: NormalEquations,
+        target: Array,
+        penalty: Any,
+        box: Box | None,
+        groups: Array | None = None,
+    ):
+        self.normal, self.target, self.box, self.n_terms = normal, target, box, penalty.shape[0]
+        self.groups = groups
         penalty = sparse.csr_array(penalty)
         # The copy of x is scaled like L x, so that one coupling suits both.
         self.unit = float(np.sqrt(np.sum(penalty.data**2) / normal.size)) or 1.0
-        copies = [] if floor is None else [self.unit * sparse.identity(normal.size)]
+        copies = [] if box is None else [self.unit * sparse.identity(normal.size)]
         self.split = sparse.csr_array(sparse.vstack([penalty, *copies]))
         self.flipped = sparse.csr_array(self.split.T)
         self.x, self.history = np.zeros(normal.size), list[float]()
         self.z, self.force = np.zeros((2, self.split.shape[0]))
         self.coupling = normal.level / self.unit**2
 
+    def _lengths(self, terms: Array) -> Array:
+        return np.abs(terms) if self.groups is None else np.sqrt(np.bincount(self.groups, terms**2))
+
     def _shrink(self, values: Array, threshold: float) -> Array:
         z = values - np.clip(values, -threshold, threshold)
-        if self.floor is not None:
-            z[self.n_terms :] = np.maximum(values[self.n_terms :], self.unit * self.floor)
+        if self.groups is not None:
+            terms = values[: self.n_terms]
+            kept = 1 - threshold / np.maximum(self._lengths(terms), threshold + 1e-300)
+            z[: self.n_terms] = terms * kept[self.groups]
+        if self.box is not None:
+            z[self.n_terms :] = self.unit * self.box.clip(values[self.n_terms :] / self.unit)
         return z
 
     def solve(self, alpha: float, max_iter: int, tol: float) -> bool:
@@ -49,7 +65,7 @@ class VariationSolver:
                 float(
                     self.target @ self.target
                     - self.x @ (pull + slope)
-                    + alpha * np.abs(image[: self.n_terms]).sum()
+                    + alpha * self._lengths(image[: self.n_terms]).sum()
                 )
             )
             self.x = self.x + solve(

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._data.matrices import is_operator
+from .._data.noise import is_beyond_noise
 from .._typing import Array
 from .._warnings import Notice
 from .problem import LinearProblem
@@ -42,3 +43,40 @@ def stack(values: list[Any], several: bool) -> Any:
     if not several:
         return values[0]
     return np.array(values) if len({np.shape(value) for value in values}) == 1 else values
+
+
+def misfit_notices(problem: LinearProblem, misfit: float) -> list[Notice]:
+    weight = problem.noise.weight
+    # Weights may stand for repeats, which raise the misfit of a sound fit.
+    count = problem.n_data * (1.0 if weight is None else max(weight.mean(), 1.0))
+    if not problem.noise.known or not is_beyond_noise(np.array([misfit]), np.array([count]))[0]:
+        return []
+    cause = "The bounds may exclude the true model, or sigma" if problem.bounds else "sigma"
+    message = (
+        f"Chi-square is {misfit / count:.3g} times the number of data, far above what sigma "
+        f"allows. {cause} may be too small, the kernel wrong, or the regularisation too strong."
+    )
+    return [Notice(message)]
+
+
+def complete(problem: LinearProblem, column: int, fit: LinearFit) -> None:
+    """Add the attributes and the notices that every method has."""
+    coef, fitted = problem.mean + fit.offset, fit.fitted
+    if not np.isfinite(coef).all():
+        raise ValueError(
+            "The model overflowed. Rescale the kernel and the data, or take a smaller step."
+        )
+    robust = "loss_scale_" in fitted
+    if robust or "misfit_" not in fitted:
+        squares = problem.misfit(problem.targets[:, column], fit.offset)
+    else:
+        squares = fitted["misfit_"]
+    if not any("sigma" in notice.message and "small" in notice.message for notice in fit.notices):
+        fit.notices = fit.notices + misfit_notices(problem, squares)
+    fitted.setdefault("misfit_", squares)
+    fitted.setdefault("converged_", True)
+    intercept = fitted.pop("_intercept", None)
+    if problem.fit_intercept and intercept is None:
+        intercept = problem.intercept(problem.data[column] - problem.kernel @ coef)
+    fitted["coef_"] = problem.bounds.clip(coef) if problem.bounds else coef
+    fitted["intercept_"] = float(intercept) if problem.fit_intercept else 0.0

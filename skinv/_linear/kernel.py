@@ -1,6 +1,8 @@
 """From X, or a linear forward model, and y to a kernel and its data sets."""
 
+import math
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,7 +12,7 @@ from scipy import sparse
 from .._arguments import check_count, check_fits_in_memory
 from .._arrays import as_table, warn_if_indices_differ
 from .._data.flat import flatten
-from .._data.matrices import is_operator, read_operator, read_sparse
+from .._data.matrices import is_operator, read_operator, read_sparse, with_real_rows
 from .._data.noise import Noise
 from .._data.observations import merge_masks, read_target
 from .._data.sigma import read_noise
@@ -21,8 +23,46 @@ from .._model.signature import read_signatures
 from .._typing import Array
 
 
+def is_complex(X: Any) -> bool:
+    if is_operator(X) or sparse.issparse(X) or isinstance(X, np.ndarray):
+        return bool(np.dtype(X.dtype).kind == "c")
+    with suppress(ValueError, TypeError):
+        return np.iscomplexobj(np.asarray(X))
+    return False
+
+
+def grid_of(X: Any, *names: str) -> tuple[int, ...] | None:
+    """The shape that an operator, ours or one of PyLops, gives its model or its data."""
+    shapes = [getattr(X, name) for name in names if is_operator(X) and hasattr(X, name)]
+    return tuple(map(int, shapes[0])) if shapes else None
+
+
+def flatten_images(X: Any, y: Any, *others: Any) -> tuple[tuple[int, ...] | None, list[Any]]:
+    """If y is one image, its shape; and the arguments of that shape, flat."""
+    shape, rows = np.shape(y) if hasattr(y, "shape") else (), getattr(X, "shape", (0,))[:1]
+    if len(shape) < 2 or shape[:1] == rows or (math.prod(shape),) != rows:
+        return None, [y, *others]
+    expected = grid_of(X, "data_shape", "dimsd")
+    if expected and len(expected) > 1 and shape != expected:
+        raise ValueError(
+            f"y has shape {shape}, but the data of X have shape {expected}. It may need "
+            f"transposing."
+        )
+    flat = [np.ravel(value) if np.shape(value) == shape else value for value in (y, *others)]
+    return shape, flat
+
+
 def read_kernel(X: Any, test_adjoint: bool = True) -> tuple[Any, Array | None]:
-    """A dense, sparse or matrix-free kernel, and which of its rows are masked."""
+    """A dense, sparse or matrix-free kernel, and which of its rows are masked.
+
+    A complex row becomes two real ones.
+    """
+    if is_complex(X):
+        if is_operator(X):
+            return read_operator("X", with_real_rows(X), test_adjoint), None
+        parts = X if sparse.issparse(X) or np.ma.isMaskedArray(X) else np.asarray(X)
+        (real, masked), (imaginary, _) = read_kernel(parts.real), read_kernel(parts.imag)
+        return with_real_rows(real + 1j * imaginary), masked
     if is_operator(X):
         return read_operator("X", X, test_adjoint), None
     if sparse.issparse(X):
@@ -82,6 +122,7 @@ class LinearData:
     several: bool
     convention: Convention | None = None
     names: list[str] | None = None
+    image_shape: tuple[int, ...] | None = None
 
 
 def _groups(
@@ -110,9 +151,12 @@ def _groups(
 def read_linear_data(
     X: Any, y: Any, sample_weight: Any, sigma: Any, forward: Any, n_params: int | None
 ) -> LinearData:
-    convention = names = None
+    convention = names = image = None
     if forward is None:
-        kernel, masked = table, _ = read_kernel(X)
+        image, (y, sample_weight, sigma) = flatten_images(X, y, sample_weight, sigma)
+    if forward is None:
+        kernel, masked = read_kernel(X)
+        shape = (kernel.shape[0] // (1 + is_complex(X)), kernel.shape[1])
         if n_params not in (None, kernel.shape[1]):
             raise ValueError(
                 f"n_params is {n_params}, but the kernel X has {kernel.shape[1]} columns."
@@ -120,7 +164,8 @@ def read_linear_data(
     else:
         table, masked = as_table("X", X)
         kernel, convention, names = kernel_of(forward, table, n_params)
-    values, mask = read_target(y, table.shape)
+        shape = table.shape
+    values, mask = read_target(y, shape)
     # Diagnostics come later, when the user may have changed y.
     values = values.copy()
     if values.shape[1:] == (1,):
@@ -128,9 +173,9 @@ def read_linear_data(
     responses = () if convention is None else convention.response_shape
     if responses and values.shape[1:] != responses:
         raise ValueError(
-            f"forward returns shape {(len(table), *responses)}, but y has {values.shape}."
+            f"forward returns shape {(shape[0], *responses)}, but y has {values.shape}."
         )
-    if convention is not None and convention.is_complex:
+    if is_complex(X) if convention is None else convention.is_complex:
         values = values.astype(complex)
     elif values.dtype.kind == "c":
         raise ValueError(
@@ -143,4 +188,4 @@ def read_linear_data(
     else:
         groups = [(read_noise(values, missing, sample_weight, sigma), flatten(values)[None])]
     warn_if_indices_differ(X=X, y=y, sample_weight=sample_weight, sigma=sigma)
-    return LinearData(kernel, groups, table.shape[0], table.shape[1], several, convention, names)
+    return LinearData(kernel, groups, shape[0], shape[1], several, convention, names, image)

@@ -1,14 +1,15 @@
 """A linear problem in standardised units: ||A x - b||^2 + alpha ||L x||^2, with x = m - mean."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from .._data.matrices import Operator, whiten_kernel, with_threads
 from .._data.noise import Noise
 from .._typing import Array
+from .box import Box
 from .regulariser import Regulariser
 
 
@@ -28,6 +29,13 @@ class LinearProblem:
     n_jobs: int | None = None
     source: Any = None
     folds: list[list[Array]] | None = None  # for cross-validation: which values train, and test
+    data_shape: tuple[int, ...] | None = None  # if the data are an image
+    bounds: Box | None = None  # of the model
+    starts: Array | None = None  # for an iteration: a model for each data set
+
+    def each_set(self) -> list[Self]:
+        starts = [None] * len(self.data) if self.starts is None else self.starts[:, None]
+        return [replace(self, data=d[None], starts=start) for d, start in zip(self.data, starts)]
 
     @cached_property
     def level(self) -> Array:
@@ -44,6 +52,19 @@ class LinearProblem:
     @property
     def n_data(self) -> int:
         return self.n_rows - int(self.fit_intercept)
+
+    @cached_property
+    def box(self) -> Box | None:
+        """The bounds of x."""
+        return self.bounds and self.bounds.less(self.mean)
+
+    @cached_property
+    def uniform_factor(self) -> float | None:
+        """What all data are multiplied by to standardise them, if that is one number."""
+        noise = self.noise
+        factor = np.ones(1) if noise.factor is None else noise.factor
+        uniform = noise.keep is None and not noise.is_correlated and not np.ptp(factor)
+        return float(factor.flat[0]) if uniform else None
 
     def centre(self, white: Array) -> Array:
         return white - self.level @ (self.level.T @ white) if self.fit_intercept else white
@@ -82,6 +103,11 @@ class LinearProblem:
         """The constant that best fits each row of flat residuals."""
         ones = self.noise.whiten(np.ones(residuals.shape[-1]))
         return self.noise.whiten(residuals) @ ones / (ones @ ones)
+
+    def signal(self, target: Array, residual: Array) -> Array:
+        """The fitted data, standardised, with the share of the prior mean and of any intercept."""
+        column = np.abs(self.targets - target[:, None]).max(axis=0).argmin()
+        return self.noise.whiten(self.data[column]) - residual
 
     def misfit(self, target: Array, offset: Array) -> float:
         residual = target - self.operator @ offset

@@ -14,6 +14,7 @@ from .._data.matrices import to_dense, to_sparse
 from .._data.penalty import ORDERS, inverse_root, read_penalty
 from .._typing import EPS, Array
 from ..operators import difference
+from ..operators._difference import row_weights
 from .bases import (
     Basis,
     dense_basis,
@@ -114,3 +115,19 @@ class Regulariser:
         remedy = "It is too near singular to stay sparse; use a named penalty, or add an identity."
         check_fits_in_memory("The penalty's singular vectors", (self.size, self.size), remedy)
         return dense_basis(to_dense(self.matrix, remedy))
+
+    def cell_of_row(self) -> Array:
+        """The cell at which each row of a named penalty takes its difference."""
+        if self.order is None or np.ndim(self.cov) == 2:
+            raise ValueError("isotropic needs a named penalty, and no full prior_cov.")
+        cells, cut = np.arange(self.size).reshape(self.shape), self.order * (not self.periodic)
+        axes = range(len(self.shape) if self.order else 1)
+        return np.concatenate(
+            [np.delete(cells, np.s_[max(cells.shape[a] - cut, 0) :], a).ravel() for a in axes]
+        )
+
+    def for_sums_of_sizes(self) -> Any:
+        """L for an L1 penalty, where a cell's size weighs its term, and not the term's square."""
+        if self.spacing is None or self.order is None:
+            return self.matrix
+        return sparse.diags(row_weights(self.shape, self.order, self.spacing)) @ self.matrix

@@ -140,7 +140,8 @@ class LongTable:
             return None
         if not isinstance(self.fitter, EngineFitter):
             raise ValueError(
-                "shared needs NewtonInverter or LevenbergMarquardtInverter, not "
+                "shared needs NewtonInverter or LevenbergMarquardtInverter, without a callback, a "
+                "sparse Jacobian or a rule for alpha; got "
                 f"{type(self.estimator).__name__}."
             )
         if self.problem is None:

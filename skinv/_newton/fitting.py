@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._data.losses import PILOT_LOSS, Absolute, RobustLoss
+from .._data.losses import MAD_TO_STD, PILOT_LOSS, Absolute, RobustLoss
 from .._nonlinear.objective import Objective
 from .._typing import Array
 from .engine import Settings, minimise
@@ -14,7 +14,6 @@ from .solution import Solution, Status
 
 # The median of normal residuals is as sure as the mean square of this share of them.
 MEDIAN_EFFICIENCY = 0.37
-MAD_TO_STD = 1.482602218505602
 _MOST_FOR_QUADRATIC_WORK = 30
 _ATTEMPT_ITERATIONS, _BATCH_ATTEMPT_ITERATIONS = 200, 40
 

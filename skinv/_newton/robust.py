@@ -3,19 +3,17 @@
 As for the squared loss, a datum's variance is taken to be inverse to its weight.
 """
 
-from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
-from .._data.losses import Absolute, Loss, RobustLoss
+from .._data.losses import MAD_TO_STD, Absolute, Loss, gaussian_moments
 from .._nonlinear.objective import Objective, row_dot
 from .._typing import Array
-from .fitting import MAD_TO_STD, median_size
+from .fitting import median_size
 from .responses import counts_of, robust_levels
 
-_RATIOS = np.geomspace(1e-6, 1e8, 1400)
 _OUTLIER_CHANCE = 0.01
 
 
@@ -27,28 +25,6 @@ class Moments(NamedTuple):
     level: Array  # of the noise, for a weight of 1
     estimated: Array  # the moments come from the residuals, and not from sigma
     response_levels: Array | None
-
-
-@cache
-def _gaussian_table(kind: type[RobustLoss]) -> tuple[Array, Array]:
-    """The logarithms of both moments at unit scale, for noise of each size in `_RATIOS`."""
-    z = (np.arange(1500) + 0.5) / 200
-    density = np.exp(-(z**2) / 2)
-    residual = _RATIOS[:, None] * z
-    score = kind().derivatives(residual, np.zeros(1), np.ones(1))[0]
-    # Integrating by parts spares the curvature, which may be a narrow spike.
-    moments = (score * z / _RATIOS[:, None], score**2)
-    curvature, mean_square = (np.log(moment @ density / density.sum()) for moment in moments)
-    return curvature, mean_square
-
-
-def _gaussian_moments(loss: Loss, std: Array, scale: Array) -> tuple[Array, Array]:
-    if isinstance(loss, Absolute):
-        return np.sqrt(2 / np.pi) / std, np.ones(std.shape)
-    place = np.log(std / scale)
-    tables = _gaussian_table(type(loss))
-    curvature, mean_square = (np.exp(np.interp(place, np.log(_RATIOS), t)) for t in tables)
-    return curvature, mean_square * np.minimum(scale, std / _RATIOS[0]) ** 2
 
 
 def _observed_moments(
@@ -80,17 +56,17 @@ def robust_moments(objective: Objective, theta: Array, values: Array, known: boo
     if even and not isinstance(loss, Absolute):
         curvature, mean_square = _observed_moments(loss, residual, counts, scale)
     else:
-        curvature, mean_square = _gaussian_moments(loss, level * relative / np.sqrt(weight), scale)
+        curvature, mean_square = gaussian_moments(loss, level * relative / np.sqrt(weight), scale)
         if not isinstance(loss, Absolute):
             # The standardised residuals show how much heavier than Gaussian the noise is.
             seen = _observed_moments(loss, white / relative, counts, level)
-            usual = _gaussian_moments(loss, level, level)
+            usual = gaussian_moments(loss, level, level)
             mean_square = mean_square * np.maximum(
                 seen[1] / usual[1] * (usual[0] / seen[0]) ** 2, 1
             )
     estimated = np.ones(len(residual), dtype=bool)
     if known:
-        stated = _gaussian_moments(loss, np.ones_like(level) / np.sqrt(weight), scale)
+        stated = gaussian_moments(loss, np.ones_like(level) / np.sqrt(weight), scale)
         dof = np.maximum(counts.sum(axis=1) - len(theta), 1)
         estimated = row_dot(counts, white**2) > special.chdtri(dof, _OUTLIER_CHANCE)
         estimated &= (mean_square / curvature**2).sum(1) > (stated[1] / stated[0] ** 2).sum(1)

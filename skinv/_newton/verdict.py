@@ -6,14 +6,11 @@ import numpy as np
 from scipy import special
 
 from .._data.losses import Absolute, RobustLoss, UserLoss
+from .._data.noise import is_beyond_noise
 from .._nonlinear.objective import Objective, row_dot, row_norm, sum_by_response
 from .._nonlinear.problem import Problem
 from .._typing import Array
 from .fitting import MEDIAN_EFFICIENCY, robust_std
-
-# Rare enough that a batch of many sound fits stays quiet.
-_CHANCE = 1e-6
-_FAR_RATIO = 2.0
 
 
 class Verdict(IntEnum):
@@ -71,13 +68,6 @@ def residuals_in_order(problem: Problem, objective: Objective, theta: Array) -> 
 
 def serial_correlation(residual: Array) -> Array:
     return np.nan_to_num(row_dot(residual[:, 1:], residual[:, :-1]) / row_dot(residual, residual))
-
-
-def is_beyond_noise(misfit: Array, dof: Array) -> Array:
-    beyond = (misfit > _FAR_RATIO * dof) & (dof > 0)
-    if beyond.any():
-        beyond &= special.chdtrc(dof, misfit) < _CHANCE
-    return beyond
 
 
 def _is_linear(objective: Objective, theta: Array) -> bool:

@@ -121,7 +121,11 @@ class BackusGilbertRegressor(LinearRegressor):
                 rows = least_spread(values, right, points, alpha)
             kernels, variance = (rows * values) @ right, 1.0
             if not problem.noise.known:
-                variance = chooser.evidence.noise_variance if target.any() else 0.0
+                variance = (
+                    chooser.evidence.effective_variance(choice.alpha, chooser.damping)
+                    if target.any()
+                    else 0.0
+                )
             fitted = {
                 "alpha_": alpha,
                 "averaging_kernels_": kernels,

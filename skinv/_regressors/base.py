@@ -9,21 +9,25 @@ import numpy as np
 from sklearn.base import RegressorMixin, clone
 from sklearn.utils import Tags
 
-from .._arguments import check_option
+from .._arguments import check_number, check_option
 from .._arrays import as_finite, mask_missing
 from .._base import FIT_REQUEST, SCORE_REQUEST, Estimator, score
 from .._data.flat import flatten
+from .._data.losses import RESIDUAL_LOSSES, read_loss
 from .._data.observations import as_prediction, prepare_arguments
 from .._data.tables import omits_nan
 from .._fitters.clones import CloneFitter, one_fit, refuse_counts_with_covariance, values_of_any
 from .._fitters.protocol import Errors, FitCall, Fits, FittedValues, Fitter
-from .._linear.fit import LinearFit, stack
-from .._linear.kernel import LinearData, read_kernel, read_linear_data
+from .._iterative.reweighting import LinearSolve, Reweighting
+from .._linear.box import read_box
+from .._linear.fit import LinearFit, complete, stack
+from .._linear.kernel import LinearData, grid_of, is_complex, read_kernel, read_linear_data
 from .._linear.problem import LinearProblem
 from .._linear.regulariser import Regulariser
 from .._model.calling import Convention
 from .._model.forward import ForwardModel
 from .._progress import Progress
+from .._spectral.frame import seam_notices, within_frame
 from .._typing import Array
 from .._units import unit_of
 from ..operators import Convolution
@@ -37,6 +41,8 @@ class LinearRegressor(RegressorMixin, Estimator):
     score = score
 
     shape: Any = None
+    loss: str = "squared"
+    loss_scale: float | str = "auto"
     prior_mean: Any = None
     fit_intercept: bool = False
     forward: Callable[..., Any] | None = None
@@ -49,9 +55,11 @@ class LinearRegressor(RegressorMixin, Estimator):
         Parameters
         ----------
         X : array-like, sparse matrix or LinearOperator of shape (n, n_params)
-            The kernel; or, with `forward`, its auxiliary variables.
+            The kernel; or, with `forward`, its auxiliary variables. It may be complex, but the
+            model is real.
         y : array-like of shape (n,) or (n, n_sets)
-            The data, or several sets that are each fitted apart. Masked entries are left out.
+            The data, or several sets that are each fitted apart; or one image, in its own shape.
+            Masked entries are left out.
         sample_weight : array-like of shape (n,), optional
             Relative weights. Zero drops a row.
         sigma : float or array-like, optional
@@ -71,32 +79,19 @@ class LinearRegressor(RegressorMixin, Estimator):
             given = {"X": X, "y": y, "sample_weight": sample_weight, "sigma": sigma}
             kernel, y, sample_weight, sigma = prepare_arguments(given, omits_nan(self))
             data = read_linear_data(kernel, y, sample_weight, sigma, self.forward, self.n_params)
-            problems = self._problems(X, data, **options)
+            problems = [within_frame(problem) for problem in self._problems(X, data, **options)]
             with Progress(type(self).__name__, verbose=getattr(self, "verbose", False)) as progress:
-                fits = list(self._solve_all(problems, progress, **options))
-            sets = [
-                (problem, column) for problem in problems for column in range(len(problem.data))
-            ]
+                problems, fits = self._solve_all(problems, progress)
+            sets = [(problem, row) for problem in problems for row in range(len(problem.data))]
             for (problem, column), fit in zip(sets, fits):
-                coef = problem.mean + fit.offset
-                if not np.isfinite(coef).all():
-                    raise ValueError(
-                        "The model overflowed. Rescale the kernel and the data, or take a smaller "
-                        "step."
-                    )
-                if "misfit_" not in fit.fitted:
-                    fit.fitted["misfit_"] = problem.misfit(problem.targets[:, column], fit.offset)
-                fit.fitted.setdefault("converged_", True)
-                fit.fitted.update(coef_=coef, intercept_=0.0)
-                if problem.fit_intercept:
-                    residual = problem.data[column] - problem.kernel @ coef
-                    fit.fitted["intercept_"] = float(problem.intercept(residual))
-        fitted = {
-            name: stack([fit.fitted[name] for fit in fits], data.several) for name in fits[0].fitted
-        }
+                complete(problem, column, fit)
+            fits[0].notices = seam_notices(problems[0]) + fits[0].notices
+        names = [name for name in fits[0].fitted if all(name in fit.fitted for fit in fits)]
+        fitted = {name: stack([fit.fitted[name] for fit in fits], data.several) for name in names}
         fitted.update(
             n_features_in_=data.n_features,
             _several=data.several,
+            _image_shape=data.image_shape,
             _convention_state=None,
             _y_unit=unit_of(given["y"]),
         )
@@ -109,10 +104,15 @@ class LinearRegressor(RegressorMixin, Estimator):
     def _check_arguments(self) -> None:
         check_option("fit_intercept", self.fit_intercept, (True, False))
         check_option("positive", getattr(self, "positive", False), (True, False))
+        check_option("loss", self.loss, RESIDUAL_LOSSES)
+        if not (isinstance(self.loss_scale, str) and self.loss_scale == "auto"):
+            check_number("loss_scale", self.loss_scale)
 
     def _problems(self, X: Any, data: LinearData, **options: Any) -> list[LinearProblem]:
         size = data.kernel.shape[1]
-        shape = read_shape(getattr(X, "model_shape", size) if self.shape is None else self.shape)
+        shape = read_shape(
+            (grid_of(X, "model_shape", "dims") or size) if self.shape is None else self.shape
+        )
         if math.prod(shape) != size:
             raise ValueError(
                 f"shape={shape} has {math.prod(shape)} cells, but there are {size} parameters."
@@ -124,23 +124,41 @@ class LinearRegressor(RegressorMixin, Estimator):
             raise ValueError("fit_intercept needs one real response. Put the constant in forward.")
         periodic = isinstance(X, Convolution) and X.boundary == "periodic"
         penalty, cov = getattr(self, "penalty", "identity"), getattr(self, "prior_cov", None)
-        regulariser, mean = (
-            Regulariser(penalty, cov, shape, periodic),
-            np.zeros(size) + mean.ravel(),
-        )
-        n_jobs = getattr(self, "n_jobs", None)
-        return [
-            LinearProblem(
-                data.kernel, sets, noise, regulariser, mean, bool(self.fit_intercept), n_jobs, X
-            )
-            for noise, sets in data.groups
-        ]
+        regulariser = Regulariser(penalty, cov, shape, periodic, getattr(self, "spacing", None))
+        bounds, positive = getattr(self, "bounds", None), getattr(self, "positive", False)
+        shared: dict[str, Any] = {
+            "regulariser": regulariser,
+            "mean": np.zeros(size) + mean.ravel(),
+            "fit_intercept": bool(self.fit_intercept),
+            "n_jobs": getattr(self, "n_jobs", None),
+            "source": X,
+            "bounds": read_box(bounds, positive, size, data.names),
+            "data_shape": data.image_shape or grid_of(X, "data_shape", "dimsd"),
+        }
+        if data.kernel.shape[0] != data.n_rows:
+            # Each response, or each part of complex data, is a line of its own.
+            shared["data_shape"] = (data.n_rows, data.kernel.shape[0] // data.n_rows)
+        return [LinearProblem(data.kernel, sets, noise, **shared) for noise, sets in data.groups]
 
     def _solve_all(
-        self, problems: list[LinearProblem], progress: Progress, **options: Any
-    ) -> Iterator[LinearFit]:
-        for problem in problems:
-            yield from self._solve(problem, progress)
+        self, problems: list[LinearProblem], progress: Progress
+    ) -> tuple[list[LinearProblem], list[LinearFit]]:
+        """A fit for each data set, and the least-squares problems that they answer."""
+        if (loss := read_loss(self.loss)) is None:
+            return problems, [fit for problem in problems for fit in self._solve(problem, progress)]
+
+        def solver_of(estimator: LinearRegressor) -> LinearSolve:
+            return lambda problem: next(estimator._solve(problem, progress))
+
+        scale = None if isinstance(self.loss_scale, str) else float(self.loss_scale)
+        found = [
+            Reweighting(single, loss, scale).fit(
+                solver_of(self), lambda fitted, factor: solver_of(self._frozen_at(fitted, factor))
+            )
+            for problem in problems
+            for single in problem.each_set()
+        ]
+        return [problem for problem, _ in found], [fit for _, fit in found]
 
     def _solve(self, problem: LinearProblem, progress: Progress) -> Iterator[LinearFit]:
         """A fit for each of the problem's data sets."""
@@ -164,7 +182,8 @@ class LinearRegressor(RegressorMixin, Estimator):
                 mask_missing("X", X) if omits_nan(self) else X, test_adjoint=False
             )
             self._check_features(X, kernel.shape)
-            return kernel @ coefs.T, masked
+            values = kernel @ coefs.T
+            return values[::2] + 1j * values[1::2] if is_complex(X) else values, masked
         table, masked = self._read_table(X)
         assert self.forward is not None
         model = ForwardModel(self.forward, table, Convention(**self._convention_state))
@@ -181,12 +200,14 @@ class LinearRegressor(RegressorMixin, Estimator):
         Returns
         -------
         ndarray of shape (n,) or (n, n_sets)
-            Predicted data.
+            Predicted data; an image, if y was one.
         """
         values, masked = self._apply(X, np.atleast_2d(self.params_))
-        return as_prediction(
+        values = as_prediction(
             (values if self._several else values[..., 0]) + self.intercept_, X, masked
         )
+        image = self._image_shape
+        return values.reshape(image) if image and values.size == math.prod(image) else values
 
     # The protocol FitsMany.
 
@@ -214,10 +235,16 @@ class LinearRegressor(RegressorMixin, Estimator):
 
     def _frozen(self) -> Any:
         """A clone for resamples, with this alpha, since repeated rows would fool a rule."""
-        frozen = clone(self)
-        if isinstance(getattr(self, "alpha", None), str) and not self._several:
-            frozen.set_params(alpha=float(self.alpha_))
-        return frozen
+        return clone(self) if self._several else self._frozen_at(dict(vars(self)), 1.0)
+
+    def _frozen_at(self, fitted: dict[str, Any], factor: float) -> Any:
+        """With the regularisation that these attributes show; a chosen alpha is times `factor`."""
+        if isinstance(getattr(self, "alpha", None), str):
+            return clone(self).set_params(alpha=factor * float(fitted["alpha_"]))
+        return clone(self)
+
+    def _migrate(self, state: dict[str, Any]) -> None:
+        state["_image_shape"] = None
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

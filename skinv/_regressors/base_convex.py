@@ -1,7 +1,7 @@
 """What the estimators with a penalty that is not quadratic share."""
 
 from collections.abc import Iterator
-from dataclasses import KW_ONLY, dataclass, replace
+from dataclasses import KW_ONLY, dataclass
 from typing import Protocol
 
 import numpy as np
@@ -85,7 +85,8 @@ class ConvexRegressor(LinearRegressor):
         variance = goal / chooser.spectrum.n_data
         first = self._first_alpha(problem, solver, np.sqrt(variance), normal)
         choice = match_misfit(misfit_at, goal, first, 0.3 * variance)
-        return replace(choice, notices=quadratic.notices + choice.notices)
+        assumed = {name: quadratic.fitted[name] for name in ("noise_model_", "noise_level_")}
+        return Choice(choice.alpha, quadratic.notices + choice.notices, assumed)
 
     def _solve(self, problem: LinearProblem, progress: Progress) -> Iterator[LinearFit]:
         normal = NormalEquations(problem.operator)
@@ -105,4 +106,4 @@ class ConvexRegressor(LinearRegressor):
                 "n_iter_": len(solver.history),
                 "history_": np.array(solver.history),
             }
-            yield LinearFit(self._offset(problem, solver), fitted, notices)
+            yield LinearFit(self._offset(problem, solver), fitted | choice.fitted, notices)

@@ -15,14 +15,13 @@ from .._iterative.first_order import State, projected_gradient
 from .._iterative.iteration import Run, iterate
 from .._iterative.stopping import (
     Discrepancy,
+    Expectation,
     Method,
-    Risk,
     Rule,
-    is_well_posed,
-    noise_variance,
     whiteness,
 )
 from .._linear.fit import LinearFit, scaling_notices
+from .._linear.kernel import LinearData
 from .._linear.problem import LinearProblem
 from .._progress import Progress
 from .._spectral.rules import default_factor
@@ -37,7 +36,9 @@ class IterativeRegressor(LinearRegressor):
     _: KW_ONLY
     penalty: Any = "identity"
     prior_cov: Any = None
+    spacing: Any = None
     positive: bool = False
+    bounds: Any = None
     stop: str | None = "auto"
     max_iter: int = 10_000
     tol: float = 1e-10
@@ -78,51 +79,50 @@ class IterativeRegressor(LinearRegressor):
         """The method, and any fitted attributes of its own."""
         raise NotImplementedError
 
-    def _floor(self, problem: LinearProblem) -> Array | None:
-        return -problem.mean if self.positive else None
-
     def _start(self, problem: LinearProblem, column: int, given: Array | None) -> Array:
         """As an offset from the prior mean."""
         start = problem.mean if given is None else given
-        return (np.maximum(start, 0) if self.positive else start) - problem.mean
+        return (problem.bounds.clip(start) if problem.bounds else start) - problem.mean
 
-    def _solve_all(
-        self, problems: list[LinearProblem], progress: Progress, **options: Any
-    ) -> Iterator[LinearFit]:
-        count, size = sum(len(problem.data) for problem in problems), len(problems[0].mean)
-        starts: Any = [None] * count
+    def _problems(self, X: Any, data: LinearData, **options: Any) -> list[LinearProblem]:
+        problems = super()._problems(X, data)
         if options["coef_init"] is not None:
+            counts, size = [len(problem.data) for problem in problems], len(problems[0].mean)
             starts = as_finite("coef_init", options["coef_init"])
-            if starts.size not in (1, size, count * size):
+            if starts.size not in (1, size, sum(counts) * size):
                 raise ValueError(
                     f"coef_init has shape {starts.shape}, but there are {size} parameters."
                 )
-            starts = np.broadcast_to(starts.reshape(-1, min(size, starts.size)), (count, size))
-        starts = iter(starts)
-        for problem in problems:
-            method_for = cache(partial(self._method, problem))
-            for column, target in enumerate(problem.targets.T):
-                stop = self.stop
-                if stop == "auto" and (self.alpha > 0 or is_well_posed(problem, target)):
-                    stop = "tol"
-                method, own = method_for(stop == "tol")
-                start = self._start(problem, column, next(starts))
-                fit = self._solve_set(problem, target, method, stop, start, progress)
-                fit.fitted.update(own)
-                yield fit
+            starts = starts.reshape(-1, min(size, starts.size))
+            starts = np.broadcast_to(starts, (sum(counts), size))
+            for problem, part in zip(problems, np.split(starts, np.cumsum(counts)[:-1])):
+                problem.starts = part
+        return problems
 
-    def _automatic_rule(
-        self, problem: LinearProblem, target: Array, method: Method, start: Array
-    ) -> Rule:
-        return Risk(problem, method, target, start, self._floor(problem))
+    def _solve(self, problem: LinearProblem, progress: Progress) -> Iterator[LinearFit]:
+        method_for = cache(partial(self._method, problem))
+        for column, target in enumerate(problem.targets.T):
+            given = None if problem.starts is None else problem.starts[column]
+            expected, stop = (
+                Expectation(problem, target, self._start(problem, column, given)),
+                self.stop,
+            )
+            if stop == "auto" and (self.alpha > 0 or expected.is_well_posed()):
+                stop = "tol"
+            method, own = method_for(stop == "tol")
+            fit = self._solve_set(expected, method, stop, progress)
+            fit.fitted.update(own | expected.fitted)
+            yield fit
 
-    def _rule(
-        self, problem: LinearProblem, target: Array, method: Method, stop: str | None, start: Array
-    ) -> Rule | None:
+    def _automatic_rule(self, expected: Expectation, method: Method) -> Rule:
+        return expected.under_constraint(method) if expected.problem.bounds else expected.nearness()
+
+    def _rule(self, expected: Expectation, method: Method, stop: str | None) -> Rule | None:
         if stop == "auto":
-            return self._automatic_rule(problem, target, method, start)
+            return self._automatic_rule(expected, method)
         if stop == "discrepancy":
-            variance = 1.0 if problem.noise.known else noise_variance(problem, target)
+            problem = expected.problem
+            variance = 1.0 if problem.noise.known else expected.noise_variance()
             factor = self.discrepancy_factor or default_factor(problem.n_data)
             return Discrepancy(factor * problem.n_data * variance)
         return whiteness if stop == "ncp" else None
@@ -130,7 +130,7 @@ class IterativeRegressor(LinearRegressor):
     def _convergence_test(
         self, problem: LinearProblem, target: Array, start: Array
     ) -> Callable[[State, Array], bool]:
-        matrix, floor = problem.stacked(self.alpha), self._floor(problem)
+        matrix = problem.stacked(self.alpha)
         flipped = matrix.T
         size = np.linalg.norm(flipped @ (target + matrix @ problem.mean))
         size = size or np.linalg.norm(flipped @ (matrix @ start))
@@ -140,24 +140,18 @@ class IterativeRegressor(LinearRegressor):
             if gradient is None:
                 if np.linalg.norm(x - last) <= self.tol * np.linalg.norm(x + problem.mean):
                     return True
-                gradient = projected_gradient(flipped @ residual, x, floor)
+                gradient = projected_gradient(flipped @ residual, x, problem.box)
             return bool(np.linalg.norm(gradient) <= self.tol * size)
 
         return has_converged
 
     def _solve_set(
-        self,
-        problem: LinearProblem,
-        target: Array,
-        method: Method,
-        stop: str | None,
-        start: Array,
-        progress: Progress,
+        self, expected: Expectation, method: Method, stop: str | None, progress: Progress
     ) -> LinearFit:
-        stacked = problem.padded(target, self.alpha)
-        rule = self._rule(problem, target, method, stop, start)
+        problem, target, start = expected.problem, expected.target, expected.start
+        stacked, rule = problem.padded(target, self.alpha), self._rule(expected, method, stop)
         test = None if stop is None else self._convergence_test(problem, stacked, start)
-        states = method(stacked, start, self._floor(problem))
+        states = method(stacked, start, problem.box)
         run = iterate(states, len(target), self.max_iter, rule, test, progress)
         fitted = {
             "n_iter_": run.n_iter,
@@ -166,7 +160,7 @@ class IterativeRegressor(LinearRegressor):
             "stopped_by_": run.reason,
             "converged_": stop is None or run.reason != "max_iter",
         }
-        notices = self._notices(run, stop)
+        notices = self._notices(run, stop) + expected.notices * (stop == "auto")
         if stop is not None and not self.alpha:
             notices += scaling_notices(problem) if run.reason == "tol" or run.n_iter <= 2 else []
         return LinearFit(run.x, fitted, notices)
@@ -187,9 +181,9 @@ class IterativeRegressor(LinearRegressor):
             return [Notice(message)]
         return []
 
-    def _frozen(self) -> Any:
-        if self._several or self.stopped_by_ == "max_iter":
+    def _frozen_at(self, fitted: dict[str, Any], factor: float) -> Any:
+        if fitted["stopped_by_"] == "max_iter":
             return clone(self)
-        if self.stopped_by_ == "tol":
+        if fitted["stopped_by_"] == "tol":
             return clone(self).set_params(stop="tol")
-        return clone(self).set_params(stop=None, max_iter=self.n_iter_)
+        return clone(self).set_params(stop=None, max_iter=fitted["n_iter_"])

@@ -42,14 +42,15 @@ _ON_DEMAND = (
 class SpectralRegressor(LinearRegressor):
     penalty: Any = "identity"
     prior_cov: Any = None
+    spacing: Any = None
     positive: bool = False
+    bounds: Any = None
 
     def _remember(self, problems: list[LinearProblem], fits: list[LinearFit]) -> dict[str, Any]:
         first = problems[0]
         solvers = {id(fit.solver.problem): fit.solver for fit in fits if fit.solver is not None}
         return {
             "_kernel": first.source if is_operator(first.source) else first.kernel,
-            "_positive": bool(self.positive),
             "_problem_states": [problem_state(problem) for problem in problems],
             "_cache": {"problems": problems, "solvers": solvers},
         }
@@ -71,13 +72,22 @@ class SpectralRegressor(LinearRegressor):
                 state["_kernel"] = None
         return state
 
+    def _migrate(self, state: dict[str, Any]) -> None:
+        super()._migrate(state)
+        size = state["coef_"].shape[-1]
+        bounds = (np.zeros(size), np.full(size, np.inf)) if state["_positive"] else None
+        state["_problem_states"] = [part | {"bounds": bounds} for part in state["_problem_states"]]
+        state["_noise_variance"] = np.nan * state["_alpha"]
+
     def _stored(self) -> StoredLinearFit:
         self._check_fitted()
         return StoredLinearFit(self)
 
     def _refitter(self, call: FitCall, counts: bool, errors: Errors) -> Fitter:
-        # Other rows, or a constraint, would need another factorisation.
-        if counts or errors or self._several or self._positive or self.fit_intercept:
+        # Other rows, a constraint or a loss would need another factorisation.
+        bounded = self._problem_states[0]["bounds"] is not None
+        plain = self.loss == "squared" and not (bounded or self._several or self.fit_intercept)
+        if counts or errors or not plain:
             return super()._refitter(call, counts, errors)
         return FilterFitter.of(self._stored(), names_of(self))
 
@@ -90,7 +100,7 @@ class SpectralRegressor(LinearRegressor):
         return () if small else _ON_DEMAND
 
     def covariance(self, kind: str = "noise") -> Array:
-        """The covariance of the model. Parameters that `positive` holds at zero count as fixed.
+        """The covariance of the model; near bounds, that of 100 seeded simulations.
 
         Parameters
         ----------
@@ -112,7 +122,7 @@ class SpectralRegressor(LinearRegressor):
 
     @property
     def stderr_(self) -> Array:
-        """The square roots of the diagonal of ``covariance_``."""
+        """The square roots of the diagonal of ``covariance_``; simulated, if that is too large."""
         return standard_errors(self._stored())
 
     @property
@@ -145,12 +155,12 @@ class SpectralRegressor(LinearRegressor):
 
     @property
     def filter_factors_(self) -> Array:
-        """The share that is kept of each of ``singular_values_``, before any positivity."""
+        """The share that is kept of each of ``singular_values_``, before any bounds."""
         fit = self._stored()
         return fit.each(lambda index: fit.filters(index, components(fit, index)[0]))
 
     def rule_curve(self, rule: str = "auto") -> Bunch:
-        """The curve that a rule searches, for one data set and before any positivity.
+        """The curve that a rule searches, for one data set and before any bounds.
 
         Parameters
         ----------

@@ -9,9 +9,9 @@ from .._arguments import check_number, check_option, make_generator
 from .._data.matrices import to_dense, to_sparse
 from .._docs.regressors import document_iterative
 from .._iterative.kaczmarz import Kaczmarz
-from .._iterative.stopping import Method, Nearness, Rule
+from .._iterative.stopping import Expectation, Method, Rule
 from .._linear.problem import LinearProblem
-from .._typing import Array, Seed
+from .._typing import Seed
 from .base_iterative import IterativeRegressor
 
 _REMEDY = "Kaczmarz needs the kernel's rows; ConjugateGradientRegressor does not."
@@ -60,15 +60,14 @@ class KaczmarzRegressor(IterativeRegressor):
         super()._check_arguments()
         check_number("relaxation", self.relaxation, 0, 2)
         check_option("order", self.order, ("cyclic", "random"))
-        if self.positive and self.alpha > 0:
+        if (self.positive or self.bounds is not None) and self.alpha > 0:
             raise ValueError(
-                "Kaczmarz cannot take both positive and alpha > 0. Use ConjugateGradientRegressor."
+                "Kaczmarz cannot take alpha > 0 with positive or bounds. Use "
+                "ConjugateGradientRegressor."
             )
 
-    def _automatic_rule(
-        self, problem: LinearProblem, target: Array, method: Method, start: Array
-    ) -> Rule:
-        return Nearness(problem, target, start)
+    def _automatic_rule(self, expected: Expectation, method: Method) -> Rule:
+        return expected.nearness()
 
     def _method(
         self, problem: LinearProblem, to_convergence: bool
@@ -88,5 +87,5 @@ class KaczmarzRegressor(IterativeRegressor):
             if self.order == "random"
             else None
         )
-        extended = (self.alpha > 0 or to_convergence) and not self.positive
+        extended = (self.alpha > 0 or to_convergence) and not problem.bounds
         return Kaczmarz(rows, problem.stacked(self.alpha), self.relaxation, seed, extended), {}

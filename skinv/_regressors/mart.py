@@ -10,10 +10,13 @@ from sklearn.utils import Tags
 from .._arguments import check_option
 from .._docs.regressors import document_iterative
 from .._iterative.multiplicative import Multiplicative
-from .._iterative.stopping import Method
+from .._iterative.stopping import Expectation, Method, Rule
 from .._linear.problem import LinearProblem
 from .._typing import Array
 from .base_iterative import IterativeRegressor
+
+# Products by FFT can round to just below zero.
+_ROUNDING = 1e-12
 
 
 def _has_negative_entry(kernel: Any, size: int) -> bool:
@@ -37,7 +40,7 @@ class MARTRegressor(IterativeRegressor):
 
     The model is never negative, whatever `positive` says, and zeros in `coef_init` stay zero,
     which masks out cells. The default start is `prior_mean` if that is positive, else flat.
-    An intercept and correlated noise are refused.
+    An intercept, `bounds` and correlated noise are refused.
 
     Parameters
     ----------
@@ -65,13 +68,17 @@ class MARTRegressor(IterativeRegressor):
     ) -> tuple[Method, dict[str, float]]:
         check_option("update", self.update, ("ratio", "em"))
         noise, other = problem.noise, "Use ConjugateGradientRegressor(positive=True)."
-        if problem.fit_intercept or noise.is_correlated:
-            raise ValueError(f"MART cannot take fit_intercept or a full covariance. {other}")
+        if problem.fit_intercept or noise.is_correlated or self.bounds is not None:
+            raise ValueError(
+                f"MART cannot take fit_intercept, bounds or a full covariance. {other}"
+            )
         if _has_negative_entry(problem.kernel, len(problem.mean)):
             raise ValueError(f"Negative values in data: MART needs a kernel without them. {other}")
         if self.update == "ratio":
             return Multiplicative(problem, self.alpha, None), {}
-        if (negative := (noise.select(problem.data) < 0).any(axis=0)).any():
+        if (
+            negative := (noise.select(problem.data) < -_ROUNDING * problem.data.max()).any(axis=0)
+        ).any():
             row = noise.select(np.arange(problem.data.shape[1]))[np.argmax(negative)]
             raise ValueError(
                 f"update='em' needs counts, but y is negative, first in row {row}. Use "
@@ -81,6 +88,9 @@ class MARTRegressor(IterativeRegressor):
         return Multiplicative(
             problem, self.alpha, counts / (1 if noise.factor is None else noise.factor)
         ), {}
+
+    def _automatic_rule(self, expected: Expectation, method: Method) -> Rule:
+        return expected.under_constraint(method)
 
     def _start(self, problem: LinearProblem, column: int, given: Array | None) -> Array:
         if given is None and (problem.mean > 0).all():

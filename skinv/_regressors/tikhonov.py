@@ -27,11 +27,11 @@ class TikhonovRegressor(SpectralRegressor):
     alpha : float or {"auto", "discrepancy", "lcurve", "gcv"}, default="auto"
         The penalty's weight, or the rule that chooses it. "auto" takes the alpha whose model error
         is expected to be least, and needs no noise level. A rule that has no answer warns, and
-        "auto" takes its place. With `positive`, only "discrepancy" sees the constraint.
+        "auto" takes its place. Only "discrepancy" takes account of bounds.
     {shared}
-    solver : {"auto", "svd", "fft", "krylov"}, default="auto"
-        "auto" factorises a dense kernel, uses FFT for a periodic `Convolution` with uniform
-        noise, and else a hybrid Krylov method that never forms a dense matrix.
+    solver : {"auto", "svd", "fft", "kronecker", "krylov"}, default="auto"
+        "auto" factorises a dense kernel, and for uniform noise uses fast transforms on a
+        `Convolution` and the factors of a `Kronecker`. Otherwise it is a hybrid Krylov method.
     max_iter : int, default=3000
         The most Krylov steps.
     tol : float, default=1e-8
@@ -44,6 +44,7 @@ class TikhonovRegressor(SpectralRegressor):
     {attributes}
     alpha_ : float
         The alpha used.
+    {noise}
     solver_ : str
         The solver used.
     n_iter_ : int
@@ -74,7 +75,7 @@ class TikhonovRegressor(SpectralRegressor):
     def _solve(self, problem: LinearProblem, progress: Progress) -> Iterator[LinearFit]:
         method = Tikhonov.of(self, problem, progress)
         solver = method.solver
-        if not isinstance(self.alpha, str) and solver.name == "svd" and not self.positive:
+        if not isinstance(self.alpha, str) and solver.name == "svd" and not problem.bounds:
             for offset in solver.solve(problem.targets, self.alpha).T:
                 fit = filtered_fit(solver, offset, float(self.alpha), [])
                 fit.fitted["alpha_"] = float(self.alpha)

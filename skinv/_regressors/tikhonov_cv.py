@@ -6,7 +6,6 @@ from numbers import Integral
 from typing import Any, ClassVar, Self
 
 import numpy as np
-from sklearn.base import clone
 from sklearn.model_selection import check_cv
 
 from .._arguments import check_count, check_fits_in_memory
@@ -15,7 +14,7 @@ from .._base import FIT_REQUEST
 from .._data.matrices import largest_square
 from .._docs.regressors import document
 from .._fitters.protocol import Errors, FitCall, Fitter
-from .._iterative.nonnegative import NonNegativeSolver
+from .._iterative.bounded import BoundedSolver
 from .._iterative.tikhonov import Tikhonov
 from .._linear.fit import LinearFit
 from .._linear.kernel import LinearData
@@ -23,7 +22,7 @@ from .._linear.problem import LinearProblem
 from .._progress import Progress
 from .._spectral.choosing import Solver, choose_solver
 from .._spectral.dense import DenseSolver
-from .._spectral.fourier import FourierSolver
+from .._spectral.krylov import KrylovSolver
 from .._spectral.rules import Choice
 from .._spectral.standard_form import StandardForm
 from .._typing import Array
@@ -39,9 +38,9 @@ _DEFAULT_COUNT = 60
 class TikhonovRegressorCV(SpectralRegressor):
     """`TikhonovRegressor` with the alpha that best predicts rows held out.
 
-    One factorisation a fold serves all alphas. Prediction is kinder to noise than the model is,
-    so for an ill-posed kernel prefer ``TikhonovRegressor(alpha="auto")``, unless the noise has
-    structure that your folds express.
+    One factorisation a fold serves all alphas. A noisy model can still predict well, so for an
+    ill-posed kernel prefer ``TikhonovRegressor(alpha="auto")``. Cross-validate when groups of rows,
+    such as those of one instrument, share their errors, and hold out whole groups.
 
     Parameters
     ----------
@@ -50,7 +49,7 @@ class TikhonovRegressorCV(SpectralRegressor):
         best is at an end, a warning says so.
     cv : int, splitter or iterable, optional
         As in scikit-learn. None is exact leave-one-out, which needs a dense copy of the kernel;
-        with `positive` it ranks the alphas without the constraint.
+        it ranks the alphas without any bounds.
     {shared}
     solver, max_iter, tol
         As for `TikhonovRegressor`.
@@ -154,15 +153,15 @@ class TikhonovRegressorCV(SpectralRegressor):
         if noise is None or held_out is None:
             return None
         part = replace(problem, noise=noise)
-        name = "auto" if self.solver == "fft" else self.solver
+        name = "auto" if self.solver in ("fft", "kronecker") else self.solver
         solver = choose_solver(part, name, max_iter=self.max_iter, tol=self.tol)
-        assert not isinstance(solver, FourierSolver)
+        assert isinstance(solver, DenseSolver | KrylovSolver)
         if isinstance(solver, DenseSolver) and isinstance(whole, DenseSolver):
             solver.share_gram(whole, problem.noise.select(train))
-        constrained, errors = NonNegativeSolver(part, dense=solver.name == "svd"), []
+        constrained, errors = BoundedSolver(part, dense=solver.name == "svd"), []
         for data, target in zip(problem.data, part.targets.T):
             path = solver.path(target, alphas)
-            if self.positive:
+            if part.bounds:
                 path = np.array([constrained.solve(target, a, x) for a, x in zip(alphas, path.T)]).T
             residuals = data - (problem.kernel @ (problem.mean[:, None] + path)).T
             if problem.fit_intercept:
@@ -218,12 +217,10 @@ class TikhonovRegressorCV(SpectralRegressor):
             )
         return super()._refitter(call, counts, errors)
 
-    def _frozen(self) -> Any:
-        if self._several:
-            return clone(self)
+    def _frozen_at(self, fitted: dict[str, Any], factor: float) -> Any:
         shared = {
             name: value
             for name, value in self.get_params(deep=False).items()
             if name not in ("alphas", "cv")
         }
-        return TikhonovRegressor(self.alpha_, **shared)
+        return TikhonovRegressor(factor * fitted["alpha_"], **shared)

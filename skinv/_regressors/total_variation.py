@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from .._arguments import check_option
 from .._docs.regressors import document
 from .._iterative.normal import NormalEquations
 from .._iterative.total_variation import VariationSolver
@@ -18,8 +19,8 @@ from .base_convex import ConvexRegressor
 class TotalVariationRegressor(ConvexRegressor):
     """Minimise ``chi-square + alpha * sum(abs(L (m - prior_mean)))``: a model with sharp edges.
 
-    The "gradient" penalty gives flat regions (in images, the anisotropic total variation),
-    "curvature" straight pieces, and "identity" a sparse model: the lasso.
+    The "gradient" penalty gives flat regions, "curvature" straight pieces, and "identity" a sparse
+    model: the lasso.
 
     Parameters
     ----------
@@ -30,8 +31,10 @@ class TotalVariationRegressor(ConvexRegressor):
         L.
     prior_cov : float or array, optional
         Divides the rows of L by its square root, as for `TikhonovRegressor`.
-    positive : bool, default=False
-        Allow no negative parameter.
+    isotropic : bool, default=False
+        Count the length of each cell's gradient, and not its parts along the axes, which favour
+        edges along those.
+    {cells}
     {model}
     {factor}
     {running}
@@ -52,16 +55,21 @@ class TotalVariationRegressor(ConvexRegressor):
     max_iter: int = 20_000
     penalty: Any = "gradient"
     prior_cov: Any = None
+    isotropic: bool = False
+    spacing: Any = None
     positive: bool = False
+    bounds: Any = None
 
     def _solver(self, problem: LinearProblem, normal: NormalEquations, target: Array) -> Any:
-        floor = -problem.mean if self.positive else None
-        return VariationSolver(normal, target, problem.regulariser.matrix, floor)
+        check_option("isotropic", self.isotropic, (True, False))
+        regulariser = problem.regulariser
+        groups = regulariser.cell_of_row() if self.isotropic else None
+        return VariationSolver(normal, target, regulariser.for_sums_of_sizes(), problem.box, groups)
 
     def _offset(self, problem: LinearProblem, solver: Any) -> Array:
         # With the identity, the copy holds the exact zeros.
         x = solver.z[: solver.n_terms] if problem.regulariser.is_identity else solver.x
-        return np.maximum(x, -problem.mean) if self.positive else x.copy()
+        return problem.box.clip(x) if problem.box else x.copy()
 
     def _first_alpha(
         self, problem: LinearProblem, solver: Any, noise: float, normal: NormalEquations

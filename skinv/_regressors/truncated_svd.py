@@ -25,7 +25,7 @@ class TruncatedSVDRegressor(SpectralRegressor):
 
     With a penalty other than the identity the singular values are generalised ones, and what the
     penalty leaves free is always kept. It needs a dense copy of the kernel, and refuses
-    `positive`. The diagnostics are those of `TikhonovRegressor`.
+    `positive` and `bounds`. The diagnostics are those of `TikhonovRegressor`.
 
     Parameters
     ----------
@@ -41,6 +41,7 @@ class TruncatedSVDRegressor(SpectralRegressor):
     {attributes}
     rank_ : int
         The number kept.
+    {noise}
 
     Examples
     --------
@@ -62,20 +63,23 @@ class TruncatedSVDRegressor(SpectralRegressor):
             check_option("rank, unless an integer,", self.rank, RULES)
         else:
             check_count("rank", self.rank, 0)
-        if self.positive:
+        if self.positive or self.bounds is not None:
             raise ValueError(
-                "A truncated SVD cannot keep the model positive. Use TikhonovRegressor."
+                "A truncated SVD cannot keep the model positive or in bounds. Use "
+                "TikhonovRegressor."
             )
 
     def _solve(self, problem: LinearProblem, progress: Progress) -> Iterator[LinearFit]:
         solver = DenseSolver(problem, remedy="Use TikhonovRegressor or ConjugateGradientRegressor.")
         squares = solver.svd[1] ** 2
         for target in problem.targets.T:
+            assumed = {}
             if isinstance(self.rank, str):
                 choice = Chooser(solver.spectrum(target), truncate=True).choose(
                     self.rank, self.discrepancy_factor
                 )
                 rank, notices = int((squares >= choice.alpha).sum()), choice.notices
+                assumed = choice.fitted
             else:
                 rank = min(self.rank, len(squares))
                 notices = [
@@ -83,8 +87,8 @@ class TruncatedSVDRegressor(SpectralRegressor):
                 ] * (rank < self.rank)
             offset = apply_filter(solver, target[:, None], self.alpha, rank)[:, 0]
             fit = filtered_fit(solver, offset, float(self.alpha), notices, rank)
-            fit.fitted["rank_"] = rank
+            fit.fitted.update(assumed, rank_=rank)
             yield fit
 
-    def _frozen(self) -> Any:
-        return clone(self) if self._several else clone(self).set_params(rank=self.rank_)
+    def _frozen_at(self, fitted: dict[str, Any], factor: float) -> Any:
+        return clone(self).set_params(rank=fitted["rank_"])

@@ -119,7 +119,7 @@ def describe_fit(result: NonlinearFit) -> tuple[dict[str, Any], list[Notice]]:
         )
         notices.append(Notice(message))
     failures = problem.model.describe_failures()
-    if failures and status and notices:
+    if failures and notices:
         notices[0], failures = notices[0]._replace(message=f"{notices[0].message} {failures}"), ""
     converged = not status and not any(notice.category is ConvergenceWarning for notice in notices)
     messages = [STOP_MESSAGES[Status(status)]] * (converged or status == Status.STOPPED)

@@ -10,20 +10,26 @@ from .._arguments import check_fits_in_memory, check_option
 from .._data.matrices import to_dense
 from .._linear.regulariser import Regulariser
 from .._spectral.dense import DenseSolver
+from .._spectral.fourier import FourierSolver
+from .._spectral.kronecker import KroneckerSolver
 from .._typing import Array
+from .linear_draws import scatter
 from .linear_state import StoredLinearFit
 
-_REMEDY = "Use BootstrapCI for errors, and invert the data of a spike to see the resolution."
+_MOST_EXACT = 10_000_000
+_REMEDY = "Use stderr_ for errors, and invert the data of a spike to see the resolution."
 
 
-def _linear_map(fit: StoredLinearFit, index: int) -> tuple[Array, DenseSolver, Array]:
-    """The parameters not held at zero, a solver for those, and its filter factors."""
+def _linear_map(
+    fit: StoredLinearFit, index: int, holding: bool = True
+) -> tuple[Array, DenseSolver, Array]:
+    """The parameters that no bound is `holding`, a solver for those, and its filter factors."""
     problem, alpha = fit.sets[index][0], fit.of_set("_alpha", index)
     size = len(problem.mean)
     check_fits_in_memory("The inverse of the kernel", (size, problem.n_rows), _REMEDY)
-    free = (
-        np.flatnonzero(fit.of_set("coef_", index) > 0) if fit.state._positive else np.arange(size)
-    )
+    free = np.arange(size)
+    if problem.bounds and holding:
+        free = np.flatnonzero(problem.bounds.inside(fit.of_set("coef_", index)))
     if 0 < len(free) < size:
         penalty = sparse.csr_array(problem.regulariser.matrix)[:, free]
         regulariser = Regulariser(penalty, None, (len(free),))
@@ -38,14 +44,26 @@ def _linear_map(fit: StoredLinearFit, index: int) -> tuple[Array, DenseSolver, A
     return free, solver, fit.filters(index, solver.svd[1] ** 2)
 
 
+def _is_small(fit: StoredLinearFit, index: int) -> bool:
+    """Whether exact errors cost no more than simulated ones."""
+    problem = fit.sets[index][0]
+    return (
+        fit.of_set("solver_", index) == "svd" or problem.n_rows * len(problem.mean) <= _MOST_EXACT
+    )
+
+
 def residual_dof(fit: StoredLinearFit, index: int) -> float:
-    if fit.state._positive or fit.of_set("solver_", index) == "svd":
+    if (fit.sets[index][0].bounds and _is_small(fit, index)) or fit.of_set(
+        "solver_", index
+    ) == "svd":
         _, solver, filters = _linear_map(fit, index)
         return float(solver.form.n_data - filters.sum())
     return float(fit.spectrum(index).dof(np.array([fit.of_set("_alpha", index)]))[0])
 
 
 def _noise_variance(fit: StoredLinearFit, index: int) -> float:
+    if not np.isnan(assumed := fit.of_set("_noise_variance", index)):
+        return float(assumed)
     if fit.sets[index][0].noise.known:
         return 1.0
     dof = residual_dof(fit, index)
@@ -54,16 +72,22 @@ def _noise_variance(fit: StoredLinearFit, index: int) -> float:
 
 def _error_root(fit: StoredLinearFit, index: int, kind: str) -> Array:
     """A matrix whose product with its transpose is the covariance, for unit noise."""
-    free, solver, filters = _linear_map(fit, index)
+    _, solver, filters = _linear_map(fit, index, holding=False)
     inverse, alpha = solver.inverse(filters), fit.of_set("_alpha", index)
     if kind == "posterior" and alpha > 0:
         size = solver.form.basis.size
         check_fits_in_memory("The prior's covariance", (size, size), _REMEDY)
         prior = solver.form.basis.lift(np.eye(size)) / np.sqrt(alpha)
         inverse = np.hstack([inverse, prior - inverse @ (solver.form.matrix @ prior)])
-    root = np.zeros((len(fit.of_set("coef_", index)), inverse.shape[1]))
-    root[free] = inverse[: len(free)]
-    return root
+    if not fit.sets[index][0].bounds or not 0 < (variance := _noise_variance(fit, index)) < np.inf:
+        return inverse
+    std = np.sqrt(variance)
+    free, bounded = scatter(fit, index, solver, std, kind)
+    if (free == bounded).all():
+        return inverse
+    # The same draws without the bounds show how far chance has moved each error.
+    correction = np.linalg.norm(inverse, axis=1) / np.linalg.norm(free, axis=1)
+    return bounded * np.nan_to_num(correction, nan=1 / std)[:, None]
 
 
 def default_kind(fit: StoredLinearFit) -> str:
@@ -85,23 +109,28 @@ def model_covariance(fit: StoredLinearFit, kind: str) -> Array:
     return fit.each(compute)
 
 
+def _unit_variance(fit: StoredLinearFit, index: int, kind: str) -> Array:
+    solver = fit.solver_of(index)
+    by_modes = isinstance(solver, KroneckerSolver | FourierSolver) and not solver.problem.bounds
+    if by_modes and getattr(solver, "is_exact", True):
+        return solver.variance(fit.of_set("_alpha", index))  # type: ignore[union-attr]
+    if _is_small(fit, index):
+        return np.sum(_error_root(fit, index, kind) ** 2, axis=1)
+    std = float(np.sqrt(np.clip(_noise_variance(fit, index), 1e-300, 1e300)))
+    return np.sum(scatter(fit, index, solver, std, kind)[1] ** 2, axis=1) / std**2
+
+
 def standard_errors(fit: StoredLinearFit) -> Array:
     last: dict[Any, Array] = {}
 
     def compute(index: int) -> Array:
-        if fit.of_set("solver_", index) == "fft" and not fit.state._positive:
-            solver: Any = fit.solver_of(index)
-            total = np.sum(
-                solver.counts * solver.squares * solver.response(fit.of_set("_alpha", index)) ** 2
-            )
-            variance = np.full(solver.problem.n_rows, total / solver.problem.n_rows)
-        else:
-            # Sets with the same noise and the same filter have the same errors.
-            key = id(fit.sets[index][0]), fit.of_set("_alpha", index), fit.of_set("_rank", index)
-            if fit.state._positive or key not in last:
-                last.clear()
-                last[key] = np.sum(_error_root(fit, index, default_kind(fit)) ** 2, axis=1)
-            variance = last[key]
+        problem, alpha = fit.sets[index][0], fit.of_set("_alpha", index)
+        # Sets with the same noise and the same filter have the same errors.
+        key, kind = (id(problem), alpha, fit.of_set("_rank", index)), default_kind(fit)
+        if problem.bounds or key not in last:
+            last.clear()
+            last[key] = _unit_variance(fit, index, kind)
+        variance = last[key]
         return np.sqrt(_noise_variance(fit, index) * variance)
 
     return fit.each(compute)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._data.noise import Noise
+from .._linear.box import Box
 from .._linear.fit import stack
 from .._linear.kernel import read_kernel
 from .._linear.problem import LinearProblem
@@ -27,6 +28,8 @@ def problem_state(problem: LinearProblem) -> dict[str, Any]:
         },
         "mean": problem.mean,
         "fit_intercept": problem.fit_intercept,
+        "data_shape": problem.data_shape,
+        "bounds": problem.bounds and tuple(problem.bounds),
     }
 
 
@@ -36,6 +39,7 @@ def restore_problems(source: Any, states: list[dict[str, Any]]) -> list[LinearPr
         parts: dict[str, Any] = {
             "noise": Noise.from_state(state["noise"]),
             "regulariser": Regulariser(**state["regulariser"]),
+            "bounds": state["bounds"] and Box(*state["bounds"]),
         }
         problems.append(LinearProblem(kernel, **state | parts, source=source))
     return problems

@@ -8,23 +8,42 @@ from .._linear.problem import LinearProblem
 from .._typing import Array
 from .dense import DenseSolver
 from .fourier import FourierSolver, obstacle_to_fft
+from .kronecker import KroneckerSolver, obstacle_to_factors
 from .krylov import KrylovSolver
 from .rules import Choice, Chooser
 from .spectrum import Spectrum
 
-Solver = DenseSolver | FourierSolver | KrylovSolver
-SOLVERS: dict[str, Any] = {"svd": DenseSolver, "fft": FourierSolver, "krylov": KrylovSolver}
+Solver = DenseSolver | FourierSolver | KroneckerSolver | KrylovSolver
+SOLVERS: dict[str, Any] = {
+    "svd": DenseSolver,
+    "fft": FourierSolver,
+    "kronecker": KroneckerSolver,
+    "krylov": KrylovSolver,
+}
+_FEW_VECTORS, _FEW_VALUES = int(__import__("os").environ.get("FV", 400)), 1_000_000
+_OBSTACLES = {"fft": obstacle_to_fft, "kronecker": obstacle_to_factors}
 
 
-def choose_solver(problem: LinearProblem, name: str = "auto", **krylov: Any) -> Solver:
-    obstacle = obstacle_to_fft(problem)
-    if name == "fft" and obstacle:
-        raise ValueError(f"For solver='fft', {obstacle}. Use solver='auto'.")
-    if name == "fft" or (name == "auto" and not obstacle):
-        return FourierSolver(problem)
+def choose_solver(problem: LinearProblem, name: str = "auto", **limits: Any) -> Solver:
+    """`limits` are for the solvers that iterate."""
+    for special, obstacle_to in _OBSTACLES.items():
+        if name in ("auto", special):
+            if not (obstacle := obstacle_to(problem)):
+                return SOLVERS[special](problem, **limits)
+            if name == special:
+                raise ValueError(f"For solver={name!r}, {obstacle}. Use solver='auto'.")
     if name == "svd" or (name == "auto" and isinstance(problem.kernel, np.ndarray)):
         return DenseSolver(problem)
-    return KrylovSolver(problem, **krylov)
+    return KrylovSolver(problem, **limits)
+
+
+def exact_if_small(solver: Solver) -> Solver:
+    """Rules see more in singular vectors than in probes, and few of them cost no more."""
+    rows, columns = solver.problem.n_rows, len(solver.problem.mean)
+    small = min(rows, columns) <= _FEW_VECTORS and rows * columns <= _FEW_VALUES
+    return (
+        DenseSolver(solver.problem) if small and solver.name in ("krylov", "kronecker") else solver
+    )
 
 
 def choose_alpha(
@@ -37,7 +56,7 @@ def choose_alpha(
         made[:] = [(chooser, chooser.choose(rule, factor))]
         return made[0][1].alpha
 
-    spectrum = solver.spectrum(target, choose)
+    spectrum = exact_if_small(solver).spectrum(target, choose)
     if not made:
         choose(spectrum)
     return made[0]

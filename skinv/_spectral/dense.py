@@ -1,6 +1,7 @@
 """Dense kernels: one factorisation serves every alpha, rule and diagnostic."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -11,7 +12,8 @@ from .._data.matrices import to_dense
 from .._linear.bases import Basis, diagonal_basis
 from .._linear.problem import LinearProblem
 from .._typing import EPS, Array
-from .spectrum import Spectrum, filter_factors
+from .colouring import along_vectors, may_be_coloured
+from .spectrum import Coloured, Spectrum, filter_factors
 from .standard_form import StandardForm
 
 # The Gram matrix blurs alphas below these shares of its trace: for a model, and for a ranking.
@@ -87,9 +89,19 @@ class DenseSolver:
         outside = np.sum((projected - left @ along) ** 2) * (self.form.n_data > len(values))
         gain = self.form.gain(values, lambda chosen: self.svd[2][chosen].T, _SAMPLED_GAINS)
         known = self.problem.noise.known
-        return Spectrum(
-            values**2, along**2, gain, values**2, ones, outside, self.form.n_data, known
+        squares = values**2
+        spectrum = Spectrum(
+            squares, along**2, gain, squares, ones, outside, self.form.n_data, known
         )
+
+        def colours(alpha: float) -> Coloured:
+            # Firmly smoothed, so that the level that the noise follows is not the noise's own.
+            kept = filter_factors(squares, max(100 * alpha, 1e-6 * squares[0]))
+            signal = self.problem.signal(target, projected - left @ (kept * along))
+            taken = np.hstack([left, self.form.free_data, self.problem.level])
+            return along_vectors(self.problem, spectrum, taken, projected - left @ along, signal)
+
+        return replace(spectrum, colours=colours if may_be_coloured(self.problem) else None)
 
     def filters(self, alpha: float, rank: float = np.inf) -> Array:
         return filter_factors(self.svd[1] ** 2, alpha, rank)
@@ -99,6 +111,10 @@ class DenseSolver:
         left, values, right = self.svd
         along = left.T @ self.form.project(targets)
         return self.form.model(right.T @ (filters / values[:, None] * along), targets)
+
+    def filtered_by(self, target: Array, filters_of: Callable[[Array], Array]) -> Array:
+        """For filter factors that are a function of the squared singular values."""
+        return self.filtered(target[:, None], filters_of(self.svd[1] ** 2)[:, None])[:, 0]
 
     def inverse(self, filters: Array) -> Array:
         """The matrix that takes standardised data to the model."""

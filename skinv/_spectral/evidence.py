@@ -1,10 +1,11 @@
 """The default rule: the alpha whose model error is expected to be least.
 
 Along the singular vector with value s the data are taken to be Gaussian, with variance
-``noise * (1 + (s / corner)^(2 * slope))``. Each pair of corner and slope is a hypothesis about
+``noise * (level + (s / corner)^(2 * slope))``. Each pair of corner and slope is a hypothesis about
 how fast the signal sinks into the noise. It is weighed by its likelihood, and it predicts the
 error of every alpha. Slope 1 alone would be the usual marginal likelihood, which undersmooths
 smooth models; and unlike cross-validation this looks at the model, not at the fitted data.
+The level is 1 for white noise.
 """
 
 from dataclasses import dataclass
@@ -13,87 +14,145 @@ from typing import Self
 import numpy as np
 
 from .._typing import Array
-from .spectrum import Damping, Spectrum, smooth_damping
+from .spectrum import Coloured, Damping, Spectrum
 
-_N_BINS = 250
+_N_CORNERS = 30
 _SLOPES = np.array([1.0, 1.15, 1.35, 1.6, 2.0, 2.5, 3.2, 4.0])
 # Under a penalty on derivatives, the model's share can grow as s falls and yet stay finite.
 _ROUGH_SLOPES = np.array([0.4, 0.55, 0.7, 0.85])
-_MOST_HYPOTHESES = 300
-_LARGE_RATIO = 10.0
+# For a very smooth model under a mild kernel, whose singular values hardly fall.
+_STEEP_SLOPES, _STEEP_PRIOR = np.array([5.5, 8, 12, 20]), 0.1
+_MOST_HYPOTHESES = 250
+_MUCH_NOISE, _DOUBT_OF_MUCH_NOISE = 0.05, 4.0
 # Components this far above the noise are left out of the likelihood, if enough others remain.
 _FAR_ABOVE_NOISE, _ENOUGH = 1e3, 12
 
 
-def _ratios(squares: Array, corner: Array, slope: Array) -> Array:
-    """Signal over noise, with a row for each hypothesis."""
-    return np.exp(np.clip(slope[:, None] * (np.log(squares) - corner[:, None]), -300, 80))
+def _ratios(squares: Array, corner: Array, slope: Array, level: Array | float = 1.0) -> Array:
+    """Signal over noise, with a last axis over the squares."""
+    return (
+        np.exp(np.clip(slope[..., None] * (np.log(squares) - corner[..., None]), -300, 200)) / level
+    )
 
 
-def _log_likelihood(
-    spectrum: Spectrum, corner: Array, slope: Array, top: float
+def log_likelihood(
+    models: Coloured, corner: Array, slope: Array, top: float
 ) -> tuple[Array, Array]:
-    """With the noise variance of each hypothesis. Components above `top` count for little."""
+    """With the noise variance of each hypothesis. Components above `top` count for little.
+
+    The hypotheses have a row for each model of the noise.
+    """
+    spectrum = models.spectrum
     say, node_say = (1 / (1 + (values / top) ** 2) for values in (spectrum.squares, spectrum.nodes))
-    misfit = 1 / (1 + _ratios(spectrum.squares, corner, slope)) @ (say * spectrum.power)
-    misfit += spectrum.outside + 1e-300
-    volume = np.log1p(_ratios(spectrum.nodes, corner, slope)) @ (node_say * spectrum.counts)
+    variance = _ratios(spectrum.squares, corner, slope) + models.levels[:, None]
+    misfit = 1 / variance @ (say * spectrum.power) + models.outside[:, None] + 1e-300
+    if spectrum.nodes is not spectrum.squares:
+        variance = _ratios(spectrum.nodes, corner, slope) + models.node_levels[:, None]
+    volume = np.log(variance) @ (node_say * spectrum.counts) + models.volume[:, None]
     if spectrum.known:
-        return -(misfit + volume) / 2, np.ones(len(corner))
+        return -(misfit + volume) / 2, np.ones(corner.shape)
     count = max(spectrum.n_outside + node_say @ spectrum.counts, 1)
-    return -(count * np.log(misfit) + volume) / 2, misfit / count
+    score, noise = -(count * np.log(misfit / count) + count + volume) / 2, misfit / count
+    if models.names[0] != "white":
+        # Smooth noise could pass for all of the data, but data are seldom mostly noise.
+        share = noise * spectrum.n_data / (spectrum.power.sum() + spectrum.outside)
+        score -= _DOUBT_OF_MUCH_NOISE * np.log1p(share / _MUCH_NOISE)
+    return score, noise
+
+
+def slopes_for(spectrum: Spectrum) -> tuple[Array, Array]:
+    """With the prior weight of each."""
+    rough = _ROUGH_SLOPES[: 4 * bool(np.ptp(np.log(spectrum.gain)) > 1)]
+    slopes = np.r_[rough, _SLOPES, _STEEP_SLOPES]
+    return slopes, np.where(slopes > _SLOPES[-1], _STEEP_PRIOR, 1.0)
 
 
 @dataclass
 class Evidence:
-    """The likeliest hypotheses. `corner` is the logarithm of a squared singular value."""
+    """The likeliest hypotheses under one model of the noise, and its marginal log likelihood.
 
-    spectrum: Spectrum
+    `corner` is the logarithm of a squared singular value.
+    """
+
+    model: Coloured
     corner: Array
     slope: Array
     noise: Array
     weight: Array
+    score: float
 
-    @classmethod
-    def of(cls, spectrum: Spectrum) -> Self:
-        spectrum = spectrum.binned(_N_BINS)
-        first = cls._weigh(spectrum, np.inf)
-        # Real spectra bend, and only their course near the corner matters.
-        best = first.weight.argmax()
-        order = np.argsort(spectrum.nodes)
-        nodes, counts = spectrum.nodes[order], spectrum.counts[order]
-        above = np.cumsum(counts * (np.log(nodes) > first.corner[best]))
+    @property
+    def spectrum(self) -> Spectrum:
+        return self.model.spectrum
+
+    def _ratios(self, at_nodes: bool = False) -> Array:
+        squares, levels = (
+            (self.spectrum.nodes, self.model.node_levels)
+            if at_nodes
+            else (self.spectrum.squares, self.model.levels)
+        )
+        return _ratios(squares, self.corner, self.slope, levels[0])
+
+    @property
+    def top(self) -> float:
+        """Real spectra bend, and only their course near the corner matters."""
+        ratios, order = self._ratios(True)[0], np.argsort(self.spectrum.nodes)
+        nodes, counts, ratios = (
+            self.spectrum.nodes[order],
+            self.spectrum.counts[order],
+            ratios[order],
+        )
+        above = np.cumsum(counts * (ratios > 1))
         if above[-1] <= _ENOUGH:
-            return first
-        top = np.exp(first.corner[best] + np.log(_FAR_ABOVE_NOISE) / first.slope[best])
-        return cls._weigh(spectrum, max(top, nodes[np.argmax(above >= _ENOUGH)]))
+            return np.inf
+        level = np.broadcast_to(self.model.node_levels[0], nodes.shape)[order][np.argmax(above > 0)]
+        top = np.exp(self.corner[0] + np.log(_FAR_ABOVE_NOISE * level) / self.slope[0])
+        return float(max(top, nodes[np.argmax(above >= _ENOUGH)]))
 
     @classmethod
-    def _weigh(cls, spectrum: Spectrum, top: float) -> Self:
-        rough = np.ptp(np.log(spectrum.gain)) > 1
-        slopes = np.r_[_ROUGH_SLOPES, _SLOPES] if rough else _SLOPES
-        logs = np.log(np.r_[spectrum.squares, spectrum.nodes])
+    def weigh(cls, model: Coloured, top: float) -> Self:
+        spectrum = model.spectrum
+        (slopes, priors), logs = (
+            slopes_for(spectrum),
+            np.log(np.r_[spectrum.squares, spectrum.nodes]),
+        )
+
+        def scores(corner: Array) -> tuple[Array, Array]:
+            score, noise = log_likelihood(
+                model, corner.reshape(1, -1), slopes.repeat(corner.shape[1])[None], top
+            )
+            return score.reshape(corner.shape), noise[0]
+
         # Corners far below the least value are for data with next to no noise.
         corners = np.r_[
-            logs.min() - np.arange(70.0, 7, -2), np.arange(logs.min() - 7, logs.max() + 3, 0.5)
+            logs.min() - np.arange(70.0, 7, -3), np.arange(logs.min() - 7, logs.max() + 3, 0.7)
         ]
-        corner, slope = np.tile(corners, (len(slopes), 1)), np.repeat(slopes, len(corners))
-        score = _log_likelihood(spectrum, corner.ravel(), slope, top)[0].reshape(corner.shape)
+        corner = np.tile(corners, (len(slopes), 1))
+        score = scores(corner)[0]
         # Many data make the likelihood narrow, so each slope gets a finer grid over its peak.
         for _ in range(2):
             likely = score > score.max(axis=1, keepdims=True) - 8
             margin = np.gradient(corner, axis=1)
             low = np.where(likely, corner - margin, np.inf).min(axis=1)
             high = np.where(likely, corner + margin, -np.inf).max(axis=1)
-            corner, slope = np.linspace(low, high, 40, axis=1), np.repeat(slopes, 40)
-            score, noise = _log_likelihood(spectrum, corner.ravel(), slope, top)
-            score = score.reshape(corner.shape)
-        weight = (np.exp(score - score.max()) * (high - low)[:, None]).ravel()
+            corner = np.linspace(low, high, _N_CORNERS, axis=1)
+            score, noise = scores(corner)
+        weight = (np.exp(score - score.max()) * (priors * (high - low))[:, None]).ravel()
         # Without this, the endless range of "no noise" corners would outweigh any evidence.
         weight *= np.exp(np.minimum(corner.ravel() - logs.min(), 0) * 0.2)
-        kept = np.argsort(-weight)[:_MOST_HYPOTHESES]
-        weight = weight[kept] / weight[kept].sum()
-        return cls(spectrum, corner.ravel()[kept], slope[kept], noise[kept], weight)
+        kept, total = (
+            np.argsort(-weight)[:_MOST_HYPOTHESES],
+            score.max() + np.log(weight.sum() * model.priors[0]),
+        )
+        slope = slopes.repeat(_N_CORNERS)
+        return cls(
+            model,
+            corner.ravel()[kept],
+            slope[kept],
+            noise[kept],
+            weight[kept] / weight[kept].sum(),
+            float(total),
+        )
 
     @property
     def noise_variance(self) -> float:
@@ -107,35 +166,61 @@ class Evidence:
 
     def filters(self, squares: Array) -> Array:
         """The share of the data along each singular value that is expected to be signal."""
-        return 1 - self.weight @ (1 / (1 + _ratios(squares, self.corner, self.slope)))
+        level = self._interpolated(self.model.levels[0], squares)
+        return 1 - self.weight @ (1 / (1 + _ratios(squares, self.corner, self.slope, level)))
+
+    def _interpolated(self, values: Array, squares: Array) -> Array:
+        own = self.spectrum.squares
+        order = np.argsort(own)
+        return np.exp(
+            np.interp(
+                np.log(squares),
+                np.log(own[order]),
+                np.log(np.broadcast_to(values, own.shape)[order]),
+            )
+        )
 
     def noise_power(self) -> float:
         """The squared norm that the noise in these very data is expected to have."""
-        spectrum = self.spectrum
-        dropped = 1 / (1 + _ratios(spectrum.squares, self.corner, self.slope))
-        kept = 1 - 1 / (1 + _ratios(spectrum.nodes, self.corner, self.slope))
-        power = dropped**2 @ spectrum.power + self.noise * (kept @ spectrum.counts)
+        spectrum, dropped, kept = (
+            self.spectrum,
+            1 / (1 + self._ratios()),
+            1 - 1 / (1 + self._ratios(True)),
+        )
+        power = dropped**2 @ spectrum.power + self.noise * (
+            kept @ (spectrum.counts * self.model.node_levels[0])
+        )
         return float(self.weight @ power + spectrum.outside)
 
-    def regret(self, alphas: Array, damping: Damping = smooth_damping) -> Array:
-        """The expected model error of each alpha, over that of the best among them."""
+    def effective_variance(self, alpha: float, damping: Damping) -> float:
+        """That of white noise which would disturb this alpha's model as much."""
         spectrum = self.spectrum
-        ideal = 1 / (1 + _ratios(spectrum.squares, self.corner, self.slope))
+        passed = (
+            1 - damping(np.array(alpha), spectrum.nodes)
+        ) ** 2 * self._size_at_nodes() + 1e-300
+        return self.noise_variance * float(
+            np.sum(passed * self.model.node_levels[0]) / passed.sum()
+        )
+
+    def _size_at_nodes(self) -> Array:
+        spectrum = self.spectrum
+        gain = (
+            spectrum.gain
+            if spectrum.nodes is spectrum.squares
+            else self._interpolated(spectrum.gain, spectrum.nodes)
+        )
+        return spectrum.counts * gain / spectrum.nodes
+
+    def excess(self, alphas: Array, damping: Damping) -> Array:
+        """For each hypothesis, by what share each alpha's model error is above the least."""
+        spectrum, ideal = self.spectrum, 1 / (1 + self._ratios())
         # Measured from the likeliest filter, the expanded squares do not cancel.
         ideal, actual = ideal - ideal[0], damping(alphas[:, None], spectrum.squares) - ideal[0]
         size = spectrum.power * spectrum.gain / spectrum.squares
         miss = (ideal**2 @ size)[:, None] - 2 * (ideal * size) @ actual.T + actual**2 @ size
-        order = np.argsort(spectrum.squares)
-        gain = np.exp(
-            np.interp(
-                np.log(spectrum.nodes),
-                np.log(spectrum.squares[order]),
-                np.log(spectrum.gain[order]),
-            )
+        ratios = self._ratios(True)
+        unknown = self.noise * (
+            ratios / (1 + ratios) @ (self._size_at_nodes() * self.model.node_levels[0])
         )
-        ratios = _ratios(spectrum.nodes, self.corner, self.slope)
-        unknown = self.noise * (ratios / (1 + ratios) @ (spectrum.counts * gain / spectrum.nodes))
         error = np.maximum(miss, 0) + unknown[:, None] + 1e-300
-        excess = np.sqrt(error / error.min(axis=1, keepdims=True)) - 1
-        # Large ratios count by their logarithm, or one unlikely hypothesis could decide alone.
-        return 1 + self.weight @ (_LARGE_RATIO * np.log1p(excess / _LARGE_RATIO))
+        return np.sqrt(error / error.min(axis=1, keepdims=True)) - 1

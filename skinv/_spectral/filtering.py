@@ -8,7 +8,6 @@ from .._typing import Array
 from .._warnings import Notice
 from .choosing import Solver
 from .dense import DenseSolver
-from .fourier import FourierSolver
 from .krylov import KrylovSolver
 
 
@@ -21,7 +20,7 @@ def _ambiguity(solver: Solver, alpha: float, rank: float) -> list[Notice]:
                 "out."
             )
             return [Notice(message)]
-    elif not isinstance(solver, FourierSolver) and solver.form.is_ambiguous:
+    elif isinstance(solver, DenseSolver | KrylovSolver) and solver.form.is_ambiguous:
         message = (
             "Some models change neither the data nor the penalty, so they are not determined, and "
             "are left at the prior mean. Use penalty='identity', or drop fit_intercept."
@@ -56,6 +55,8 @@ def filtered_fit(
         )
         notices.append(Notice(message, ConvergenceWarning))
     fitted = {"solver_": solver.name, "n_iter_": solver.n_iter, "converged_": converged}
-    fit = LinearFit(offset, fitted | {"_alpha": alpha, "_rank": rank}, notices)
+    fit = LinearFit(
+        offset, fitted | {"_alpha": alpha, "_rank": rank, "_noise_variance": np.nan}, notices
+    )
     fit.solver = None if isinstance(solver, KrylovSolver) else solver
     return fit

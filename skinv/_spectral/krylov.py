@@ -5,6 +5,8 @@ singular values lie where; a second one, from random signs, estimates that.
 """
 
 from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -12,14 +14,15 @@ from .._linear.problem import LinearProblem
 from .._progress import Progress
 from .._typing import Array
 from .bidiagonal import Bidiagonal
-from .spectrum import Spectrum
+from .colouring import along_probes, may_be_coloured, probing_alphas
+from .spectrum import Coloured, Spectrum
 from .standard_form import StandardForm
 
 _FIRST_SIZE, _GROWTH = 40, 1.25
 # Errors in the model that do not matter for choosing alpha, and for ranking alphas.
 _CHOICE_TOL, _PATH_TOL = 0.05, 1e-3
 _PROBED_VALUES, _MOST_PROBES = 4000, 8
-_SAMPLED_GAINS = 6
+_SAMPLED_GAINS, _WHITE_STEPS = 6, 300
 # A plain step costs about a quarter of one in standard form.
 _LEAST_FOR_RACE, _RIVAL_STEPS = 1000, 4
 
@@ -114,8 +117,15 @@ class KrylovSolver:
         """Fine enough around the alpha that `choose` takes from it."""
         chain = self._chain(target)
         exact, probes = self._start_probes(chain)
+        # Signal that is not yet resolved looks like correlated noise, so that waits its turn.
+        coloured, white_probe = False, None
         while True:
             spectrum = self._snapshot(chain, exact, probes)
+            if may_be_coloured(self.problem) and (coloured or chain.size > _WHITE_STEPS):
+                coloured, white_probe = True, white_probe or self._white_probe()
+                spectrum = replace(
+                    spectrum, colours=partial(self._colours, spectrum, target, white_probe)
+                )
             alpha, size = choose(spectrum), chain.size
             # What is still unresolved passes for noise, so it must be small beside the noise.
             share = np.sqrt(spectrum.residual(np.array([alpha]))[0]) / (chain.length or 1)
@@ -124,7 +134,26 @@ class KrylovSolver:
             while chain.solve(alpha)[1] > tol and chain.size < 1.9 * size and self._grow(chain):
                 pass
             if chain.size == size:
-                return spectrum
+                if coloured or not may_be_coloured(self.problem):
+                    return spectrum
+                coloured = True
+
+    def _white_probe(self) -> Bidiagonal:
+        signs = np.random.default_rng(1).choice([-1.0, 1.0], self.problem.n_rows)
+        return Bidiagonal(self.matrix, self.form.project(self.problem.centre(signs)))
+
+    def _residuals(self, chain: Bidiagonal, alphas: Array) -> Array:
+        z = np.array([chain.solve(alpha)[0] for alpha in alphas]).T
+        return chain.start[:, None] - self.matrix @ chain.expand(z)
+
+    def _colours(
+        self, spectrum: Spectrum, target: Array, probe: Bidiagonal, alpha: float
+    ) -> Coloured:
+        chain, alphas = self._chain(target), probing_alphas(spectrum, alpha)
+        probe.grow(chain.size)
+        residual, firm = self._residuals(chain, alphas[:2]).T
+        probes, signal = self._residuals(probe, alphas), self.problem.signal(target, firm)
+        return along_probes(self.problem, spectrum, alphas, residual, probes, signal)
 
     def _race(self, target: Array, alpha: float) -> Array | None:
         """The model from the plain stacked system, if that converges before the standard form.
@@ -158,7 +187,7 @@ class KrylovSolver:
     def solve(self, targets: Array, alpha: float) -> Array:
         return np.hstack([self._solve_one(target, alpha) for target in targets.T])
 
-    def filtered(self, target: Array, filters_of: Callable[[Array], Array]) -> Array:
+    def filtered_by(self, target: Array, filters_of: Callable[[Array], Array]) -> Array:
         """The model for filter factors that are a function of the squared singular values."""
         chain = self._chain(target)
         values, left, right = chain.singular()

@@ -3,20 +3,26 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy.optimize import brentq
 
 from .._typing import EPS, Array
 from .._warnings import Notice
-from .evidence import Evidence
+from .noise_models import WHITE
 from .spectrum import Damping, Spectrum, sharp_damping, smooth_damping
+from .weighing import Weighing
 
 RULES = ("auto", "discrepancy", "lcurve", "gcv")
 _N_BINS, _N_CANDIDATES, _MOST_RANKS = 2000, 150, 600
 # A rule is overruled if its alpha is expected to let in this many times the error of 'auto'.
 _MOST_REGRET = 10.0
 _FITTED_SHARE = 0.25
+# The log likelihood by which another noise level must beat that of sigma.
+_REFUTED = 6.0
+# A choice is in doubt if its error has this chance of being so many times the least.
+_DOUBT, _FAR_OFF = 0.08, 3.0
 
 
 PRIOR_ALONE_FITS = (
@@ -33,6 +39,7 @@ class NoAnswerError(Exception):
 class Choice:
     alpha: float
     notices: list[Notice] = field(default_factory=list)
+    fitted: dict[str, Any] = field(default_factory=dict)  # what the rule took the noise to be
 
 
 def default_factor(n_data: float) -> float:
@@ -69,15 +76,22 @@ class Chooser:
         return float(alphas[index])
 
     @cached_property
-    def evidence(self) -> Evidence:
-        free = Evidence.of(replace(self.spectrum, known=False))
-        if not self.spectrum.known:
+    def evidence(self) -> Weighing:
+        spectrum = self.spectrum
+        free = Weighing.under_white_noise(replace(spectrum, known=False))
+        if spectrum.colours is not None:
+            alphas = np.geomspace(1e-2 * spectrum.squares.min(), spectrum.squares.max(), 40)
+            colours = spectrum.colours(float(alphas[free.regret(alphas).argmin()]))
+            free = Weighing.among(
+                replace(colours, spectrum=replace(colours.spectrum, known=False)), free.top
+            )
+        if not spectrum.known:
             return free
         # Trusting a sigma that is too small would mean taking noise for signal.
-        dof = float(self.spectrum.dof(np.exp(free.corner[:1]))[0])
-        if dof < 5 or free.least_noise_variance < 1 + 4 * np.sqrt(2 / dof):
-            return Evidence.of(self.spectrum)
-        if free.least_noise_variance > 2:
+        stated, least = free.with_known_noise(), free.parts[0].least_noise_variance
+        if least < 1 or stated.score > free.score - _REFUTED:
+            return stated
+        if least > 2:
             self.notices.append(
                 Notice(
                     f"The data scatter {np.sqrt(free.noise_variance):.2g} times as much as sigma "
@@ -151,7 +165,34 @@ class Chooser:
                 "noise beyond what the penalty leaves free. Check the kernel, and fit_intercept."
             )
             return alpha, [Notice(message)]
-        return alpha, []
+        return alpha, self.doubts(alpha)
+
+    def doubts(self, alpha: float) -> list[Notice]:
+        evidence, alphas = self.evidence, self.candidates(below=1e-14)
+        if len(evidence.parts) == 1 and evidence.name == WHITE:
+            return []
+        weight, excess = evidence.excess(np.r_[alpha, alphas], self.damping)
+        if weight @ (excess[:, 0] > _FAR_OFF - 1) < _DOUBT:
+            return []
+        message = (
+            "The data cannot tell signal from noise that is not white, so the regularisation is "
+            "uncertain, and may be far off. Pass sigma or its covariance, or set it yourself."
+        )
+        return [Notice(message)]
+
+    def assumed(self, alpha: float) -> dict[str, Any]:
+        """The fitted attributes that tell what the noise was taken to be."""
+        if not self.spectrum.power.any():
+            return {"noise_model_": WHITE, "noise_level_": 0.0, "_noise_variance": np.nan}
+        evidence = self.evidence
+        effective = (
+            np.nan if evidence.name == WHITE else evidence.effective_variance(alpha, self.damping)
+        )
+        return {
+            "noise_model_": evidence.name,
+            "noise_level_": np.sqrt(evidence.noise_variance),
+            "_noise_variance": effective,
+        }
 
     def _by_gcv(self) -> float:
         alphas = self.candidates()
@@ -204,6 +245,10 @@ class Chooser:
         return alpha
 
     def choose(self, rule: str, factor: float | None = None) -> Choice:
+        choice = self._choose(rule, factor)
+        return replace(choice, fitted=self.assumed(choice.alpha))
+
+    def _choose(self, rule: str, factor: float | None) -> Choice:
         spectrum = self.spectrum
         if not spectrum.squares.size or not spectrum.power.any():
             # Every alpha gives the same model.

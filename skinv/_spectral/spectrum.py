@@ -1,7 +1,7 @@
 """A linear problem seen through its singular values, which is all that choosing alpha needs."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -44,6 +44,8 @@ class Spectrum:
     outside: float
     n_data: float
     known: bool
+    # From the alpha that suits white noise, how other noise would lie. None if it must be white.
+    colours: "Callable[[float], Coloured] | None" = None
 
     @property
     def n_outside(self) -> float:
@@ -65,9 +67,38 @@ class Spectrum:
             return self
         squares, power, gain = _merge(self.squares, self.power, n_bins, self.gain)
         nodes, counts, _ = _merge(self.nodes, self.counts, n_bins)
-        return type(self)(
-            squares, power, gain, nodes, counts, self.outside, self.n_data, self.known
-        )
+        return replace(self, squares=squares, power=power, gain=gain, nodes=nodes, counts=counts)
+
+
+@dataclass
+class Coloured:
+    """Other models of the noise. The first axis of each array runs over them.
+
+    `levels` and `node_levels` are their variances along the `squares` and the `nodes` of
+    `spectrum`. `outside` is the power outside over its variance, and `volume` the logarithm of its
+    determinant.
+    """
+
+    names: list[str]
+    priors: Array
+    spectrum: Spectrum
+    levels: Array
+    node_levels: Array
+    outside: Array
+    volume: Array
+
+    @classmethod
+    def white(cls, spectrum: Spectrum) -> Self:
+        one = np.ones((1, 1))
+        return cls(["white"], one[0], spectrum, one, one, spectrum.outside * one[0], 0 * one[0])
+
+    def take(self, index: int) -> Self:
+        parts = {
+            name: getattr(self, name)[index : index + 1]
+            for name in vars(self)
+            if name != "spectrum"
+        }
+        return replace(self, **parts)
 
 
 def _merge(

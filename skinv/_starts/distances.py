@@ -40,7 +40,9 @@ def minimise_distances(problem: Problem, settings: Settings, progress: Progress)
     if problem.jac is not None and len(start):
         problem.jac_error = check_jacobian(problem, start)
     follow(progress, problem)
-    solution = fit(problem.objective(), start, replace(settings, progress=progress))
+    solution = fit(
+        problem.objective(), start, replace(settings, progress=progress, looped_tol=None)
+    )
     if solution.cost[0] == np.inf:
         raise ValueError(
             "The distances are not finite at the start, "

@@ -12,14 +12,15 @@ from .._arrays import as_finite
 from .._typing import Array
 from ._difference import read_shape
 
-_PAD_MODES: dict[str, Any] = {"reflect": "symmetric", "nearest": "edge"}
+_PAD_MODES: dict[str, Any] = {"reflect": "symmetric", "nearest": "edge", "unknown": "symmetric"}
 
 
 class Convolution(LinearOperator):
     """Blur a signal, an image or a volume, by FFT. Data have the shape of the model.
 
-    Models and data are flattened in C order. With a periodic boundary `TikhonovRegressor` solves
-    by FFT, and named penalties wrap round the edges too.
+    Models and data are flattened in C order. With a periodic, reflecting or unknown boundary,
+    `TikhonovRegressor` solves by fast transforms. With a periodic one, named penalties wrap round
+    the edges too.
 
     Parameters
     ----------
@@ -28,12 +29,14 @@ class Convolution(LinearOperator):
         index ``n // 2`` along each axis, as in ``scipy.ndimage.convolve``.
     shape : int or tuple of int
         The model's grid.
-    boundary : {"periodic", "zero", "reflect", "nearest"}, default="periodic"
-        What lies beyond the edges. "reflect" suits photographs.
+    boundary : {"periodic", "zero", "reflect", "nearest", "unknown"}, default="periodic"
+        What lies beyond the edges. "unknown" is for a photograph, whose scene goes on past the
+        frame: an estimator infers what came from outside, and takes it off the data. As a matrix
+        it is the same as "reflect", so predictions near the edges lack that light.
 
     Attributes
     ----------
-    model_shape : tuple of int
+    model_shape, data_shape : tuple of int
         The grid. ``shape`` is that of the matrix.
 
     Examples
@@ -55,7 +58,7 @@ class Convolution(LinearOperator):
                 f"psf has shape {self.psf.shape}, but it needs one axis for each axis of the "
                 f"model, whose shape is {self.model_shape}."
             )
-        size = int(np.prod(self.model_shape))
+        self.data_shape, size = self.model_shape, int(np.prod(self.model_shape))
         super().__init__(np.dtype(float), (size, size))
         margins = [0 if boundary == "periodic" else length // 2 for length in self.psf.shape]
         self._inside = tuple(slice(m, m + n) for m, n in zip(margins, self.model_shape))

@@ -43,17 +43,21 @@ def read_spacing(spacing: Any, lengths: tuple[int, ...]) -> list[Array]:
     return positions
 
 
+def _cell_sizes(positions: Array) -> Array:
+    gaps = np.abs(np.diff(positions)) if len(positions) > 1 else np.ones(1)
+    return (np.r_[gaps[0], gaps] + np.r_[gaps, gaps[-1]])[: len(positions)] / 2
+
+
 def along_axis(positions: Array, order: int) -> tuple[sparse.csr_array, Array]:
     """Derivatives, weighted by the lengths that they stand for; and the cells' sizes."""
     matrix, places = sparse.csr_array(sparse.identity(len(positions))), positions
-    gaps = np.abs(np.diff(positions)) if len(positions) > 1 else np.ones(1)
-    sizes = (np.r_[gaps[0], gaps] + np.r_[gaps, gaps[-1]])[: len(positions)] / 2
+    gaps = sizes = _cell_sizes(positions)
     unit = sizes.mean()
     for _ in range(order):
         gaps = np.abs(np.diff(places))
         matrix = (matrix[1:] - matrix[:-1]).multiply(1 / gaps[:, None]).tocsr()
         places = (places[1:] + places[:-1]) / 2
-    weights = np.sqrt((gaps if order else sizes) / unit)[: matrix.shape[0]]
+    weights = np.sqrt(gaps / unit)[: matrix.shape[0]]
     return sparse.csr_array(matrix.multiply(weights[:, None])), sizes / unit
 
 
@@ -67,6 +71,18 @@ def _uneven(lengths: tuple[int, ...], order: int, spacing: Any) -> sparse.csr_ar
         for axis in range(len(lengths) if order else 1)
     ]
     return sparse.csr_array(sparse.vstack(blocks), dtype=float)
+
+
+def row_weights(lengths: tuple[int, ...], order: int, spacing: Any) -> Array:
+    """The root of the share of the grid that each row of uneven differences stands for."""
+    positions = read_spacing(spacing, lengths)
+    sizes, blocks = [along_axis(along, 0)[1] for along in positions], []
+    for axis, places in enumerate(positions if order else positions[:1]):
+        own, unit = sizes[axis], np.mean(_cell_sizes(places))
+        for _ in range(order):
+            own, places = np.abs(np.diff(places)) / unit, (places[1:] + places[:-1]) / 2
+        blocks.append(reduce(np.kron, [*sizes[:axis], own, *sizes[axis + 1 :]]))
+    return np.sqrt(np.concatenate(blocks))
 
 
 def difference(
@@ -87,6 +103,7 @@ def difference(
     spacing : float or sequence, optional
         For each axis a step, or the cells' positions. Differences then become derivatives, weighted
         so that their sum of squares is an integral, in units of the mean cell.
+
     Returns
     -------
     scipy.sparse.csr_array

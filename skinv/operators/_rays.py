@@ -6,13 +6,15 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from .._arguments import check_count, check_fits_in_memory
+from .._arguments import check_count, check_fits_in_memory, check_number
 from .._arrays import as_finite
 from .._parallel import split
 from .._typing import Array
+from .._warnings import warn
 from ._difference import read_shape
 
 _CROSSINGS_PER_CHUNK = 500_000
+_MOST_RADIANS = 4.01 * np.pi
 _REMEDY = "Use fewer rays or cells, or a LinearOperator that stores no entries."
 
 
@@ -91,7 +93,10 @@ def straight_rays(
 
 
 def parallel_beam(
-    shape: int | Sequence[int], angles: Any = 180, n_detectors: int | None = None
+    shape: int | Sequence[int],
+    angles: Any = 180,
+    n_detectors: int | None = None,
+    center: float | None = None,
 ) -> sparse.csr_array:
     """The kernel of parallel-beam tomography: line integrals through an image of unit pixels.
 
@@ -104,6 +109,9 @@ def parallel_beam(
         the columns.
     n_detectors : int, optional
         Rays at each angle, one pixel apart. By default enough to cover the diagonal.
+    center : float, optional
+        Where the axis of rotation, which is the middle of the image, falls on the detector, as an
+        index. By default in its middle, at ``(n_detectors - 1) / 2``.
 
     Returns
     -------
@@ -126,12 +134,19 @@ def parallel_beam(
     if np.ndim(angles) == 0:
         angles = np.linspace(0, np.pi, n_angles, endpoint=False)
     turn, reach = as_finite("angles", angles).reshape(-1, 1, 1), float(np.hypot(*lengths))
+    if np.ptp(turn) > _MOST_RADIANS:
+        warn(
+            f"angles span {np.ptp(turn):.4g}, which looks like degrees, but they are read as "
+            "radians. Pass np.deg2rad(angles).",
+            UserWarning,
+        )
     # The same parity as the image's width puts the upright rays through pixel centres.
     count = int(np.ceil(reach)) + (int(np.ceil(reach)) + lengths[1]) % 2
     count = count if n_detectors is None else n_rays
     across = np.concatenate([-np.sin(turn), np.cos(turn)], axis=2)
     along = reach * np.concatenate([np.cos(turn), np.sin(turn)], axis=2)
-    centres = np.divide(lengths, 2) + (np.arange(count)[:, None] - (count - 1) / 2) * across
+    axis = (count - 1) / 2 if center is None else check_number("center", center, -np.inf)
+    centres = np.divide(lengths, 2) + (np.arange(count)[:, None] - axis) * across
     return straight_rays(
         (centres - along).reshape(-1, 2), (centres + along).reshape(-1, 2), lengths
     )
