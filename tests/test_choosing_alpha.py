@@ -42,7 +42,7 @@ def least_error(K, d, truth, L):
     return min(np.linalg.norm(normal_equations(K, d, L, alpha)[0] - truth) for alpha in alphas)
 
 
-@pytest.mark.filterwarnings("ignore:The best alpha is at the upper end")
+@pytest.mark.filterwarnings("ignore:The best alpha is at the upper end", "ignore:The data cannot")
 @pytest.mark.parametrize(
     ("penalty", "form"), [*((name, np.asarray) for name in ORDERS), ("identity", sparse.csr_array)]
 )

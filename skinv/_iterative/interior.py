@@ -13,7 +13,7 @@ from scipy.sparse.linalg import splu
 from .._linear.box import Box
 from .._typing import Array
 
-_MOST_STEPS, _GAP, _TO_BOUNDARY = 80, 1e-10, 0.995
+_MOST_STEPS, _GAP, _TO_BOUNDARY = 80, 1e-13, 0.995
 
 
 def _inverse(rows: Array, penalty: Any, diagonal: Array) -> Callable[[Array], Array]:
@@ -66,9 +66,11 @@ def interior_point(
 
     slack, stiffness = sign * (x[cell] - limit), float(penalty.diagonal().mean())
     force = (np.abs(downhill(x)).mean() + stiffness * scale) * 0.1 * scale / slack
+    # Each step removes its share of the first imbalance of the forces.
+    imbalance = 1.0
     for _ in range(_MOST_STEPS):
         gap = slack @ force / len(cell)
-        if done := bool(gap <= _GAP * stiffness * scale**2):
+        if done := bool(gap <= _GAP * stiffness * scale**2 and imbalance < 1e-9):
             break
         solve, gradient = (
             _inverse(rows, penalty, np.bincount(cell, force / slack, size)),
@@ -86,6 +88,7 @@ def interior_point(
         if not np.isfinite(step).all():
             break
         share *= _TO_BOUNDARY
+        imbalance *= 1 - share
         x, slack, force = x + share * step, slack + share * widening, force + share * easing
     held = force > stiffness * slack
     x[cell[held]] = limit[held]

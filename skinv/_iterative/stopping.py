@@ -13,10 +13,10 @@ from .._linear.problem import LinearProblem
 from .._linear.regulariser import Regulariser
 from .._spectral.bidiagonal import Bidiagonal
 from .._spectral.choosing import Solver, choose_alpha, choose_solver, exact_if_small
-from .._spectral.noise_models import WHITE
 from .._spectral.rules import Chooser
 from .._typing import Array
 from .._warnings import Notice
+from .bounded import BoundedSolver
 from .first_order import State
 
 # From a stacked target, a start and a box, the states of a method.
@@ -24,11 +24,7 @@ Method = Callable[[Array, Array, Box | None], Iterator[State]]
 
 # Condition numbers below the first are harmless, and above the second never.
 _HARMLESS, _ILL_POSED, _CONDITION_STEPS = 5.0, 100.0, 200
-_ACCEPTABLE_REGRET, _NEAR_NOISE = 1.2, 1.5
-# Large enough that conjugate gradients' rounding does not drown it.
-_NUDGE = 0.015
-# Plain cross-validation is flat near its minimum, and can run far on; this part of it is plain.
-_PLAIN_SHARE = 0.7
+_ACCEPTABLE_REGRET, _REFERENCE_TOL = 1.2, 1e-5
 
 
 def _condition(problem: LinearProblem) -> float:
@@ -69,31 +65,6 @@ def whiteness(x: Array, residual: Array) -> tuple[float, bool]:
     return float(gaps @ gaps), bool(gaps @ gaps < 0.119)
 
 
-class Risk:
-    """Robust generalised cross-validation, and with known noise the discrepancy principle.
-
-    A second run, on nudged data, shows how far the fit follows noise: its degrees of freedom.
-    """
-
-    def __init__(self, problem: LinearProblem, method: Method, target: Array, start: Array):
-        signs = problem.centre(np.random.default_rng(0).choice([-1.0, 1.0], len(target)))
-        self.nudge = signs * _NUDGE * (np.sqrt(np.mean(target**2)) or 1.0)
-        self.twin, self.n_data = method(target + self.nudge, start, problem.box), problem.n_data
-        self.known, self.dof, self.followed = problem.noise.known, np.inf, 0.0
-
-    def __call__(self, x: Array, residual: Array) -> tuple[float, bool]:
-        left, size, misfit = (
-            next(self.twin)[1] - residual,
-            self.nudge @ self.nudge,
-            residual @ residual,
-        )
-        # Rounding makes late steps of the two runs drift apart, but freedoms are never regained.
-        dof = self.dof = min(self.dof, self.n_data * (left @ self.nudge) / size)
-        followed = self.followed = max(self.followed, np.sum((self.nudge - left) ** 2) / size)
-        score = misfit / max(dof, 1e-9) ** 2 * (_PLAIN_SHARE + (1 - _PLAIN_SHARE) * followed)
-        return score, bool(self.known and misfit <= dof - 2 * np.sqrt(2 * self.n_data))
-
-
 class Expectation:
     """What the automatic rule for alpha makes of the data that the start leaves."""
 
@@ -119,6 +90,7 @@ class Expectation:
         chooser, choice = choose_alpha(self._solver, self._rest, "auto")
         if not chooser.spectrum.power.any():
             return None
+        self._alpha = choice.alpha
         self.notices = chooser.notices + chooser.doubts(choice.alpha)
         self.fitted = {name: choice.fitted[name] for name in ("noise_model_", "noise_level_")}
         return chooser
@@ -134,25 +106,17 @@ class Expectation:
         regret = self._chooser.regret(self._chooser.candidates())
         return bool(regret[0] <= _ACCEPTABLE_REGRET * regret.min())
 
-    def nearness(self) -> Rule:
-        """The distance from the model that the data make likeliest."""
-        reference = self.start
+    def nearness(self, box: Box | None) -> Rule:
+        """The distance from the model that the data make likeliest, within the box."""
+        change, solver = 0 * self.start, self._solver
         if self._chooser:
-            reference = reference + self._solver.filtered_by(
-                self._rest, self._chooser.evidence.filters
-            )
+            change = solver.filtered_by(self._rest, self._chooser.filters)
+            if box and not box.holds(self.start + change):
+                bounded = BoundedSolver(solver.problem, solver.name == "svd", _REFERENCE_TOL)
+                box = box.less(self.start)
+                change = bounded.solve(self._rest, self._alpha, change, box)
+                # Bounds do part of the regularising, the more so the more cells they hold.
+                alpha = self._alpha * max(np.mean(box.inside(change)), 0.1) ** 3
+                change = bounded.solve(self._rest, alpha, change, box)
+        reference = self.start + change
         return lambda x, residual: (float(np.linalg.norm(x - reference)), False)
-
-    def under_constraint(self, method: Method) -> Rule:
-        """A constraint allows sharper models than a filter, and only their risk shows how sharp."""
-        if not self._chooser or self._chooser.evidence.name != WHITE:
-            return self.nearness()
-        risk, count = Risk(self.problem, method, self.target, self.start), self.problem.n_data
-        most = self._chooser.evidence.noise_power() * (_NEAR_NOISE + 4 * np.sqrt(2 / count))
-
-        def rule(x: Array, residual: Array) -> tuple[float, bool]:
-            # Far above the noise, a poor score only shows that the two runs met other bounds.
-            verdict = risk(x, residual)
-            return verdict if residual @ residual <= most else (np.nan, False)
-
-        return rule

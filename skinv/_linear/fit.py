@@ -22,6 +22,7 @@ class LinearFit:
     fitted: dict[str, Any] = field(default_factory=dict)
     notices: list[Notice] = field(default_factory=list)
     solver: Any = None  # worth keeping for diagnostics
+    slack: float = 1.0  # how many times the noise's chi-square a sound fit of this kind leaves
 
 
 def scaling_notices(problem: LinearProblem) -> list[Notice]:
@@ -45,11 +46,14 @@ def stack(values: list[Any], several: bool) -> Any:
     return np.array(values) if len({np.shape(value) for value in values}) == 1 else values
 
 
-def misfit_notices(problem: LinearProblem, misfit: float) -> list[Notice]:
+def misfit_notices(problem: LinearProblem, misfit: float, slack: float) -> list[Notice]:
     weight = problem.noise.weight
     # Weights may stand for repeats, which raise the misfit of a sound fit.
     count = problem.n_data * (1.0 if weight is None else max(weight.mean(), 1.0))
-    if not problem.noise.known or not is_beyond_noise(np.array([misfit]), np.array([count]))[0]:
+    if (
+        not problem.noise.known
+        or not is_beyond_noise(np.array([misfit / slack]), np.array([count]))[0]
+    ):
         return []
     cause = "The bounds may exclude the true model, or sigma" if problem.bounds else "sigma"
     message = (
@@ -72,7 +76,7 @@ def complete(problem: LinearProblem, column: int, fit: LinearFit) -> None:
     else:
         squares = fitted["misfit_"]
     if not any("sigma" in notice.message and "small" in notice.message for notice in fit.notices):
-        fit.notices = fit.notices + misfit_notices(problem, squares)
+        fit.notices = fit.notices + misfit_notices(problem, squares, fit.slack)
     fitted.setdefault("misfit_", squares)
     fitted.setdefault("converged_", True)
     intercept = fitted.pop("_intercept", None)

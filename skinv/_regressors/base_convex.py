@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import KW_ONLY, dataclass
+from functools import cache
 from typing import Protocol
 
 import numpy as np
@@ -18,6 +19,7 @@ from .._typing import Array
 from .._warnings import Notice
 from .base import LinearRegressor
 
+_MOST_RAISES, _SLIGHT_RISE = 8, 4.0
 _SEARCH_TOL, _SEARCH_ITERATIONS = 3e-3, 500
 
 
@@ -77,6 +79,7 @@ class ConvexRegressor(LinearRegressor):
         # Exact data would ask for a misfit that rounding forbids.
         goal = max(goal, 1e-14 * float(target @ target))
 
+        @cache
         def misfit_at(alpha: float) -> float:
             solver.solve(alpha, min(self.max_iter, _SEARCH_ITERATIONS), _SEARCH_TOL)
             progress.advance()
@@ -85,6 +88,12 @@ class ConvexRegressor(LinearRegressor):
         variance = goal / chooser.spectrum.n_data
         first = self._first_alpha(problem, solver, np.sqrt(variance), normal)
         choice = match_misfit(misfit_at, goal, first, 0.3 * variance)
+        # Where a constraint or the kernel's error keeps the misfit up, the goal is met only in the
+        # flat of the curve. There a much smaller alpha buys next to nothing, and lets in noise.
+        for _ in range(_MOST_RAISES * auto):
+            if misfit_at(3 * choice.alpha) > misfit_at(choice.alpha) + _SLIGHT_RISE * variance:
+                break
+            choice.alpha *= 3
         assumed = {name: quadratic.fitted[name] for name in ("noise_model_", "noise_level_")}
         return Choice(choice.alpha, quadratic.notices + choice.notices, assumed)
 

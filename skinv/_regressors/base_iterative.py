@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 from dataclasses import KW_ONLY, dataclass
 from functools import cache, partial
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from sklearn.base import clone
@@ -20,6 +20,7 @@ from .._iterative.stopping import (
     Rule,
     whiteness,
 )
+from .._linear.box import Box
 from .._linear.fit import LinearFit, scaling_notices
 from .._linear.kernel import LinearData
 from .._linear.problem import LinearProblem
@@ -32,6 +33,8 @@ from .base import LinearRegressor
 
 @dataclass(eq=False, repr=False)
 class IterativeRegressor(LinearRegressor):
+    _misfit_slack: ClassVar = 1.0
+
     alpha: float = 0.0
     _: KW_ONLY
     penalty: Any = "identity"
@@ -114,12 +117,13 @@ class IterativeRegressor(LinearRegressor):
             fit.fitted.update(own | expected.fitted)
             yield fit
 
-    def _automatic_rule(self, expected: Expectation, method: Method) -> Rule:
-        return expected.under_constraint(method) if expected.problem.bounds else expected.nearness()
+    def _box(self, problem: LinearProblem) -> Box | None:
+        """What the iterates keep within."""
+        return problem.box
 
-    def _rule(self, expected: Expectation, method: Method, stop: str | None) -> Rule | None:
+    def _rule(self, expected: Expectation, stop: str | None) -> Rule | None:
         if stop == "auto":
-            return self._automatic_rule(expected, method)
+            return expected.nearness(self._box(expected.problem))
         if stop == "discrepancy":
             problem = expected.problem
             variance = 1.0 if problem.noise.known else expected.noise_variance()
@@ -149,7 +153,7 @@ class IterativeRegressor(LinearRegressor):
         self, expected: Expectation, method: Method, stop: str | None, progress: Progress
     ) -> LinearFit:
         problem, target, start = expected.problem, expected.target, expected.start
-        stacked, rule = problem.padded(target, self.alpha), self._rule(expected, method, stop)
+        stacked, rule = problem.padded(target, self.alpha), self._rule(expected, stop)
         test = None if stop is None else self._convergence_test(problem, stacked, start)
         states = method(stacked, start, problem.box)
         run = iterate(states, len(target), self.max_iter, rule, test, progress)
@@ -163,7 +167,7 @@ class IterativeRegressor(LinearRegressor):
         notices = self._notices(run, stop) + expected.notices * (stop == "auto")
         if stop is not None and not self.alpha:
             notices += scaling_notices(problem) if run.reason == "tol" or run.n_iter <= 2 else []
-        return LinearFit(run.x, fitted, notices)
+        return LinearFit(run.x, fitted, notices, slack=self._misfit_slack)
 
     def _notices(self, run: Run, stop: str | None) -> list[Notice]:
         if stop is not None and run.reason == "max_iter":

@@ -1,6 +1,7 @@
 """Kaczmarz's method."""
 
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 from scipy import sparse
@@ -9,7 +10,7 @@ from .._arguments import check_number, check_option, make_generator
 from .._data.matrices import to_dense, to_sparse
 from .._docs.regressors import document_iterative
 from .._iterative.kaczmarz import Kaczmarz
-from .._iterative.stopping import Expectation, Method, Rule
+from .._iterative.stopping import Method
 from .._linear.problem import LinearProblem
 from .._typing import Seed
 from .base_iterative import IterativeRegressor
@@ -56,6 +57,9 @@ class KaczmarzRegressor(IterativeRegressor):
     order: str = "cyclic"
     random_state: Seed = None
 
+    # A sweep ends on its last rows, and leaves more than the noise in the others.
+    _misfit_slack: ClassVar = 4.0
+
     def _check_arguments(self) -> None:
         super()._check_arguments()
         check_number("relaxation", self.relaxation, 0, 2)
@@ -65,9 +69,6 @@ class KaczmarzRegressor(IterativeRegressor):
                 "Kaczmarz cannot take alpha > 0 with positive or bounds. Use "
                 "ConjugateGradientRegressor."
             )
-
-    def _automatic_rule(self, expected: Expectation, method: Method) -> Rule:
-        return expected.nearness()
 
     def _method(
         self, problem: LinearProblem, to_convergence: bool

@@ -10,7 +10,8 @@ from sklearn.utils import Tags
 from .._arguments import check_option
 from .._docs.regressors import document_iterative
 from .._iterative.multiplicative import Multiplicative
-from .._iterative.stopping import Expectation, Method, Rule
+from .._iterative.stopping import Method
+from .._linear.box import Box
 from .._linear.problem import LinearProblem
 from .._typing import Array
 from .base_iterative import IterativeRegressor
@@ -89,8 +90,8 @@ class MARTRegressor(IterativeRegressor):
             problem, self.alpha, counts / (1 if noise.factor is None else noise.factor)
         ), {}
 
-    def _automatic_rule(self, expected: Expectation, method: Method) -> Rule:
-        return expected.under_constraint(method)
+    def _box(self, problem: LinearProblem) -> Box:
+        return Box(-problem.mean, np.full(len(problem.mean), np.inf))
 
     def _start(self, problem: LinearProblem, column: int, given: Array | None) -> Array:
         if given is None and (problem.mean > 0).all():

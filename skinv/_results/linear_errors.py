@@ -17,7 +17,9 @@ from .linear_draws import scatter
 from .linear_state import StoredLinearFit
 
 _MOST_EXACT = 10_000_000
-_REMEDY = "Use stderr_ for errors, and invert the data of a spike to see the resolution."
+_REMEDY = (
+    "Use stderr_ or BootstrapCI for errors, and invert the data of a spike to see the resolution."
+)
 
 
 def _linear_map(

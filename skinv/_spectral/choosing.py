@@ -20,7 +20,7 @@ SOLVERS: dict[str, Any] = {
     "kronecker": KroneckerSolver,
     "krylov": KrylovSolver,
 }
-_FEW_VECTORS, _FEW_VALUES = int(__import__("os").environ.get("FV", 400)), 1_000_000
+_FEW_VECTORS, _FEW_VALUES = 400, 1_000_000
 _OBSTACLES = {"fft": obstacle_to_fft, "kronecker": obstacle_to_factors}
 
 

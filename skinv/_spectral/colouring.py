@@ -3,38 +3,14 @@
 from dataclasses import replace
 
 import numpy as np
-from scipy import fft
 
-from .._linear.problem import LinearProblem
 from .._typing import Array
-from .noise_models import NoiseModels, by_frequency, by_signal, squared_frequencies
+from .noise_models import NoiseModels, by_frequency, by_signal
+from .rows import Ceilings
 from .spectrum import Coloured, Spectrum
 
-_LEAST_ROWS, _MOST_POINTS, _MOST_LEAK_WORK, _N_BANDS = 12, 160, 2e7, 24
-
-
-class Rows:
-    """The standardised data as they lie: in a line, or on a grid with gaps."""
-
-    def __init__(self, problem: LinearProblem):
-        shape, self.keep = problem.data_shape or (problem.kernel.shape[0],), problem.noise.keep
-        if len(shape) == 1:
-            shape, self.keep = (problem.n_rows,), None
-        self.shape, self.length = shape, max(shape)
-        self.squares = squared_frequencies(shape).ravel()
-
-    def to_modes(self, columns: Array) -> Array:
-        if self.keep is not None:
-            whole = np.zeros((len(self.squares), columns.shape[1]))
-            whole[self.keep], columns = columns, whole
-        modes = fft.dctn(
-            columns.reshape(*self.shape, -1), axes=range(len(self.shape)), norm="ortho"
-        )
-        return modes.reshape(len(self.squares), -1)
-
-
-def may_be_coloured(problem: LinearProblem) -> bool:
-    return not problem.noise.is_correlated and problem.n_rows >= _LEAST_ROWS
+_TRUSTED_MODES = 6
+_MOST_POINTS, _MOST_LEAK_WORK, _N_BANDS = 160, 2e7, 24
 
 
 def _merged(spectrum: Spectrum, levels: Array) -> tuple[Spectrum, Array]:
@@ -77,10 +53,10 @@ def _in_basis(
 
 
 def along_vectors(
-    problem: LinearProblem, spectrum: Spectrum, taken: Array, residual: Array, signal: Array
+    ceilings: Ceilings, spectrum: Spectrum, taken: Array, residual: Array, signal: Array
 ) -> Coloured:
     """`taken` holds the left singular vectors, and then what the penalty leaves free."""
-    rows, rank = Rows(problem), len(spectrum.squares)
+    rows, rank = ceilings.rows, len(spectrum.squares)
     modes, kinds = (
         rows.to_modes(np.c_[taken, residual]),
         [by_frequency(rows.squares, rows.length), by_signal(signal)],
@@ -99,12 +75,18 @@ def along_vectors(
         levels,
         outside,
         volume,
+        ceilings.coloured(signal),
     )
 
 
 def bands_of(squares: Array) -> Array:
     """Narrow at low frequencies, where correlated noise changes most."""
     return (np.sqrt(np.sqrt(squares / squares.max())) * (_N_BANDS - 1e-3)).astype(np.intp)
+
+
+def _trust(counts: Array) -> Array:
+    """No law describes a real spectrum so well that a thousand modes would say more than a few."""
+    return 1 / (1 + counts / _TRUSTED_MODES)
 
 
 def along_frequencies(
@@ -131,6 +113,8 @@ def along_frequencies(
         nodes=squares,
         counts=counts[filled],
     )
+    tilt = -2 * np.log(mean(frequencies) + (np.pi / length) ** 2)
+    merged.tilt, merged.trust = tilt - tilt.max() + logs.max(), _trust(merged.counts)
     own = bands[len(logs) :]
     sums, lost_power, lost_counts = (
         np.bincount(own, v, _N_BANDS) for v in (lost[0] * lost[2], lost[1], lost[2])
@@ -138,19 +122,25 @@ def along_frequencies(
     everywhere = np.r_[mean(frequencies), sums / np.maximum(lost_counts, 1)]
     models = by_frequency(everywhere, length, np.r_[merged.counts, lost_counts])
     levels, beyond = np.split(models.variances, [len(squares)], axis=1)
+    lost_trust = _trust(lost_counts)
+    merged.outside, merged.n_data = (
+        float(lost_power @ lost_trust),
+        float(merged.counts.sum() + lost_counts @ lost_trust),
+    )
     return Coloured(
         models.names,
         models.priors,
         merged,
         levels,
         levels,
-        (1 / beyond) @ lost_power,
-        np.log(beyond) @ lost_counts,
+        (1 / beyond) @ (lost_power * lost_trust),
+        np.log(beyond) @ (lost_counts * lost_trust),
+        np.full(len(levels), np.inf),
     )
 
 
 def along_probes(
-    problem: LinearProblem,
+    ceilings: Ceilings,
     spectrum: Spectrum,
     alphas: Array,
     residual: Array,
@@ -162,7 +152,7 @@ def along_probes(
     The difference of two of those lies along the singular values between them. `residual` is the
     data's at the first alpha.
     """
-    rows, spectrum = Rows(problem), spectrum.binned(_MOST_POINTS)
+    rows, spectrum = ceilings.rows, spectrum.binned(_MOST_POINTS)
     columns = np.c_[residual, probes[:, :1], np.diff(probes, axis=1)]
     ranks = np.argsort(np.argsort(np.abs(signal))) * 12 // len(signal)
     views = [
@@ -202,6 +192,7 @@ def along_probes(
         at_nodes,
         spectrum.outside / level[:, 0],
         total,
+        ceilings.coloured(signal),
     )
 
 

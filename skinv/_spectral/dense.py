@@ -12,7 +12,8 @@ from .._data.matrices import to_dense
 from .._linear.bases import Basis, diagonal_basis
 from .._linear.problem import LinearProblem
 from .._typing import EPS, Array
-from .colouring import along_vectors, may_be_coloured
+from .colouring import along_vectors
+from .rows import Ceilings, may_be_coloured
 from .spectrum import Coloured, Spectrum, filter_factors
 from .standard_form import StandardForm
 
@@ -94,14 +95,19 @@ class DenseSolver:
             squares, along**2, gain, squares, ones, outside, self.form.n_data, known
         )
 
+        if not may_be_coloured(self.problem):
+            return spectrum
+        ceilings = Ceilings(self.problem, target)
+        spectrum.ceiling = ceilings.white
+
         def colours(alpha: float) -> Coloured:
             # Firmly smoothed, so that the level that the noise follows is not the noise's own.
             kept = filter_factors(squares, max(100 * alpha, 1e-6 * squares[0]))
             signal = self.problem.signal(target, projected - left @ (kept * along))
             taken = np.hstack([left, self.form.free_data, self.problem.level])
-            return along_vectors(self.problem, spectrum, taken, projected - left @ along, signal)
+            return along_vectors(ceilings, spectrum, taken, projected - left @ along, signal)
 
-        return replace(spectrum, colours=colours if may_be_coloured(self.problem) else None)
+        return replace(spectrum, colours=colours)
 
     def filters(self, alpha: float, rank: float = np.inf) -> Array:
         return filter_factors(self.svd[1] ** 2, alpha, rank)

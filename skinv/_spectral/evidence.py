@@ -28,11 +28,17 @@ _MUCH_NOISE, _DOUBT_OF_MUCH_NOISE = 0.05, 4.0
 _FAR_ABOVE_NOISE, _ENOUGH = 1e3, 12
 
 
-def _ratios(squares: Array, corner: Array, slope: Array, level: Array | float = 1.0) -> Array:
-    """Signal over noise, with a last axis over the squares."""
-    return (
-        np.exp(np.clip(slope[..., None] * (np.log(squares) - corner[..., None]), -300, 200)) / level
-    )
+def _ratios(squares: Array, corner: Array, slope: Array, tilt: Array | None = None) -> Array:
+    """Signal over white noise, with a last axis over the squares."""
+    logs = np.log(squares)
+    above = slope[..., None] * ((logs if tilt is None else tilt) - corner[..., None])
+    return np.exp(np.clip(above if tilt is None else above + logs - tilt, -300, 200))
+
+
+def range_of_corners(spectrum: Spectrum) -> tuple[float, float]:
+    logs = np.log(np.r_[spectrum.squares, spectrum.nodes])
+    logs = logs if spectrum.tilt is None else np.r_[logs, spectrum.tilt]
+    return logs.min(), logs.max()
 
 
 def log_likelihood(
@@ -43,8 +49,10 @@ def log_likelihood(
     The hypotheses have a row for each model of the noise.
     """
     spectrum = models.spectrum
-    say, node_say = (1 / (1 + (values / top) ** 2) for values in (spectrum.squares, spectrum.nodes))
-    variance = _ratios(spectrum.squares, corner, slope) + models.levels[:, None]
+    say, node_say = (
+        spectrum.trust / (1 + (values / top) ** 2) for values in (spectrum.squares, spectrum.nodes)
+    )
+    variance = _ratios(spectrum.squares, corner, slope, spectrum.tilt) + models.levels[:, None]
     misfit = 1 / variance @ (say * spectrum.power) + models.outside[:, None] + 1e-300
     if spectrum.nodes is not spectrum.squares:
         variance = _ratios(spectrum.nodes, corner, slope) + models.node_levels[:, None]
@@ -52,7 +60,8 @@ def log_likelihood(
     if spectrum.known:
         return -(misfit + volume) / 2, np.ones(corner.shape)
     count = max(spectrum.n_outside + node_say @ spectrum.counts, 1)
-    score, noise = -(count * np.log(misfit / count) + count + volume) / 2, misfit / count
+    noise = np.minimum(misfit / count, models.ceiling[:, None])
+    score = -(count * np.log(noise) + misfit / noise + volume) / 2
     if models.names[0] != "white":
         # Smooth noise could pass for all of the data, but data are seldom mostly noise.
         share = noise * spectrum.n_data / (spectrum.power.sum() + spectrum.outside)
@@ -91,7 +100,7 @@ class Evidence:
             if at_nodes
             else (self.spectrum.squares, self.model.levels)
         )
-        return _ratios(squares, self.corner, self.slope, levels[0])
+        return _ratios(squares, self.corner, self.slope, self.spectrum.tilt) / levels[0]
 
     @property
     def top(self) -> float:
@@ -112,10 +121,7 @@ class Evidence:
     @classmethod
     def weigh(cls, model: Coloured, top: float) -> Self:
         spectrum = model.spectrum
-        (slopes, priors), logs = (
-            slopes_for(spectrum),
-            np.log(np.r_[spectrum.squares, spectrum.nodes]),
-        )
+        (slopes, priors), (least, most) = slopes_for(spectrum), range_of_corners(spectrum)
 
         def scores(corner: Array) -> tuple[Array, Array]:
             score, noise = log_likelihood(
@@ -124,9 +130,7 @@ class Evidence:
             return score.reshape(corner.shape), noise[0]
 
         # Corners far below the least value are for data with next to no noise.
-        corners = np.r_[
-            logs.min() - np.arange(70.0, 7, -3), np.arange(logs.min() - 7, logs.max() + 3, 0.7)
-        ]
+        corners = np.r_[least - np.arange(70.0, 7, -3), np.arange(least - 7, most + 3, 0.7)]
         corner = np.tile(corners, (len(slopes), 1))
         score = scores(corner)[0]
         # Many data make the likelihood narrow, so each slope gets a finer grid over its peak.
@@ -139,7 +143,7 @@ class Evidence:
             score, noise = scores(corner)
         weight = (np.exp(score - score.max()) * (priors * (high - low))[:, None]).ravel()
         # Without this, the endless range of "no noise" corners would outweigh any evidence.
-        weight *= np.exp(np.minimum(corner.ravel() - logs.min(), 0) * 0.2)
+        weight *= np.exp(np.minimum(corner.ravel() - least, 0) * 0.2)
         kept, total = (
             np.argsort(-weight)[:_MOST_HYPOTHESES],
             score.max() + np.log(weight.sum() * model.priors[0]),
@@ -167,7 +171,7 @@ class Evidence:
     def filters(self, squares: Array) -> Array:
         """The share of the data along each singular value that is expected to be signal."""
         level = self._interpolated(self.model.levels[0], squares)
-        return 1 - self.weight @ (1 / (1 + _ratios(squares, self.corner, self.slope, level)))
+        return 1 - self.weight @ (1 / (1 + _ratios(squares, self.corner, self.slope) / level))
 
     def _interpolated(self, values: Array, squares: Array) -> Array:
         own = self.spectrum.squares

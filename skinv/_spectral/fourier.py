@@ -10,8 +10,9 @@ from .._linear.conjugate import conjugate_solve
 from .._linear.problem import LinearProblem
 from .._typing import EPS, Array
 from ..operators import Convolution
-from .colouring import along_frequencies, may_be_coloured
+from .colouring import along_frequencies
 from .modes import modes_of
+from .rows import may_be_coloured
 from .spectrum import Coloured, Spectrum
 
 _BOUNDARIES = ("periodic", "reflect", "unknown")

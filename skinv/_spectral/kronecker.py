@@ -11,7 +11,8 @@ from .._linear.problem import LinearProblem
 from .._typing import EPS, Array
 from ..operators import Kronecker
 from ..operators._kronecker import along_axes
-from .colouring import along_probes, may_be_coloured, probing_alphas
+from .colouring import along_probes, probing_alphas
+from .rows import Ceilings, may_be_coloured
 from .spectrum import Coloured, Spectrum, filter_factors
 
 
@@ -58,16 +59,21 @@ class KroneckerSolver:
         power, known = self._along(target) ** 2, problem.noise.known
         plain = Spectrum(squares, power, ones, squares, ones, outside, problem.n_data, known)
 
+        if not may_be_coloured(problem):
+            return plain
+        ceilings = Ceilings(problem, target)
+        plain.ceiling = ceilings.white
+
         def colours(alpha: float) -> Coloured:
             alphas = probing_alphas(plain, alpha)
             signs = np.random.default_rng(0).choice([-1.0, 1.0], len(target))
             probes = np.array([self._residual(signs, value) for value in alphas]).T
             signal = problem.signal(target, self._residual(target, alphas[1]))
             return along_probes(
-                problem, plain, alphas, self._residual(target, alpha), probes, signal
+                ceilings, plain, alphas, self._residual(target, alpha), probes, signal
             )
 
-        return replace(plain, colours=colours if may_be_coloured(problem) else None)
+        return replace(plain, colours=colours)
 
     def filtered_by(self, target: Array, filters_of: Callable[[Array], Array]) -> Array:
         along = filters_of(self.values**2) / self.values * self._along(target)

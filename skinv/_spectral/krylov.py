@@ -14,7 +14,8 @@ from .._linear.problem import LinearProblem
 from .._progress import Progress
 from .._typing import Array
 from .bidiagonal import Bidiagonal
-from .colouring import along_probes, may_be_coloured, probing_alphas
+from .colouring import along_probes, probing_alphas
+from .rows import Ceilings, may_be_coloured
 from .spectrum import Coloured, Spectrum
 from .standard_form import StandardForm
 
@@ -119,12 +120,15 @@ class KrylovSolver:
         exact, probes = self._start_probes(chain)
         # Signal that is not yet resolved looks like correlated noise, so that waits its turn.
         coloured, white_probe = False, None
+        ceilings = Ceilings(self.problem, target) if may_be_coloured(self.problem) else None
         while True:
             spectrum = self._snapshot(chain, exact, probes)
-            if may_be_coloured(self.problem) and (coloured or chain.size > _WHITE_STEPS):
+            spectrum.ceiling = ceilings.white if ceilings else np.inf
+            if ceilings and (coloured or chain.size > _WHITE_STEPS):
                 coloured, white_probe = True, white_probe or self._white_probe()
                 spectrum = replace(
-                    spectrum, colours=partial(self._colours, spectrum, target, white_probe)
+                    spectrum,
+                    colours=partial(self._colours, spectrum, ceilings, target, white_probe),
                 )
             alpha, size = choose(spectrum), chain.size
             # What is still unresolved passes for noise, so it must be small beside the noise.
@@ -134,7 +138,7 @@ class KrylovSolver:
             while chain.solve(alpha)[1] > tol and chain.size < 1.9 * size and self._grow(chain):
                 pass
             if chain.size == size:
-                if coloured or not may_be_coloured(self.problem):
+                if coloured or not ceilings:
                     return spectrum
                 coloured = True
 
@@ -147,13 +151,13 @@ class KrylovSolver:
         return chain.start[:, None] - self.matrix @ chain.expand(z)
 
     def _colours(
-        self, spectrum: Spectrum, target: Array, probe: Bidiagonal, alpha: float
+        self, spectrum: Spectrum, ceilings: Ceilings, target: Array, probe: Bidiagonal, alpha: float
     ) -> Coloured:
         chain, alphas = self._chain(target), probing_alphas(spectrum, alpha)
         probe.grow(chain.size)
         residual, firm = self._residuals(chain, alphas[:2]).T
         probes, signal = self._residuals(probe, alphas), self.problem.signal(target, firm)
-        return along_probes(self.problem, spectrum, alphas, residual, probes, signal)
+        return along_probes(ceilings, spectrum, alphas, residual, probes, signal)
 
     def _race(self, target: Array, alpha: float) -> Array | None:
         """The model from the plain stacked system, if that converges before the standard form.

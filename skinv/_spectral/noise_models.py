@@ -41,7 +41,7 @@ def by_frequency(squares: Array, length: int, counts: Array | None = None) -> No
     models += [
         (CORRELATED, prior, np.exp(-squares * w**2) + floor)
         for w in (0.6, 0.8, 1, 1.2, 1.5, 2, 2.5, 3, 4, 5.5)
-        for prior, floor in ((5e-4, 5e-2), (1e-3, 3e-3), (3e-3, 1e-4), (1e-2, 1e-7))
+        for prior, floor in ((5e-4, 5e-2), (1e-3, 3e-3), (3e-3, 1e-4), (1e-2, 1e-7), (3e-3, 1e-11))
     ]
     # A moving average leaves nothing at some frequencies.
     turns = np.sqrt(squares) / (2 * np.pi)

@@ -11,7 +11,7 @@ from scipy.optimize import brentq
 from .._typing import EPS, Array
 from .._warnings import Notice
 from .noise_models import WHITE
-from .spectrum import Damping, Spectrum, sharp_damping, smooth_damping
+from .spectrum import Damping, Spectrum, filter_factors, sharp_damping, smooth_damping
 from .weighing import Weighing
 
 RULES = ("auto", "discrepancy", "lcurve", "gcv")
@@ -22,7 +22,7 @@ _FITTED_SHARE = 0.25
 # The log likelihood by which another noise level must beat that of sigma.
 _REFUTED = 6.0
 # A choice is in doubt if its error has this chance of being so many times the least.
-_DOUBT, _FAR_OFF = 0.08, 3.0
+_DOUBT_IF_WHITE, _DOUBT, _FAR_OFF = 0.06, 0.015, 3.0
 
 
 PRIOR_ALONE_FITS = (
@@ -78,13 +78,7 @@ class Chooser:
     @cached_property
     def evidence(self) -> Weighing:
         spectrum = self.spectrum
-        free = Weighing.under_white_noise(replace(spectrum, known=False))
-        if spectrum.colours is not None:
-            alphas = np.geomspace(1e-2 * spectrum.squares.min(), spectrum.squares.max(), 40)
-            colours = spectrum.colours(float(alphas[free.regret(alphas).argmin()]))
-            free = Weighing.among(
-                replace(colours, spectrum=replace(colours.spectrum, known=False)), free.top
-            )
+        free = Weighing.of(spectrum)
         if not spectrum.known:
             return free
         # Trusting a sigma that is too small would mean taking noise for signal.
@@ -102,6 +96,12 @@ class Chooser:
 
     def regret(self, alphas: Array) -> Array:
         return self.evidence.regret(alphas, self.damping)
+
+    def filters(self, squares: Array) -> Array:
+        """The share of the data along each singular value that is expected to be signal."""
+        if self.evidence.parts[0].spectrum.tilt is not None:
+            return filter_factors(squares, self._auto[0])
+        return self.evidence.filters(squares)
 
     def gcv(self, alphas: Array) -> Array:
         residual, dof = (
@@ -172,7 +172,9 @@ class Chooser:
         if len(evidence.parts) == 1 and evidence.name == WHITE:
             return []
         weight, excess = evidence.excess(np.r_[alpha, alphas], self.damping)
-        if weight @ (excess[:, 0] > _FAR_OFF - 1) < _DOUBT:
+        if weight @ (excess[:, 0] > _FAR_OFF - 1) < (
+            _DOUBT_IF_WHITE if evidence.name == WHITE else _DOUBT
+        ):
             return []
         message = (
             "The data cannot tell signal from noise that is not white, so the regularisation is "
@@ -185,11 +187,10 @@ class Chooser:
         if not self.spectrum.power.any():
             return {"noise_model_": WHITE, "noise_level_": 0.0, "_noise_variance": np.nan}
         evidence = self.evidence
-        effective = (
-            np.nan if evidence.name == WHITE else evidence.effective_variance(alpha, self.damping)
-        )
+        white = evidence.may_be_white
+        effective = np.nan if white else evidence.effective_variance(alpha, self.damping)
         return {
-            "noise_model_": evidence.name,
+            "noise_model_": WHITE if white else evidence.name,
             "noise_level_": np.sqrt(evidence.noise_variance),
             "_noise_variance": effective,
         }

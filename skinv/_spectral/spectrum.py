@@ -46,6 +46,11 @@ class Spectrum:
     known: bool
     # From the alpha that suits white noise, how other noise would lie. None if it must be white.
     colours: "Callable[[float], Coloured] | None" = None
+    ceiling: float = np.inf  # the variance of the most white noise that could hide in the data
+    # For waves: the logarithm of what else the model's power may follow, in place of `squares`.
+    tilt: Array | None = None
+    # The share of its weight that each point keeps in a likelihood, where all are nodes.
+    trust: Array | float = 1.0
 
     @property
     def n_outside(self) -> float:
@@ -86,11 +91,21 @@ class Coloured:
     node_levels: Array
     outside: Array
     volume: Array
+    ceiling: Array
 
     @classmethod
     def white(cls, spectrum: Spectrum) -> Self:
         one = np.ones((1, 1))
-        return cls(["white"], one[0], spectrum, one, one, spectrum.outside * one[0], 0 * one[0])
+        return cls(
+            ["white"],
+            one[0],
+            spectrum,
+            one,
+            one,
+            spectrum.outside * one[0],
+            0 * one[0],
+            spectrum.ceiling * one[0],
+        )
 
     def take(self, index: int) -> Self:
         parts = {

@@ -6,18 +6,21 @@ from typing import Self
 import numpy as np
 
 from .._typing import Array
-from .evidence import Evidence, log_likelihood, slopes_for
+from .evidence import Evidence, log_likelihood, range_of_corners, slopes_for
+from .noise_models import WHITE
 from .spectrum import Coloured, Damping, Spectrum, smooth_damping
 
+_CHANCE_OF_WHITE = 0.02
 _N_BINS, _MOST_RIVALS, _NEGLIGIBLE, _LARGE_RATIO = 250, 3, 9.0, 10.0
 
 
 def _rough_scores(models: Coloured, top: float) -> Array:
     """The log likelihood of each model at its best corner and slope, with its prior."""
-    slopes, logs = slopes_for(models.spectrum)[0][::2], np.log(models.spectrum.squares)
+    slopes, (least, most) = slopes_for(models.spectrum)[0], range_of_corners(models.spectrum)
+    slopes = slopes[:12] if models.spectrum.tilt is not None else slopes[::2]
     centre, reach = (
-        np.full((len(models.names), len(slopes), 1), (logs.max() + logs.min()) / 2 - 3),
-        np.ptp(logs) / 2 + 5,
+        np.full((len(models.names), len(slopes), 1), (most + least) / 2 - 3),
+        (most - least) / 2 + 5,
     )
     for count in (9, 4, 4, 4):
         corner = centre + reach * np.linspace(-1, 1, count)
@@ -67,6 +70,25 @@ class Weighing:
         kept = int(np.sum(weights > np.exp(-_NEGLIGIBLE)))
         return cls(parts[:kept], weights[:kept] / weights[:kept].sum(), used, colours)
 
+    @classmethod
+    def of(cls, spectrum: Spectrum) -> Self:
+        """Whatever sigma says."""
+        white = cls.under_white_noise(replace(spectrum, known=False))
+        if spectrum.colours is None:
+            return white
+        alphas = np.geomspace(1e-2 * spectrum.squares.min(), spectrum.squares.max(), 40)
+        colours = spectrum.colours(float(alphas[white.regret(alphas).argmin()]))
+        plain = replace(colours.spectrum, known=False, tilt=None)
+        found = cls.among(replace(colours, spectrum=plain), white.top)
+        if colours.spectrum.tilt is None:
+            return found
+        if found.name != WHITE:
+            # A picture's power falls with frequency, whatever the blur, and so mimics such noise.
+            tilted = replace(colours, spectrum=replace(colours.spectrum, known=False))
+            rival = cls.among(tilted, found.top, False)
+            found = rival if rival.score > found.score else found
+        return white if found.name == WHITE else found
+
     def with_known_noise(self) -> Self:
         """The same components weighed again, with the noise as large as sigma says."""
         if self.colours is not None:
@@ -85,6 +107,11 @@ class Weighing:
     @property
     def name(self) -> str:
         return self.parts[0].model.names[0]
+
+    @property
+    def may_be_white(self) -> bool:
+        white = [part.model.names[0] == WHITE for part in self.parts]
+        return bool(self.weights @ white > _CHANCE_OF_WHITE)
 
     @property
     def noise_variance(self) -> float:
