@@ -86,7 +86,7 @@ def relaxation_map():
 
 def total_variation():
     shape, truth = (128, 128), make_deblurring(128, noise=0).truth
-    for boundary in ("reflect", "zero"):
+    for boundary in ("periodic", "reflect"):
         blur = Convolution(PSF, shape, boundary)
         data = blur @ truth + np.random.default_rng(0).normal(0, 0.01, truth.size)
         slopes = [pylops.FirstDerivative(shape, axis, kind="forward") for axis in (0, 1)]
@@ -95,20 +95,19 @@ def total_variation():
             return TotalVariationRegressor().fit(blur, data)
 
         fit = ours()
-        # The peer is handed our weight, and stops as soon as its error is within 2% of ours.
+        # The peer is handed our weight and its best coupling,
+        # and stops as soon as its error is within 2% of ours.
         goal = 1.02 * relative_gap(fit.coef_, truth)
 
         def bregman(steps, blur=blur, data=data, slopes=slopes, alpha=fit.alpha_):
             return pylops.optimization.sparsity.splitbregman(
                 pylops.aslinearoperator(blur), data, slopes, niter_outer=steps, niter_inner=1,
-                mu=0.2 / alpha, epsRL1s=[0.1, 0.1], tol=0, iter_lim=5, damp=0,
+                mu=1, epsRL1s=[np.sqrt(alpha / 2)] * 2, lambdaRL1s=[alpha / 2] * 2,
+                tol=0, iter_lim=5, damp=0,
             )[0]  # fmt: skip
 
-        steps = next(
-            (n for n in 10 * 2 ** np.arange(6) if relative_gap(bregman(n), truth) < goal), 640
-        )
+        steps = next((n for n in range(40, 200, 10) if relative_gap(bregman(n), truth) < goal), 200)
         (mine, peer), (_, theirs) = race(ours, lambda steps=steps: bregman(steps), repeats=2)
         accuracy = f"model error {goal / 1.02:.3f}; the peer {relative_gap(theirs, truth):.3f}"
         task = f"total variation, 128 x 128, {boundary} boundary"
-        print(steps, mine, peer, fit.n_iter_)
         yield Row(task, "three PyLops solves", 3 * peer / mine, 1, accuracy, peak_megabytes(ours))

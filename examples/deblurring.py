@@ -3,6 +3,7 @@ Deblurring a photograph
 =======================
 
 The blur is an operator, so no matrix is ever formed, and alpha is chosen without the noise level.
+Light from beyond the frame has been blurred into it, as in any real photograph.
 
 Photograph: Grace Hopper, by the U.S. Navy (public domain), as shipped with matplotlib.
 """
@@ -10,19 +11,21 @@ Photograph: Grace Hopper, by the U.S. Navy (public domain), as shipped with matp
 import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib import cbook
+from scipy import ndimage
 
 from skinv import TikhonovRegressor
 from skinv.operators import Convolution
 
 with cbook.get_sample_data("grace_hopper.jpg") as file:
-    sharp = plt.imread(file)[60:380, 100:420].mean(axis=2) / 255
+    scene = plt.imread(file).mean(axis=2) / 255
 
 # A lens out of focus spreads each point over a disc.
 disc = np.hypot(*(np.indices((13, 13)) - 6)) <= 6
-blur = Convolution(disc / disc.sum(), sharp.shape, boundary="reflect")
-blurred = blur @ sharp.ravel() + np.random.default_rng(0).normal(0, 0.003, sharp.size)
+psf, frame = disc / disc.sum(), np.s_[60:380, 100:420]
+sharp, blurred = scene[frame], np.round(255 * ndimage.convolve(scene, psf)[frame]) / 255
 
-fit = TikhonovRegressor(tol=1e-3).fit(blur, blurred)
+blur = Convolution(psf, blurred.shape, boundary="unknown")
+fit = TikhonovRegressor(penalty="gradient").fit(blur, blurred)
 
 _, axes = plt.subplots(1, 3, figsize=(11, 4), layout="constrained")
 for ax, name, image in zip(axes, ["original", "blurred", "restored"], [sharp, blurred, fit.coef_]):

@@ -12,17 +12,17 @@ from skinv import BackusGilbertRegressor, TikhonovRegressor
 from skinv.datasets import make_helioseismology
 from skinv.plot import ResolutionDisplay
 
-problem = make_helioseismology(random_state=0)
+problem = make_helioseismology(3000, 100, noise=0.002, random_state=0)
 radius, given = problem.grid, (problem.kernel, problem.data, None, problem.sigma)
 smooth = TikhonovRegressor(penalty="gradient").fit(*given)
-averages = BackusGilbertRegressor(0.01, form="mollifier", width=0.04, coordinates=radius).fit(
+averages = BackusGilbertRegressor(0.003, form="mollifier", width=0.04, coordinates=radius).fit(
     *given
 )
 
 _, (left, right) = plt.subplots(1, 2, figsize=(10, 4), layout="constrained")
 left.plot(radius, problem.truth, "k--", label="truth")
 left.plot(radius, smooth.coef_, label="Tikhonov")
-shown = slice(12, None, 4)
+shown = slice(15, None, 5)
 left.errorbar(
     radius[shown],
     averages.coef_[shown],
@@ -34,6 +34,7 @@ left.errorbar(
 left.set(xlabel="radius / stellar radius", ylabel="rotation rate (nHz)")
 left.legend()
 ResolutionDisplay.from_estimator(
-    averages, [24, 40, 56, 72], coordinates=radius, label="radius / stellar radius", ax=right
+    averages, [30, 50, 70, 90], coordinates=radius, label="radius / stellar radius", ax=right
 )
+right.set_ylim(top=0.145)
 plt.show()

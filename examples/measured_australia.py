@@ -3,7 +3,10 @@ A map of Australia's crust
 ==========================
 
 Surface waves crossed the continent along 15,661 paths. Their mean slownesses give the speed in
-11,916 cells; the kernel stays sparse, and alpha is chosen without a noise level.
+11,916 cells, and the kernel stays sparse.
+
+The paths of one station share its errors. Those fit the kernel so well that no residual shows
+them, and an automatic alpha maps them as speckle. So alpha is chosen by holding out whole stations.
 
 Data: Magrini et al. (2023).
 """
@@ -14,7 +17,7 @@ from data_folder import find
 from matplotlib.collections import PolyCollection
 from scipy import sparse
 
-from skinv import TikhonovRegressor
+from skinv import TikhonovRegressorCV
 
 SOURCE = "data/sw_tomography/ in the GitHub repository inlab-geo/cofi-examples"
 stored = np.load(find("australia_surface_waves/sw_tomography.npz", SOURCE))
@@ -26,7 +29,11 @@ kernel, roughness = (
     for name in ("jac", "R")
 )
 
-fit = TikhonovRegressor(penalty=roughness).fit(kernel, stored["slowness"])
+stations = np.unique(stored["station_coords"].reshape(-1, 2), axis=0, return_inverse=True)[1]
+held_out = [(stations.reshape(-1, 2) % 4 == fold).any(axis=1) for fold in range(4)]
+folds = [(np.flatnonzero(~paths), np.flatnonzero(paths)) for paths in held_out]
+fit = TikhonovRegressorCV(np.logspace(-6, -3, 13), folds, penalty=roughness)
+fit.fit(kernel, stored["slowness"])
 print(f"alpha = {fit.alpha_:.3g}, R² = {fit.score(kernel, stored['slowness']):.3f}")
 
 crossed = kernel.sum(axis=0) > 0

@@ -8,8 +8,12 @@ import numpy as np
 from scipy import linalg, sparse
 
 from .._data.matrices import to_dense
-from .._linear.conjugate import conjugate_solve
+from .._linear.conjugate import Product, conjugate_solve
+from .._linear.problem import LinearProblem
+from .._spectral.fourier import obstacle_to_fft
+from .._spectral.modes import CosineModes, FourierModes, modes_of
 from .._typing import EPS, Array
+from ..operators._convolution import Convolution
 
 _MOST_FOR_CHOLESKY, _MOST_DENSE_VALUES = 1100, 5_000_000
 
@@ -17,7 +21,8 @@ _MOST_FOR_CHOLESKY, _MOST_DENSE_VALUES = 1100, 5_000_000
 class NormalEquations:
     """Small problems are factorised; large ones are solved roughly, by products alone."""
 
-    def __init__(self, matrix: Any, factorise: bool = True):
+    def __init__(self, matrix: Any, factorise: bool = True, problem: LinearProblem | None = None):
+        self.problem = problem
         self.matrix, self.flipped = matrix, matrix.T
         rows, self.size = self.matrix.shape
         dense = isinstance(self.matrix, np.ndarray) or rows * self.size <= _MOST_DENSE_VALUES
@@ -36,6 +41,39 @@ class NormalEquations:
             return float(np.trace(self.gram)) / self.size or 1.0
         signs = np.random.default_rng(0).choice([-1.0, 1.0], self.size)
         return float(signs @ self.apply(signs)) / self.size or 1.0
+
+    @cached_property
+    def _waves(self) -> tuple[FourierModes | CosineModes, Array] | None:
+        """For a blur: its waves, and about how much A.T A scales each."""
+        problem = self.problem
+        if self.gram is not None or not problem or not isinstance(problem.source, Convolution):
+            return None
+        if problem.regulariser.shape != problem.source.model_shape:
+            return None
+        modes = modes_of(problem.source)
+        mean = np.sum(modes.counts * modes.squares) / self.size
+        return modes, modes.squares * (problem.uniform_factor or np.sqrt(self.level / mean)) ** 2
+
+    def on_grid(self, added: Any, coupling: float, ridge: float) -> Product:
+        """A rough solver, where `added` is about `coupling` times the penalty's, plus `ridge`."""
+        problem = self.problem
+        if not problem or not self._waves or problem.regulariser.order is None:
+            return self.solver(added, 0.3, 20)
+        regulariser, (modes, squares) = problem.regulariser, self._waves
+        if regulariser.cov is not None or regulariser.spacing is not None:
+            return self.solver(added, 0.3, 20)
+        order = problem.regulariser.order
+        total = squares + coupling * (modes.penalty(order) if order else 1) + ridge
+        inverse = 1 / np.maximum(total, 1e-12 * total.max())
+
+        def precondition(x: Array) -> Array:
+            return modes.back(modes.of(x) * inverse)
+
+        if not problem.fit_intercept and not obstacle_to_fft(problem) and modes.is_exact(order):
+            return precondition
+        return lambda right: conjugate_solve(
+            lambda x: self.apply(x) + added @ x, right, precondition, 0.3, 20
+        )[0]
 
     def solver(
         self,

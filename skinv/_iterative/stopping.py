@@ -116,7 +116,7 @@ class Expectation:
                 box = box.less(self.start)
                 change = bounded.solve(self._rest, self._alpha, change, box)
                 # Bounds do part of the regularising, the more so the more cells they hold.
-                alpha = self._alpha * max(np.mean(box.inside(change)), 0.1) ** 3
+                alpha = self._alpha * max(float(box.inside(change).mean()), 0.1) ** 2
                 change = bounded.solve(self._rest, alpha, change, box)
         reference = self.start + change
         return lambda x, residual: (float(np.linalg.norm(x - reference)), False)

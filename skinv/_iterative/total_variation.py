@@ -59,7 +59,11 @@ class VariationSolver:
         norm, self.history, wait = np.linalg.norm, [], _CHECK_EVERY
         image, next_change = split @ self.x, _CHECK_EVERY
         for count in range(1, max_iter + 1):
-            solve = solve or normal.solver(self.coupling * coupled, 0.3, 20)
+            solve = solve or normal.on_grid(
+                self.coupling * coupled,
+                self.coupling,
+                self.coupling * self.unit**2 * bool(self.box),
+            )
             slope = pull - normal.apply(self.x)
             self.history.append(
                 float(

@@ -133,7 +133,8 @@ class BackusGilbertRegressor(LinearRegressor):
                 "stderr_": np.sqrt(variance * np.sum(rows**2, axis=1)),
             }
             notices = choice.notices if isinstance(self.alpha, str) else []
-            yield LinearFit(rows @ (left.T @ target), fitted, notices)
+            # Local averages are not meant to fit the data.
+            yield LinearFit(rows @ (left.T @ target), fitted, notices, slack=np.inf)
 
     def resolution_matrix(self) -> Array:
         """The same as ``averaging_kernels_``.

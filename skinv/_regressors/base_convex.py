@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from dataclasses import KW_ONLY, dataclass
-from functools import cache
 from typing import Protocol
 
 import numpy as np
@@ -20,7 +19,9 @@ from .._warnings import Notice
 from .base import LinearRegressor
 
 _MOST_RAISES, _SLIGHT_RISE = 8, 4.0
-_SEARCH_TOL, _SEARCH_ITERATIONS = 3e-3, 500
+_SEARCH_ITERATIONS = 500
+# The accuracy of each solve, and of the logarithm of alpha: for small problems, and large ones.
+_FINE, _COARSE = (3e-3, 0.03), (1e-2, 0.25)
 
 
 class ConvexSolver(Protocol):
@@ -79,18 +80,27 @@ class ConvexRegressor(LinearRegressor):
         # Exact data would ask for a misfit that rounding forbids.
         goal = max(goal, 1e-14 * float(target @ target))
 
-        @cache
+        tol, alpha_tol = _COARSE if normal.gram is None and auto else _FINE
+        seen: dict[float, float] = {}
+
         def misfit_at(alpha: float) -> float:
-            solver.solve(alpha, min(self.max_iter, _SEARCH_ITERATIONS), _SEARCH_TOL)
-            progress.advance()
-            return problem.misfit(target, self._offset(problem, solver))
+            if alpha not in seen:
+                solver.solve(alpha, min(self.max_iter, _SEARCH_ITERATIONS), tol)
+                progress.advance()
+                seen[alpha] = problem.misfit(target, self._offset(problem, solver))
+            return seen[alpha]
 
         variance = goal / chooser.spectrum.n_data
         first = self._first_alpha(problem, solver, np.sqrt(variance), normal)
-        choice = match_misfit(misfit_at, goal, first, 0.3 * variance)
+        choice = match_misfit(misfit_at, goal, first, 0.3 * variance, alpha_tol)
         # Where a constraint or the kernel's error keeps the misfit up, the goal is met only in the
         # flat of the curve. There a much smaller alpha buys next to nothing, and lets in noise.
-        for _ in range(_MOST_RAISES * auto):
+        steep = any(
+            choice.alpha / 10 < alpha < choice.alpha
+            and misfit < goal - 10 * _SLIGHT_RISE * variance
+            for alpha, misfit in seen.items()
+        )
+        for _ in range(_MOST_RAISES * (auto and not steep)):
             if misfit_at(3 * choice.alpha) > misfit_at(choice.alpha) + _SLIGHT_RISE * variance:
                 break
             choice.alpha *= 3
@@ -98,7 +108,7 @@ class ConvexRegressor(LinearRegressor):
         return Choice(choice.alpha, quadratic.notices + choice.notices, assumed)
 
     def _solve(self, problem: LinearProblem, progress: Progress) -> Iterator[LinearFit]:
-        normal = NormalEquations(problem.operator)
+        normal = NormalEquations(problem.operator, problem=problem)
         tol = self.tol or (1e-3 if normal.gram is None else 1e-6)
         for target in problem.targets.T:
             solver = self._solver(problem, normal, target)

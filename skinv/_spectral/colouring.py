@@ -1,5 +1,6 @@
 """How each kind of noise falls along the singular vectors, for each kind of solver."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -9,7 +10,7 @@ from .noise_models import NoiseModels, by_frequency, by_signal
 from .rows import Ceilings
 from .spectrum import Coloured, Spectrum
 
-_TRUSTED_MODES = 6
+_TRUSTED_MODES, _TRUSTED_DATA, _FEW_COMPONENTS = 6, 300, 150
 _MOST_POINTS, _MOST_LEAK_WORK, _N_BANDS = 160, 2e7, 24
 
 
@@ -52,6 +53,22 @@ def _in_basis(
     return levels, (1 / variances) @ residual**2, np.log(variances) @ free
 
 
+def _tilted(spectrum: Spectrum, frequencies: Array, at_nodes: Array, length: int) -> Spectrum:
+    """From the squared frequency of each singular vector."""
+    tilt, node_tilt = (-2 * np.log(f + (np.pi / length) ** 2) for f in (frequencies, at_nodes))
+    shift = np.log(spectrum.squares.max()) - tilt.max()
+    return replace(spectrum, tilt=tilt + shift, node_tilt=node_tilt + shift)
+
+
+def _if_many(spectrum: Spectrum, frequencies: Array, at_nodes: Array, length: int) -> Spectrum:
+    """With many data, the least flaw in the signal's law would be decisive for some other noise."""
+    if spectrum.counts.sum() <= _FEW_COMPONENTS:
+        return spectrum
+    trust = min(_TRUSTED_DATA / spectrum.counts.sum(), 1.0)
+    tilted = _tilted(spectrum, frequencies, at_nodes, length)
+    return replace(tilted, trust=trust, outer_trust=trust)
+
+
 def along_vectors(
     ceilings: Ceilings, spectrum: Spectrum, taken: Array, residual: Array, signal: Array
 ) -> Coloured:
@@ -66,7 +83,8 @@ def along_vectors(
         _in_basis(kinds[1], taken, residual, rank, 1),
     ]
     levels, outside, volume = (np.concatenate(parts) for parts in zip(*found))
-    spectrum, levels = _merged(spectrum, levels)
+    spectrum, levels = _merged(spectrum, np.vstack([levels, rows.squares @ modes[:, :rank] ** 2]))
+    spectrum, levels = _if_many(spectrum, levels[-1], levels[-1], rows.length), levels[:-1]
     return Coloured(
         kinds[0].names + kinds[1].names,
         np.r_[kinds[0].priors, kinds[1].priors],
@@ -113,8 +131,8 @@ def along_frequencies(
         nodes=squares,
         counts=counts[filled],
     )
-    tilt = -2 * np.log(mean(frequencies) + (np.pi / length) ** 2)
-    merged.tilt, merged.trust = tilt - tilt.max() + logs.max(), _trust(merged.counts)
+    merged = _tilted(merged, mean(frequencies), mean(frequencies), length)
+    merged.trust = _trust(merged.counts)
     own = bands[len(logs) :]
     sums, lost_power, lost_counts = (
         np.bincount(own, v, _N_BANDS) for v in (lost[0] * lost[2], lost[1], lost[2])
@@ -122,19 +140,15 @@ def along_frequencies(
     everywhere = np.r_[mean(frequencies), sums / np.maximum(lost_counts, 1)]
     models = by_frequency(everywhere, length, np.r_[merged.counts, lost_counts])
     levels, beyond = np.split(models.variances, [len(squares)], axis=1)
-    lost_trust = _trust(lost_counts)
-    merged.outside, merged.n_data = (
-        float(lost_power @ lost_trust),
-        float(merged.counts.sum() + lost_counts @ lost_trust),
-    )
+    merged.outer_trust = float(lost_counts @ _trust(lost_counts) / max(lost_counts.sum(), 1))
     return Coloured(
         models.names,
         models.priors,
         merged,
         levels,
         levels,
-        (1 / beyond) @ (lost_power * lost_trust),
-        np.log(beyond) @ (lost_counts * lost_trust),
+        (1 / beyond) @ lost_power,
+        np.log(beyond) @ lost_counts,
         np.full(len(levels), np.inf),
     )
 
@@ -142,18 +156,23 @@ def along_frequencies(
 def along_probes(
     ceilings: Ceilings,
     spectrum: Spectrum,
-    alphas: Array,
-    residual: Array,
-    probes: Array,
-    signal: Array,
+    of_data: Callable[[Array], Array],
+    of_probe: Callable[[Array], Array],
+    signal_of: Callable[[Array], Array],
+    alpha: float,
 ) -> Coloured:
     """Without singular vectors, from the residuals that white noise leaves at rising alphas.
 
-    The difference of two of those lies along the singular values between them. `residual` is the
-    data's at the first alpha.
+    The difference of two of those lies along the singular values between them. `of_data` and
+    `of_probe` give a residual for each alpha, and `signal_of` takes one of the data's.
     """
     rows, spectrum = ceilings.rows, spectrum.binned(_MOST_POINTS)
-    columns = np.c_[residual, probes[:, :1], np.diff(probes, axis=1)]
+    top = max(float(spectrum.squares.max()), 10 * alpha)
+    alphas = np.geomspace(alpha, top, int(np.clip(np.log10(top / alpha), 1, 7)) + 1)
+    own, probes = of_data(np.r_[2 * alpha, alphas[:2]]), of_probe(np.r_[2 * alpha, alphas])
+    # Twice a residual, less that of twice the alpha, holds next to none of the signal.
+    pure = [2 * residuals[:, 1] - residuals[:, 0] for residuals in (own, probes)]
+    columns, signal = np.c_[*pure, np.diff(probes[:, 1:], axis=1)], signal_of(own[:, 2])
     ranks = np.argsort(np.argsort(np.abs(signal))) * 12 // len(signal)
     views = [
         (rows.to_modes(columns), bands_of(rows.squares), rows.squares),
@@ -178,11 +197,15 @@ def along_probes(
         names += models.names
         priors.append(models.priors)
         levels.append(level)
-    level = np.vstack(levels)
+        if not number:
+            frequencies = shares[1:] @ centres + 1e-300
+    level = np.vstack([*levels, frequencies])
     at_squares, at_nodes = (
         np.exp([np.interp(np.log(v), places, row) for row in np.log(level)])
         for v in (spectrum.squares, spectrum.nodes)
     )
+    spectrum = _if_many(spectrum, at_squares[-1], at_nodes[-1], rows.length)
+    level, at_squares, at_nodes = level[:-1], at_squares[:-1], at_nodes[:-1]
     total = np.concatenate(volume) + spectrum.n_outside * np.log(level[:, 0])
     return Coloured(
         names,
@@ -194,8 +217,3 @@ def along_probes(
         total,
         ceilings.coloured(signal),
     )
-
-
-def probing_alphas(spectrum: Spectrum, alpha: float) -> Array:
-    top = max(float(spectrum.squares.max()), 10 * alpha)
-    return np.geomspace(alpha, top, int(np.clip(np.log10(top / alpha), 1, 7)) + 1)

@@ -53,13 +53,19 @@ def log_likelihood(
         spectrum.trust / (1 + (values / top) ** 2) for values in (spectrum.squares, spectrum.nodes)
     )
     variance = _ratios(spectrum.squares, corner, slope, spectrum.tilt) + models.levels[:, None]
-    misfit = 1 / variance @ (say * spectrum.power) + models.outside[:, None] + 1e-300
+    outside = spectrum.outer_trust * models.outside[:, None]
+    misfit = 1 / variance @ (say * spectrum.power) + outside + 1e-300
     if spectrum.nodes is not spectrum.squares:
-        variance = _ratios(spectrum.nodes, corner, slope) + models.node_levels[:, None]
-    volume = np.log(variance) @ (node_say * spectrum.counts) + models.volume[:, None]
+        variance = (
+            _ratios(spectrum.nodes, corner, slope, spectrum.node_tilt) + models.node_levels[:, None]
+        )
+    volume = (
+        np.log(variance) @ (node_say * spectrum.counts)
+        + spectrum.outer_trust * models.volume[:, None]
+    )
     if spectrum.known:
         return -(misfit + volume) / 2, np.ones(corner.shape)
-    count = max(spectrum.n_outside + node_say @ spectrum.counts, 1)
+    count = max(spectrum.outer_trust * spectrum.n_outside + node_say @ spectrum.counts, 1)
     noise = np.minimum(misfit / count, models.ceiling[:, None])
     score = -(count * np.log(noise) + misfit / noise + volume) / 2
     if models.names[0] != "white":
@@ -95,12 +101,13 @@ class Evidence:
         return self.model.spectrum
 
     def _ratios(self, at_nodes: bool = False) -> Array:
-        squares, levels = (
-            (self.spectrum.nodes, self.model.node_levels)
+        spectrum, model = self.spectrum, self.model
+        squares, levels, tilt = (
+            (spectrum.nodes, model.node_levels, spectrum.node_tilt)
             if at_nodes
-            else (self.spectrum.squares, self.model.levels)
+            else (spectrum.squares, model.levels, spectrum.tilt)
         )
-        return _ratios(squares, self.corner, self.slope, self.spectrum.tilt) / levels[0]
+        return _ratios(squares, self.corner, self.slope, tilt) / levels[0]
 
     @property
     def top(self) -> float:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import reduce
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
@@ -11,9 +11,9 @@ from .._linear.problem import LinearProblem
 from .._typing import EPS, Array
 from ..operators import Kronecker
 from ..operators._kronecker import along_axes
-from .colouring import along_probes, probing_alphas
+from .colouring import along_probes
 from .rows import Ceilings, may_be_coloured
-from .spectrum import Coloured, Spectrum, filter_factors
+from .spectrum import Spectrum, filter_factors
 
 
 def obstacle_to_factors(problem: LinearProblem) -> str | None:
@@ -47,15 +47,15 @@ class KroneckerSolver:
         whole[self.seen] = along
         return along_axes(vectors, whole)
 
-    def _residual(self, data: Array, alpha: float) -> Array:
-        kept = filter_factors(self.values**2, alpha) * self._along(data)
-        return data - self._combined(self.left, kept)
+    def _residuals(self, data: Array, alphas: Array) -> Array:
+        kept = filter_factors(self.values**2, alphas[:, None]) * self._along(data)
+        return np.array([data - self._combined(self.left, along) for along in kept]).T
 
     def spectrum(
         self, target: Array, choose: Callable[[Spectrum], float] | None = None
     ) -> Spectrum:
         problem, squares, ones = self.problem, self.values**2, np.ones(len(self.values))
-        outside = np.sum(self._residual(target, 0.0) ** 2) * (problem.n_data > len(ones))
+        outside = np.sum(self._residuals(target, np.zeros(1)) ** 2) * (problem.n_data > len(ones))
         power, known = self._along(target) ** 2, problem.noise.known
         plain = Spectrum(squares, power, ones, squares, ones, outside, problem.n_data, known)
 
@@ -64,16 +64,12 @@ class KroneckerSolver:
         ceilings = Ceilings(problem, target)
         plain.ceiling = ceilings.white
 
-        def colours(alpha: float) -> Coloured:
-            alphas = probing_alphas(plain, alpha)
-            signs = np.random.default_rng(0).choice([-1.0, 1.0], len(target))
-            probes = np.array([self._residual(signs, value) for value in alphas]).T
-            signal = problem.signal(target, self._residual(target, alphas[1]))
-            return along_probes(
-                ceilings, plain, alphas, self._residual(target, alpha), probes, signal
-            )
-
-        return replace(plain, colours=colours)
+        signs = np.random.default_rng(0).choice([-1.0, 1.0], len(target))
+        of_data, of_probe = (partial(self._residuals, data) for data in (target, signs))
+        signal_of = partial(problem.signal, target)
+        return replace(
+            plain, colours=partial(along_probes, ceilings, plain, of_data, of_probe, signal_of)
+        )
 
     def filtered_by(self, target: Array, filters_of: Callable[[Array], Array]) -> Array:
         along = filters_of(self.values**2) / self.values * self._along(target)

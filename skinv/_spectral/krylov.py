@@ -14,9 +14,9 @@ from .._linear.problem import LinearProblem
 from .._progress import Progress
 from .._typing import Array
 from .bidiagonal import Bidiagonal
-from .colouring import along_probes, probing_alphas
+from .colouring import along_probes
 from .rows import Ceilings, may_be_coloured
-from .spectrum import Coloured, Spectrum
+from .spectrum import Spectrum
 from .standard_form import StandardForm
 
 _FIRST_SIZE, _GROWTH = 40, 1.25
@@ -126,10 +126,11 @@ class KrylovSolver:
             spectrum.ceiling = ceilings.white if ceilings else np.inf
             if ceilings and (coloured or chain.size > _WHITE_STEPS):
                 coloured, white_probe = True, white_probe or self._white_probe()
-                spectrum = replace(
-                    spectrum,
-                    colours=partial(self._colours, spectrum, ceilings, target, white_probe),
-                )
+                white_probe.grow(chain.size)
+                of_data, of_probe = (partial(self._residuals, c) for c in (chain, white_probe))
+                signal_of = partial(self.problem.signal, target)
+                colours = partial(along_probes, ceilings, spectrum, of_data, of_probe, signal_of)
+                spectrum = replace(spectrum, colours=colours)
             alpha, size = choose(spectrum), chain.size
             # What is still unresolved passes for noise, so it must be small beside the noise.
             share = np.sqrt(spectrum.residual(np.array([alpha]))[0]) / (chain.length or 1)
@@ -149,15 +150,6 @@ class KrylovSolver:
     def _residuals(self, chain: Bidiagonal, alphas: Array) -> Array:
         z = np.array([chain.solve(alpha)[0] for alpha in alphas]).T
         return chain.start[:, None] - self.matrix @ chain.expand(z)
-
-    def _colours(
-        self, spectrum: Spectrum, ceilings: Ceilings, target: Array, probe: Bidiagonal, alpha: float
-    ) -> Coloured:
-        chain, alphas = self._chain(target), probing_alphas(spectrum, alpha)
-        probe.grow(chain.size)
-        residual, firm = self._residuals(chain, alphas[:2]).T
-        probes, signal = self._residuals(probe, alphas), self.problem.signal(target, firm)
-        return along_probes(ceilings, spectrum, alphas, residual, probes, signal)
 
     def _race(self, target: Array, alpha: float) -> Array | None:
         """The model from the plain stacked system, if that converges before the standard form.

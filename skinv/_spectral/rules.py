@@ -273,7 +273,11 @@ class Chooser:
 
 
 def match_misfit(
-    misfit_at: Callable[[float], float], target: float, alpha: float, slight: float
+    misfit_at: Callable[[float], float],
+    target: float,
+    alpha: float,
+    slight: float,
+    tol: float = 0.03,
 ) -> Choice:
     """The discrepancy principle where each alpha needs a solve of its own, starting from `alpha`.
 
@@ -290,7 +294,7 @@ def match_misfit(
                 value = known[log_alpha] if log_alpha in known else misfit_at(np.exp(log_alpha))
                 return float(np.log(max(value, 1e-300) / target))
 
-            return Choice(float(np.exp(brentq(excess, *sorted(known), xtol=0.03))))
+            return Choice(float(np.exp(brentq(excess, *sorted(known), xtol=tol))))
         idle = idle + 1 if abs(beyond - misfit) < slight else 0
         # Far too large an alpha is flat as well, so going down gives up only near the target.
         if idle >= (1 if factor < 1 and misfit < 2 * target else 5):

@@ -21,7 +21,7 @@ def sharp_damping(alphas: Array, squares: Array) -> Array:
     return 1.0 * (squares < alphas)
 
 
-def filter_factors(squares: Array, alpha: float, rank: float = np.inf) -> Array:
+def filter_factors(squares: Array, alpha: float | Array, rank: float = np.inf) -> Array:
     """The share of each component that is kept, for squared singular values in falling order."""
     return squares / (squares + alpha) * (np.arange(len(squares)) < rank)
 
@@ -47,10 +47,13 @@ class Spectrum:
     # From the alpha that suits white noise, how other noise would lie. None if it must be white.
     colours: "Callable[[float], Coloured] | None" = None
     ceiling: float = np.inf  # the variance of the most white noise that could hide in the data
-    # For waves: the logarithm of what else the model's power may follow, in place of `squares`.
+    # For waves: the logarithm of what else the model's power may follow, in place of `squares`
+    # and of `nodes`.
     tilt: Array | None = None
-    # The share of its weight that each point keeps in a likelihood, where all are nodes.
+    node_tilt: Array | None = None
+    # The share of its weight that each point keeps in a likelihood.
     trust: Array | float = 1.0
+    outer_trust: float = 1.0
 
     @property
     def n_outside(self) -> float:

@@ -78,7 +78,7 @@ class Weighing:
             return white
         alphas = np.geomspace(1e-2 * spectrum.squares.min(), spectrum.squares.max(), 40)
         colours = spectrum.colours(float(alphas[white.regret(alphas).argmin()]))
-        plain = replace(colours.spectrum, known=False, tilt=None)
+        plain = replace(colours.spectrum, known=False, tilt=None, node_tilt=None)
         found = cls.among(replace(colours, spectrum=plain), white.top)
         if colours.spectrum.tilt is None:
             return found

@@ -250,9 +250,9 @@ class ResolutionDisplay(Display):
                 ax.set_yticks(places, self.names)
         else:
             for row in self.rows:
-                (line,) = ax.plot(places, self.matrix[row], label=f"at {places[row]:.3g}")
+                (line,) = ax.plot(places, self.matrix[row], label=f"{places[row]:.3g}")
                 ax.axvline(places[row], color=line.get_color(), lw=0.6, ls=":")
-            ax.set(xlabel=self.label, ylabel="weight in the average")
-            ax.legend()
+            ax.set(xlabel=self.label, ylabel="weight of the true model")
+            ax.legend(title="estimate made at")
         if self.names:
             ax.set_xticks(places, self.names)
