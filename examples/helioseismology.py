@@ -36,5 +36,5 @@ left.legend()
 ResolutionDisplay.from_estimator(
     averages, [30, 50, 70, 90], coordinates=radius, label="radius / stellar radius", ax=right
 )
-right.set_ylim(top=0.145)
+right.set_ylim(top=0.16)
 plt.show()

@@ -262,3 +262,11 @@ def test_errors_of_a_large_fit():
     fit = TikhonovRegressor(1).fit(sparse.diags(gains), 0 * gains, sigma=1)
     ratio = fit.stderr_ / (gains / (gains**2 + 1))
     assert abs(ratio.mean() - 1) < 0.02 and ratio.std() < 0.15
+
+
+@pytest.mark.parametrize("scheme", ["pairs", "residual"])
+def test_an_image_is_resampled_by_its_pixels(scheme):
+    rng = np.random.default_rng(0)
+    kernel, image = Kronecker(rng.random((5, 2)), rng.random((6, 2))), rng.normal(size=(5, 6))
+    boot = skinv.BootstrapCI(TikhonovRegressor(0.1), 10, scheme, random_state=0)
+    assert_allclose(boot.fit(kernel, image).samples_, boot.fit(kernel, image.ravel()).samples_)

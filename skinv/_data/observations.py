@@ -114,7 +114,7 @@ def read_target(y: Any, shape_of_X: tuple[int, ...]) -> tuple[Array, Array | Non
     if values.ndim not in (1, 2):
         raise ValueError(
             f"y must be 1-D or 2-D, with a row for each observation; got shape {values.shape}. "
-            "Flatten an image with y.ravel()."
+            "Flatten an image with y.ravel(), or its colours with y.reshape(-1, 3)."
         )
     check_not_empty("y", values.shape)
     transposed = len(values) in shape_of_X[1:]

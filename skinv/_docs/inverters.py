@@ -45,7 +45,8 @@ jac : callable, optional
     The Jacobian, of shape (n, n_params), with the signature of `forward`: dense, sparse or a
     ``LinearOperator``. It is checked against differences. An error of up to 30% gives a warning.
 callback : callable, optional
-    ``callback(params, misfit)`` is called after each iteration. Raising ``StopIteration`` ends the
+    ``callback(params, misfit)`` is called after each iteration; the sampler takes none.
+    Raising ``StopIteration`` ends the
     fit, and keeps the best point.
 vectorized : "auto" or bool, default="auto"
     Whether `forward` may be called with arrays of parameter sets. "auto" tries and checks.

@@ -269,7 +269,9 @@ class BatchInverter(TransformerMixin, ManyFits):
         if np.shape(x)[:1] != y.shape[1:2]:
             raise ValueError(
                 f"Each data set has {y.shape[1]} points but x has shape {np.shape(x)}. Give D a "
-                "row for each set and a column for each row of x; it may need transposing, or axis."
+                "row for each set and a column for each row of x; it may need transposing, or "
+                "axis. "
+                "For a kernel, flatten each image."
             )
         sets, estimator = DataSets(y, read_sigma(sigma, y, shape, self.axis)), self.estimator
         if p0 is not None or fixed is not None:

@@ -27,7 +27,9 @@ from .._data.tables import omits_nan
 from .._fitters.clones import fit_inner, names_of, parameters_of
 from .._fitters.protocol import Errors, FitCall, Fits
 from .._fitters.running import list_reasons
+from .._linear.kernel import flatten_images
 from .._pipelines import innermost, last_step
+from .._regressors.base import LinearRegressor
 from .._results import named
 from .._results.comparison import Candidate
 from .._results.delta import Function, propagate, slopes_of
@@ -166,6 +168,9 @@ class BootstrapCI(RegressorMixin, Estimator):
         check_option("method", self.method, METHODS)
         rng = make_generator(self.random_state)
         seed = int(rng.integers(2**31))
+        if isinstance(self.estimator, LinearRegressor) and self.estimator.forward is None:
+            # Each pixel of an image is a row.
+            y, sample_weight, sigma = flatten_images(X, y, sample_weight, sigma)[1]
         given = {"sample_weight": sample_weight, "sigma": sigma, "sigma_x": sigma_x} | fit_params
         arguments = {name: value for name, value in given.items() if value is not None}
         unit = unit_of(y)

@@ -87,8 +87,14 @@ def _light_from_outside(blur: Convolution, data: Array, seen: Array) -> Array:
     regulariser = Regulariser("gradient", None, grid, periodic=True)
     problem = LinearProblem(wide, whole[None], Noise(False), regulariser, 0 * whole, source=wide)
     solver = FourierSolver(problem)
+    # Predicted data hold no noise, which would make the rule think too little of the rest.
+    filling, level = np.random.default_rng(0).standard_normal(len(whole)) * unseen.ravel(), 0.0
     for _ in range(_ROUNDS):
-        alpha = choose_alpha(solver, whole, "auto")[1].alpha
+        choice = choose_alpha(solver, whole + level * filling, "auto")[1]
+        alpha = choice.alpha
+        level = level or np.sqrt(
+            problem.misfit(whole, solver.solve(whole[:, None], alpha)[:, 0]) / seen.sum()
+        )
         whole = _likeliest(solver, alpha, whole, np.flatnonzero(unseen))
     scene = solver.solve(whole[:, None], alpha)[:, 0]
     return (wide @ scene).reshape(grid)[frame].ravel() - blur @ scene.reshape(grid)[frame].ravel()

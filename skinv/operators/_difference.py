@@ -37,7 +37,7 @@ def read_spacing(spacing: Any, lengths: tuple[int, ...]) -> list[Array]:
         if values.shape != (length,) or not ((steps > 0).all() or (steps < 0).all()):
             raise ValueError(
                 f"spacing for axis {axis} must be a step other than zero, or {length} positions "
-                f"that rise or fall; got shape {values.shape}."
+                f"that strictly rise or fall, with no repeats; got {values.size}."
             )
         positions.append(values)
     return positions

@@ -3,8 +3,10 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from .._data.groups import encode
+from .._data.matrices import is_operator
 from .._data.tables import as_columns, column_names, place_of_column, split_off_column, take_rows
 from .._pipelines import last_step
 from .._typing import Array
@@ -66,6 +68,9 @@ def _used_columns(estimator: Any, X: Any) -> tuple[list[int], int | None]:
 
 
 def lay_out(estimator: Any, X: Any, column: Any) -> Layout:
+    if is_operator(X) or sparse.issparse(X):
+        rows = np.arange(X.shape[0])
+        return Layout(rows, "row", 0 * rows, [""], rows, 0 * rows, X)
     X = X if hasattr(X, "columns") else as_columns(X) if np.ndim(X) == 2 else X
     table = X if np.ndim(X) == 2 else np.ma.asarray(X)[:, None]
     used, by = _used_columns(estimator, table)
