@@ -52,6 +52,7 @@ class Row:
         target = f"{self.target:.3g}" if self.target else ""
         target += " (missed)" * bool(self.speedup < self.target)
         memory = f"{self.megabytes:.1f}" if self.megabytes < 10 else f"{self.megabytes:.0f}"
+        memory = memory.replace("nan", "")
         if np.isfinite(self.most_megabytes):
             missed = ", missed" * bool(self.megabytes > self.most_megabytes)
             memory += f" (limit {self.most_megabytes:.0f}{missed})"

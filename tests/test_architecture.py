@@ -11,7 +11,7 @@ PACKAGE = Path(skinv.__file__).parent
 # Bottom first. The other modules directly in the package are helpers for all.
 LAYERS = [
     ["operators", "_docs"],
-    ["_data"],
+    ["_data", "_trace"],
     ["_model"],
     ["_nonlinear", "_linear"],
     ["_newton", "_spectral"],

@@ -129,6 +129,8 @@ path_ : ndarray of shape (n_steps, n_params)
     The parameters at those points. A path of over a million values is thinned, most at its start.
 vectorized_ : bool
     Whether the model was called in batches.
+evaluation_ : {"looped", "batched", "traced", "compiled"}
+    The quickest way in which the model was run. The last two have exact derivatives.
 """
 
 document = fill_doc(

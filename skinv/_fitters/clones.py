@@ -46,6 +46,7 @@ def one_fit(fit: Any, params: Array, errors: Errors, reason: str | None = None) 
     """A row from the attributes that this fit has."""
     fits = Fits.failed(1, len(params), reason)
     fits.params[0], fits.converged[0] = params, np.all(getattr(fit, "converged_", True))
+    fits.evaluation = getattr(fit, "evaluation_", fits.evaluation)
     if errors:
         fits.error_dof[0] = np.inf
         fits.misfit[0] = np.sum(getattr(fit, "misfit_", np.nan))

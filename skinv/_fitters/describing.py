@@ -43,6 +43,7 @@ def describe_fits(
     params = problem.params_of(solution.theta, objective.sets)
     fits = Fits.failed(params.shape[1], len(params))
     fits.params, fits.converged, fits.degenerate = params.T, solution.converged, solution.degenerate
+    fits.evaluation = problem.model.evaluation
     raised = "".join(
         f" The model failed for some trials ({why})."
         for why in list(problem.model.failures.values())[:1]

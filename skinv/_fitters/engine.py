@@ -93,7 +93,9 @@ class EngineFitter:
             objective, start = problem.objective(), problem.start
             if len(start):
                 # This settles whether the model can be batched.
-                best_slopes(replace(objective, jacobian=None), start, objective.values(start))
+                best_slopes(
+                    replace(objective, jacobian=None, calculus=None), start, objective.values(start)
+                )
                 if problem.jac is not None:
                     problem.jac_error = check_jacobian(problem, start)
             self.linear = linear_mask(problem)
@@ -129,6 +131,13 @@ class EngineFitter:
         model = self.problem.model
         most = min(_VALUES_PER_TASK // model.size, _COVARIANCE_VALUES_PER_TASK // self.width**2)
         return max(most if model.vectorized else min(most, _LOOPED_SETS_PER_TASK), 1)
+
+    def expect(self, count: int) -> None:
+        """Settle whether a kernel would pay for this many data sets like the problem's."""
+        objective = self.problem.objective()
+        if objective.exact and len(start := self.problem.start):
+            with np.errstate(all="ignore"):
+                objective.exact.plan(objective, start, count * objective.n_data)
 
     @property
     def searches(self) -> bool:

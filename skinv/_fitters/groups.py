@@ -71,6 +71,9 @@ class GroupFitter:
         values = flatten(self.table.data.y).size / self.table.groups.count
         return int(_VALUES_PER_TASK / values) + 1 if self.table.together else 32
 
+    def expect(self, count: int) -> None:
+        self.engine.expect(count)
+
     def given_starts(self, chosen: Array) -> Array:
         if not callable(self.engine.statement.p0):
             return self.engine.problem.start.repeat(len(chosen), axis=1)
@@ -125,6 +128,9 @@ class TableRefitter:
             else 4
         )
 
+    def expect(self, count: int) -> None:
+        self.engine.expect(count * len(self.params))
+
     def __call__(self, sets: DataSets, errors: Errors) -> Fits:
         y, count = None if sets.y is None else flat_sets(sets.y)[0], len(self.params)
         chosen, start = (
@@ -144,6 +150,7 @@ class TableRefitter:
                 )
                 each.put((count * np.arange(len(sets))[:, None] + groups).ravel(), found)
         fits = Fits.failed(len(sets), self.width)
+        fits.evaluation = each.evaluation
         fits.params, fits.stderr = (
             each.params.reshape(len(sets), -1),
             each.stderr.reshape(len(sets), -1),

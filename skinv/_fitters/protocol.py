@@ -11,6 +11,7 @@ from .._arguments import check_fits_in_memory
 from .._data.losses import Loss
 from .._data.observations import Data
 from .._data.sigma import check_weights
+from .._model.tracer import EVALUATIONS
 from .._typing import Array
 
 _BY_ROW = (
@@ -90,6 +91,7 @@ class Fits:
     reasons: dict[int, str] = field(default_factory=dict)
     covariance: Array | None = None
     estimators: dict[int, Any] = field(default_factory=dict)  # only where nothing else can predict
+    evaluation: str = EVALUATIONS[0]  # the quickest way in which the model was run
 
     def __post_init__(self) -> None:
         # These come with the errors. `error_dof` is that of Student's t, and inf for known noise.
@@ -112,6 +114,7 @@ class Fits:
             self.covariance = np.full(shape, np.nan)
         if self.covariance is not None:
             self.covariance[rows] = np.nan if other.covariance is None else other.covariance
+        self.evaluation = max(self.evaluation, other.evaluation, key=EVALUATIONS.index)
         places = range(len(self.params))[rows] if isinstance(rows, slice) else rows
         self.reasons.update((int(places[row]), reason) for row, reason in other.reasons.items())
         self.estimators.update((int(places[row]), fit) for row, fit in other.estimators.items())
@@ -140,6 +143,14 @@ class Fitter(Protocol):
 
     def __call__(self, sets: DataSets, errors: Errors) -> Fits:
         """It may raise for the sake of one set."""
+
+
+@runtime_checkable
+class Plans(Protocol):
+    """A fitter that works otherwise if there is much to do."""
+
+    def expect(self, count: int) -> None:
+        """Called once, before any worker gets the fitter."""
 
 
 @dataclass

@@ -11,7 +11,7 @@ from .._model.failures import describe_failure, is_failure
 from .._parallel import run_tasks, split
 from .._progress import Progress
 from .._warnings import silenced
-from .protocol import DataSets, Errors, Fits, Fitter
+from .protocol import DataSets, Errors, Fits, Fitter, Plans
 
 Draw = Callable[[slice], DataSets]
 
@@ -49,6 +49,8 @@ def fit_many(
     check_fits_in_memory(
         "The parameters of all fits", (count, fitter.width), "Fit fewer at a time."
     )
+    if isinstance(fitter, Plans):
+        fitter.expect(count)
     parts, fits = split(count, fitter.sets_per_task), Fits.failed(count, fitter.width)
     tasks: list[Any] = [sets.take(part) for part in parts] if isinstance(sets, DataSets) else parts
     shared = fitter, errors, None if isinstance(sets, DataSets) else sets

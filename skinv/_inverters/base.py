@@ -105,6 +105,7 @@ class Inverter(RegressorMixin, Estimator):
         if "params_" in state:
             trusted = state["converged_"] and not np.isinf(state["stderr_"]).any()
             state.update(trusted_=trusted, _inflation=1.0, _response_levels=None, n_failures_=0)
+            state["evaluation_"] = "batched" if state["vectorized_"] else "looped"
             if state["prior"] is not None:
                 state["alpha_"] = float(state["prior"].alpha)
 

@@ -100,6 +100,7 @@ def attributes_of(
         name: None if v is None else v.reshape(shape + v.shape[1:]) for name, v in by_row.items()
     } | {
         "param_names_": names,
+        "evaluation_": fits.evaluation,
         "_reasons": fits.reasons,
         "_space_state": example and example.space.to_state(),
         "_convention_state": example and dict(vars(example.model.convention)),

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from .._trace.symbols import Vector
 from .._typing import EPS, Array
 from .parameters import ParameterSpace
 from .signature import Signature
@@ -26,6 +27,12 @@ class Convention:
     is_complex: bool = False
     precision: float = EPS
     columns: list[str] = field(default_factory=list)  # of X, each an argument of its own
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether one call gives one float64 for each row, from parameters that are floats."""
+        other = self.x_form == "rows" or self.integers or self.response_shape or self.is_complex
+        return not other and self.precision == EPS
 
     def zeros(self, n_rows: int) -> Array:
         """Zeros of the shape and type that the model returns."""
@@ -61,11 +68,11 @@ class Caller:
 
     def _call(self, x: Array, params: Sequence[Any] | Array) -> Any:
         convention = self.convention
-        if convention.vector:
+        if isinstance(params, Vector):
+            arguments: list[Any] = [params] if convention.vector else list(params)
+        elif convention.vector:
             vector = np.array(params, subok=True)
-            arguments: list[Any] = [
-                vector.astype(int) if len(convention.integers) == len(vector) else vector
-            ]
+            arguments = [vector.astype(int) if len(convention.integers) == len(vector) else vector]
         else:
             arguments = list(params)
             for index in convention.integers:

@@ -11,18 +11,22 @@ import numpy as np
 from .._arguments import check_fits_in_memory
 from .._data.flat import flatten
 from .._parallel import count_workers, split, spread, worth_spreading
+from .._trace.program import PointLayout
+from .._trace.recording import Trace
 from .._typing import Array
 from .._warnings import silenced
 from .calling import MOST_REMEMBERED, Caller, Convention
 from .failures import BUGS
 from .patience import TooMuchWork, call_within, patience_for
 from .reduction_guard import ReductionGuard
+from .tracer import Recorded, Tracer
 
 Result = TypeVar("Result")
 
 # Values in one batched call: few enough that the model's temporaries stay in cache.
 CHUNK_VALUES = 32_000
 _CONFIRMED_SETS = 50
+_TRACE_TOLERANCE = 1e-9
 _BULK = 200
 _MESH_BUFFER = 1024
 _FEWER_AT_ONCE = "Use fewer chains, starts or trials at a time, or fewer data."
@@ -52,14 +56,48 @@ class ForwardModel:
         self._call = Caller(function, X, convention)
         self.may_batch = bool(vectorized)
         self._forced = vectorized != "auto" and bool(vectorized)
-        self._sets_per_call = CHUNK_VALUES // self.size
+        # A model of ours may promise that it takes many sets, and ask for more of them at once.
+        own_chunk = getattr(function, "_values_per_call", 0)
+        self._is_trusted = bool(own_chunk and vectorized)
+        self._sets_per_call = (own_chunk or CHUNK_VALUES) // self.size
         can_batch = vectorized and convention.x_form != "rows" and self._sets_per_call > 1
-        self.layout: str | None = None if can_batch else "loop"
+        self.layout: str | None = "loop" if not can_batch else "rows" if own_chunk else None
         self._loop_seconds, self._looped_sets = 0.0, 0
         # A search sets the first, so that Ctrl-C makes the model NaN and spares what was computed.
         self.absorbs_interrupts = self.interrupted = False
         self._exploring, self._last_evaluation = False, math.inf
         self._most_calls: int | None = None
+        self.tracer = Tracer(bool(vectorized) and convention.is_plain)
+
+    @property
+    def evaluation(self) -> str:
+        return self.tracer.evaluation or ("batched" if self.vectorized else "looped")
+
+    def record(self, params: Array) -> Recorded | None:
+        trace = Trace.record(self._call, len(params), self.size)
+        return (trace, PointLayout()) if trace else None
+
+    def plain_for(self, params: Array) -> tuple[Array, Array | None]:
+        """The values that a trace must have, and their groups if there are any."""
+        return self.plain(params), None
+
+    def traced(self, params: Array) -> Recorded | None:
+        """`params` are sets at which to confirm a new trace."""
+        if self.tracer.is_untried and not self.interrupted:
+            with silenced():
+                self.tracer.keep(self.record(params))
+                if self.tracer.recorded:
+                    self._check_trace(params, *self.plain_for(params))
+        return self.tracer.recorded
+
+    def _check_trace(self, params: Array, plain: Array, groups: Array | None) -> bool:
+        """The trace orders its arithmetic otherwise, and leaves to the model what overflows."""
+        if not (recorded := self.tracer.recorded):
+            return True
+        values = recorded[0].values(params, recorded[1], groups)
+        if not self.agree(np.where(np.isfinite(values), values, plain), plain, _TRACE_TOLERANCE):
+            self.tracer.keep(None)
+        return bool(self.tracer.recorded)
 
     @contextmanager
     def exploring(self, start: Array, budget: int) -> Iterator[None]:
@@ -262,7 +300,7 @@ class ForwardModel:
             output = np.broadcast_to(output, (count, *self.shape))
         return flatten(self.cast(output), 1)
 
-    def agree(self, batched: Array, plain: Array) -> bool:
+    def agree(self, batched: Array, plain: Array, share: float = 1e-12) -> bool:
         """Equal but for rounding, which differs between NumPy's scalar and vector loops."""
         if (batched == plain).all():
             return True
@@ -270,7 +308,7 @@ class ForwardModel:
         if not (finite == np.isfinite(batched)).all():
             return False
         largest = np.where(finite, np.abs(plain), 0).max(axis=1, keepdims=True)
-        tolerance = max(1e-12, 16 * self.convention.precision) * largest
+        tolerance = max(share, 16 * self.convention.precision) * largest
         return not (np.abs(batched - plain) > tolerance).any()
 
     def probe(self, params: Array) -> None:
@@ -298,11 +336,11 @@ class ForwardModel:
         self.layout = "loop"
 
     def confirm(self, params: Array) -> bool:
-        """Check batched calls at these results against plain ones; stop batching if they differ.
+        """Check batched calls and the trace against plain calls, and drop what differs.
 
         Of many results, those that are extreme in a parameter and some in between are checked.
         """
-        if self.interrupted or not self.vectorized:
+        if self.interrupted or not (self.vectorized or self.tracer.recorded) or self._is_trusted:
             return True
         if params.shape[1] > _CONFIRMED_SETS:
             params = params[:, np.isfinite(params).all(axis=0)]
@@ -311,12 +349,15 @@ class ForwardModel:
             between = np.linspace(0, count - 1, _CONFIRMED_SETS).astype(int)
             extremes = [params[:16].argmin(axis=1), params[:16].argmax(axis=1)]
             params = params[:, np.concatenate([*extremes, between])]
-        evaluations = self.n_evaluations
-        same = not count or self.agree(self(params), self.plain(params))
+        return not count or self._holds_at(params)
+
+    def _holds_at(self, params: Array) -> bool:
+        (plain, groups), evaluations = self.plain_for(params), self.n_evaluations
+        batch_holds = not self.vectorized or self.agree(self(params, groups), plain)
         self.n_evaluations = evaluations
-        if not same:
+        if not batch_holds:
             self._stop_batching()
-        return same
+        return self._check_trace(params, plain, groups) and batch_holds
 
     def confirmed(self, run: Callable[[], Result], params_of: Callable[[Result], Array]) -> Result:
         """The result of `run`, which is repeated by plain calls if batching changed the model."""

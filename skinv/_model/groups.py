@@ -6,10 +6,13 @@ import numpy as np
 
 from .._data.flat import flatten
 from .._parallel import split
+from .._trace.program import PointLayout
+from .._trace.recording import Trace
 from .._typing import Array
 from .._warnings import silenced
 from .calling import Caller
 from .forward import CHUNK_VALUES, ForwardModel
+from .tracer import Recorded
 
 
 def by_row(model: ForwardModel, X: Array, params: Array) -> Array:
@@ -51,6 +54,7 @@ class GroupModel(ForwardModel):
         self._X, self._rows, self._real = X, rows, real
         self._padded = X[rows] if together else None
         self.layout = "rows" if together else "loop"
+        self.tracer.compiles = like.tracer.compiles
 
     def __call__(self, params: Array, sets: Array | None = None) -> Array:
         count = params.shape[1]
@@ -81,11 +85,20 @@ class GroupModel(ForwardModel):
             out[column, len(rows) :] = out[column, len(rows) - 1]
         return out.reshape(len(sets), -1)
 
+    def record(self, params: Array) -> Recorded | None:
+        if self._padded is None:
+            return None
+        X = self._padded.reshape(-1, self._X.shape[1])
+        trace = Trace.record(Caller(self.function, X, self.convention), len(params), len(X))
+        return (trace, PointLayout(len(self._rows))) if trace else None
+
+    def plain_for(self, params: Array) -> tuple[Array, Array | None]:
+        groups = np.linspace(0, len(self._rows) - 1, params.shape[1]).astype(int)
+        return self._group_by_group(params, groups), groups
+
+    def _stop_batching(self) -> None:
+        self.layout = "loop"
+
     def confirm(self, params: Array) -> bool:
-        if self.vectorized:
-            chosen = np.unique(np.linspace(0, params.shape[1] - 1, 8).astype(int))
-            given = params[:, chosen], chosen % len(self._rows)
-            if not self.agree(self(*given), self._group_by_group(*given)):
-                self.layout = "loop"
-                return False
-        return True
+        chosen = np.unique(np.linspace(0, params.shape[1] - 1, 8).astype(int))
+        return not self.vectorized or self._is_trusted or self._holds_at(params[:, chosen])

@@ -56,6 +56,11 @@ class ParameterSpace:
             ends = self.to_theta(np.array([self.lower, self.upper]).T)
         return ends[:, :1], ends[:, 1:]
 
+    @property
+    def is_plain(self) -> bool:
+        """Whether theta is the free parameters themselves."""
+        return self.unit is None and not self._logs.size
+
     def to_theta(self, params: Array) -> Array:
         theta = params[self.free]
         if self.unit is not None:

@@ -15,6 +15,7 @@ _USELESS = 0.3
 DEFAULT_GOAL, TIGHTEST_GOAL = 1e-9, 1e-14
 # Unequal arms, so that an odd function does not pass for a straight one.
 FAR_ARM = -0.75
+_EXACT_ERROR, _FAINT = 1e-14, 1e-12
 _MAX_ROUNDS = 12
 _BLIND_GROWTH, _MAX_GROWTH = 1e4, 1e20
 
@@ -216,6 +217,34 @@ def given_slopes(objective: Objective, theta: Array, values: Array) -> Slopes:
     return Slopes(columns, 1.0, norm, np.full(theta.shape, objective.precision), noise)
 
 
+def exact_slopes(
+    objective: Objective, theta: Array, values: Array, scales: Scales, goal: Array | float
+) -> Slopes | None:
+    """From the trace. Differences take over where a slope is not finite, or is zero throughout:
+    they may yet find a step, or a response further away.
+    """
+    if not objective.exact or objective.precision != EPS:
+        return None
+    if (columns := objective.exact.columns(theta, objective.sets_of(theta))) is None:
+        return None
+    norm = row_norm(objective.weigh_columns(columns))
+    amplitude = _amplitude(theta, row_norm(values), norm)
+    # A change that rounding would hide from the values is no use to a fit.
+    usable = (norm < np.inf) & (
+        norm * np.maximum(np.abs(theta), scales.length) > _FAINT * amplitude
+    )
+    slopes = Slopes(columns, 1.0, norm, np.full(theta.shape, _EXACT_ERROR), EPS * amplitude)
+    scales.dormant = np.zeros(theta.shape, dtype=bool)
+    if (rows := np.flatnonzero(~usable.all(axis=0))).size:
+        own, goal = scales.take(rows), goal[rows] if isinstance(goal, np.ndarray) else goal
+        found = precise_slopes(objective.take(rows), theta[:, rows], values[rows], own, goal)
+        columns[:, rows], norm[:, rows], slopes.noise[rows] = found.columns, found.norm, found.noise
+        slopes.error[:, rows] = found.error
+        for name, part in vars(own).items():
+            getattr(scales, name)[..., rows] = part
+    return slopes
+
+
 def best_slopes(
     objective: Objective,
     theta: Array,
@@ -227,6 +256,8 @@ def best_slopes(
     if objective.jacobian is not None:
         return given_slopes(objective, theta, values)
     scales = scales or Scales.guess(theta, objective.precision)
+    if (exact := exact_slopes(objective, theta, values, scales, goal)) is not None:
+        return exact
     return precise_slopes(objective.near(theta, values), theta, values, scales, goal)
 
 

@@ -12,7 +12,8 @@ import numpy as np
 from .._nonlinear.objective import Objective, WorkingResiduals, row_norm
 from .._parallel import split
 from .._progress import Progress
-from .._typing import Array
+from .._trace.kernel import compiles_always
+from .._typing import EPS, Array
 from .differences import (
     DEFAULT_GOAL,
     TIGHTEST_GOAL,
@@ -20,11 +21,13 @@ from .differences import (
     Slopes,
     best_slopes,
     check_jacobian_fits,
+    exact_slopes,
     rough_slopes,
     second_derivatives,
 )
 from .gauss_newton import suits_full_steps, take_full_steps
 from .local_model import Factor, LocalModel
+from .quick_steps import take_quick_steps
 from .solution import Solution, Status
 from .step import MAX_TRIALS, Outlook, Points, advance, rounding_floor, slight_gain
 
@@ -87,12 +90,34 @@ def minimise(
             settings, tol=settings.looped_tol, looped_tol=None, thrifty=settings.exact
         )
     careful = settings.damping or settings.short_steps or settings.full_hessian
+    if not careful and pinned is None and (opened := _open_by_trace(objective, start, settings)):
+        return opened
     if careful or pinned is not None or not suits_full_steps(objective, start):
         return _minimise_batch(objective, start, settings, pinned)
     solution = take_full_steps(objective, start, settings.max_iter, settings.tol, settings.progress)
     if solution.status[0] != Status.CONVERGED and solution.n_iter[0] < settings.max_iter:
         rest = replace(settings, max_iter=settings.max_iter - int(solution.n_iter[0]))
         solution.continue_with(slice(None), _minimise_batch(objective, solution.theta, rest, None))
+    return solution
+
+
+def _open_by_trace(objective: Objective, start: Array, settings: Settings) -> Solution | None:
+    """The easy problems need only their normal equations. The others are then taken together."""
+    count = max(start.shape[1], len(objective.target))
+    work = count * objective.n_data
+    if not objective.exact or not len(start) or settings.scouting or objective.precision != EPS:
+        return None
+    if suits_full_steps(objective, start) and not compiles_always():
+        return None
+    if (squares := objective.exact.squares(objective, start, work)) is None:
+        return None
+    solution = take_quick_steps(
+        objective, squares, start, settings.max_iter, settings.tol, settings.progress
+    )
+    if (rows := np.flatnonzero(~solution.converged & (solution.n_iter < settings.max_iter))).size:
+        rest = replace(settings, max_iter=settings.max_iter - int(solution.n_iter[rows].max()))
+        later = _minimise_batch(objective.take(rows), solution.theta[:, rows], rest, None)
+        solution.continue_with(rows, later)
     return solution
 
 
@@ -220,6 +245,8 @@ class _Run:
         if self.precise or iteration == 0:
             goal = self.memory.goal if self.precise else 1e-7
             return best_slopes(self.objective, theta, values, self.scales, goal)
+        if (exact := exact_slopes(self.objective, theta, values, self.scales, 1e-7)) is not None:
+            return exact
         near = self.objective.near(theta, values)
         return rough_slopes(near, theta, values, self.scales, self.memory.norm)
 

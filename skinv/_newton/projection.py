@@ -36,6 +36,8 @@ def enter_linearly(objective: Objective, theta: Array, linear: Array) -> bool:
 
 def find_linear(objective: Objective, theta: Array) -> Array:
     """A set of parameters that enter linearly together."""
+    if objective.exact and (traced := objective.exact.linear(theta)) is not None:
+        return traced
     linear = np.zeros(len(theta), dtype=bool)
     for index in range(len(theta)):
         linear[index] = True

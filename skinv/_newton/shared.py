@@ -110,7 +110,9 @@ def fit_own(
         return objective.curves(whole, sets[problems])
 
     box: dict[str, Any] = {"lower": objective.lower[~shared], "upper": objective.upper[~shared]}
-    inner = replace(objective, curves=curves, sets=np.arange(len(sets)), jacobian=None, **box)
+    inner = replace(
+        objective, curves=curves, sets=np.arange(len(sets)), jacobian=None, calculus=None, **box
+    )
     found, whole = minimise(inner, theta[~shared], settings), theta.copy()
     whole[~shared] = found.theta
     solution = Solution.at(whole, found.cost)

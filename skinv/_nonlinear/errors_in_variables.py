@@ -201,7 +201,7 @@ class DistanceProblem(Problem):
             state = self.adjust(column)
             given = self._cut(self._given_columns(self.table(state.points), column[:, None])[:, 0])
             columns.append(state.metric.whiten(given).reshape(len(column), -1))
-        return self._finish_jacobian(np.stack(columns, axis=1), params)
+        return self.finish_jacobian(np.stack(columns, axis=1), params)
 
     def objective(
         self, flat: Array | None = None, counts: Array | None = None, own: NoiseTerms | None = None

@@ -11,6 +11,7 @@ from scipy.spatial.distance import cdist
 
 from .._data.losses import Loss
 from .._typing import EPS, Array
+from .calculus import Calculus
 
 _VALUES_PER_CALL = 100_000
 _BY_PROBLEM = ("target", "factor", "weight", "scale", "counts", "masked", "sets")
@@ -75,6 +76,12 @@ class Objective:
     jac_error: float = 0.0
     # Whether many points cost about as little as one; it may find out on the points given.
     batches: Callable[[Array], bool] | None = None
+    calculus: Calculus | None = None
+
+    @property
+    def exact(self) -> Calculus | None:
+        """A subclass has other values than the model's."""
+        return self.calculus if type(self) is Objective and self.jacobian is None else None
 
     def take(self, rows: Array | slice) -> Self:
         """The objective of some of the problems."""
@@ -111,7 +118,9 @@ class Objective:
     def given_columns(self, theta: Array) -> Array:
         """Where there is a `jacobian`: its columns, of shape (n_free, n_problems, size)."""
         assert self.jacobian is not None
-        columns = self.jacobian(theta, self.sets_of(theta))
+        return self.weigh_columns(self.jacobian(theta, self.sets_of(theta)))
+
+    def weigh_columns(self, columns: Array) -> Array:
         if self.factor is not None:
             columns *= self.factor
         if self.masked is not None:
@@ -161,7 +170,12 @@ class Objective:
         return cost
 
     def energy(self, theta: Array) -> Array:
-        return self.cost(self.values(theta))
+        def plain(points: Array) -> Array:
+            return self.cost(self.values(points))
+
+        if self.exact and theta.ndim == 2 and len(self.target) == 1 and self.sets is None:
+            return self.exact.energy(self, theta, plain)
+        return plain(theta)
 
     def working_residuals(self, values: Array, cost: Array, caution: Array) -> WorkingResiduals:
         """`caution`, from 0 to 1, moves a loss's curvature from the true to the cautious one."""

@@ -18,6 +18,7 @@ from .._model.calling import Caller
 from .._model.forward import ForwardModel
 from .._model.parameters import ParameterSpace
 from .._typing import Array
+from .calculus import Calculus
 from .objective import Objective
 from .prior import PriorRows
 
@@ -125,7 +126,7 @@ class Problem:
 
     def _jacobian(self, theta: Array, sets: Array | None = None) -> Array:
         params = self.params_of(theta, sets)
-        return self._finish_jacobian(self._given_columns(self.data.X, params), params)
+        return self.finish_jacobian(self._given_columns(self.data.X, params), params)
 
     def call_jac(self, X: Array, params: Array) -> Any:
         """With a real row for each flat value, in the form that the user gave it."""
@@ -158,7 +159,7 @@ class Problem:
         remedy = "NewtonInverter keeps a sparse or operator jac as it is."
         return np.stack([to_dense(self.call_jac(X, point), remedy).T for point in params.T], axis=1)
 
-    def _finish_jacobian(self, columns: Array, params: Array) -> Array:
+    def finish_jacobian(self, columns: Array, params: Array) -> Array:
         columns, space = self._noise.whiten(columns), self.space
         if self.prior is not None:
             rows = (
@@ -215,6 +216,7 @@ class Problem:
             jacobian=None if self.jac is None else self._jacobian,
             jac_error=self.jac_error,
             batches=self._batches,
+            calculus=Calculus(self) if self.jac is None and self.transform is None else None,
         )
 
     def check_start(self) -> None:

@@ -78,6 +78,7 @@ def stated_attributes(problem: Problem) -> dict[str, Any]:
         "n_evaluations_": problem.model.n_evaluations,
         "n_failures_": problem.model.n_failures,
         "vectorized_": problem.model.vectorized,
+        "evaluation_": problem.model.evaluation,
         "_data_state": problem.data.to_state(),
         "_convention_state": dict(vars(problem.model.convention)),
         "_loss_scale": problem.loss_scale,

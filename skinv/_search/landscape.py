@@ -121,9 +121,9 @@ class Landscape:
         for part in split(len(cost), max(_VALUES_PER_CALL // size, 16)):
             if isinstance(objective, Projected):
                 whole_theta, values = objective.complete_with_values(theta[:, part])
+                cost[part] = objective.cost(values)
             else:
-                whole_theta, values = theta[:, part], objective.values(theta[:, part])
-            cost[part] = objective.cost(values)
+                whole_theta, cost[part] = theta[:, part], objective.energy(theta[:, part])
             self.offer(whole_theta, cost[part])
         return cost
 

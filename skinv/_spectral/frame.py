@@ -90,13 +90,13 @@ def _light_from_outside(blur: Convolution, data: Array, seen: Array) -> Array:
     # Predicted data hold no noise, which would make the rule think too little of the rest.
     filling, level = np.random.default_rng(0).standard_normal(len(whole)) * unseen.ravel(), 0.0
     for _ in range(_ROUNDS):
-        choice = choose_alpha(solver, whole + level * filling, "auto")[1]
-        alpha = choice.alpha
-        level = level or np.sqrt(
-            problem.misfit(whole, solver.solve(whole[:, None], alpha)[:, 0]) / seen.sum()
-        )
+        alpha = choose_alpha(solver, whole + level * filling, "auto")[1].alpha
         whole = _likeliest(solver, alpha, whole, np.flatnonzero(unseen))
-    scene = solver.solve(whole[:, None], alpha)[:, 0]
+        scene = solver.solve(whole[:, None], alpha)[:, 0]
+        dropped = np.average(
+            1 - solver.squares * solver.response(alpha), weights=solver.modes.counts
+        )
+        level = np.sqrt(problem.misfit(whole, scene) / (seen.sum() * dropped))
     return (wide @ scene).reshape(grid)[frame].ravel() - blur @ scene.reshape(grid)[frame].ravel()
 
 

@@ -11,6 +11,7 @@ from .._data.flat import flatten
 from .._data.losses import UserLoss, read_loss
 from .._data.observations import read_target
 from .._data.sigma import read_noise
+from .._linear.kernel import flatten_images
 from .._pipelines import innermost
 from .._typing import Array
 from ._curves import lay_out
@@ -119,8 +120,10 @@ class FitDisplay(Display):
         xlabel = xlabel or (_name_of(X, "") if y is None else None)
         if y is None:
             (X, y, sigma), ylabel = _histogram(estimator, X), ylabel or "density"
+        y, sigma = flatten_images(X, y, sigma)[1]
         predicted, layout = np.ma.filled(estimator.predict(X), np.nan), lay_out(estimator, X, x)
         ylabel, y = ylabel or _name_of(y, "data"), mask_missing("y", y)
+        predicted = flatten_images(X, predicted)[1][0]
         values, mask = read_target(y, predicted.shape[:1])
         observed = flatten(values if mask is None else np.where(mask, np.nan, values), 1)
         order, bands = np.lexsort([layout.curve_x, layout.curve_series]), {}
@@ -154,7 +157,9 @@ class FitDisplay(Display):
             std = std.reshape(observed.shape)
         curve_x, curve = (
             layout.curve_x[order],
-            flatten(np.asarray(estimator.predict(layout.table)), 1)[order],
+            flatten(
+                flatten_images(layout.table, np.asarray(estimator.predict(layout.table)))[1][0], 1
+            )[order],
         )
         return cls(
             layout.x,

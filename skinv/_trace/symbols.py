@@ -1,0 +1,158 @@
+"""Stand-ins for the parameters, which record what NumPy is asked to do with them."""
+
+import math
+import operator
+from collections.abc import Callable, Iterator
+from functools import reduce
+from typing import Any, NoReturn
+
+import numpy as np
+from numpy.lib.mixins import NDArrayOperatorsMixin
+from scipy import special
+
+from .graph import OPERATIONS, UntraceableError
+from .terms import Term
+
+_COMPARISONS: dict[Any, Callable[..., Term]] = {
+    np.less: lambda u, v: u.call("less", v),
+    np.less_equal: lambda u, v: u.call("less_equal", v),
+    np.greater: lambda u, v: v.call("less", u),
+    np.greater_equal: lambda u, v: v.call("less_equal", u),
+    np.equal: lambda u, v: u.call("equal", v),
+    np.not_equal: lambda u, v: -u.call("equal", v) + 1,
+}
+_LOGIC: dict[Any, Callable[..., Term]] = {
+    **dict.fromkeys((np.logical_and, np.bitwise_and), operator.mul),
+    **dict.fromkeys((np.logical_or, np.bitwise_or), lambda u, v: u.call("maximum", v)),
+    **dict.fromkeys((np.logical_not, np.invert), lambda u: -u + 1),
+}
+_NAMES = {function: name for name, function in OPERATIONS.items()}
+_ARITHMETIC: dict[Any, Callable[..., Term]] = {
+    np.add: operator.add,
+    np.subtract: operator.sub,
+    np.multiply: operator.mul,
+    np.divide: operator.truediv,
+    np.negative: operator.neg,
+    np.positive: lambda u: u,
+    np.reciprocal: Term.inverse,
+    np.square: lambda u: u * u,
+    np.power: operator.pow,
+    np.float_power: operator.pow,
+    np.fabs: lambda u: u.call("absolute"),
+    np.exp2: lambda u: (u * math.log(2)).call("exp"),
+    np.log2: lambda u: u.call("log") / math.log(2),
+    np.log10: lambda u: u.call("log") / math.log(10),
+    **dict.fromkeys((np.deg2rad, np.radians), lambda u: u * (math.pi / 180)),
+    **dict.fromkeys((np.rad2deg, np.degrees), lambda u: u * (180 / math.pi)),
+    np.heaviside: lambda u, v: u.call("equal", 0.0).where(v, (-u).call("less", 0.0)),
+    special.expit: lambda u: ((-u).call("exp") + 1).inverse(),
+}
+
+
+def _refuse(*_: Any, **__: Any) -> NoReturn:
+    raise UntraceableError
+
+
+def _is_truth(value: Any) -> bool:
+    return value.is_truth if isinstance(value, Symbol) else np.asarray(value).dtype == bool
+
+
+class Symbol(NDArrayOperatorsMixin):
+    """A parameter, or a number or an array that depends on one."""
+
+    __bool__ = __float__ = __int__ = __index__ = __complex__ = __array__ = _refuse
+    # Which of a scalar and an array it is, and so whether `+=` would work in place, is not kept.
+    __iadd__, __isub__ = NDArrayOperatorsMixin.__add__, NDArrayOperatorsMixin.__sub__
+    __imul__, __ipow__ = NDArrayOperatorsMixin.__mul__, NDArrayOperatorsMixin.__pow__
+    __itruediv__ = NDArrayOperatorsMixin.__truediv__
+
+    def __init__(self, term: Term, is_truth: bool = False):
+        self._term, self.is_truth = term, is_truth
+
+    def term_of(self, value: Any) -> Term:
+        return value._term if isinstance(value, Symbol) else self._term.like(value)
+
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
+        if any(isinstance(value, Vector) for value in inputs):
+            return NotImplemented
+        # An array's `+=` names itself as out, and then takes the result in its place.
+        if method != "__call__" or any(
+            k != "out" or v[0] is not inputs[0] for k, v in options.items()
+        ):
+            raise UntraceableError
+        terms, truths = [self.term_of(value) for value in inputs], all(map(_is_truth, inputs))
+        if ufunc in _COMPARISONS:
+            return Symbol(_COMPARISONS[ufunc](*terms), True)
+        if truths:
+            return Symbol(
+                _LOGIC.get(np.logical_and if ufunc is np.multiply else ufunc, _refuse)(*terms), True
+            )
+        if ufunc in _ARITHMETIC:
+            return Symbol(_ARITHMETIC[ufunc](*terms))
+        return Symbol(terms[0].call(_NAMES[ufunc], *terms[1:])) if ufunc in _NAMES else _refuse()
+
+    def __array_function__(self, function: Any, types: Any, args: Any, kwargs: Any) -> Any:
+        if function is np.where and len(args) == 3:
+            return Symbol(Term.where(*map(self.term_of, args)))
+        return _FUNCTIONS.get(function, _refuse)(*args, **kwargs)
+
+    def ravel(self) -> "Symbol":
+        return self
+
+    flatten = copy = ravel
+
+
+class Vector(NDArrayOperatorsMixin):
+    """The parameters as one argument, or a part of that."""
+
+    __array__ = __bool__ = _refuse
+
+    def __init__(self, entries: list[Symbol]):
+        self._entries, self.size, self.shape = entries, len(entries), (len(entries),)
+
+    def __len__(self) -> int:
+        return self.size
+
+    def __iter__(self) -> Iterator[Symbol]:
+        return iter(self._entries)
+
+    def __getitem__(self, index: Any) -> Any:
+        return Vector(self._entries[index]) if isinstance(index, slice) else self._entries[index]
+
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
+        if method != "__call__" or options:
+            raise UntraceableError
+        if ufunc is np.matmul:
+            return _dot(*inputs)
+        if not all(isinstance(value, Vector | int | float) for value in inputs):
+            raise UntraceableError
+        parts = [value if isinstance(value, Vector) else [value] * self.size for value in inputs]
+        return Vector([ufunc(*values) for values in zip(*parts, strict=True)])
+
+    def __array_function__(self, function: Any, types: Any, args: Any, kwargs: Any) -> Any:
+        return _FUNCTIONS.get(function, _refuse)(*args, **kwargs)
+
+
+def _dot(matrix: Any, vector: Any) -> Any:
+    if type(matrix) is not np.ndarray or matrix.shape[1:] != (len(vector),):
+        raise UntraceableError
+    return sum(column * entry for column, entry in zip(matrix.T, vector))
+
+
+def _clip(value: Any, low: Any, high: Any) -> Any:
+    value = value if low is None else np.maximum(value, low)
+    return value if high is None else np.minimum(value, high)
+
+
+def _sinc(value: Any) -> Any:
+    turn = np.pi * np.where(value == 0, 1e-20, value)
+    return np.sin(turn) / turn
+
+
+_FUNCTIONS: dict[Any, Callable[..., Any]] = {
+    np.dot: _dot,
+    np.clip: _clip,
+    np.sinc: _sinc,
+    np.ravel: lambda value: value,
+    np.polyval: lambda powers, x: reduce(lambda total, next_: total * x + next_, powers),
+}

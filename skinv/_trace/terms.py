@@ -1,0 +1,171 @@
+"""Arithmetic on a graph that keeps apart what is the same for all points, and its derivatives."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from .graph import Graph, Node, UntraceableError
+
+_MOST_MULTIPLIED = 8
+_TWO_BY_ROOT_PI = 2 / math.sqrt(math.pi)
+
+
+class Term(NamedTuple):
+    """`scale` times `shape`, of which only `shape` varies from point to point.
+
+    A scale costs one operation for each data set, and can be applied after summing over points.
+    """
+
+    graph: Graph
+    scale: Node
+    shape: Node
+
+    @classmethod
+    def of(cls, graph: Graph, node: Node) -> "Term":
+        return cls(graph, graph.one, node) if node.by_point else cls(graph, node, graph.one)
+
+    @property
+    def node(self) -> Node:
+        return self.graph.apply("multiply", self.scale, self.shape)
+
+    @property
+    def is_zero(self) -> bool:
+        return self.scale is self.graph.zero
+
+    def like(self, value: Any) -> "Term":
+        return value if isinstance(value, Term) else Term.of(self.graph, self.graph.constant(value))
+
+    def call(self, op: str, *others: Any) -> "Term":
+        nodes = [self.like(other).node for other in others]
+        return Term.of(self.graph, self.graph.apply(op, self.node, *nodes))
+
+    def __mul__(self, other: Any) -> "Term":
+        graph, other = self.graph, self.like(other)
+        if self.is_zero or other.is_zero:
+            return self.like(0.0)
+        scale = graph.apply("multiply", self.scale, other.scale)
+        return Term(graph, scale, graph.apply("multiply", self.shape, other.shape))
+
+    def __add__(self, other: Any) -> "Term":
+        graph, other = self.graph, self.like(other)
+        if self.is_zero or other.is_zero:
+            return other if self.is_zero else self
+        if self.shape is other.shape:
+            return Term(graph, graph.apply("add", self.scale, other.scale), self.shape)
+        if self.scale is other.scale:
+            return Term(graph, self.scale, graph.apply("add", self.shape, other.shape))
+        for first, second in ((self, other), (other, self)):
+            if second.scale is graph.minus_one:
+                return Term.of(graph, graph.apply("subtract", first.node, second.shape))
+        return self.call("add", other)
+
+    def __neg__(self) -> "Term":
+        return self * -1.0
+
+    def __sub__(self, other: Any) -> "Term":
+        return self + -self.like(other)
+
+    def inverse(self) -> "Term":
+        graph = self.graph
+        return Term(graph, *(graph.apply("reciprocal", node) for node in (self.scale, self.shape)))
+
+    def __truediv__(self, other: Any) -> "Term":
+        return self * self.like(other).inverse()
+
+    def __pow__(self, other: Any) -> "Term":
+        power = self.like(other).node
+        if power.op != "number" or abs(power.value) > _MOST_MULTIPLIED or 2 * power.value % 1:
+            return self.call("power", other)
+        if power.value < 0:
+            return (self**-power.value).inverse()
+        if power.value % 1:
+            return self ** (power.value - 0.5) * self.call("sqrt")
+        if not power.value:
+            return self.like(1.0)
+        half = self ** (power.value // 2)
+        return half * half * self if power.value % 2 else half * half
+
+    def where(self, yes: Any, no: Any) -> "Term":
+        yes, no = self.like(yes), self.like(no)
+        return yes if yes.is_zero and no.is_zero else self.call("where", yes, no)
+
+
+def _log_of_base(base: Term) -> Term:
+    """At zero, where a positive power and its slope by the exponent vanish, any number serves."""
+    return base.call("equal", 0.0).where(1.0, base).call("log")
+
+
+# From an operation's result and arguments, its slope by each argument.
+_SLOPES: dict[str, Callable[..., tuple[Any, ...]]] = {
+    "add": lambda y, u, v: (1.0, 1.0),
+    "subtract": lambda y, u, v: (1.0, -1.0),
+    "multiply": lambda y, u, v: (v, u),
+    "reciprocal": lambda y, u: (-y * y,),
+    "power": lambda y, u, v: (v * u ** (v - 1), y * _log_of_base(u)),
+    "sqrt": lambda y, u: (y.inverse() * 0.5,),
+    "cbrt": lambda y, u: (y**-2 / 3,),
+    "absolute": lambda y, u: (u.call("sign"),),
+    "exp": lambda y, u: (y,),
+    "expm1": lambda y, u: (u.call("exp"),),
+    "log": lambda y, u: (u.inverse(),),
+    "log1p": lambda y, u: ((u + 1).inverse(),),
+    "sin": lambda y, u: (u.call("cos"),),
+    "cos": lambda y, u: (-u.call("sin"),),
+    "tan": lambda y, u: (y * y + 1,),
+    "arcsin": lambda y, u: ((-u * u + 1) ** -0.5,),
+    "arccos": lambda y, u: (-((-u * u + 1) ** -0.5),),
+    "arctan": lambda y, u: ((u * u + 1).inverse(),),
+    "arctan2": lambda y, u, v: (v / (u * u + v * v), -u / (u * u + v * v)),
+    "sinh": lambda y, u: (u.call("cosh"),),
+    "cosh": lambda y, u: (u.call("sinh"),),
+    "tanh": lambda y, u: (((u * 2).call("exp") + (u * -2).call("exp") + 2).inverse() * 4,),
+    "arcsinh": lambda y, u: ((u * u + 1) ** -0.5,),
+    "arccosh": lambda y, u: ((u * u - 1) ** -0.5,),
+    "arctanh": lambda y, u: ((-u * u + 1).inverse(),),
+    "hypot": lambda y, u, v: (u / y, v / y),
+    "logaddexp": lambda y, u, v: ((u - y).call("exp"), (v - y).call("exp")),
+    "erf": lambda y, u: ((-u * u).call("exp") * _TWO_BY_ROOT_PI,),
+    "erfc": lambda y, u: ((-u * u).call("exp") * -_TWO_BY_ROOT_PI,),
+    "erfcx": lambda y, u: (u * y * 2 - _TWO_BY_ROOT_PI,),
+    "gamma": lambda y, u: (y * u.call("psi"),),
+    "gammaln": lambda y, u: (u.call("psi"),),
+    "ndtr": lambda y, u: ((u * u * -0.5).call("exp") / math.sqrt(2 * math.pi),),
+    "exp1": lambda y, u: (-(-u).call("exp") / u,),
+    "dawsn": lambda y, u: (u * y * -2 + 1,),
+    "j0": lambda y, u: (-u.call("j1"),),
+    "j1": lambda y, u: (u.call("j0") - y / u,),
+    "i0": lambda y, u: (u.call("i1"),),
+    "i1": lambda y, u: (u.call("i0") - y / u,),
+    "k0": lambda y, u: (-u.call("k1"),),
+    "k1": lambda y, u: (-u.call("k0") - y / u,),
+}
+# Flat between steps, whose places only differences can feel.
+_STEPPED = ("sign", "floor", "ceil", "less", "less_equal", "equal")
+
+
+def derivative(term: Term, index: int) -> Term:
+    """By the parameter at `index`."""
+    graph, zero = term.graph, term.like(0.0)
+    known = {graph.parameter(index): term.like(1.0)}
+
+    def of(node: Node) -> Term:
+        if node not in known:
+            known[node] = derive(node) if node.args and node.op not in _STEPPED else zero
+        return known[node]
+
+    def derive(node: Node) -> Term:
+        inner, args = [of(arg) for arg in node.args], [Term.of(graph, arg) for arg in node.args]
+        if all(part.is_zero for part in inner):
+            return zero
+        # Choosing, and not multiplying by zero, leaves out a NaN on the side that is not used.
+        if node.op == "where":
+            return args[0].where(*inner[1:])
+        if node.op in ("maximum", "minimum"):
+            order = inner[::-1] if node.op == "maximum" else inner
+            return args[0].call("less", args[1]).where(*order)
+        if node.op not in _SLOPES:
+            raise UntraceableError
+        slopes = _SLOPES[node.op](Term.of(graph, node), *args)
+        return sum((part * slope for part, slope in zip(inner, slopes)), zero)
+
+    return of(term.scale) * Term.of(graph, term.shape) + of(term.shape) * Term.of(graph, term.scale)
