@@ -10,10 +10,12 @@ from unittest import mock
 
 import numpy as np
 from harness import Row, peak_megabytes, race
+from scipy.integrate import odeint
 from scipy.optimize import curve_fit
 
-from skinv import BatchInverter, NewtonInverter
+from skinv import BatchInverter, BootstrapCI, NewtonInverter
 from skinv._trace.kernel import Kernel
+from skinv.models import ODE
 
 
 def peak(x, height, centre, width, floor):
@@ -140,6 +142,49 @@ def million_sets():
         peer = race(lambda given=(model, x, sets, truth): looped(*given))[0][0] / LOOPED_SETS * 1e6
         task = f"a million sets, {model.__name__}, with compiling"
         yield Row(task, "curve_fit loop", peer / mine, 60, f"{mine:.1f} s", np.nan)
+
+
+def chain(t, y, k1, k2):
+    return [-k1 * y[0], k1 * y[0] - k2 * y[1]]
+
+
+def differential_equations():
+    t, truth = np.linspace(0.25, 10, 25), [0.8, 0.3, 2.0]
+    model, rng = ODE(chain, ["initial", 0], observe=1), np.random.default_rng(0)
+
+    def by_odeint(t, k1, k2, initial):
+        return odeint(chain, [initial, 0], np.r_[0, t], (k1, k2), tfirst=True)[1:, 1]
+
+    sets = simulate(model, t, truth, 1000, 0.02)
+    picks = rng.integers(len(t), size=(200, len(t)))
+    runs = {
+        "sets": (
+            lambda: BatchInverter(NewtonInverter(model, truth), t).fit(sets),
+            lambda: looped(by_odeint, t, sets[:200], truth),
+        ),
+        "resamples": (
+            lambda: BootstrapCI(NewtonInverter(model, truth), 1000, random_state=0).fit(t, sets[0]),
+            lambda: np.array(
+                [curve_fit(by_odeint, t[k], sets[0, k], truth)[0] for k in np.sort(picks)]
+            ),
+        ),
+    }
+    for name, (ours, loop) in runs.items():
+        (mine, peer), (fit, theirs) = race(ours, loop)
+        if name == "sets":
+            gap = np.median(np.abs(fit.params_[:200] - theirs) / fit.stderr_[:200])
+            note = f"median gap {gap:.0e} std. errors"
+        else:
+            gap = np.abs(fit.stderr_ / theirs.std(axis=0) - 1).max()
+            note = f"errors within {gap:.0%} (other draws)"
+        yield Row(
+            f"1,000 {name} of an ODE",
+            "curve_fit on odeint",
+            5 * peer / mine,
+            30,
+            note,
+            peak_megabytes(ours),
+        )
 
 
 if __name__ == "__main__":

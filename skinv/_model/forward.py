@@ -67,7 +67,7 @@ class ForwardModel:
         self.absorbs_interrupts = self.interrupted = False
         self._exploring, self._last_evaluation = False, math.inf
         self._most_calls: int | None = None
-        self.tracer = Tracer(bool(vectorized) and convention.is_plain)
+        self.tracer = Tracer(bool(vectorized) and not own_chunk and convention.is_plain)
 
     @property
     def evaluation(self) -> str:

@@ -40,6 +40,7 @@ _SCOUTING_TRIALS, _HOPELESS_DAMPING = 1, 1e12
 # Damping remembers for a while how strong each parameter was, so that none runs off as it fades.
 _METRIC_DECAY = 0.8
 _NEEDS_PRECISION = -1
+_LEAST_FOR_COMPARISON = 200
 
 
 @dataclass(frozen=True)
@@ -54,6 +55,7 @@ class Settings:
     short_steps: bool = False  # no parameter moves by more than half its size at a time
     scouting: bool = False  # a look at where the steps lead, on rough differences alone
     looped_tol: float | None = None  # takes the place of tol where each call of the model counts
+    max_quick_iter: int = 0  # steps from a trace are cheap, so they may go on beyond max_iter
     thrifty: bool = False  # precise differences wait for the last step
     progress: Progress = field(default_factory=Progress)
 
@@ -101,6 +103,17 @@ def minimise(
     return solution
 
 
+def is_past_help(solution: Solution, settings: Settings) -> Array:
+    """Among many problems, those that fit as well as the rest, but have no minimum to settle in.
+
+    Noise does that, and no other attempt would mend it.
+    """
+    sound = solution.converged & ~solution.degenerate
+    if settings.exact or sound.sum() < max(len(sound) / 2, _LEAST_FOR_COMPARISON) or sound.all():
+        return np.zeros(len(sound), dtype=bool)
+    return ~sound & (solution.cost <= np.quantile(solution.cost[sound], 0.999))
+
+
 def _open_by_trace(objective: Objective, start: Array, settings: Settings) -> Solution | None:
     """The easy problems need only their normal equations. The others are then taken together."""
     count = max(start.shape[1], len(objective.target))
@@ -112,9 +125,15 @@ def _open_by_trace(objective: Objective, start: Array, settings: Settings) -> So
     if (squares := objective.exact.squares(objective, start, work)) is None:
         return None
     solution = take_quick_steps(
-        objective, squares, start, settings.max_iter, settings.tol, settings.progress
+        objective,
+        squares,
+        start,
+        max(settings.max_iter, settings.max_quick_iter),
+        settings.tol,
+        settings.progress,
     )
-    if (rows := np.flatnonzero(~solution.converged & (solution.n_iter < settings.max_iter))).size:
+    wanted = (~solution.converged | solution.degenerate) & (solution.n_iter < settings.max_iter)
+    if (rows := np.flatnonzero(wanted & ~is_past_help(solution, settings))).size:
         rest = replace(settings, max_iter=settings.max_iter - int(solution.n_iter[rows].max()))
         later = _minimise_batch(objective.take(rows), solution.theta[:, rows], rest, None)
         solution.continue_with(rows, later)

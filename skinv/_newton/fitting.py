@@ -8,7 +8,7 @@ import numpy as np
 from .._data.losses import MAD_TO_STD, PILOT_LOSS, Absolute, RobustLoss
 from .._nonlinear.objective import Objective
 from .._typing import Array
-from .engine import Settings, minimise
+from .engine import Settings, is_past_help, minimise
 from .projection import Projected, find_linear
 from .solution import Solution, Status
 
@@ -72,6 +72,7 @@ def _attempt_length(settings: Settings) -> int:
 
 def _persist(objective: Objective, start: Array, settings: Settings, solution: Solution) -> None:
     """Try other ways on problems that crawl, stall or degenerate, and keep what is better."""
+    hopeful = ~is_past_help(solution, settings)
     for attempt in (_amplitudes_first, _short_steps, _with_curvature, _carry_on, _noisy_model):
         status, afresh = solution.status, attempt in (_amplitudes_first, _short_steps)
         if afresh:
@@ -82,7 +83,7 @@ def _persist(objective: Objective, start: Array, settings: Settings, solution: S
             wanted = status == Status.MAX_ITER
         else:
             wanted = (status == Status.STALLED) | (status == Status.UNRESPONSIVE)
-        wanted &= (status != Status.BAD_START) & (solution.n_iter < settings.max_iter)
+        wanted &= hopeful & (status != Status.BAD_START) & (solution.n_iter < settings.max_iter)
         rows = np.flatnonzero(wanted)
         if not rows.size:
             continue
@@ -196,7 +197,7 @@ def fit(
     first = settings
     length = _attempt_length(settings)
     if persist and settings.max_iter > 2 * length:
-        first = replace(settings, max_iter=length)
+        first = replace(settings, max_iter=length, max_quick_iter=settings.max_iter)
     if linear is not None and linear.any():
         solution = minimise_projected(objective, start, first, linear, method)
     else:

@@ -3,13 +3,22 @@
 The last row holds the right-hand side, and then the squared residual.
 """
 
+from functools import cache
+
 import numpy as np
 
 from .._typing import Array
 
 
+@cache
 def diagonal_of(size: int) -> Array:
     return np.arange(1, size + 1).cumsum() - 1
+
+
+def times(triangle: Array, vector: Array) -> Array:
+    """The product of each symmetric matrix with its vector."""
+    low, high = np.sort(np.indices((len(vector),) * 2), axis=0)
+    return np.einsum("ijb,jb->ib", triangle[high * (high + 1) // 2 + low], vector)
 
 
 class Cholesky:

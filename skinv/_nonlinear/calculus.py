@@ -28,11 +28,8 @@ class Squares:
     inputs: list[Table]
     groups: Array | None
 
-    def __call__(self, theta: Array, rows: Array | None = None) -> tuple[Array, Array]:
-        """For the problems in `rows`: the lower triangle, row by row, and a factor for each slope.
-
-        A slope is its factor times what was summed, which spares a pass over every product.
-        """
+    def __call__(self, theta: Array, rows: Array | None = None) -> Array:
+        """For the problems in `rows`, by default all: the lower triangle, row by row."""
         program, count = self.program, theta.shape[1]
         sets = self.groups
         if sets is not None:
@@ -41,10 +38,15 @@ class Squares:
         known = program.scalars(params)
         sums = self.runner.sums(known, count, program.sources(sets, self.inputs, rows))
         self.problem.model.n_evaluations += count
-        factors = program.scales(known, count)[:-1]
-        if len(factors) and not self.problem.space.is_plain:
-            factors *= self.problem.space.slopes(params)
-        return sums if self._order is None else sums[self._order], factors
+        sums, factors = (
+            sums if self._order is None else sums[self._order],
+            program.scales(known, count),
+        )
+        if len(factors) > 1 and not self.problem.space.is_plain:
+            factors[:-1] *= self.problem.space.slopes(params)
+        for row, factor in enumerate(factors):
+            sums[row * (row + 1) // 2 :][: row + 1] *= factor * factors[: row + 1]
+        return sums
 
     @cached_property
     def _order(self) -> Array | None:
@@ -157,7 +159,7 @@ class Calculus:
                 self._cost = owner, squares = objective, found
         if owner is not objective or not squares or not self.model.tracer.recorded:
             return plain(theta)
-        cost = squares(theta)[0][0]
+        cost = squares(theta)[0]
         # The kernel has no powers of negative numbers, among other things.
         if (rows := np.flatnonzero(~np.isfinite(cost))).size:
             cost[rows] = plain(theta[:, rows])

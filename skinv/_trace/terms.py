@@ -165,6 +165,12 @@ def derivative(term: Term, index: int) -> Term:
             return args[0].call("less", args[1]).where(*order)
         if node.op not in _SLOPES:
             raise UntraceableError
+        if node.op == "power" and node.args[0].op == "multiply":
+            # As in (x / k) ** n, whose slope by k is finite at x = 0 whatever n is.
+            for factor, other in (node.args[0].args, node.args[0].args[::-1]):
+                if other.is_constant:
+                    relative = args[1] * of(factor) / Term.of(graph, factor)
+                    return (relative + inner[1] * _log_of_base(args[0])) * Term.of(graph, node)
         slopes = _SLOPES[node.op](Term.of(graph, node), *args)
         return sum((part * slope for part, slope in zip(inner, slopes)), zero)
 

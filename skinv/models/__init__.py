@@ -5,9 +5,11 @@ A first argument ``"a"`` puts ``a_`` before the names of the parameters.
 
 from ._base import Model
 from ._curves import Exponential, Hill, Logistic, MichaelisMenten, Polynomial, PowerLaw, Sine
+from ._ode import ODE
 from ._peaks import Gaussian, Lorentzian, PseudoVoigt, Voigt
 
 __all__ = [
+    "ODE",
     "Exponential",
     "Gaussian",
     "Hill",
