@@ -12,7 +12,7 @@ from scipy.special import ndtri
 
 import skinv
 
-N, N_SETS = 60, 2
+N, N_SETS = 60, 3
 X = np.linspace(0, 4, N)
 TRUTH = np.array([60.0, 1.1, 20.0])
 BOX = {"a": (30, 120), "k": (0.4, 3), "c": (5, 40)}

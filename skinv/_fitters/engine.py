@@ -91,7 +91,7 @@ class EngineFitter:
         problem.model.n_jobs = 1
         with np.errstate(all="ignore"):
             objective, start = problem.objective(), problem.start
-            if len(start):
+            if len(start) and not (problem.model.integrates and problem.jac is None):
                 # This settles whether the model can be batched.
                 best_slopes(
                     replace(objective, jacobian=None, calculus=None), start, objective.values(start)

@@ -81,6 +81,8 @@ class BatchInverter(TransformerMixin, ManyFits):
         Chi-square or the loss, and its degrees of freedom.
     converged_ : ndarray of bool, shape (n_sets,)
         False for any set gives a ``ConvergenceWarning``.
+    evaluation_ : {"looped", "batched", "traced", "compiled"}
+        The quickest way in which the model was run.
     trusted_ : ndarray of bool, shape (n_sets,)
         False where a single fit would warn.
     message_ : ndarray of str, shape (n_sets,)
@@ -251,7 +253,9 @@ class BatchInverter(TransformerMixin, ManyFits):
         reasons |= dict.fromkeys(np.flatnonzero(~state["converged_"]).tolist(), "Not converged.")
         state.update(trusted_=sound, _reasons=reasons, _error_dof=np.full(len(sound), np.inf))
         state |= dict.fromkeys(("dof_", "_n_used", "_deviance"), np.full(len(sound), np.nan))
-        state |= dict.fromkeys(("covariance_", "_space_state", "_convention_state", "_table"))
+        state |= dict.fromkeys(
+            ("evaluation_", "covariance_", "_space_state", "_convention_state", "_table")
+        )
 
     def _fit_sets(self, D: Any, p0: Any, fixed: Any) -> tuple[dict[str, Any], list[Notice]]:
         """The fitted attributes, and what to warn of."""

@@ -103,6 +103,8 @@ class BootstrapCI(RegressorMixin, Estimator):
         The standard deviation of the samples; inf where the data do not determine a parameter.
     covariance_ : ndarray of shape (n_params, n_params)
         The covariance of the samples.
+    evaluation_ : {"looped", "batched", "traced", "compiled"}
+        The quickest way in which the model was run.
     n_failed_ : int
         Resamples left out because their fit failed. Any at all gives a warning.
 
@@ -237,6 +239,7 @@ class BootstrapCI(RegressorMixin, Estimator):
             "param_names_": self._names(fitted, params),
             "samples_": samples,
             "stderr_": np.where(undetermined, np.inf, (samples - samples[0]).std(axis=0, ddof=1)),
+            "evaluation_": fits.evaluation,
             "n_failed_": count - len(samples),
             "_method": self.method,
             "_undetermined": undetermined,

@@ -59,6 +59,8 @@ class GroupedInverter(RegressorMixin, ManyFits):
 
     Attributes
     ----------
+    evaluation_ : {"looped", "batched", "traced", "compiled"}
+        The quickest way in which the model was run.
     groups_ : ndarray of shape (n_groups,)
         The labels, sorted. They give the order of all other attributes.
     params_, stderr_ : ndarray of shape (n_groups, n_params)

@@ -48,6 +48,10 @@ class Caller:
         self._x = X[:, 0] if flat else (np.asfortranarray(X) if convention.columns else X).view()
         self._x.flags.writeable = False
         self._needs_copy = False
+        special = convention.vector or convention.keywords or convention.integers
+        self._is_simple = (
+            not special and convention.x_form != "rows" and len(convention.columns) < 2
+        )
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # Pickling, as on the way to a worker, forgets that an array is read-only.
@@ -68,6 +72,8 @@ class Caller:
 
     def _call(self, x: Array, params: Sequence[Any] | Array) -> Any:
         convention = self.convention
+        if self._is_simple:
+            return self.function(x, *params)
         if isinstance(params, Vector):
             arguments: list[Any] = [params] if convention.vector else list(params)
         elif convention.vector:

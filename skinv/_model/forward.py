@@ -56,9 +56,9 @@ class ForwardModel:
         self._call = Caller(function, X, convention)
         self.may_batch = bool(vectorized)
         self._forced = vectorized != "auto" and bool(vectorized)
-        # A model of ours may promise that it takes many sets, and ask for more of them at once.
+        # An ODE of ours checks its own batches, and wants few calls with many sets in each.
         own_chunk = getattr(function, "_values_per_call", 0)
-        self._is_trusted = bool(own_chunk and vectorized)
+        self.integrates = bool(own_chunk and vectorized)
         self._sets_per_call = (own_chunk or CHUNK_VALUES) // self.size
         can_batch = vectorized and convention.x_form != "rows" and self._sets_per_call > 1
         self.layout: str | None = "loop" if not can_batch else "rows" if own_chunk else None
@@ -313,7 +313,7 @@ class ForwardModel:
 
     def probe(self, params: Array) -> None:
         """Choose the layout by comparing batched and plain calls at a few of these sets."""
-        sets = params[:, [0, params.shape[1] // 2, -1]]
+        sets = params.take([0, params.shape[1] // 2, -1], axis=1)
         plain = self.plain(sets)
         if self.interrupted or not np.isfinite(plain).any():
             return
@@ -340,7 +340,7 @@ class ForwardModel:
 
         Of many results, those that are extreme in a parameter and some in between are checked.
         """
-        if self.interrupted or not (self.vectorized or self.tracer.recorded) or self._is_trusted:
+        if self.interrupted or not (self.vectorized or self.tracer.recorded) or self.integrates:
             return True
         if params.shape[1] > _CONFIRMED_SETS:
             params = params[:, np.isfinite(params).all(axis=0)]

@@ -101,4 +101,4 @@ class GroupModel(ForwardModel):
 
     def confirm(self, params: Array) -> bool:
         chosen = np.unique(np.linspace(0, params.shape[1] - 1, 8).astype(int))
-        return not self.vectorized or self._is_trusted or self._holds_at(params[:, chosen])
+        return not self.vectorized or self.integrates or self._holds_at(params[:, chosen])

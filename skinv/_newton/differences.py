@@ -1,12 +1,13 @@
 """Jacobians by finite differences, with steps that suit the model whatever its units."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple, Self
 
 import numpy as np
 
 from .._arguments import check_fits_in_memory
-from .._nonlinear.objective import Objective, row_norm
+from .._nonlinear.objective import Objective, row_dot, row_norm
 from .._parallel import split
 from .._typing import EPS, Array
 
@@ -16,6 +17,7 @@ DEFAULT_GOAL, TIGHTEST_GOAL = 1e-9, 1e-14
 # Unequal arms, so that an odd function does not pass for a straight one.
 FAR_ARM = -0.75
 _EXACT_ERROR, _FAINT = 1e-14, 1e-12
+_INTEGRATOR_NOISE = 1e-13
 _MAX_ROUNDS = 12
 _BLIND_GROWTH, _MAX_GROWTH = 1e4, 1e20
 
@@ -277,3 +279,35 @@ def second_derivatives(
         change = np.einsum("jbn,bn->jb", double - single[others] - single[row], score)
         hessian[row, others] = hessian[others, row] = change / (step[row] * step[others])
     return hessian
+
+
+def squares_by_differences(
+    objective: Objective, start: Array
+) -> Callable[[Array, Array | None], Array]:
+    """Like `Squares`, for an integrator: one call gives the points and their neighbours."""
+    size = len(start)
+    least = np.median(np.abs(start), axis=1, keepdims=True) / 10
+    least, (row, column) = np.where(least > 0, least, 1), np.tril_indices(size + 1)
+
+    def squares(theta: Array, rows: Array | None) -> Array:
+        some = objective if rows is None else objective.take(rows)
+        if (
+            rows is None
+            and len(objective.target) > 1
+            and (theta == theta[:, :1]).all()
+            and (common := objective.common())
+        ):
+            some, theta = common, theta[:, :1]
+        step = np.sqrt(_INTEGRATOR_NOISE) * np.maximum(np.abs(theta), least)
+        step = (theta + np.where(theta + step > objective.upper, -step, step)) - theta
+        values = some.values(theta[:, None] + np.eye(size, size + 1)[:, :, None] * step[:, None])
+        values[:-1] -= values[-1]
+        felt = row_norm(values[:-1]) > 1e3 * _INTEGRATOR_NOISE * row_norm(values[-1])
+        values[:-1] /= np.where(felt, step, np.nan)[:, :, None]
+        if some is not objective and rows is None:
+            factor = np.ones((1, 1)) if objective.factor is None else objective.factor
+            values, some = values * factor + np.zeros((len(objective.target), 1)), objective
+        values[-1] = some.target - values[-1]
+        return np.array([row_dot(values[i], values[j]) for i, j in zip(row, column)])
+
+    return squares

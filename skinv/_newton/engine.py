@@ -24,6 +24,7 @@ from .differences import (
     exact_slopes,
     rough_slopes,
     second_derivatives,
+    squares_by_differences,
 )
 from .gauss_newton import suits_full_steps, take_full_steps
 from .local_model import Factor, LocalModel
@@ -40,6 +41,7 @@ _SCOUTING_TRIALS, _HOPELESS_DAMPING = 1, 1e12
 # Damping remembers for a while how strong each parameter was, so that none runs off as it fades.
 _METRIC_DECAY = 0.8
 _NEEDS_PRECISION = -1
+_INTEGRATED_TOL = 1e-5
 _LEAST_FOR_COMPARISON = 200
 
 
@@ -80,27 +82,29 @@ def minimise(
     objective: Objective, start: Array, settings: Settings, pinned: Array | None = None
 ) -> Solution:
     """`start` has a column for each problem, or one for all. `pinned` parameters stay there."""
-    lone = start.shape[1] == len(objective.target) == 1 and objective.jacobian is None
-    if (
-        lone
-        and settings.looped_tol
-        and len(start)
-        and objective.batches
-        and not objective.batches(_nearby(objective, start))
-    ):
+    careful = settings.damping or settings.short_steps or settings.full_hessian
+    opening = None
+    if not careful and pinned is None:
+        small = suits_full_steps(objective, start)
+        if (not small or compiles_always()) and (
+            opened := _open_quickly(objective, start, settings)
+        ):
+            return opened
+        if small:
+            opening = take_full_steps(
+                objective, start, settings.max_iter, settings.tol, settings.progress
+            )
+            if opening.converged[0] or opening.n_iter[0] >= settings.max_iter:
+                return opening
+    if settings.looped_tol and _is_lone_and_looped(objective, start):
         settings = replace(
             settings, tol=settings.looped_tol, looped_tol=None, thrifty=settings.exact
         )
-    careful = settings.damping or settings.short_steps or settings.full_hessian
-    if not careful and pinned is None and (opened := _open_by_trace(objective, start, settings)):
-        return opened
-    if careful or pinned is not None or not suits_full_steps(objective, start):
+    if opening is None:
         return _minimise_batch(objective, start, settings, pinned)
-    solution = take_full_steps(objective, start, settings.max_iter, settings.tol, settings.progress)
-    if solution.status[0] != Status.CONVERGED and solution.n_iter[0] < settings.max_iter:
-        rest = replace(settings, max_iter=settings.max_iter - int(solution.n_iter[0]))
-        solution.continue_with(slice(None), _minimise_batch(objective, solution.theta, rest, None))
-    return solution
+    rest = replace(settings, max_iter=settings.max_iter - int(opening.n_iter[0]))
+    opening.continue_with(slice(None), _minimise_batch(objective, opening.theta, rest, None))
+    return opening
 
 
 def is_past_help(solution: Solution, settings: Settings) -> Array:
@@ -114,24 +118,19 @@ def is_past_help(solution: Solution, settings: Settings) -> Array:
     return ~sound & (solution.cost <= np.quantile(solution.cost[sound], 0.999))
 
 
-def _open_by_trace(objective: Objective, start: Array, settings: Settings) -> Solution | None:
+def _open_quickly(objective: Objective, start: Array, settings: Settings) -> Solution | None:
     """The easy problems need only their normal equations. The others are then taken together."""
     count = max(start.shape[1], len(objective.target))
     work = count * objective.n_data
     if not objective.exact or not len(start) or settings.scouting or objective.precision != EPS:
         return None
-    if suits_full_steps(objective, start) and not compiles_always():
+    tol, most = settings.tol, max(settings.max_iter, settings.max_quick_iter)
+    squares: Any = objective.exact.squares(objective, start, work)
+    if objective.exact.model.integrates and objective.loss is None:
+        squares, tol = squares_by_differences(objective, start), max(tol, _INTEGRATED_TOL)
+    if squares is None:
         return None
-    if (squares := objective.exact.squares(objective, start, work)) is None:
-        return None
-    solution = take_quick_steps(
-        objective,
-        squares,
-        start,
-        max(settings.max_iter, settings.max_quick_iter),
-        settings.tol,
-        settings.progress,
-    )
+    solution = take_quick_steps(objective, squares, start, most, tol, settings.progress)
     wanted = (~solution.converged | solution.degenerate) & (solution.n_iter < settings.max_iter)
     if (rows := np.flatnonzero(wanted & ~is_past_help(solution, settings))).size:
         rest = replace(settings, max_iter=settings.max_iter - int(solution.n_iter[rows].max()))
@@ -140,12 +139,12 @@ def _open_by_trace(objective: Objective, start: Array, settings: Settings) -> So
     return solution
 
 
-def _nearby(objective: Objective, start: Array) -> Array:
-    return np.clip(
-        start * (1 + 1e-5 * np.arange(3)) + 1e-5 * (start == 0) * np.arange(3),
-        objective.lower,
-        objective.upper,
-    )
+def _is_lone_and_looped(objective: Objective, start: Array) -> bool:
+    lone = start.shape[1] == len(objective.target) == 1 and objective.jacobian is None
+    if not lone or not len(start) or not objective.batches:
+        return False
+    nearby = start + 1e-5 * np.arange(3) * np.where(start == 0, 1, start)
+    return not objective.batches(np.clip(nearby, objective.lower, objective.upper))
 
 
 def _minimise_batch(

@@ -27,7 +27,7 @@ def _stencil(size: int) -> tuple[Array, Array]:
     ones = np.ones((size, 1))
     first, second = np.hstack([-ones, eye, 0 * eye]), np.hstack([-ones, 0 * eye, eye]) / far
     bend = (second - first) / (1 - far)
-    return offsets, np.vstack([first + bend, np.zeros(2 * size + 1), bend])
+    return offsets.T.copy(), np.vstack([first + bend, np.zeros(2 * size + 1), bend])
 
 
 def suits_full_steps(objective: Objective, start: Array) -> bool:
@@ -39,6 +39,7 @@ def suits_full_steps(objective: Objective, start: Array) -> bool:
         and objective.precision == EPS
         and (2 * len(start) + 1) * objective.target.size <= _MOST_VALUES
         and len(start) > 0
+        and not (objective.calculus and objective.calculus.model.integrates)
     )
 
 
@@ -51,14 +52,16 @@ def take_full_steps(
     solution = Solution.at(start, np.array([np.inf]), Status.MAX_ITER)
     theta, scale = start[:, 0], np.where(start == 0, 1.0, np.abs(start))[:, 0]
     widest, gain, last_gain, cost, floor = 1e3 * scale, np.inf, np.inf, np.inf, 0.0
+    plain = objective.factor is None and objective.masked is None and objective.sets is None
+    curves = (lambda points: objective.curves(points, None)) if plain else objective.values
     for count in range(min(max_iter, _MOST_STEPS) + 1):
         step = relative * scale
-        points = theta[:, None] + step[:, None] * offsets
+        points = (step * offsets + theta).T
         if objective.is_bounded and ((points < objective.lower) | (points > objective.upper)).any():
             break
         if not count and not (objective.batches and objective.batches(points)):
             break
-        values = objective.values(points)
+        values = curves(points)
         # Differences first, so that large values cost the slopes no digits.
         centre = values[0]
         rows = combine.dot(values - centre)
@@ -80,12 +83,12 @@ def take_full_steps(
         length = np.sqrt(squares[:size])
         upper, failed = lapack.dpotrf(products[:size, :size] / length / length[:, None])
         root = lapack.dtrtri(upper)[0]
-        if failed or not np.vdot(root, root) < _WEAKEST**2:
+        if failed or not (flat := root.ravel("K")).dot(flat) < _WEAKEST**2:
             break
         half, norm, magnitude = (
             (products[size, :size] / length).dot(root),
             length / step,
-            np.abs(theta),
+            abs(theta),
         )
         last_gain, gain, extent = gain, float(half.dot(half)), math.sqrt(centre.dot(centre))
         noise = EPS * (extent + float(magnitude.dot(norm)))

@@ -1,15 +1,15 @@
-"""The engine's opening for a traced model: safeguarded steps from the normal equations alone.
+"""The engine's opening for a traced model or an ODE: steps from the normal equations alone.
 
 No values or slopes are stored, so a step costs little more than the model. Problems leave as they
 finish. One that meets a bound, or a slope that is not finite, is left to the engine.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, Self
 
 import numpy as np
 
-from .._nonlinear.calculus import Squares
 from .._nonlinear.objective import Objective, row_norm
 from .._progress import Progress
 from .._typing import EPS, Array
@@ -126,7 +126,7 @@ def _write(solution: Solution, walk: _Walk, some: Array, status: Any, n_iter: in
 
 def take_quick_steps(
     objective: Objective,
-    squares: Squares,
+    squares: Callable[[Array, Array | None], Array],
     start: Array,
     max_iter: int,
     tol: float,
@@ -135,7 +135,10 @@ def take_quick_steps(
     """A problem that crawls has STALLED, and one that is left to the engine has BAD_START."""
     size, count = len(start), max(start.shape[1], len(objective.target))
     theta, diagonal = np.repeat(start, count // start.shape[1], axis=1), diagonal_of(size)
-    solution, sums = Solution.at(theta, np.full(count, np.inf), Status.BAD_START), squares(theta)
+    solution, sums = (
+        Solution.at(theta, np.full(count, np.inf), Status.BAD_START),
+        squares(theta, None),
+    )
     extent, far = np.broadcast_to(row_norm(objective.target), count), np.full(count, np.inf)
     walk = _Walk(
         np.arange(count), theta, sums, extent, far, 0 * extent, 0 * extent, far, sums[diagonal]

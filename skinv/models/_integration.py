@@ -16,9 +16,9 @@ from .._typing import EPS, Array
 # From times, states and parameters, and an array to write to.
 Rates = Callable[[Array, Array, Array, Array], None]
 
-_TOLERANCE = 1e-8
+_TOLERANCE = 1e-7
 # A state counts as small below this share of its own peak, or the second of the largest one's.
-_SMALL, _NEGLIGIBLE = 1e-4, 1e-10
+_SMALL, _NEGLIGIBLE = 1e-4, 1e-9
 _MOST_STEPS, _LEAST_STEPS_TO_JUDGE = 20_000, 100
 # An explicit step is held back by stability if it is this long in units of the fastest decay.
 _STABILITY_LIMIT, _STIFF_STEPS, _STEPS_WORTH_SAVING = 3.0, 8, 100
@@ -81,7 +81,7 @@ class _Front:
         return lost | ((end - self.t) / pace + count > _MOST_STEPS)
 
 
-def _explicit_step(rates: Rates, front: _Front, times: Array, out: Array) -> None:
+def _explicit_step(rates: Rates, front: _Front, times: Array, out: Array, shown: Array) -> None:
     """By Dormand and Prince's method of order 8, with outputs from its interpolant."""
     t, y, last = front.t, front.y, front.step >= times[-1] - front.t
     step = np.where(last, times[-1] - t, front.step)
@@ -116,14 +116,10 @@ def _explicit_step(rates: Rates, front: _Front, times: Array, out: Array) -> Non
     if not (counts := reached - front.next_time).any():
         return
     evaluate(_STAGES + 1, 16)
-    change, ends = new - y, step * (stages[0] + slope)
-    terms = [
-        y,
-        change,
-        step * stages[0] - change,
-        2 * change - ends,
-        *(step * (DOP853.D @ flat).reshape(4, *y.shape)),
-    ]
+    stages = stages.take(shown, 1) * step
+    change, bends = (new - y)[shown], DOP853.D @ stages.reshape(16, -1)
+    first, second = stages[0] - change, 2 * change - stages[0] - stages[_STAGES]
+    terms = [y[shown], change, first, second, *bends.reshape(4, *change.shape)]
     owner = np.repeat(np.arange(len(t)), counts)
     place = np.arange(len(owner)) + (reached - np.cumsum(counts))[owner]
     share = (times[place] - t[owner]) / step[owner]
@@ -154,7 +150,7 @@ def _inverses(matrices: Array) -> Array:
     return inverses
 
 
-def _implicit_step(rates: Rates, front: _Front, times: Array, out: Array) -> None:
+def _implicit_step(rates: Rates, front: _Front, times: Array, out: Array, shown: Array) -> None:
     """By linearly implicit Euler steps of several lengths, extrapolated to a length of zero."""
     (size, count), goal, kinds = front.y.shape, times[front.next_time], len(_SUBSTEPS)
     lands = front.step >= goal - front.t
@@ -185,24 +181,26 @@ def _implicit_step(rates: Rates, front: _Front, times: Array, out: Array) -> Non
     error = np.sqrt(np.mean(((table[:, 0] - rougher) / front.allowed(new)) ** 2, axis=0))
     rates(end, new, front.params, slope := np.empty(new.shape))
     arrived = np.flatnonzero(front.move(step, end, new, slope, error, kinds) & lands)
-    out[:, front.sets[arrived] * len(times) + front.next_time[arrived]] = new[:, arrived]
+    out[:, front.sets[arrived] * len(times) + front.next_time[arrived]] = new[shown][:, arrived]
     front.next_time[arrived] += 1
 
 
 def _first_step(y: Array, slope: Array, span: float) -> Array:
     pace = np.abs(slope).max(axis=0) / np.abs(y).max(axis=0)
-    return np.where((pace > 2 / span) & (pace < np.inf), 0.1 / pace, span / 20)
+    return np.where((pace > 2.4 / span) & (pace < np.inf), 0.3 / pace, span / 8)
 
 
-def integrate(rates: Rates, start: float, y0: Array, params: Array, times: Array) -> Array:
-    """States of shape (n_equations, n_sets, n_times), for times that rise from `start` on.
+def integrate(
+    rates: Rates, start: float, y0: Array, params: Array, times: Array, shown: Array
+) -> Array:
+    """The `shown` states, of shape (n_shown, n_sets, n_times), for times that rise from `start` on.
 
     They are NaN from where a set blew up, or would take too many steps.
     """
-    (size, count), first = y0.shape, int(times[0] == start)
-    out = np.full((size, count * len(times)), np.nan)
+    count, first = y0.shape[1], int(times[0] == start)
+    out = np.full((len(shown), count * len(times)), np.nan)
     if first:
-        out[:, :: len(times)] = y0
+        out[:, :: len(times)] = y0[shown]
     t, slope, zeros = np.full(count, float(start)), np.empty(y0.shape), np.zeros(count, int)
     rates(t, y0, params, slope)
     step = _first_step(y0, slope, (times[-1] - start) or 1.0)
@@ -227,9 +225,9 @@ def integrate(rates: Rates, start: float, y0: Array, params: Array, times: Array
             if not going.any():
                 break
             front, steps = front if going.all() else front.take(np.flatnonzero(going)), steps + 1
-            advance(rates, front, times, out)
+            advance(rates, front, times, out, shown)
         if not stiff:
             break
         parts: Any = zip(*(vars(part).values() for part in stiff))
         front = _Front(*(np.concatenate(part, axis=-1) for part in parts))
-    return out.reshape(size, count, len(times))
+    return out.reshape(len(shown), count, len(times))

@@ -4,7 +4,7 @@ import inspect
 import math
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from numbers import Integral, Real
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -16,7 +16,7 @@ from .._model.signature import arguments_of, has_numeric_default
 from .._parallel import split
 from .._typing import Array
 from ._base import Model
-from ._integration import Rates, integrate
+from ._integration import integrate
 
 _SETS_WITH_OWN_TIMES = 200
 
@@ -38,7 +38,7 @@ def _parameters_of(function: Callable[..., Any], skipped: int) -> list[inspect.P
 class ODE(Model):
     """The solution of ``dy/dt = rhs(t, y, ...)`` at the times x.
 
-    Many parameter sets are integrated at once, each with its own steps and to about eight digits.
+    Many parameter sets are integrated at once, each with its own steps and to about seven digits.
     A stiff set moves to an implicit method by itself, and one that blows up gives NaN. If `rhs`
     cannot take arrays, as with an ``if``, it is called for one set at a time.
 
@@ -152,32 +152,36 @@ class ODE(Model):
             self._together(t, given, params.view(ReductionGuard), together)
             slack = 1e-12 * np.nan_to_num(np.abs(alone), posinf=0).max(axis=0)
             same = np.isclose(together, alone, 1e-12, slack, equal_nan=True)
-            return bool(same.all()) and np.array_equal(given.view(np.ndarray), y, equal_nan=True)
+            return bool(same.all() and np.isfinite(alone).any()) and np.array_equal(
+                given.view(np.ndarray), y, equal_nan=True
+            )
         return False
 
+    @property
+    def _shown(self) -> Array:
+        everything = self.observe is None or callable(self.observe)
+        return np.arange(len(self.y0)) if everything else np.ravel(self.observe)
+
     def _states(self, times: Array, values: Array) -> Array:
-        """Of shape (n_equations, n_sets, n_times), for rising times."""
+        """Those that are observed, of shape (n_shown, n_sets, n_times), for rising times."""
         count, params = values.shape[1], values[: self._n_rates]
         y0 = np.empty((len(self.y0), count))
         for row, entry in zip(y0, self.y0):
             row[:] = values[self._names.index(entry)] if isinstance(entry, str) else entry
-        rates: Rates = self._together
-        if self._takes_arrays(np.full(count, self.t0), y0, params):
+        # At the start all sets may be alike, which would hide that rhs mixes them.
+        t = np.linspace(self.t0, times[-1], count)
+        spread = (y0 + 0.1 * (np.abs(y0).mean() or 1)) * (
+            1 + 0.1 * np.sin(np.arange(y0.size))
+        ).reshape(y0.shape)
+        if count > 1 and self._takes_arrays(t, spread, params):
             with suppress(Exception):
-                states = integrate(rates, self.t0, y0, params, times)
-                # At the start all sets may be alike, which would hide that rhs mixes them.
-                later = np.arange(count) % len(times)
-                if self._takes_arrays(times[later], states[:, np.arange(count), later], params):
-                    return states
-        return integrate(self._one_by_one, self.t0, y0, params, times)
+                return integrate(self._together, self.t0, y0, params, times, self._shown)
+        return integrate(self._one_by_one, self.t0, y0, params, times, self._shown)
 
     def _measure(self, t: Array, states: Array, named: Sequence[Array]) -> Array:
         """`states` has the equations first; the result has any responses last."""
         if not callable(self.observe):
-            chosen = states if self.observe is None else states[np.asarray(self.observe)]
-            if isinstance(self.observe, Integral):
-                return chosen
-            return chosen[0] if len(chosen) == 1 else np.moveaxis(chosen, 0, -1)
+            return states[0] if len(states) == 1 else np.moveaxis(states, 0, -1)
         shape, timed = states.shape[1:], self._observes_time
         t, *named = (np.broadcast_to(part, shape).ravel() for part in (t, *named))
         flat = states.reshape(len(states), -1)
@@ -201,7 +205,7 @@ class ODE(Model):
         """For a parameter set at each time, as groups have. Each run of equal sets is one."""
         starts = np.r_[True, (values[:, 1:] != values[:, :-1]).any(axis=0)]
         owner, firsts = np.cumsum(starts) - 1, np.r_[np.flatnonzero(starts), len(t)]
-        states = np.empty((len(self.y0), len(t)))
+        states = np.empty((len(self._shown), len(t)))
         for sets in split(len(firsts) - 1, _SETS_WITH_OWN_TIMES):
             rows = slice(firsts[sets.start], firsts[sets.stop])
             times, place = np.unique(t[rows], return_inverse=True)
