@@ -99,6 +99,8 @@ class Case:
 
 def _settings(name, features):
     method, settings = getattr(skinv, name), dict(QUICK[name])
+    if name == "AnnealingInverter" and features.get("loss") == "absolute":
+        settings["max_iter"] = 400
     linearized = method is skinv.LinearizedInverter
     rate = "b" if linearized else "k"
     if not linearized:

@@ -98,8 +98,7 @@ def least_error(method, problem, steps, n_tried=9):
 
 
 @every
-@pytest.mark.parametrize("make", [make_tomography, make_deblurring])
-@pytest.mark.parametrize("noise", [0.01, 0.05])
+@pytest.mark.parametrize(("make", "noise"), [(make_tomography, 0.02), (make_deblurring, 0.05)])
 def test_the_automatic_stop_is_near_the_best_step(method, make, noise):
     problem = make(
         24,

@@ -45,11 +45,12 @@ def test_textbook_models(other_units, share):
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
 def test_nist():
-    problems = map(nist_nonlinear, NIST_MODELS)
+    """Every second problem; the benchmarks run them all."""
+    problems = map(nist_nonlinear, list(NIST_MODELS)[::2])
     found = [
         NewtonInverter(p.model).fit(p.X, p.y).misfit_ <= 1.001 * p.squares + 1e-20 for p in problems
     ]
-    assert sum(found) >= 26
+    assert sum(found) >= 13
 
 
 @pytest.mark.parametrize("method", [*LOCAL, skinv.OrthogonalDistanceInverter])

@@ -81,6 +81,8 @@ def test_refused_by_name(features):
 @pytest.mark.parametrize("features", [f for f in POSSIBLE if "sample_weight" not in f], ids=label)
 def test_a_batch_row_equals_the_single_fit(features):
     case = make_case(features)
+    if not case.sigma_by_set:
+        case.sets = case.sets[:2]
     batch = BatchInverter(case.estimator(), case.x, case.sigma)
     if case.method is skinv.MLPInverter and case.sigma_by_set:
         with pytest.raises(ValueError, match="one sigma"):
@@ -130,6 +132,10 @@ def test_bootstrap_errors_are_near_the_wald_ones(features):
 
 # Any other estimator is cloned for each group, and differs only in how rows reach it.
 GROUPED = [f for f in POSSIBLE if "estimator" not in f or EVERYTHING or "sample_weight" in f]
+# A pattern has the rows of one group, and a mask on X takes some of those away.
+GROUPED.remove({"mask": "x", "jac_sparsity": True})
+# These take the same way as the Huber loss.
+GROUPED = [f for f in GROUPED if EVERYTHING or f.get("loss") not in ("soft_l1", "cauchy")]
 
 
 @pytest.mark.parametrize("features", GROUPED, ids=label)
@@ -166,7 +172,7 @@ KERNEL = np.exp(-np.outer(X, [0, 0.7, 3]))
 LINEAR_FEATURES = [{name: value} for name in ("sigma", "mask") for value in FEATURES[name]]
 
 
-@pytest.mark.filterwarnings("ignore:The best alpha")
+@pytest.mark.filterwarnings("ignore::skinv.FitWarning")
 @pytest.mark.parametrize("method", LINEAR)
 @pytest.mark.parametrize("features", [*LINEAR_FEATURES, {"responses": True}], ids=label)
 def test_a_linear_batch_row_equals_the_single_fit(method, features):

@@ -64,7 +64,8 @@ def expected_failures(estimator):
         chooses = "auto" in [getattr(estimator, name, 0) for name in ("alpha", "rank", "stop")]
         reason = "a repeated row is no new datum, and misleads the choice of regularisation"
         names = (WEIGHTS, WEIGHTS.replace("dense", "sparse"))
-        return dict.fromkeys(names, reason) if chooses else {}
+        failures = dict.fromkeys(names, reason) if chooses else {}
+        return failures | {"check_complex_data": "a complex kernel is accepted on purpose"}
     if isinstance(estimator, BatchInverter):
         return {}
     if isinstance(estimator, skinv.GroupedInverter):

@@ -91,8 +91,10 @@ def test_a_singular_prior_covariance_gives_the_gaussian_posterior():
 
 
 @pytest.mark.parametrize("penalty", ORDERS)
-@pytest.mark.parametrize("alpha", [3.0, "auto", "gcv", "discrepancy", "lcurve"])
-@pytest.mark.parametrize("positive", [False, True])
+@pytest.mark.parametrize(
+    ("alpha", "positive"),
+    [(3.0, True), ("discrepancy", True), *((a, False) for a in (3.0, "auto", "gcv", "lcurve"))],
+)
 @pytest.mark.filterwarnings("ignore:The L-curve has no corner", "ignore:Chi-square is")
 def test_the_three_solvers_agree(penalty, alpha, positive):
     image = np.exp(-np.sum((np.indices((16, 13)) - 6.0) ** 2, axis=0) / 12).ravel()

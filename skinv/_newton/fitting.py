@@ -72,7 +72,8 @@ def _attempt_length(settings: Settings) -> int:
 
 def _persist(objective: Objective, start: Array, settings: Settings, solution: Solution) -> None:
     """Try other ways on problems that crawl, stall or degenerate, and keep what is better."""
-    hopeful = ~is_past_help(solution, settings)
+    hopeful = ~is_past_help(solution, settings) | (objective.loss is not None)
+    hopeful |= (solution.status == Status.MAX_ITER) & (solution.n_iter <= _attempt_length(settings))
     for attempt in (_amplitudes_first, _short_steps, _with_curvature, _carry_on, _noisy_model):
         status, afresh = solution.status, attempt in (_amplitudes_first, _short_steps)
         if afresh:

@@ -91,10 +91,10 @@ class StoredFit:
     def leverage(self) -> Array:
         """How much each fitted value follows its own datum."""
         problem = replace(self.problem(), loss=None)
-        objective, theta = problem.objective(), problem.start
-        if not len(theta):
-            return np.zeros(objective.n_data)
         with np.errstate(all="ignore"):
+            objective, theta = problem.objective(), problem.start
+            if not len(theta):
+                return np.zeros(objective.n_data)
             slopes = best_slopes(objective, theta, objective.values(theta))
             model = LocalModel.build(slopes.columns, 1.0, objective.target, slopes.error)
             root = model.factor(model.norm > 0).root[:, :, 0] * model.inverse_length

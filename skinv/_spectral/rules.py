@@ -85,7 +85,9 @@ class Chooser:
         stated, least = free.with_known_noise(), free.parts[0].least_noise_variance
         if least < 1 or stated.score > free.score - _REFUTED:
             return stated
-        if least > 2:
+        alphas = self.candidates()
+        likeliest = alphas[[free.regret(alphas).argmin()]]
+        if least > 2 and spectrum.residual(likeliest)[0] > 1.5 * spectrum.dof(likeliest)[0]:
             self.notices.append(
                 Notice(
                     f"The data scatter {np.sqrt(free.noise_variance):.2g} times as much as sigma "
