@@ -22,6 +22,7 @@ sys.path.append(str(Path(__file__).parent.parent / "tests"))
 import large_problems
 import public_data
 from common import ITERATIVE, SEARCHES, TRUTH, T, decay, noisy_decay
+from noises import NOISES, error_ratios, smooth_problems
 from spectra import random_spectrum
 from test_choosing_alpha import varied_problems
 from test_datasets import EQUATIONS
@@ -87,7 +88,7 @@ def _from_no_start(name, problems):
     for model, x, y, least in problems:
         for solve in counts:
             began = time.perf_counter()
-            with suppress(RuntimeError, TypeError):
+            with suppress(*[Exception] * (solve is by_peer)):
                 counts[solve] += solve(model, x, y) <= 1.001 * least + 1e-20 * np.sum(abs(y) ** 2)
             seconds += [time.perf_counter() - began] * (solve is by_ours)
     result = f"the best fit for {counts[by_ours]} of {len(seconds)} (curve_fit: {counts[by_peer]})"
@@ -189,6 +190,18 @@ def automatic_alpha():
     )
 
 
+def other_noise():
+    problems = [datasets.make_integral_equation(name, 100, noise=0) for name in EQUATIONS]
+    problems = [(p.X, p.truth) for p in problems] + smooth_problems(100)
+    methods = {"alpha": skinv.TikhonovRegressor(), "CG stop": skinv.ConjugateGradientRegressor()}
+    for name, method in methods.items():
+        for kind in NOISES:
+            ratios, warned = error_ratios(method, kind, problems, [1e-3, 1e-2, 1e-1] * 8, 0)
+            result = f"within 3 times in {np.mean(ratios < 3):.1%} of {len(ratios)}"
+            silent = f"{np.sum(ratios[~warned] > 10)} silently above 10; {warned.mean():.1%} warn"
+            yield f"Automatic {name}, {kind} noise", f"{result}; {silent}"
+
+
 def nonlinear_alpha():
     def error(problem, alpha):
         prior = skinv.GaussianPrior(penalty="gradient", alpha=alpha)
@@ -236,6 +249,7 @@ if __name__ == "__main__":
             coverage,
             searches,
             automatic_alpha,
+            other_noise,
             nonlinear_alpha,
             automatic_stop,
         ]:

@@ -1,7 +1,5 @@
 """Curve fitting against curve_fit and lmfit."""
 
-import time
-
 import lmfit
 import numpy as np
 from harness import Row, peak_megabytes, race
@@ -35,39 +33,26 @@ def in_errors(ours, theirs, stderr):
     return f"within {np.max(np.abs(ours - theirs) / stderr):.0e} std. errors"
 
 
-def model_share(model, run):
-    """The part of `run(model)` that is spent inside the model."""
-    inside = 0.0
-
-    def timed(x, a, b, c):
-        nonlocal inside
-        began = time.perf_counter()
-        values = model(x, a, b, c)
-        inside += time.perf_counter() - began
-        return values
-
-    began = time.perf_counter()
-    run(timed)
-    return f"{inside / (time.perf_counter() - began):.0%} of the time in the model"
-
-
 def _batch_row(model, x, truth, p0):
     sets = simulate(model, x, truth, 10_000)
 
-    def ours(function=model):
-        return BatchInverter(NewtonInverter(function, p0), x).fit(sets)
+    def untraceable(x, a, b, c):
+        return np.asarray(model(x, a, b, c))
+
+    def ours():
+        return BatchInverter(NewtonInverter(untraceable, p0), x).fit(sets)
 
     (mine, peer), (fit, looped) = race(ours, lambda: [curve_fit(model, x, d, p0)[0] for d in sets])
-    accuracy = f"{in_errors(fit.params_, looped, fit.stderr_)}; {model_share(model, ours)}"
-    task = f"10,000 sets, {model.__name__}, {len(x)} points"
+    accuracy = in_errors(fit.params_, looped, fit.stderr_)
+    task = f"10,000 sets, {model.__name__}, {len(x)} points, {fit.evaluation_}"
     return Row(task, "curve_fit loop", peer / mine, 20, accuracy, peak_megabytes(ours))
 
 
 def _bootstrap_row(model, x, truth, p0):
     d = simulate(model, x, truth, 1)[0]
 
-    def ours(function=model):
-        return BootstrapCI(NewtonInverter(function, p0), 2000, random_state=0).fit(x, d)
+    def ours():
+        return BootstrapCI(NewtonInverter(model, p0), 2000, random_state=0).fit(x, d)
 
     def loop():
         best = curve_fit(model, x, d, p0)[0]
@@ -76,7 +61,7 @@ def _bootstrap_row(model, x, truth, p0):
 
     (mine, peer), (fit, looped) = race(ours, loop, repeats=5)
     gap = np.max(np.abs(fit.conf_int().T - np.quantile(looped, [0.025, 0.975], 0)) / fit.stderr_)
-    accuracy = f"ends within {gap:.1f} std. errors (other draws); {model_share(model, ours)}"
+    accuracy = f"ends within {gap:.1f} std. errors (other draws)"
     task = f"2,000 resamples, {model.__name__}, {len(x)} points"
     return Row(task, "curve_fit loop", peer / mine, 20, accuracy, peak_megabytes(ours))
 
@@ -156,4 +141,4 @@ def million_rows():
 
     (mine, peer), (fit, theirs) = race(ours, lambda: curve_fit(model, t, d, p0)[0])
     accuracy = in_errors(fit.params_, theirs, fit.stderr_)
-    yield Row("a million rows", "curve_fit", peer / mine, 1, accuracy, peak_megabytes(ours), 3 * 24)
+    yield Row("a million rows", "curve_fit", peer / mine, 2, accuracy, peak_megabytes(ours), 3 * 24)

@@ -1,10 +1,13 @@
 """Iterative reconstruction against ASTRA, SciPy and PyLops, on ASTRA's own matrix."""
 
+import os
+
 import astra
 import numpy as np
 import pylops
 from harness import Row, peak_megabytes, race, relative_gap
 from scipy.sparse.linalg import lsqr
+from threadpoolctl import threadpool_limits
 
 from skinv import ConjugateGradientRegressor, KaczmarzRegressor
 from skinv.datasets import make_deblurring
@@ -48,6 +51,13 @@ def kaczmarz():
 
 
 def conjugate_gradients():
+    yield _against_lsqr("30 CG steps, n_jobs=2")
+    with threadpool_limits(os.cpu_count()):
+        row = _against_lsqr("30 CG steps, n_jobs=2, default BLAS threads")
+    yield row
+
+
+def _against_lsqr(task):
     kernel, data, _ = scan()
     (mine, *peers), models = race(
         lambda: gradients(kernel, data),
@@ -59,7 +69,7 @@ def conjugate_gradients():
         f"same model to {relative_gap(*models[:2]):.0e}",
         peak_megabytes(lambda: gradients(kernel, data)),
     )
-    yield Row("30 CG steps, n_jobs=2", "LSQR or PyLops", min(peers) / mine, 1.2, accuracy, memory)
+    return Row(task, "LSQR or PyLops", min(peers) / mine, 1.2, accuracy, memory)
 
 
 def growth():

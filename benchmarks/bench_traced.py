@@ -137,7 +137,8 @@ def _cold_seconds(number):
 def million_sets():
     """Each in a new process, which has yet to import numba."""
     for number, (model, x, truth) in enumerate(PROBLEMS):
-        mine = float(subprocess.check_output([sys.executable, __file__, str(number)]))
+        with compiling("auto"):
+            mine = float(subprocess.check_output([sys.executable, __file__, str(number)]))
         sets = simulate(model, x, truth, LOOPED_SETS, 0.02)
         peer = race(lambda given=(model, x, sets, truth): looped(*given))[0][0] / LOOPED_SETS * 1e6
         task = f"a million sets, {model.__name__}, with compiling"

@@ -6,6 +6,7 @@ python benchmarks/run.py batch      those whose module or function name holds "b
 
 import importlib
 import inspect
+import os
 import sys
 from pathlib import Path
 
@@ -18,6 +19,8 @@ sys.path.append(str(HERE.parent / "tests"))
 
 
 def main(words):
+    # Or a row would depend on which others had run. Those for the kernel ask for it.
+    os.environ["SKINV_COMPILE"] = "never"
     print(Row.HEADER)
     for path in sorted(HERE.glob("bench_*.py")):
         module = importlib.import_module(path.stem)

@@ -33,7 +33,7 @@ from ._regressors.truncated_svd import TruncatedSVDRegressor
 from ._results.comparison import compare
 from ._warnings import FitWarning
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "AnnealingInverter",

@@ -25,7 +25,7 @@ from .search import LOOPED_BUDGET, POLE_PENALTY, StartSearch
 from .surrogate import in_natural_units, on_fewer_rows
 
 MOST_SEARCHED = 30
-_MANY_VALUES = 600
+_MANY_VALUES, _LONG_WALK = 600, 100
 _UNSETTLED = (
     "The search for a start did not settle, and the residuals follow a pattern, so a better fit "
     "may exist. Pass p0, or bounds to MultiStartInverter; else the model may lack a term."
@@ -115,6 +115,12 @@ def _improve(
         other = descent(replace(problem, space=problem.space.started_at(start)))
         if _is_better(other, result):
             result = other
+    if result.solution is solution and sound and solution.n_iter[0] > _LONG_WALK:
+        # After so long a walk, the sign of a width is chance.
+        space = result.problem.space
+        twin = plainest_twins(result.problem.objective(), solution.theta, open_)
+        if (twin != solution.theta).any():
+            result = descent(replace(problem, space=space.started_at(space.to_params(twin)[:, 0])))
     if not starts.settled and not result.solution.status[0]:
         residual = residuals_in_order(
             result.problem, result.problem.objective(), result.solution.theta
