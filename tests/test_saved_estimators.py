@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose
 import skinv
 from skinv._base import STATE_VERSION
 from skinv.datasets import make_sine
-from skinv.operators import Convolution
+from skinv.operators import Convolution, Kronecker
 
 FOLDER = Path(__file__).parent / "saved"
 SINE = make_sine(12, noise=0.05, random_state=0)
@@ -24,6 +24,10 @@ KERNEL = Convolution([0.2, 0.6, 0.2], 12, "reflect")
 
 def theory(Z, m1, m2):
     return SINE.forward(Z[:, 0], m1, m2) - Z[:, 1]
+
+
+def rates(t, y, rate):
+    return -rate * y
 
 
 def fit_one(name):
@@ -107,8 +111,13 @@ def test_a_newer_state_is_refused():
 
 if __name__ == "__main__":
     # Under this module's importable name, so that `theory` can be found again.
-    from test_saved_estimators import fit_one
+    from test_saved_estimators import fit_one, rates
 
     fits = [fit_one(name) for name in skinv.__all__ if hasattr(getattr(skinv, name), "fit")]
+    decay = skinv.models.ODE(rates, ["initial"])
+    fits.append(skinv.NewtonInverter(decay, [0.1, 2]).fit(SINE.X, SINE.data))
+    factors = Kronecker(np.eye(3) + 0.1, np.eye(4) + 0.2)
+    bounded = skinv.TikhonovRegressor(0.1, bounds=(0, 1.2), loss="huber")
+    fits.append(bounded.fit(factors, SINE.data.reshape(3, 4)))
     with open(FOLDER / f"version_{STATE_VERSION}.joblib", "xb") as file:
         joblib.dump([(fit, answers(fit)) for fit in fits], file, compress=3)
