@@ -118,6 +118,7 @@ def test_no_start_and_a_sum_with_another_model():
     ("attempt", "message"),
     [
         (lambda: ODE(chain, [1, "no name"]), "y0"),
+        (lambda: ODE(lambda y, t, k: -k * y, [1]), "odeint"),
         (lambda: ODE(chain, [1, 0], observe=2), "observe"),
         (lambda: ODE(lambda t, y, *k: y, [1]), "named arguments"),
         (lambda: ODE(chain, [1, 0, 0])(T, 1, 1), "2 rate.*3 entries"),
@@ -127,3 +128,11 @@ def test_no_start_and_a_sum_with_another_model():
 def test_bad_input(attempt, message):
     with pytest.raises(ValueError, match=message):
         attempt()
+
+
+@pytest.mark.parametrize(("length", "max_step"), [(0.2, None), (0.02, 0.05)])
+def test_a_short_pulse_is_not_passed_over(length, max_step):
+    model = ODE(
+        lambda t, y, dose: [dose / length * (5.1 <= t < 5.1 + length)], [1], max_step=max_step
+    )
+    assert model(T, 2)[-1] == pytest.approx(3, rel=1e-5)

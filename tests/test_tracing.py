@@ -3,6 +3,7 @@
 import math
 import subprocess
 import sys
+import warnings
 
 import numpy as np
 import pytest
@@ -290,3 +291,21 @@ print(any(word in source for source in skinv._trace.kernel._kernels for word in 
         [sys.executable, "-c", program], capture_output=True, text=True, check=True
     )
     assert found.stdout.split() == ["traced", "False", "compiled", "False"]
+
+
+@pytest.mark.parametrize(
+    "bend", [np.abs, np.square, lambda k: np.maximum(0, k), lambda k: np.sqrt(k * k)]
+)
+def test_a_start_on_a_corner_fares_as_in_a_loop(bend):
+    sets = 2 * np.exp(-X) + 0.3 + np.random.default_rng(0).normal(0, 0.03, (3, 30))
+    traced, looped = (
+        BatchInverter(
+            NewtonInverter(
+                lambda x, a, k, c: a * np.exp(-bend(k) * x) + c, [1, 0, 0], vectorized=way
+            ),
+            X,
+        )
+        for way in ("auto", False)
+    )
+    with warnings.catch_warnings(action="ignore"):
+        assert (traced.fit(sets).misfit_ <= looped.fit(sets).misfit_ * (1 + 1e-6)).all()

@@ -166,7 +166,9 @@ def find_convention(
         convention.response_shape = () if shape[1:] == (1,) else shape[1:]
         convention.is_complex = output.dtype.kind == "c"
         if output.dtype.kind in "fc":
-            convention.precision = max(float(np.finfo(output.dtype).eps), EPS)
+            convention.precision = max(
+                float(np.finfo(output.dtype).eps), getattr(function, "_precision", EPS)
+            )
         if outputs is not None and not constant and output.size <= MOST_REMEMBERED:
             outputs.append(output.copy())
         return convention

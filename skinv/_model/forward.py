@@ -17,7 +17,7 @@ from .._typing import Array
 from .._warnings import silenced
 from .calling import MOST_REMEMBERED, Caller, Convention
 from .failures import BUGS
-from .patience import TooMuchWork, call_within, patience_for
+from .patience import TooMuchWork, call_within, is_exploring, patience_for
 from .reduction_guard import ReductionGuard
 from .tracer import Recorded, Tracer
 
@@ -106,7 +106,7 @@ class ForwardModel:
         A model that cannot be batched also gives NaN after `budget` more evaluations, and where it
         works far harder than at `start`, as an ODE solver does at an absurd rate.
         """
-        self._exploring = True
+        self._exploring, token = True, is_exploring.set(True)
         try:
             with silenced():
                 if not self.vectorized:
@@ -114,6 +114,7 @@ class ForwardModel:
                     self._most_calls = patience_for(lambda: self._one(start))
                 yield
         finally:
+            is_exploring.reset(token)
             self._exploring, self._last_evaluation, self._most_calls = False, math.inf, None
 
     @property

@@ -3,6 +3,7 @@
 import math
 import sys
 from collections.abc import Callable
+from contextvars import ContextVar
 from typing import Any
 
 _TIMES_THE_USUAL, _LEAST_CALLS = 10, 10_000
@@ -38,3 +39,7 @@ def patience_for(usual: Callable[[], Any]) -> int | None:
 
 def call_within(most: int, function: Callable[..., Any], *given: Any) -> Any:
     return _counting(most, function, *given)[0]
+
+
+# Set while parameters may be wild, for a model of ours that can give up by itself.
+is_exploring: ContextVar[bool] = ContextVar("skinv_exploring", default=False)

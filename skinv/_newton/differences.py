@@ -17,7 +17,6 @@ DEFAULT_GOAL, TIGHTEST_GOAL = 1e-9, 1e-14
 # Unequal arms, so that an odd function does not pass for a straight one.
 FAR_ARM = -0.75
 _EXACT_ERROR, _FAINT = 1e-14, 1e-12
-_INTEGRATOR_NOISE = 1e-13
 _MAX_ROUNDS = 12
 _BLIND_GROWTH, _MAX_GROWTH = 1e4, 1e20
 
@@ -220,10 +219,10 @@ def given_slopes(objective: Objective, theta: Array, values: Array) -> Slopes:
 
 
 def exact_slopes(
-    objective: Objective, theta: Array, values: Array, scales: Scales, goal: Array | float
+    objective: Objective, theta: Array, values: Array, scales: Scales, goal: Array | float | None
 ) -> Slopes | None:
     """From the trace. Differences take over where a slope is not finite, or is zero throughout:
-    they may yet find a step, or a response further away.
+    they may yet find a step, or a response further away. Without a `goal` they are rough.
     """
     if not objective.exact or objective.precision != EPS:
         return None
@@ -239,8 +238,12 @@ def exact_slopes(
     scales.dormant = np.zeros(theta.shape, dtype=bool)
     if (rows := np.flatnonzero(~usable.all(axis=0))).size:
         own, goal = scales.take(rows), goal[rows] if isinstance(goal, np.ndarray) else goal
-        found = precise_slopes(objective.take(rows), theta[:, rows], values[rows], own, goal)
-        columns[:, rows], norm[:, rows], slopes.noise[rows] = found.columns, found.norm, found.noise
+        given = objective.take(rows), theta[:, rows], values[rows], own
+        found = (
+            rough_slopes(*given, norm[:, rows]) if goal is None else precise_slopes(*given, goal)
+        )
+        columns[:, rows] = found.columns / np.asarray(found.unit)[..., None]
+        norm[:, rows], slopes.noise[rows] = found.norm, found.noise
         slopes.error[:, rows] = found.error
         for name, part in vars(own).items():
             getattr(scales, name)[..., rows] = part
@@ -298,11 +301,11 @@ def squares_by_differences(
             and (common := objective.common())
         ):
             some, theta = common, theta[:, :1]
-        step = np.sqrt(_INTEGRATOR_NOISE) * np.maximum(np.abs(theta), least)
+        step = np.sqrt(objective.precision) * np.maximum(np.abs(theta), least)
         step = (theta + np.where(theta + step > objective.upper, -step, step)) - theta
         values = some.values(theta[:, None] + np.eye(size, size + 1)[:, :, None] * step[:, None])
         values[:-1] -= values[-1]
-        felt = row_norm(values[:-1]) > 1e3 * _INTEGRATOR_NOISE * row_norm(values[-1])
+        felt = row_norm(values[:-1]) > 100 * objective.precision * row_norm(values[-1])
         values[:-1] /= np.where(felt, step, np.nan)[:, :, None]
         if some is not objective and rows is None:
             factor = np.ones((1, 1)) if objective.factor is None else objective.factor

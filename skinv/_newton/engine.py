@@ -122,13 +122,13 @@ def _open_quickly(objective: Objective, start: Array, settings: Settings) -> Sol
     """The easy problems need only their normal equations. The others are then taken together."""
     count = max(start.shape[1], len(objective.target))
     work = count * objective.n_data
-    if not objective.exact or not len(start) or settings.scouting or objective.precision != EPS:
+    if not objective.exact or not len(start) or settings.scouting:
         return None
     tol, most = settings.tol, max(settings.max_iter, settings.max_quick_iter)
-    squares: Any = objective.exact.squares(objective, start, work)
+    squares: Any = objective.precision == EPS and objective.exact.squares(objective, start, work)
     if objective.exact.model.integrates and objective.loss is None:
         squares, tol = squares_by_differences(objective, start), max(tol, _INTEGRATED_TOL)
-    if squares is None:
+    if not squares:
         return None
     solution = take_quick_steps(objective, squares, start, most, tol, settings.progress)
     wanted = (~solution.converged | solution.degenerate) & (solution.n_iter < settings.max_iter)
@@ -263,7 +263,7 @@ class _Run:
         if self.precise or iteration == 0:
             goal = self.memory.goal if self.precise else 1e-7
             return best_slopes(self.objective, theta, values, self.scales, goal)
-        if (exact := exact_slopes(self.objective, theta, values, self.scales, 1e-7)) is not None:
+        if (exact := exact_slopes(self.objective, theta, values, self.scales, None)) is not None:
             return exact
         near = self.objective.near(theta, values)
         return rough_slopes(near, theta, values, self.scales, self.memory.norm)

@@ -39,7 +39,6 @@ def suits_full_steps(objective: Objective, start: Array) -> bool:
         and objective.precision == EPS
         and (2 * len(start) + 1) * objective.target.size <= _MOST_VALUES
         and len(start) > 0
-        and not (objective.calculus and objective.calculus.model.integrates)
     )
 
 

@@ -100,10 +100,10 @@ class _Walk:
         self.theta, self.sums = theta, sums
 
 
-def _has_settled(walk: _Walk, gain: Array, tol: float) -> tuple[Array, Array]:
+def _has_settled(walk: _Walk, gain: Array, tol: float, precision: float) -> tuple[Array, Array]:
     """By the engine's tests; and the change in cost that is rounding."""
     cost, size = walk.sums[-1], len(walk.theta)
-    noise = EPS * (
+    noise = precision * (
         walk.extent + np.sqrt(size * _dot(walk.sums[diagonal_of(size)] * walk.theta, walk.theta))
     )
     floor = 2 * np.sqrt(cost) * noise + 8 * EPS * cost
@@ -155,7 +155,7 @@ def take_quick_steps(
         factor, lengths = Cholesky(walk.sums, size), walk.sums[diagonal]
         step, gain, least = factor.step(), factor.gain.copy(), (factor.pivots / lengths).min(axis=0)
         walk.metric = np.maximum(lengths, _METRIC_DECAY * walk.metric)
-        settled, floor = _has_settled(walk, factor.gain, tol)
+        settled, floor = _has_settled(walk, factor.gain, tol, objective.precision)
         if (weak := ~(least > _LEAST_PIVOT)).any():
             walk.damping[weak], settled[weak] = (
                 np.maximum(walk.damping[weak], 1e3 * _LEAST_PIVOT),

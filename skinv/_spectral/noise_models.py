@@ -33,7 +33,7 @@ def by_frequency(squares: Array, length: int, counts: Array | None = None) -> No
     """Noise that neighbours share, at these squared frequencies, along `length` cells."""
     rough = np.where(squares < np.pi**2, 4 * np.sin(np.sqrt(squares) / 2) ** 2, 4.0)
     models = [
-        (CORRELATED, 0.06, 1 / ((1 - r) ** 2 + r * rough))
+        (CORRELATED, 0.05, 1 / ((1 - r) ** 2 + r * rough))
         for r in (0.25, 0.45, 0.6, 0.72, 0.82, 0.9, 0.96)
     ]
     models += [(CORRELATED, 0.01, (1 + rough * w**2 / 2) ** -2.0) for w in (1, 1.7, 3)]

@@ -104,7 +104,7 @@ _SLOPES: dict[str, Callable[..., tuple[Any, ...]]] = {
     "power": lambda y, u, v: (v * u ** (v - 1), y * _log_of_base(u)),
     "sqrt": lambda y, u: (y.inverse() * 0.5,),
     "cbrt": lambda y, u: (y**-2 / 3,),
-    "absolute": lambda y, u: (u.call("sign"),),
+    "absolute": lambda y, u: (u.call("less", 0.0) * -2 + 1,),
     "exp": lambda y, u: (y,),
     "expm1": lambda y, u: (u.call("exp"),),
     "log": lambda y, u: (u.inverse(),),

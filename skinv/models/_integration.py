@@ -6,7 +6,7 @@ No set feels the others, so its result is that of integrating it alone. States h
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from scipy.integrate import DOP853
@@ -19,7 +19,7 @@ Rates = Callable[[Array, Array, Array, Array], None]
 _TOLERANCE = 1e-7
 # A state counts as small below this share of its own peak, or the second of the largest one's.
 _SMALL, _NEGLIGIBLE = 1e-4, 1e-9
-_MOST_STEPS, _LEAST_STEPS_TO_JUDGE = 20_000, 100
+_LEAST_STEPS_TO_JUDGE = 40
 # An explicit step is held back by stability if it is this long in units of the fastest decay.
 _STABILITY_LIMIT, _STIFF_STEPS, _STEPS_WORTH_SAVING = 3.0, 8, 100
 _SUBSTEPS = np.arange(1, 8)
@@ -30,6 +30,11 @@ _WEIGHTS[:_STAGES, :_STAGES], _WEIGHTS[_STAGES, :_STAGES] = DOP853.A, DOP853.B
 _WEIGHTS[_STAGES + 1 :] = DOP853.A_EXTRA
 _NODES = np.r_[DOP853.C, 1, DOP853.C_EXTRA]
 _ESTIMATES = np.array([DOP853.E5, DOP853.E3])
+
+
+class Limits(NamedTuple):
+    longest: float  # step
+    most_steps: int
 
 
 @dataclass
@@ -72,13 +77,13 @@ class _Front:
         )
         return good
 
-    def is_hopeless(self, start: float, end: float, count: int) -> Array:
+    def is_hopeless(self, start: float, end: float, count: int, most: int) -> Array:
         lost = ~(self.step > 4 * EPS * np.abs(self.t)) | ~np.isfinite(self.slope).all(axis=0)
         lost |= self.step < 1e-40 * (end - start)
         if count < _LEAST_STEPS_TO_JUDGE:
             return lost
         pace = np.maximum(self.step, (self.t - start) / count)
-        return lost | ((end - self.t) / pace + count > _MOST_STEPS)
+        return lost | ((end - self.t) / pace + count > most)
 
 
 def _explicit_step(rates: Rates, front: _Front, times: Array, out: Array, shown: Array) -> None:
@@ -191,7 +196,7 @@ def _first_step(y: Array, slope: Array, span: float) -> Array:
 
 
 def integrate(
-    rates: Rates, start: float, y0: Array, params: Array, times: Array, shown: Array
+    rates: Rates, start: float, y0: Array, params: Array, times: Array, shown: Array, limits: Limits
 ) -> Array:
     """The `shown` states, of shape (n_shown, n_sets, n_times), for times that rise from `start` on.
 
@@ -212,7 +217,9 @@ def integrate(
         steps = 0
         while True:
             going = front.next_time < len(times)
-            going &= ~front.is_hopeless(start, times[-1], steps if advance is _explicit_step else 0)
+            going &= ~front.is_hopeless(
+                start, times[-1], steps if advance is _explicit_step else 0, limits.most_steps
+            )
             if advance is _explicit_step:
                 slow = (front.stiff_steps >= _STIFF_STEPS) & (
                     times[-1] - front.t > _STEPS_WORTH_SAVING * front.step
@@ -220,11 +227,15 @@ def integrate(
                 if (slow := slow & (front.next_time < len(times))).any():
                     stiff.append(front.take(np.flatnonzero(slow)))
                     going &= ~slow
-            elif steps > _MOST_STEPS / 10 + len(times):
+            elif steps > limits.most_steps / 10 + len(times):
                 break
             if not going.any():
                 break
             front, steps = front if going.all() else front.take(np.flatnonzero(going)), steps + 1
+            # Steps at most double the time gone by, as early outputs may lie close together.
+            if limits.longest < np.inf:
+                gone = np.maximum(front.t, times[min(first, len(times) - 1)]) - start
+                front.step = np.minimum(front.step, np.minimum(gone, limits.longest))
             advance(rates, front, times, out, shown)
         if not stiff:
             break

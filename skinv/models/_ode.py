@@ -11,14 +11,17 @@ import numpy as np
 
 from .._arguments import check_number
 from .._model.failures import BUGS
+from .._model.patience import is_exploring
 from .._model.reduction_guard import ReductionGuard
 from .._model.signature import arguments_of, has_numeric_default
 from .._parallel import split
 from .._typing import Array
 from ._base import Model
-from ._integration import integrate
+from ._integration import Limits, integrate
 
-_SETS_WITH_OWN_TIMES = 200
+_SETS_WITH_OWN_TIMES, _STEPS_IF_FORCED = 200, 25
+_SMOOTH_NOISE, _ROUGH_NOISE = 1e-13, 1e-7
+_MOST_STEPS, _MOST_WILD_STEPS = 20_000, 100
 
 
 def _parameters_of(function: Callable[..., Any], skipped: int) -> list[inspect.Parameter]:
@@ -53,6 +56,9 @@ class ODE(Model):
         and parameters by name last. By default all states, with a column for each.
     t0 : float, default=0
         The time of `y0`. No x may be earlier.
+    max_step : float, optional
+        The longest step. A pulse in `rhs` that is shorter than a third of it can be missed. By
+        default a 25th of the whole time if `rhs` uses t, and else unlimited.
 
     Attributes
     ----------
@@ -70,10 +76,20 @@ class ODE(Model):
     # It checks its own batches, and each call costs the same hundreds of NumPy operations.
     _values_per_call = 500_000
 
-    def __init__(self, rhs: Callable[..., Any], y0: Any, observe: Any = None, t0: float = 0):
+    def __init__(
+        self,
+        rhs: Callable[..., Any],
+        y0: Any,
+        observe: Any = None,
+        t0: float = 0,
+        max_step: float | None = None,
+    ):
         self.rhs, self.observe, self.prefix = rhs, observe, ""
         self.y0 = [y0] if isinstance(y0, str | Real) else list(y0)
         self.t0 = check_number("t0", t0, -np.inf)
+        self.max_step = None if max_step is None else check_number("max_step", max_step)
+        if [argument.name for argument in arguments_of(rhs)[1:2]] == ["t"]:
+            raise ValueError("rhs takes t second, as for odeint. Write rhs(t, y, ...).")
         if not self.y0 or not all(
             entry.isidentifier()
             if isinstance(entry, str)
@@ -92,6 +108,16 @@ class ODE(Model):
         initial = [entry for entry in self.y0 if isinstance(entry, str)]
         self._observed_names = [argument.name for argument in self._observed]
         self._names = list(dict.fromkeys([*own, *initial, *self._observed_names]))
+
+    @property
+    def _precision(self) -> float:
+        """Jumps in rhs make steps fail at random, and so turn the method's error into noise."""
+        ones = np.ones((len(self.y0) + self._n_rates, 2))
+        with suppress(Exception), np.errstate(all="ignore"):
+            out = np.empty((len(self.y0), 2))
+            self._together(object(), ones[: len(out)], ones[len(out) :], out)
+            return _SMOOTH_NOISE
+        return _ROUGH_NOISE
 
     @property
     def _observes_time(self) -> bool:
@@ -117,9 +143,10 @@ class ODE(Model):
             repr(self.y0),
             *options,
             *[f"t0={self.t0:g}"] * bool(self.t0),
+            *[f"max_step={self.max_step}"] * bool(self.max_step),
         ]
 
-    def _together(self, t: Array, y: Array, params: Array, out: Array) -> None:
+    def _together(self, t: Any, y: Array, params: Array, out: Array) -> None:
         rates = self.rhs(t, y, *params)
         if len(out) == 1 and isinstance(rates, np.ndarray):
             rates = [rates.reshape(-1)]
@@ -131,6 +158,8 @@ class ODE(Model):
             try:
                 rates = self.rhs(*given)
             except Exception as error:
+                if isinstance(error, IndexError):
+                    error.add_note(f"y0 has {len(out)} entries. Give it one for each equation.")
                 if isinstance(error, BUGS) or not isinstance(error, ArithmeticError | ValueError):
                     raise
                 out[:, index] = np.nan
@@ -162,6 +191,16 @@ class ODE(Model):
         everything = self.observe is None or callable(self.observe)
         return np.arange(len(self.y0)) if everything else np.ravel(self.observe)
 
+    def _limits_for(self, times: Array, y: Array, params: Array) -> Limits:
+        longest, span = self.max_step or np.inf, times[-1] - self.t0
+        try:
+            # An rhs that can do without t has no input that a long step could pass over.
+            np.asarray(self.rhs(object(), y.copy(), *params), dtype=float)
+        except Exception:
+            longest = self.max_step or span / _STEPS_IF_FORCED or np.inf
+        most = _MOST_WILD_STEPS + 2 * len(times) if is_exploring.get() else _MOST_STEPS
+        return Limits(longest, most + int(3 * span / longest))
+
     def _states(self, times: Array, values: Array) -> Array:
         """Those that are observed, of shape (n_shown, n_sets, n_times), for rising times."""
         count, params = values.shape[1], values[: self._n_rates]
@@ -173,10 +212,11 @@ class ODE(Model):
         spread = (y0 + 0.1 * (np.abs(y0).mean() or 1)) * (
             1 + 0.1 * np.sin(np.arange(y0.size))
         ).reshape(y0.shape)
+        limits = self._limits_for(times, y0[:, 0], params[:, 0])
         if count > 1 and self._takes_arrays(t, spread, params):
             with suppress(Exception):
-                return integrate(self._together, self.t0, y0, params, times, self._shown)
-        return integrate(self._one_by_one, self.t0, y0, params, times, self._shown)
+                return integrate(self._together, self.t0, y0, params, times, self._shown, limits)
+        return integrate(self._one_by_one, self.t0, y0, params, times, self._shown, limits)
 
     def _measure(self, t: Array, states: Array, named: Sequence[Array]) -> Array:
         """`states` has the equations first; the result has any responses last."""
