@@ -16,8 +16,8 @@ from .._data.sigma import check_weights, is_covariance, read_noise_terms
 from .._model.parameters import Origin, is_extreme, read_start
 from .._newton.checks import check_jacobian, linear_mask
 from .._newton.differences import best_slopes
-from .._newton.engine import Settings
 from .._newton.fitting import fit, robust_std, with_absolute_loss
+from .._newton.settings import Settings
 from .._newton.solution import Solution
 from .._newton.uncertainty import assess
 from .._nonlinear.objective import Objective

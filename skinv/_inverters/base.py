@@ -17,7 +17,7 @@ from .._fitters.protocol import Errors, FitCall, Fits, FittedValues, Fitter
 from .._large.descent import RULE_TOL, fit_large
 from .._large.jacobians import Adjoint
 from .._model.by_name import is_from_lmfit
-from .._newton.engine import Settings
+from .._newton.settings import Settings
 from .._newton.single import NonlinearFit, cut_short, fit_problem
 from .._newton.solution import Status
 from .._newton.watch import Stopped, Watch

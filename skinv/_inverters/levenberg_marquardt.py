@@ -5,7 +5,7 @@ from typing import Any
 
 from .._arguments import check_number
 from .._docs.inverters import document
-from .._newton.engine import Settings
+from .._newton.settings import Settings
 from .._newton.single import read_settings
 from .base import ForwardInverter
 from .on_engine import engine_fitter, engine_refitter, fit_on_engine, solve_on_engine

@@ -7,8 +7,8 @@ from sklearn.utils import Tags
 
 from .._arguments import check_option
 from .._docs.inverters import document
-from .._newton.engine import Settings
 from .._newton.fitting import fit
+from .._newton.settings import Settings
 from .._newton.single import NonlinearFit
 from .._nonlinear.log_linear import CURVES, LogLinearStatement
 from .._nonlinear.prior import GaussianPrior

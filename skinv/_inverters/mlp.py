@@ -20,8 +20,8 @@ from .._fitters.protocol import Errors, FitCall, Fitter
 from .._network.inversion import REMEDY, Inversion, matches_least_squares
 from .._network.network import Network
 from .._network.simulation import simulate
-from .._newton.engine import Settings
 from .._newton.fitting import fit
+from .._newton.settings import Settings
 from .._newton.single import BATCH_TOL, NonlinearFit
 from .._newton.solution import Solution
 from .._nonlinear.prior import GaussianPrior

@@ -8,8 +8,8 @@ from scipy import sparse
 
 from .._data.losses import MAD_TO_STD, Absolute
 from .._data.matrices import to_dense
-from .._newton.engine import Settings
 from .._newton.fitting import typical_residual
+from .._newton.settings import Settings
 from .._newton.single import NonlinearFit
 from .._newton.solution import Solution, Status
 from .._newton.uncertainty import Uncertainty, assess

@@ -27,6 +27,7 @@ Result = TypeVar("Result")
 CHUNK_VALUES = 32_000
 _CONFIRMED_SETS = 50
 _TRACE_TOLERANCE = 1e-9
+_FLOAT = np.dtype(float)
 _BULK = 200
 _MESH_BUFFER = 1024
 _FEWER_AT_ONCE = "Use fewer chains, starts or trials at a time, or fewer data."
@@ -235,6 +236,8 @@ class ForwardModel:
                     raise
                 self.interrupted = True
             else:
+                if output.dtype is _FLOAT and output.shape == self.shape == (self.size,):
+                    return output
                 if output.size == 1:
                     output = np.broadcast_to(output.reshape(()), self.shape)
                 if output.size == math.prod(self.shape):
@@ -295,6 +298,13 @@ class ForwardModel:
         count = params.shape[1]
         argument = params[:, :, None].copy() if layout == "rows" else params.copy()
         output = np.asarray(self._call(argument.view(ReductionGuard) if watch else argument))
+        if (
+            layout == "rows"
+            and output.dtype is _FLOAT
+            and output.shape == (count, self.size)
+            and len(self.shape) == 1
+        ):
+            return output
         if layout == "columns":
             output = np.moveaxis(output, -1, 0)
         if output.shape != (count, *self.shape):

@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import stats
 
-from .._newton.engine import Settings
 from .._newton.fitting import fit
+from .._newton.settings import Settings
 from .._newton.solution import Solution
 from .._newton.uncertainty import Uncertainty, assess
 from .._nonlinear.objective import Objective, row_dot

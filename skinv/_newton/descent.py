@@ -9,8 +9,8 @@ import numpy as np
 from .._nonlinear.objective import Objective, row_norm
 from .._typing import EPS, Array
 from .differences import best_slopes
-from .engine import Settings
 from .linearisation import linearise_at, settle
+from .settings import Settings
 from .solution import Solution, Status
 from .step import rounding_floor, slight_gain
 

@@ -8,8 +8,9 @@ import numpy as np
 from .._data.losses import MAD_TO_STD, PILOT_LOSS, Absolute, RobustLoss
 from .._nonlinear.objective import Objective
 from .._typing import Array
-from .engine import Settings, is_past_help, minimise
+from .engine import is_past_help, minimise
 from .projection import Projected, find_linear
+from .settings import Settings
 from .solution import Solution, Status
 
 # The median of normal residuals is as sure as the mean square of this share of them.

@@ -16,6 +16,7 @@ from .._typing import EPS, Array
 from .differences import DEFAULT_GOAL, FAR_ARM
 from .solution import Solution, Status
 
+_NEAR = 1e-2
 _MOST_STEPS, _MOST_VALUES, _WEAKEST = 20, 20_000, 1e3
 
 
@@ -54,8 +55,11 @@ def take_full_steps(
     plain = objective.factor is None and objective.masked is None and objective.sets is None
     curves = (lambda points: objective.curves(points, None)) if plain else objective.values
     for count in range(min(max_iter, _MOST_STEPS) + 1):
-        step = relative * scale
-        points = (step * offsets + theta).T
+        # Close to the minimum, the steps for differences and the rounding stay as they are.
+        if far := gain > _NEAR * cost or gain == np.inf:
+            step = relative * scale
+            stencil = step * offsets
+        points = (stencil + theta).T
         if objective.is_bounded and ((points < objective.lower) | (points > objective.upper)).any():
             break
         if not count and not (objective.batches and objective.batches(points)):
@@ -84,13 +88,11 @@ def take_full_steps(
         root = lapack.dtrtri(upper)[0]
         if failed or not (flat := root.ravel("K")).dot(flat) < _WEAKEST**2:
             break
-        half, norm, magnitude = (
-            (products[size, :size] / length).dot(root),
-            length / step,
-            abs(theta),
-        )
-        last_gain, gain, extent = gain, float(half.dot(half)), math.sqrt(centre.dot(centre))
-        noise = EPS * (extent + float(magnitude.dot(norm)))
+        half, norm = (products[size, :size] / length).dot(root), length / step
+        last_gain, gain = gain, float(half.dot(half))
+        if far:
+            extent = math.sqrt(centre.dot(centre))
+            noise = EPS * (extent + float(abs(theta).dot(norm)))
         floor = 2 * math.sqrt(cost) * noise + 8 * EPS * cost
         # The engine's tests; this point's last step is too small to need checking.
         settled = gain <= (100 * tol) ** 2 * cost and gain**2 <= tol**2 * cost * last_gain
@@ -111,7 +113,8 @@ def take_full_steps(
                 )
             solution.status[0], solution.root[:, :, 0] = Status.CONVERGED, root / norm[:, None]
             break
-        scale = np.maximum(np.abs(theta), np.minimum(extent / norm, widest))
+        if gain > _NEAR * cost:
+            scale = np.maximum(np.abs(theta), np.minimum(extent / norm, widest))
     if solution.path:
         solution.theta[:, 0], solution.cost[0] = solution.path[-1], cost
         solution.n_iter[0] = len(solution.path) - 1

@@ -4,8 +4,8 @@ import numpy as np
 
 from .._nonlinear.objective import Objective
 from .._typing import Array
-from .engine import Settings
 from .fitting import fit
+from .settings import Settings
 
 _SETTINGS = Settings(max_iter=300, tol=1e-7, exact=False)
 _MAX_ROUNDS = 60

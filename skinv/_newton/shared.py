@@ -12,8 +12,9 @@ from .._data.losses import Absolute
 from .._nonlinear.objective import Objective, row_norm
 from .._typing import Array
 from .differences import best_slopes
-from .engine import Settings, minimise
+from .engine import minimise
 from .local_model import LocalModel
+from .settings import Settings
 from .solution import Solution
 
 _INNER = Settings(max_iter=60, tol=1e-8, exact=False)

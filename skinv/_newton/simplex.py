@@ -8,8 +8,8 @@ from scipy.optimize import OptimizeResult, minimize
 from .._nonlinear.objective import Objective
 from .._typing import EPS, Array
 from .differences import check_jacobian_fits
-from .engine import Settings
 from .linearisation import linearise_at, settle
+from .settings import Settings
 from .solution import Solution, Status
 
 _STEPS_PER_PARAMETER = 200

@@ -14,8 +14,9 @@ from .._progress import Progress
 from .._typing import Array
 from .._warnings import Notice
 from .checks import check_jacobian, linear_mask
-from .engine import Settings, minimise
+from .engine import minimise
 from .fitting import Method, fit, robust_std
+from .settings import Settings
 from .solution import Solution, Status
 from .uncertainty import Uncertainty, assess
 from .verdict import Verdict, judge

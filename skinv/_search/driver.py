@@ -9,8 +9,8 @@ import numpy as np
 from .._arguments import check_option
 from .._data.losses import Absolute
 from .._newton.checks import linear_mask
-from .._newton.engine import Settings
 from .._newton.fitting import fit
+from .._newton.settings import Settings
 from .._newton.single import NonlinearFit, read_settings
 from .._newton.solution import Solution, Status
 from .._newton.uncertainty import Uncertainty

@@ -5,8 +5,8 @@ from collections.abc import Callable
 import numpy as np
 
 from .._data.losses import Absolute
-from .._newton.engine import Settings
 from .._newton.fitting import fit
+from .._newton.settings import Settings
 from .._newton.solution import Solution
 from .._newton.uncertainty import Uncertainty, assess
 from .._nonlinear.objective import Objective

@@ -10,7 +10,7 @@ from .noise_models import NoiseModels, by_frequency, by_signal
 from .rows import Ceilings
 from .spectrum import Coloured, Spectrum
 
-_TRUSTED_MODES, _TRUSTED_DATA, _FEW_COMPONENTS = 6, 300, 150
+_TRUSTED_MODES, _TRUSTED_DATA = 6, 300
 _MOST_POINTS, _MOST_LEAK_WORK, _N_BANDS = 160, 2e7, 24
 
 
@@ -60,11 +60,9 @@ def _tilted(spectrum: Spectrum, frequencies: Array, at_nodes: Array, length: int
     return replace(spectrum, tilt=tilt + shift, node_tilt=node_tilt + shift)
 
 
-def _if_many(spectrum: Spectrum, frequencies: Array, at_nodes: Array, length: int) -> Spectrum:
+def _tempered(spectrum: Spectrum, frequencies: Array, at_nodes: Array, length: int) -> Spectrum:
     """With many data, the least flaw in the signal's law would be decisive for some other noise."""
-    if spectrum.counts.sum() <= _FEW_COMPONENTS:
-        return spectrum
-    trust = min(_TRUSTED_DATA / spectrum.counts.sum(), 1.0)
+    trust = min(_TRUSTED_DATA / max(spectrum.counts.sum(), 1), 1.0)
     tilted = _tilted(spectrum, frequencies, at_nodes, length)
     return replace(tilted, trust=trust, outer_trust=trust)
 
@@ -84,7 +82,7 @@ def along_vectors(
     ]
     levels, outside, volume = (np.concatenate(parts) for parts in zip(*found))
     spectrum, levels = _merged(spectrum, np.vstack([levels, rows.squares @ modes[:, :rank] ** 2]))
-    spectrum, levels = _if_many(spectrum, levels[-1], levels[-1], rows.length), levels[:-1]
+    spectrum, levels = _tempered(spectrum, levels[-1], levels[-1], rows.length), levels[:-1]
     return Coloured(
         kinds[0].names + kinds[1].names,
         np.r_[kinds[0].priors, kinds[1].priors],
@@ -204,7 +202,7 @@ def along_probes(
         np.exp([np.interp(np.log(v), places, row) for row in np.log(level)])
         for v in (spectrum.squares, spectrum.nodes)
     )
-    spectrum = _if_many(spectrum, at_squares[-1], at_nodes[-1], rows.length)
+    spectrum = _tempered(spectrum, at_squares[-1], at_nodes[-1], rows.length)
     level, at_squares, at_nodes = level[:-1], at_squares[:-1], at_nodes[:-1]
     total = np.concatenate(volume) + spectrum.n_outside * np.log(level[:, 0])
     return Coloured(

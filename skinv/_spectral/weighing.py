@@ -80,14 +80,15 @@ class Weighing:
         colours = spectrum.colours(float(alphas[white.regret(alphas).argmin()]))
         plain = replace(colours.spectrum, known=False, tilt=None, node_tilt=None)
         found = cls.among(replace(colours, spectrum=plain), white.top)
-        if colours.spectrum.tilt is None:
+        if found.name == WHITE:
+            # A tempered likelihood serves to compare the kinds, but is too wide to choose alpha.
+            return found if np.all(plain.trust == 1) else white
+        # A model's power may fall with frequency where the kernel's does not, as such noise does.
+        tilted = replace(colours, spectrum=replace(colours.spectrum, known=False))
+        rival = cls.among(tilted, found.top, False)
+        if rival.score <= found.score:
             return found
-        if found.name != WHITE:
-            # A picture's power falls with frequency, whatever the blur, and so mimics such noise.
-            tilted = replace(colours, spectrum=replace(colours.spectrum, known=False))
-            rival = cls.among(tilted, found.top, False)
-            found = rival if rival.score > found.score else found
-        return white if found.name == WHITE else found
+        return white if rival.name == WHITE else rival
 
     def with_known_noise(self) -> Self:
         """The same components weighed again, with the noise as large as sigma says."""

@@ -6,8 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from .._model.parameters import Origin
-from .._newton.engine import Settings
 from .._newton.fitting import fit
+from .._newton.settings import Settings
 from .._newton.solution import Solution
 from .._newton.verdict import constant_misfit, serial_correlation
 from .._nonlinear.objective import Objective, row_dot

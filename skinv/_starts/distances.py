@@ -6,8 +6,8 @@ import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
 from .._newton.checks import check_jacobian
-from .._newton.engine import Settings
 from .._newton.fitting import fit
+from .._newton.settings import Settings
 from .._newton.single import NonlinearFit
 from .._newton.watch import follow
 from .._nonlinear.errors_in_variables import DistanceProblem

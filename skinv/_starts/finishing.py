@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from .._data.losses import Poisson, UserLoss
-from .._newton.engine import Settings
 from .._newton.fitting import fit
+from .._newton.settings import Settings
 from .._nonlinear.objective import Objective, cost_of_rounding, row_norm
 from .._nonlinear.problem import Problem
 from .._typing import Array

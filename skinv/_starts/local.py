@@ -8,8 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from .._model.parameters import Origin
-from .._newton.engine import Settings, minimise
+from .._newton.engine import minimise
 from .._newton.fitting import Method, fit
+from .._newton.settings import Settings
 from .._newton.single import NonlinearFit, descend
 from .._newton.solution import Solution, Status
 from .._newton.verdict import judge, residuals_in_order, serial_correlation

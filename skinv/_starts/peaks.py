@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._newton.differences import best_slopes
-from .._newton.engine import Settings
 from .._newton.fitting import fit
+from .._newton.settings import Settings
 from .._newton.solution import Solution
 from .._newton.verdict import serial_correlation
 from .._nonlinear.objective import row_dot

@@ -4,8 +4,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._newton.engine import Settings
 from .._newton.fitting import fit
+from .._newton.settings import Settings
 from .._newton.solution import Solution
 from .._newton.verdict import serial_correlation
 from .._nonlinear.objective import Objective
