@@ -1,6 +1,6 @@
 """The alpha that a linear rule gives a linearised problem."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from scipy import sparse
@@ -20,6 +20,7 @@ from .linearisation import LargeModel
 # A step is asked for no more than this fall in chi-square, so that the linearisation holds.
 _FALL = 3.0
 _LEAST_SHARE_OF_AUTO = 1e-4
+_MOST_FOR_OTHER_NOISE = 20_000
 _MOST_DENSE_VALUES = 2_000_000
 
 
@@ -64,6 +65,9 @@ class Occam:
         alphas: list[float] = []
 
         def choose(spectrum: Spectrum) -> float:
+            if linear.n_rows > _MOST_FOR_OTHER_NOISE:
+                # Probing for it at every step would triple the time.
+                spectrum = replace(spectrum, colours=None)
             alphas.append(self._from(Chooser(spectrum), misfit, linear.n_data))
             return alphas[-1]
 

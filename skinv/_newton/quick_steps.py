@@ -16,7 +16,7 @@ from .._typing import EPS, Array
 from .solution import Solution, Status
 from .triangles import Cholesky, diagonal_of, times
 
-_PLAIN_STEPS, _MOST_STEPS, _MOST_REJECTED = 4, 150, 12
+_PLAIN_STEPS, _MOST_STEPS, _MOST_REJECTED = 5, 150, 12
 # Of a column's squared length, the share that earlier columns must leave: for errors, and a step.
 _SOUND_PIVOT, _LEAST_PIVOT = 1e-6, 1e-13
 # A problem crawls if so many steps lower its cost by less than this share.

@@ -23,6 +23,7 @@ _FIRST_SIZE, _GROWTH = 40, 1.25
 # Errors in the model that do not matter for choosing alpha, and for ranking alphas.
 _CHOICE_TOL, _PATH_TOL = 0.05, 1e-3
 _PROBED_VALUES, _MOST_PROBES = 4000, 8
+_MOST_FOR_STORED_PROBE = 20_000
 _SAMPLED_GAINS, _WHITE_STEPS = 6, 300
 # A plain step costs about a quarter of one in standard form.
 _LEAST_FOR_RACE, _RIVAL_STEPS = 1000, 4
@@ -126,8 +127,9 @@ class KrylovSolver:
             spectrum.ceiling = ceilings.white if ceilings else np.inf
             if ceilings and (coloured or chain.size > _WHITE_STEPS):
                 coloured, white_probe = True, white_probe or self._white_probe()
-                white_probe.grow(chain.size)
-                of_data, of_probe = (partial(self._residuals, c) for c in (chain, white_probe))
+                of_data, of_probe = (
+                    partial(self._residuals, c, chain.size) for c in (chain, white_probe)
+                )
                 signal_of = partial(self.problem.signal, target)
                 colours = partial(along_probes, ceilings, spectrum, of_data, of_probe, signal_of)
                 spectrum = replace(spectrum, colours=colours)
@@ -145,9 +147,12 @@ class KrylovSolver:
 
     def _white_probe(self) -> Bidiagonal:
         signs = np.random.default_rng(1).choice([-1.0, 1.0], self.problem.n_rows)
-        return Bidiagonal(self.matrix, self.form.project(self.problem.centre(signs)))
+        # For a large problem, computing its vectors twice is cheaper than the memory.
+        stores = sum(self.matrix.shape) < _MOST_FOR_STORED_PROBE
+        return Bidiagonal(self.matrix, self.form.project(self.problem.centre(signs)), stores=stores)
 
-    def _residuals(self, chain: Bidiagonal, alphas: Array) -> Array:
+    def _residuals(self, chain: Bidiagonal, size: int, alphas: Array) -> Array:
+        chain.grow(size)
         z = np.array([chain.solve(alpha)[0] for alpha in alphas]).T
         return chain.start[:, None] - self.matrix @ chain.expand(z)
 

@@ -230,8 +230,11 @@ class Chooser:
         if self.truncate or met.all():
             return float(alphas[last]), not self.truncate
 
+        # SciPy keeps this function in a cycle, which must not keep the solver's vectors too.
+        spectrum = replace(self.spectrum, colours=None)
+
         def excess(log_alpha: float) -> float:
-            return float(self.spectrum.residual(np.exp([log_alpha]))[0] - target)
+            return float(spectrum.residual(np.exp([log_alpha]))[0] - target)
 
         return float(
             np.exp(brentq(excess, *(np.log(alphas[last : last + 2]) + [-1e-9, 1e-9])))

@@ -77,7 +77,8 @@ class Program:
         known: dict[Node, Any] = {}
         for node in self.by_set:
             if node.args:
-                known[node] = 1.0 * OPERATIONS[node.op](*(known[arg] for arg in node.args))
+                value = OPERATIONS[node.op](*(known[arg] for arg in node.args))
+                known[node] = value.astype(float, copy=False)
             else:
                 known[node] = params[node.value] if node.op == "parameter" else node.value
         return known
