@@ -101,9 +101,11 @@ class Chooser:
 
     def filters(self, squares: Array) -> Array:
         """The share of the data along each singular value that is expected to be signal."""
+        plain = filter_factors(squares, self._auto[0])
         if self.evidence.parts[0].spectrum.tilt is not None:
-            return filter_factors(squares, self._auto[0])
-        return self.evidence.filters(squares)
+            return plain
+        # Alpha allows for the chance that a lone strong component is noise, as a mean does not.
+        return np.minimum(self.evidence.filters(squares), 2 * plain)
 
     def gcv(self, alphas: Array) -> Array:
         residual, dof = (
