@@ -55,9 +55,8 @@ class NewtonInverter(ForwardInverter):
 
     def _settings(self, tol: float) -> Settings:
         check_option("hessian", self.hessian, ("gauss-newton", "full"))
-        return replace(
-            read_settings(self.max_iter, self.tol, tol), full_hessian=self.hessian == "full"
-        )
+        settings = read_settings(self.max_iter, self.tol, tol)
+        return replace(settings, full_hessian=True) if self.hessian == "full" else settings
 
     _solve = solve_on_engine
     _fit_problem = fit_on_engine

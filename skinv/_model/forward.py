@@ -325,7 +325,10 @@ class ForwardModel:
     def probe(self, params: Array) -> None:
         """Choose the layout by comparing batched and plain calls at a few of these sets."""
         sets = params.take([0, params.shape[1] // 2, -1], axis=1)
-        plain = self.plain(sets)
+        if self._last[0] == sets[:, 0].tobytes():
+            plain = np.concatenate([self._last[1], self.plain(sets[:, 1:])])
+        else:
+            plain = self.plain(sets)
         if self.interrupted or not np.isfinite(plain).any():
             return
         with silenced():

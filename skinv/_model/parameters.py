@@ -96,6 +96,8 @@ class ParameterSpace:
 
     def slopes(self, params: Array) -> Array:
         """The derivative of each free parameter by its theta."""
+        if self.is_plain:
+            return np.ones((len(self.free), params.shape[1]))
         unit = 1.0 if self.unit is None else self.unit[self.free, None]
         return np.where(self.is_log[self.free, None], params[self.free], unit)
 

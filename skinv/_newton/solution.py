@@ -50,7 +50,7 @@ class Solution:
         return cls(
             theta.copy(),
             np.array(cost, dtype=float),
-            np.full(count, status, dtype=np.int8),
+            np.full(count, int(status), dtype=np.int8),
             np.full(count, n_iter),
             np.zeros(count, dtype=bool),
             np.full((size, columns, count), np.nan),
@@ -59,7 +59,7 @@ class Solution:
 
     @property
     def converged(self) -> Array:
-        return self.status == Status.CONVERGED
+        return self.status == Status.CONVERGED.value
 
     def record(self, theta: Array, cost: float) -> None:
         self.path.append(theta.ravel().copy())

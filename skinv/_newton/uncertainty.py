@@ -47,6 +47,8 @@ class Uncertainty:
 
     def of_all(self, space: ParameterSpace, params: Array) -> tuple[Array, Array]:
         """The standard errors of all parameters, and `root` in their units."""
+        if space.is_plain and len(space.free) == len(params):
+            return self.stderr, self.root
         root, stderr = space.spread(self.root, params), np.zeros(params.shape)
         stderr[space.free] = self.stderr * space.slopes(params)
         for tie in space.ties:

@@ -180,7 +180,7 @@ def find_rival(result: NonlinearFit) -> tuple[Array, float] | None:
     """For a doubtful fit from the user's start: parameters that fit far better, and their cost."""
     problem, solution, errors = result.problem, result.solution, result.errors
     assert errors is not None
-    failed = solution.status[0] in (Status.STALLED, Status.UNRESPONSIVE)
+    failed = int(solution.status[0]) in (Status.STALLED, Status.UNRESPONSIVE)
     if not (result.verdict or failed or errors.undetermined.any()):
         return None
     if not problem.model.vectorized or not 0 < len(solution.theta) <= MOST_SEARCHED:
