@@ -44,7 +44,8 @@ def least_error(K, d, truth, L):
 
 @pytest.mark.filterwarnings("ignore:The best alpha is at the upper end", "ignore:The data cannot")
 @pytest.mark.parametrize(
-    ("penalty", "form"), [*((name, np.asarray) for name in ORDERS), ("identity", sparse.csr_array)]
+    ("penalty", "form"),
+    [("identity", sparse.csr_array), ("gradient", np.asarray), ("curvature", np.asarray)],
 )
 def test_auto_is_near_the_best_alpha(penalty, form):
     L, ratios = difference(70, ORDERS[penalty]).toarray(), []

@@ -47,7 +47,8 @@ SPOT = np.outer(*[bell(np.arange(13), 6, 1.8)] * 2) / (2 * np.pi * 1.8**2)
 @pytest.mark.parametrize("method", [TikhonovRegressor, skinv.ConjugateGradientRegressor])
 def test_near_the_best_alpha(kind, method):
     ratios, warned = error_ratios(method(), kind, smooth_problems(70), [3e-3, 3e-2], seed=0)
-    assert np.mean(ratios < 3) >= 0.85 and not (ratios[~warned] > 10).any()
+    # Ten draws show no rates; the benchmarks measure those.
+    assert np.median(ratios) < 1.5 and not (ratios[~warned] > 10).any()
     assert warned.sum() <= (0 if kind == "white" else 2)
 
 

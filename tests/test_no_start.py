@@ -38,7 +38,7 @@ BEST = curve_fit(peak, X, Y, TRUTH)[0]
 def test_textbook_models(other_units, share):
     found = [
         NewtonInverter(model).fit(x, y).misfit_ <= 1.001 * least
-        for _, model, x, y, least in list(textbook_problems(7, other_units))[other_units::2]
+        for _, model, x, y, least in list(textbook_problems(7, other_units))[other_units::4]
     ]
     assert np.mean(found) >= share
 

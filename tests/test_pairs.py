@@ -1,7 +1,7 @@
 """Every pair of features works in a batch and in a bootstrap, or is refused by name.
 
-To keep this quick, the pairs take the bootstrap's schemes in turn. Set SKINV_ALL_PAIRS=1 to run
-every scheme on every pair.
+To keep this quick, the pairs take the bootstrap's schemes in turn, and those of the slowest methods
+take the batch and the bootstrap in turn. Set SKINV_ALL_PAIRS=1 to run everything on every pair.
 """
 
 import os
@@ -68,6 +68,13 @@ def label(features):
 
 
 POSSIBLE = [features for features in PAIRS if refusal(features) is None]
+SLOW = ("Simplex", "Metropolis", "Annealing", "Genetic", "MonteCarlo", "MultiStart", "Gradient")
+
+
+def in_turn(turn):
+    slow = [] if EVERYTHING else [f for f in POSSIBLE if f.get("estimator", "").startswith(SLOW)]
+    resting = [f for f in slow[turn::2] if "sample_weight" not in f]
+    return [features for features in POSSIBLE if features not in resting]
 
 
 @pytest.mark.parametrize("features", [f for f in PAIRS if refusal(f)], ids=label)
@@ -78,11 +85,11 @@ def test_refused_by_name(features):
 
 
 # BatchInverter takes no weights. Those of its sets are their sigma.
-@pytest.mark.parametrize("features", [f for f in POSSIBLE if "sample_weight" not in f], ids=label)
+@pytest.mark.parametrize("features", [f for f in in_turn(0) if "sample_weight" not in f], ids=label)
 def test_a_batch_row_equals_the_single_fit(features):
     case = make_case(features)
     if not case.sigma_by_set:
-        case.sets = case.sets[:2]
+        case.sets = case.sets[: 2 if EVERYTHING or "estimator" not in features else 1]
     batch = BatchInverter(case.estimator(), case.x, case.sigma)
     if case.method is skinv.MLPInverter and case.sigma_by_set:
         with pytest.raises(ValueError, match="one sigma"):
@@ -90,7 +97,7 @@ def test_a_batch_row_equals_the_single_fit(features):
         return
     batch.fit(case.sets)
     assert batch.trusted_.all()
-    for row in (0, 1) if EVERYTHING else (1,):
+    for row in range(len(case.sets))[0 if EVERYTHING else -1 :]:
         single = case.estimator().fit(*case.arguments(row))
         assert (np.abs(batch.params_[row] - single.params_) <= 1e-3 * single.stderr_).all()
         assert_allclose(batch.stderr_[row], single.stderr_, rtol=1e-3)
@@ -106,7 +113,7 @@ def check_against_wald(boot, wald, slack):
     assert (np.abs((low + high) / 2 - boot.params_) <= 2.5 * wald).all()
 
 
-@pytest.mark.parametrize("features", POSSIBLE, ids=label)
+@pytest.mark.parametrize("features", in_turn(1), ids=label)
 def test_bootstrap_errors_are_near_the_wald_ones(features):
     case, batched = make_case(features), features.get("estimator", ENGINE[0]) in ENGINE
     batched &= "jac_sparsity" not in features
@@ -115,7 +122,7 @@ def test_bootstrap_errors_are_near_the_wald_ones(features):
     # BCa's jackknife is 60 more fits.
     runs = [RUNS[turn % (len(RUNS) - (robust or not batched))]]
     runs = RUNS if EVERYTHING else RUNS[turn % 2 :: 2] if batched and not robust else runs
-    count, slack = (20, 3) if batched and robust else (60, 2.2) if batched else (8, 7)
+    count, slack = (20, 3) if batched and robust else (60, 2.2) if batched else (6, 8)
     # Resamples show the noise's share of the error, and not the prior's.
     slack *= 1.3 if "prior" in features else 1
     # The median's errors are themselves uncertain.

@@ -52,7 +52,7 @@ ESTIMATORS = [
     BatchInverter(NewtonInverter(plane), None),
     NewtonInverter(plane, tied={"offset": nothing}, nan_policy="omit"),
     skinv.TikhonovRegressor(1.0, nan_policy="omit"),
-    skinv.GroupedInverter(NewtonInverter(plane, [0, 1]), by=0),
+    skinv.GroupedInverter(NewtonInverter(plane, [0, 1], max_iter=10), by=0),
 ]
 
 

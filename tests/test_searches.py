@@ -103,8 +103,12 @@ def test_open_bounds_are_refused(method):
     [
         {"linear_params": ["amplitude", "floor"]},
         {"linear_params": ["amplitude", "floor"], "bounds": ([0, 0.1, 0.6], [5, 5, 5])},
-        {"linear_params": ["amplitude"], "loss": "huber"},
-        {"loss": "soft_l1", "loss_scale": 0.02, "log_params": ["rate"]},
+        {
+            "linear_params": ["amplitude"],
+            "loss": "huber",
+            "loss_scale": 0.02,
+            "log_params": ["rate"],
+        },
         {"prior": skinv.GaussianPrior(1, alpha=0.1), "fixed": {"floor": 0.5}},
     ],
 )

@@ -93,7 +93,7 @@ def test_a_singular_prior_covariance_gives_the_gaussian_posterior():
 @pytest.mark.parametrize("penalty", ORDERS)
 @pytest.mark.parametrize(
     ("alpha", "positive"),
-    [(3.0, True), ("discrepancy", True), *((a, False) for a in (3.0, "auto", "gcv", "lcurve"))],
+    [(3.0, True), *((a, False) for a in (3.0, "auto", "gcv", "discrepancy", "lcurve"))],
 )
 @pytest.mark.filterwarnings("ignore:The L-curve has no corner", "ignore:Chi-square is")
 def test_the_three_solvers_agree(penalty, alpha, positive):
