@@ -53,6 +53,11 @@ class Noise:
             self.blocks is None and self.weight is None and (self.std is None or not self.std.ndim)
         )
 
+    @property
+    def repeats(self) -> float:
+        """Weights may stand for repeats, which raise the misfit of a sound fit by this factor."""
+        return 1.0 if self.weight is None else max(float(self.weight.mean()), 1.0)
+
     def _by_block(self, values: Array, apply: Callable[[Array, Array], Array]) -> Array:
         """`apply` takes a factor, and vectors as columns."""
         assert self.blocks is not None

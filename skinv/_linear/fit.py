@@ -47,9 +47,7 @@ def stack(values: list[Any], several: bool) -> Any:
 
 
 def misfit_notices(problem: LinearProblem, misfit: float, slack: float) -> list[Notice]:
-    weight = problem.noise.weight
-    # Weights may stand for repeats, which raise the misfit of a sound fit.
-    count = problem.n_data * (1.0 if weight is None else max(weight.mean(), 1.0))
+    count = problem.n_data * problem.noise.repeats
     if (
         not problem.noise.known
         or not is_beyond_noise(np.array([misfit / slack]), np.array([count]))[0]

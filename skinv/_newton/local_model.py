@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from scipy.linalg import lapack
 
-from .._nonlinear.objective import Objective
+from .._nonlinear.objective import Objective, column_dot
 from .._typing import EPS, Array
 
 # Normal equations lose the square of this factor; beyond it the Jacobian itself is factorised.
@@ -24,7 +24,7 @@ class Factor(NamedTuple):
         """The step, and its product with the gradient."""
         # Applying the root twice keeps the digits that the explicit inverse would lose.
         half = np.einsum("ijb,ib->jb", self.root, gradient)
-        return np.einsum("ijb,jb->ib", self.root, half), np.einsum("jb,jb->b", half, half)
+        return np.einsum("ijb,jb->ib", self.root, half), column_dot(half, half)
 
     @property
     def deficient(self) -> Array:

@@ -10,7 +10,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from .._nonlinear.objective import Objective, row_norm
+from .._nonlinear.objective import Objective, column_dot, row_norm
 from .._progress import Progress
 from .._typing import EPS, Array
 from .solution import Solution, Status
@@ -22,10 +22,6 @@ _SOUND_PIVOT, _LEAST_PIVOT = 1e-6, 1e-13
 # A problem crawls if so many steps lower its cost by less than this share.
 _PATIENCE, _CRAWL = 8, 1e-7
 _METRIC_DECAY = 0.64
-
-
-def _dot(a: Array, b: Array) -> Array:
-    return np.einsum("jb,jb->b", a, b)
 
 
 @dataclass
@@ -56,7 +52,7 @@ class _Walk:
             sums[: len(self.bend)] += self.bend.take(rows, 1)
         factor = Cholesky(sums, size)
         step[:, rows] = short = factor.step()
-        gain[rows] = factor.gain + _dot(added * short, short)
+        gain[rows] = factor.gain + column_dot(added * short, short)
         if bent and (rows := rows[~(factor.pivots > 0).all(axis=0)]).size:
             self.bend[:, rows] = 0
             self.mend_step(rows, step, gain, False)
@@ -69,8 +65,8 @@ class _Walk:
             self.bend = np.zeros((len(row), len(self.rows)))
         normal = (self.sums[: len(row)] + sums[: len(row)]) / 2
         miss = (self.sums - sums)[len(row) : -1] - times(normal + self.bend, step)
-        along, scale = _dot(miss, step), normal[diagonal_of(size)]
-        safe = along**2 > 1e-4 * _dot(miss / scale, miss) * _dot(step * scale, step)
+        along, scale = column_dot(miss, step), normal[diagonal_of(size)]
+        safe = along**2 > 1e-4 * column_dot(miss / scale, miss) * column_dot(step * scale, step)
         self.bend = np.where(
             useful, self.bend + np.where(safe, miss[row] * miss[column] / along, 0), 0
         )
@@ -92,7 +88,7 @@ class _Walk:
         rejected, self.rejected = self.rejected, 0 * self.rejected
         if (poor := np.flatnonzero(~(quality > 0.25))).size:
             short, back = step.take(poor, 1), ~(quality[poor] > 1e-4)
-            halving = gain[poor] / _dot(self.metric.take(poor, 1) * short, short)
+            halving = gain[poor] / column_dot(self.metric.take(poor, 1) * short, short)
             self.damping[poor] += halving * np.where(back, 2 ** rejected[poor], 0.5)
             rows = poor[back]
             sums[:, rows], theta[:, rows] = self.sums[:, rows], self.theta[:, rows]
@@ -104,7 +100,8 @@ def _has_settled(walk: _Walk, gain: Array, tol: float, precision: float) -> tupl
     """By the engine's tests; and the change in cost that is rounding."""
     cost, size = walk.sums[-1], len(walk.theta)
     noise = precision * (
-        walk.extent + np.sqrt(size * _dot(walk.sums[diagonal_of(size)] * walk.theta, walk.theta))
+        walk.extent
+        + np.sqrt(size * column_dot(walk.sums[diagonal_of(size)] * walk.theta, walk.theta))
     )
     floor = 2 * np.sqrt(cost) * noise + 8 * EPS * cost
     # Steps shrink by a steady ratio, which tells what this one will leave.

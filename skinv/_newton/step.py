@@ -5,7 +5,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from .._nonlinear.objective import Objective, WorkingResiduals, row_dot
+from .._nonlinear.objective import Objective, WorkingResiduals, column_dot, row_dot
 from .._typing import EPS, Array
 from .local_model import LocalModel
 
@@ -65,7 +65,7 @@ def slight_gain(objective: Objective, local: WorkingResiduals, floor: Array) -> 
 
 
 def _squares(step: Array) -> Array:
-    return np.einsum("jb,jb->b", step, step)
+    return column_dot(step, step)
 
 
 def _keep_in_box(
@@ -147,7 +147,7 @@ def advance(
     if damping.any():
         diagonal = damping * stretch**2
         step, gain = model.factor(outlook.free, diagonal).solve(model.gradient)
-        gain += np.einsum("jb,jb->b", diagonal * step, step)
+        gain += column_dot(diagonal * step, step)
         if attempt == 0:
             # Damping that changes nothing, or that leaves nothing to gain, is dropped.
             undamped = (gain > 0.99 * outlook.gain) | (gain < 10 * outlook.floor) | outlook.last

@@ -7,6 +7,7 @@ from functools import cache
 
 import numpy as np
 
+from .._nonlinear.objective import column_dot
 from .._typing import Array
 
 
@@ -31,9 +32,9 @@ class Cholesky:
             first = row * (row + 1) // 2
             scaled = sums[first : first + row].copy()
             for column in range(1, row):
-                scaled[column] -= np.einsum("kb,kb->b", scaled[:column], lower[column, :column])
+                scaled[column] -= column_dot(scaled[:column], lower[column, :column])
             np.divide(scaled, self.pivots[:row], out=lower[row, :row])
-            self.gain = np.einsum("kb,kb->b", scaled, lower[row, :row])
+            self.gain = column_dot(scaled, lower[row, :row])
             if row < size:
                 np.subtract(sums[first + row], self.gain, out=self.pivots[row])
 

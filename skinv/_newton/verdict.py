@@ -91,10 +91,7 @@ def judge(problem: Problem, objective: Objective, theta: Array, misfit: Array, d
         spread = robust_std(objective, theta)[:, 0]
         verdict[is_beyond_noise(share * spread**2, share) & (spread > 2)] = Verdict.BEYOND_NOISE
     elif problem.noise_is_known and not isinstance(loss, UserLoss):
-        # Weights may stand for repeats, which raise the misfit of a sound fit.
-        weight = problem.data.noise.weight
-        repeats = 1.0 if weight is None else max(weight.mean(), 1.0)
-        verdict[is_beyond_noise(misfit / repeats, dof)] = Verdict.BEYOND_NOISE
+        verdict[is_beyond_noise(misfit / problem.data.noise.repeats, dof)] = Verdict.BEYOND_NOISE
     constant = constant_misfit(problem, objective)
     if not (rows := (misfit > constant / 2).nonzero()[0]).size:
         return verdict

@@ -23,6 +23,10 @@ def row_dot(a: Array, b: Array) -> Array:
     return np.einsum("...n,...n->...", a, b)
 
 
+def column_dot(a: Array, b: Array) -> Array:
+    return np.einsum("jb,jb->b", a, b)
+
+
 def row_norm(a: Array) -> Array:
     return np.sqrt(np.einsum("...n,...n->...", a, a))
 

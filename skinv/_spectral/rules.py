@@ -172,10 +172,10 @@ class Chooser:
         return alpha, self.doubts(alpha)
 
     def doubts(self, alpha: float) -> list[Notice]:
-        evidence, alphas = self.evidence, self.candidates(below=1e-14)
+        evidence = self.evidence
         if len(evidence.parts) == 1 and evidence.name == WHITE:
             return []
-        weight, excess = evidence.excess(np.r_[alpha, alphas], self.damping)
+        weight, excess = evidence.excess(np.r_[alpha, self.candidates(below=1e-14)], self.damping)
         if weight @ (excess[:, 0] > _FAR_OFF - 1) < (
             _DOUBT_IF_WHITE if evidence.name == WHITE else _DOUBT
         ):
