@@ -181,3 +181,11 @@ def test_wandering_peaks(gaps):
     batch = BatchInverter(NewtonInverter(peak), X)
     batch.fit(np.ma.array(sets, mask=rng.random(sets.shape) < gaps))
     assert (np.abs(batch.params_ - truth) < 6 * batch.stderr_).all()
+
+
+@pytest.mark.parametrize("n_points", [599, 600, 2500, 5000, 8001, 16_001])
+def test_long_records_need_no_start(n_points):
+    x = np.linspace(0, 10, n_points)
+    y = noisy(peak, x, [200, 5, 1, 15], 2)
+    expected = curve_fit(peak, x, y, [200, 5, 1, 15])[0]
+    assert_allclose(NewtonInverter(peak).fit(x, y).params_, expected, rtol=1e-5)

@@ -60,7 +60,16 @@ class Projected(Objective):
         anchor, shift = _anchor_and_shift(whole, theta)
         parts = {part.name: getattr(whole, part.name) for part in fields(Objective)}
         parts.update(lower=whole.lower[~linear], upper=whole.upper[~linear], jacobian=None)
-        box = whole.lower[linear], whole.upper[linear]
+        box, whole_batches = (whole.lower[linear], whole.upper[linear]), whole.batches
+        if whole_batches is not None:
+
+            def batches(others: Array) -> bool:
+                # The model is tried on all of its parameters, and not only on those searched.
+                points = np.repeat(anchor + shift, others.shape[1], axis=1)
+                points[~linear] = others
+                return whole_batches(points)
+
+            parts["batches"] = batches
         return cls(
             **parts, linear=linear, anchor=anchor[linear], shift=shift[linear], linear_box=box
         )
