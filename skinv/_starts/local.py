@@ -116,12 +116,6 @@ def _improve(
         other = descent(replace(problem, space=problem.space.started_at(start)))
         if _is_better(other, result):
             result = other
-    if result.solution is solution and sound and solution.n_iter[0] > _LONG_WALK:
-        # After so long a walk, the sign of a width is chance.
-        space = result.problem.space
-        twin = plainest_twins(result.problem.objective(), solution.theta, open_)
-        if (twin != solution.theta).any():
-            result = descent(replace(problem, space=space.started_at(space.to_params(twin)[:, 0])))
     if not starts.settled and not result.solution.status[0]:
         residual = residuals_in_order(
             result.problem, result.problem.objective(), result.solution.theta
@@ -129,6 +123,21 @@ def _improve(
         if serial_correlation(residual)[0] > max(0.5, 3 / np.sqrt(residual.size)):
             result.notices = [Notice(_UNSETTLED)]
     return result
+
+
+def _in_plainest_form(
+    result: NonlinearFit, problem: Problem, open_: Array, descent: Callable[[Problem], NonlinearFit]
+) -> NonlinearFit:
+    """The sign of a width is chance without a start, and so is a phase after a long walk."""
+    solution, space = result.solution, result.problem.space
+    by_chance = (solution.theta[open_] < 0).any() or solution.n_iter[0] > _LONG_WALK
+    if not by_chance or solution.status[0] or solution.degenerate[0]:
+        return result
+    with problem.model.exploring(space.to_params(solution.theta)[:, 0], 80):
+        twin = plainest_twins(result.problem.objective(), solution.theta, open_)
+    if (twin == solution.theta).all():
+        return result
+    return descent(replace(problem, space=space.started_at(space.to_params(twin)[:, 0])))
 
 
 def _from_plain_start(problem: Problem, descent: Callable[[Problem], NonlinearFit]) -> NonlinearFit:
@@ -158,8 +167,8 @@ def fit_locally(
     elif has_peaks(problem):
         result = _from_peaks(problem, descent)
     else:
-        result = _from_plain_start(problem, descent)
         guessed, open_ = space.not_given(Origin.GUESSED), space.not_given()
+        result = _in_plainest_form(_from_plain_start(problem, descent), problem, guessed, descent)
         cheap = problem.model.vectorized and problem.model.size < _MANY_VALUES
         if guessed.any() and (cheap or is_doubtful(result, problem.model.vectorized)):
             result = _improve(result, problem, guessed, descent)
