@@ -1,5 +1,6 @@
 """The ready-made models: their curves, their starts, and what they derive."""
 
+import inspect
 import pickle
 
 import numpy as np
@@ -93,3 +94,10 @@ def test_random_spectra(seed):
         NewtonInverter(model).fit(x, y).misfit_
         <= 1.0001 * NewtonInverter(model, truth).fit(x, y).misfit_
     )
+
+
+@pytest.mark.parametrize("name", m.__all__)
+def test_a_class_shows_the_signature_of_its_constructor(name):
+    kind = getattr(m, name)
+    constructor = inspect.signature(kind.__init__)
+    assert list(inspect.signature(kind).parameters) == list(constructor.parameters)[1:]

@@ -25,6 +25,16 @@ def with_names(function: Callable[..., Any], names: Sequence[str]) -> Callable[.
     return renamed
 
 
+class _CallSignature:
+    """That of a call, for a model. A class has none, so `inspect` reads its constructor."""
+
+    def __get__(self, model: Any, owner: type) -> Any:
+        if model is None:
+            return None
+        names = ["x", *model.param_names]
+        return inspect.Signature([inspect.Parameter(name, _PLAIN) for name in names])
+
+
 class Model:
     """Your own function as a model, to combine it with others or to use it twice.
 
@@ -96,11 +106,7 @@ class Model:
             if has_numeric_default(a)
         }
 
-    @property
-    def __signature__(self) -> inspect.Signature:
-        return inspect.Signature(
-            [inspect.Parameter(name, _PLAIN) for name in ["x", *self.param_names]]
-        )
+    __signature__ = _CallSignature()
 
     def __call__(self, x: Any, *values: Any, **named: Any) -> Any:
         """The model at x, with its parameters in order or by name."""
