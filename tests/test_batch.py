@@ -44,7 +44,7 @@ def test_a_failed_set_costs_no_other():
     with pytest.warns(ConvergenceWarning, match="3 of 12 data sets"):
         batch = BatchInverter(NewtonInverter(fragile), T).fit(spoilt)
     assert_array_equal(np.flatnonzero(~batch.converged_), [0, 4, 7])
-    assert np.isnan(batch.params_[[0, 4]]).all()
+    assert np.isnan(batch.params_[~batch.converged_]).all()
     clean = BatchInverter(NewtonInverter(decay), T).transform(D)
     assert_allclose(batch.params_[batch.converged_], clean[batch.converged_], rtol=1e-7)
 

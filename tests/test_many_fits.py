@@ -73,7 +73,7 @@ def test_each_failure_has_its_reason(method):
     for message, word in zip(batch.message_, ["NaN", "no root", "masked", "sigma", "Converged"]):
         assert word in message
     assert_array_equal(batch.trusted_, [False] * 4 + [True] * 2)
-    assert np.isnan(batch.params_[[0, 2, 3]]).all()
+    assert np.isnan(batch.params_[:4]).all()
 
 
 def test_the_model_is_not_heard_at_masked_points():

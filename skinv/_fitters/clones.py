@@ -91,6 +91,14 @@ def fits_of(estimator: Any, errors: Errors) -> Fits:
     return one_fit(inner, parameters_of(inner), errors)
 
 
+def row_of(estimator: Any, errors: Errors) -> Fits:
+    """One fit of many. If it went wrong after the model had raised an error, it has no result."""
+    fits = fits_of(estimator, errors)
+    if fits.reasons and getattr(last_step(estimator), "n_failures_", 0):
+        fits.discard([True], fits.reasons[0])
+    return fits
+
+
 def give_values(estimator: Any, argument: str, values: dict[str, float], names: list[str]) -> None:
     """Add these to its p0 or fixed. A start of NaN says nothing."""
     given = getattr(estimator._statement().by_name(estimator.p0), argument)
@@ -132,7 +140,7 @@ class CloneFitter:
         return cls.like(fit_inner(clone(estimator), example), example)
 
     def _fit(self, sets: DataSets, index: int, errors: Errors) -> Fits:
-        return fits_of(fit_inner(self._clone_for(sets, index), sets.call(index, self.base)), errors)
+        return row_of(fit_inner(self._clone_for(sets, index), sets.call(index, self.base)), errors)
 
     def _clone_for(self, sets: DataSets, index: int) -> Any:
         copy = clone(self.template)

@@ -44,12 +44,8 @@ def describe_fits(
     fits = Fits.failed(params.shape[1], len(params))
     fits.params, fits.converged, fits.degenerate = params.T, solution.converged, solution.degenerate
     fits.evaluation = problem.model.evaluation
-    raised = "".join(
-        f" The model failed for some trials ({why})."
-        for why in list(problem.model.failures.values())[:1]
-    )
     for status in np.unique(solution.status[~solution.converged]):
-        fits.explain(solution.status == status, STOP_MESSAGES[status] + raised)
+        fits.explain(solution.status == status, STOP_MESSAGES[status])
     if found is not None:
         put_errors(fits, *found.of_all(problem.space, params), found.dispersion, errors)
         fits.misfit, fits.dof, fits.noise_level = found.misfit, found.dof, found.noise_level
@@ -62,5 +58,5 @@ def describe_fits(
         fits.degenerate = np.asarray(found.undetermined.any(axis=0))
         explain_verdicts(fits, problem, objective, solution.theta)
     fits.explain(fits.degenerate, UNDETERMINED)
-    fits.discard(np.isinf(solution.cost), STOP_MESSAGES[Status.BAD_START] + raised)
+    fits.discard(np.isinf(solution.cost), STOP_MESSAGES[Status.BAD_START])
     return fits

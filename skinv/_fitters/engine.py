@@ -282,6 +282,26 @@ class EngineFitter:
         return space.to_theta(np.array(starts).T)
 
     def solve(self, problem: Problem, objective: Objective, start: Array, errors: Errors) -> Fits:
+        """A fit that goes wrong after the model has raised an error has no result."""
+        model, before = problem.model, problem.model.n_failures
+        model.failures = {}
+        fits = self._solve(problem, objective, start, errors)
+        if model.n_failures == before:
+            return fits
+        if len(fits.params) == 1:
+            if fits.reasons:
+                why = next(iter(model.failures.values()))
+                fits.discard([True], f"{fits.reasons[0]} The model failed for some trials ({why}).")
+            return fits
+        # Only a fit of its own tells whether the model raised for this set or for another.
+        starts = np.broadcast_to(start, (len(start), len(fits.params)))
+        for row in list(fits.reasons):
+            del fits.reasons[row]
+            alone = np.array([row])
+            fits.put(alone, self.solve(problem, objective.take(alone), starts[:, alone], errors))
+        return fits
+
+    def _solve(self, problem: Problem, objective: Objective, start: Array, errors: Errors) -> Fits:
         def run() -> tuple[Objective, Solution]:
             scaled, origin = objective, start
             if problem.loss_scale is None:

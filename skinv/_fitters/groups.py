@@ -12,7 +12,7 @@ from .._data.tables import take_rows
 from .._nonlinear.groups import GroupedProblem
 from .._starts.borrowing import borrowed_starts
 from .._typing import Array
-from .clones import CloneFitter, fit_inner, fits_of
+from .clones import CloneFitter, fit_inner, row_of
 from .engine import FEW_SETS, EngineFitter, flat_sets, found_alone, refit_alone
 from .protocol import DataSets, Errors, FitCall, Fits
 from .shared import SharedFit
@@ -45,7 +45,7 @@ class GroupCloneFitter(CloneFitter):
             self._clone_for(sets, index),
             call_of_rows(self.base, self.groups.rows(sets.group[index])),
         )
-        fits = fits_of(fit, errors)
+        fits = row_of(fit, errors)
         fits.estimators = {0: fit} if self.keeps else {}
         return fits
 
