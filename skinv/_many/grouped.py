@@ -190,9 +190,10 @@ class GroupedInverter(RegressorMixin, ManyFits):
         blocks = []
         for places in groups.buckets(present):
             rows, real = groups.padded(chosen := present[places])
-            blocks.append(
-                (chosen, rows[real], real, GroupModel(model, table, rows, real, self._together))
-            )
+            part = GroupModel(model, table, rows, real, self._together)
+            with np.errstate(all="ignore"):
+                part.confirm(self.params_[chosen].T)
+            blocks.append((chosen, rows[real], real, part))
 
         def values(params: Array) -> Array:
             out = np.full((len(table), model.size // len(table)), np.nan)

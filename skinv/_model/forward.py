@@ -13,6 +13,7 @@ from .._data.flat import flatten
 from .._parallel import count_workers, split, spread, worth_spreading
 from .._trace.program import PointLayout
 from .._trace.recording import Trace
+from .._trace.snapshot import Snapshot
 from .._typing import Array
 from .._warnings import silenced
 from .calling import MOST_REMEMBERED, Caller, Convention
@@ -26,11 +27,23 @@ Result = TypeVar("Result")
 # Values in one batched call: few enough that the model's temporaries stay in cache.
 CHUNK_VALUES = 32_000
 _CONFIRMED_SETS = 50
-_TRACE_TOLERANCE = 1e-9
+TRACE_TOLERANCE = 1e-9
 _FLOAT = np.dtype(float)
 _BULK = 200
 _MESH_BUFFER = 1024
 _FEWER_AT_ONCE = "Use fewer chains, starts or trials at a time, or fewer data."
+
+
+def sets_to_confirm(params: Array) -> Array:
+    """Places of columns. Of many, those that are extreme in a parameter, and some in between."""
+    if params.shape[1] <= _CONFIRMED_SETS:
+        return np.arange(params.shape[1])
+    finite = np.flatnonzero(np.isfinite(params).all(axis=0))
+    if len(finite) <= _CONFIRMED_SETS:
+        return finite
+    first = params[:16].take(finite, axis=1)
+    between = np.linspace(0, len(finite) - 1, _CONFIRMED_SETS).astype(int)
+    return finite[np.concatenate([first.argmin(axis=1), first.argmax(axis=1), between])]
 
 
 class ForwardModel:
@@ -78,9 +91,13 @@ class ForwardModel:
         trace = Trace.record(self._call, len(params), self.size)
         return (trace, PointLayout()) if trace else None
 
-    def plain_for(self, params: Array) -> tuple[Array, Array | None]:
-        """The values that a trace must have, and their groups if there are any."""
-        return self.plain(params), None
+    def plain_for(self, params: Array, groups: Array | None) -> Array:
+        """The values that batched calls and a trace must have."""
+        return self.plain(params)
+
+    def _groups_of(self, count: int) -> Array | None:
+        """The group of each of so many sets, where there are groups."""
+        return None
 
     def traced(self, params: Array) -> Recorded | None:
         """`params` are sets at which to confirm a new trace."""
@@ -88,7 +105,8 @@ class ForwardModel:
             with silenced():
                 self.tracer.keep(self.record(params))
                 if self.tracer.recorded:
-                    self._check_trace(params, *self.plain_for(params))
+                    groups = self._groups_of(params.shape[1])
+                    self._check_trace(params, self.plain_for(params, groups), groups)
         return self.tracer.recorded
 
     def _check_trace(self, params: Array, plain: Array, groups: Array | None) -> bool:
@@ -96,7 +114,7 @@ class ForwardModel:
         if not (recorded := self.tracer.recorded):
             return True
         values = recorded[0].values(params, recorded[1], groups)
-        if not self.agree(np.where(np.isfinite(values), values, plain), plain, _TRACE_TOLERANCE):
+        if not self.agree(np.where(np.isfinite(values), values, plain), plain, TRACE_TOLERANCE):
             self.tracer.keep(None)
         return bool(self.tracer.recorded)
 
@@ -155,6 +173,10 @@ class ForwardModel:
             except Exception:
                 pass  # One bad set can raise for all; plain calls tell which.
         return self._loop(params)
+
+    def move_to(self, X: Array) -> None:
+        """Take other rows, as many as before."""
+        self._call, self._last = Caller(self.function, X, self.convention), (b"", np.empty(0))
 
     def remember(self, params: Array, output: Array) -> None:
         """Spare a call whose output is known."""
@@ -331,6 +353,7 @@ class ForwardModel:
             plain = self.plain(sets)
         if self.interrupted or not np.isfinite(plain).any():
             return
+        snapshot = Snapshot(self.function)
         with silenced():
             for layout in ("rows", "columns") if self.convention.vector else ("rows",):
                 try:
@@ -338,7 +361,9 @@ class ForwardModel:
                         self.layout = layout
                         return
                 except Exception:
-                    continue
+                    pass
+                # The model may have kept arrays where it expects numbers.
+                snapshot.restore()
         self._stop_batching()
 
     def _stop_batching(self) -> None:
@@ -349,24 +374,18 @@ class ForwardModel:
             )
         self.layout = "loop"
 
-    def confirm(self, params: Array) -> bool:
-        """Check batched calls and the trace against plain calls, and drop what differs.
+    def _sets_to_confirm(self, params: Array) -> Array:
+        return sets_to_confirm(params)
 
-        Of many results, those that are extreme in a parameter and some in between are checked.
-        """
+    def confirm(self, params: Array) -> bool:
+        """Check batched calls and the trace against plain calls, and drop what differs."""
         if self.interrupted or not (self.vectorized or self.tracer.recorded) or self.integrates:
             return True
-        if params.shape[1] > _CONFIRMED_SETS:
-            params = params[:, np.isfinite(params).all(axis=0)]
-        count = params.shape[1]
-        if count > _CONFIRMED_SETS:
-            between = np.linspace(0, count - 1, _CONFIRMED_SETS).astype(int)
-            extremes = [params[:16].argmin(axis=1), params[:16].argmax(axis=1)]
-            params = params[:, np.concatenate([*extremes, between])]
-        return not count or self._holds_at(params)
-
-    def _holds_at(self, params: Array) -> bool:
-        (plain, groups), evaluations = self.plain_for(params), self.n_evaluations
+        chosen, groups = self._sets_to_confirm(params), self._groups_of(params.shape[1])
+        if not chosen.size:
+            return True
+        params, groups = params[:, chosen], None if groups is None else groups[chosen]
+        plain, evaluations = self.plain_for(params, groups), self.n_evaluations
         batch_holds = not self.vectorized or self.agree(self(params, groups), plain)
         self.n_evaluations = evaluations
         if not batch_holds:
@@ -374,9 +393,10 @@ class ForwardModel:
         return self._check_trace(params, plain, groups) and batch_holds
 
     def confirmed(self, run: Callable[[], Result], params_of: Callable[[Result], Array]) -> Result:
-        """The result of `run`, which is repeated by plain calls if batching changed the model."""
-        result = run()
-        return result if self.confirm(params_of(result)) else run()
+        """The result of `run`, which is repeated without any shortcut that changed the model."""
+        while not self.confirm(params_of(result := run())):
+            pass
+        return result
 
 
 def _plain_calls(model: ForwardModel, params: Array) -> tuple[Array, int, dict[str, str]]:

@@ -11,7 +11,7 @@ from .._trace.recording import Trace
 from .._typing import Array
 from .._warnings import silenced
 from .calling import Caller
-from .forward import CHUNK_VALUES, ForwardModel
+from .forward import CHUNK_VALUES, ForwardModel, sets_to_confirm
 from .tracer import Recorded
 
 
@@ -58,7 +58,7 @@ class GroupModel(ForwardModel):
 
     def __call__(self, params: Array, sets: Array | None = None) -> Array:
         count = params.shape[1]
-        sets = np.arange(count) % len(self._rows) if sets is None else sets
+        sets = self._groups_of(count) if sets is None else sets
         self.n_evaluations += count
         if self._padded is not None and self.vectorized:
             with suppress(Exception):
@@ -69,21 +69,30 @@ class GroupModel(ForwardModel):
                         -1, self.size
                     )
                 return out
-        return self._group_by_group(params, sets)
+        return self.plain_for(params, sets)
 
-    def _group_by_group(self, params: Array, sets: Array) -> Array:
-        out = np.empty((len(sets), self.shape[0], self.size // self.shape[0]))
-        for column, group in enumerate(sets):
-            rows = self._rows[group, self._real[group]]
-            order = np.argsort(rows)
-            model = ForwardModel(self.function, self._X[rows[order]], self.convention, False)
-            out[column, order] = model(params[:, [column]]).reshape(len(rows), -1)
-            self.n_failures, self.failures = (
-                self.n_failures + model.n_failures,
-                self.failures | model.failures,
-            )
-            out[column, len(rows) :] = out[column, len(rows) - 1]
-        return out.reshape(len(sets), -1)
+    def _groups_of(self, count: int) -> Array:
+        return np.arange(count) % len(self._rows)
+
+    def plain_for(self, params: Array, groups: Array | None) -> Array:
+        """One call for each set, with the rows of its group alone."""
+        assert groups is not None
+        rows, real, count = self._rows[groups], self._real[groups], len(groups)
+        order = np.where(real, rows, len(self._X)).argsort(axis=1)
+        tables, sizes = self._X[np.take_along_axis(rows, order, 1)], real.sum(axis=1)
+        out = np.empty((count, self.size))
+        for size in np.unique(sizes).tolist():
+            model = ForwardModel(self.function, tables[0, :size], self.convention, False)
+            for column in np.flatnonzero(sizes == size).tolist():
+                model.move_to(tables[column, :size])
+                out[column, : model.size] = model._one(params[:, column])
+            self.n_failures += model.n_failures
+            self.failures |= model.failures
+        # Back from the table's order to ours, in which the padding repeats the last row.
+        slots = np.minimum(np.arange(rows.shape[1]), sizes[:, None] - 1)
+        places = np.take_along_axis(order.argsort(axis=1), slots, 1)
+        by_slot = out.reshape(*rows.shape, -1)
+        return by_slot[np.arange(count)[:, None], places].reshape(count, -1)
 
     def record(self, params: Array) -> Recorded | None:
         if self._padded is None:
@@ -92,13 +101,14 @@ class GroupModel(ForwardModel):
         trace = Trace.record(Caller(self.function, X, self.convention), len(params), len(X))
         return (trace, PointLayout(len(self._rows))) if trace else None
 
-    def plain_for(self, params: Array) -> tuple[Array, Array | None]:
-        groups = np.linspace(0, len(self._rows) - 1, params.shape[1]).astype(int)
-        return self._group_by_group(params, groups), groups
-
     def _stop_batching(self) -> None:
         self.layout = "loop"
 
-    def confirm(self, params: Array) -> bool:
-        chosen = np.unique(np.linspace(0, params.shape[1] - 1, 8).astype(int))
-        return not self.vectorized or self.integrates or self._holds_at(params[:, chosen])
+    def _sets_to_confirm(self, params: Array) -> Array:
+        """Every group, since what a model reads from a group's rows may differ in one alone.
+
+        They are shuffled, so that like neighbours cannot hide it.
+        """
+        count, n_groups = params.shape[1], len(self._rows)
+        every = np.random.default_rng(0).permutation(min(count, n_groups))
+        return np.r_[every, n_groups + sets_to_confirm(params[:, n_groups:])]

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from .._nonlinear.calculus import Squares
 from .._nonlinear.objective import Objective
 from .._trace.kernel import compiles_always
 from .._typing import EPS, Array
@@ -73,6 +74,8 @@ def _open_quickly(objective: Objective, start: Array, settings: Settings) -> Sol
     if not squares:
         return None
     solution = take_quick_steps(objective, squares, start, most, tol, settings.progress)
+    if isinstance(squares, Squares) and not squares.confirm(objective, solution.theta):
+        return _open_quickly(objective, start, settings)
     wanted = (~solution.converged | solution.degenerate) & (solution.n_iter < settings.max_iter)
     if (rows := np.flatnonzero(wanted & ~is_past_help(solution, settings))).size:
         rest = replace(settings, max_iter=settings.max_iter - int(solution.n_iter[rows].max()))

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from .._model.forward import TRACE_TOLERANCE, sets_to_confirm
 from .._model.tracer import Recorded
 from .._trace.kernel import Kernel, pays, source_of
 from .._trace.program import Program, Table
@@ -47,6 +48,26 @@ class Squares:
         for row, factor in enumerate(factors):
             sums[row * (row + 1) // 2 :][: row + 1] *= factor * factors[: row + 1]
         return sums
+
+    def confirm(self, objective: Any, theta: Array) -> bool:
+        """Check a kernel's costs against the model's, and give up compiling if they differ.
+
+        `theta` has a column for each problem, or many for one. A cost that is not finite counts
+        for nothing, since the callers leave those to the model.
+        """
+        if not isinstance(self.runner, Kernel):
+            return True
+        model, rows = self.problem.model, sets_to_confirm(theta)
+        if not rows.size:
+            return True
+        some, evaluations = objective.take(rows), model.n_evaluations
+        found = np.sqrt(self(theta[:, rows], rows)[-1])
+        expected = np.sqrt(some.cost(some.values(theta[:, rows])))
+        model.n_evaluations = evaluations
+        allowed = TRACE_TOLERANCE * (np.linalg.norm(some.target, axis=1) + found)
+        if (np.isfinite(found) & (np.abs(found - expected) > allowed)).any():
+            model.tracer.kernel_failed, model.tracer.evaluation = True, None
+        return not model.tracer.kernel_failed
 
     @cached_property
     def _order(self) -> Array | None:
@@ -138,7 +159,7 @@ class Calculus:
         (program, inputs), compiles = found, self.model.tracer.compiles
         if compiles is None or not with_slopes:
             compiles = pays(source_of(program), work)
-        kernel = Kernel.of(program) if compiles else None
+        kernel = Kernel.of(program) if compiles and not self.model.tracer.kernel_failed else None
         if kernel or with_slopes:
             self._used("compiled" if kernel else "traced")
         return Squares(self.problem, program, kernel or program, inputs, objective.sets)
@@ -153,14 +174,17 @@ class Calculus:
             return plain(theta)
         owner, squares = self._cost
         # Asking again at each doubling costs next to nothing.
-        if not squares and before.bit_length() < self._cost_values.bit_length():
+        doubled = before.bit_length() < self._cost_values.bit_length()
+        if not squares and doubled:
             found = self.squares(objective, theta, _SHARE_OF_COST * self._cost_values / 2, False)
             if found and isinstance(found.runner, Kernel):
                 self._cost = owner, squares = objective, found
         if owner is not objective or not squares or not self.model.tracer.recorded:
             return plain(theta)
+        if self.model.tracer.kernel_failed or (doubled and not squares.confirm(objective, theta)):
+            return plain(theta)
         cost = squares(theta)[0]
-        # The kernel has no powers of negative numbers, among other things.
+        # The kernel orders its arithmetic otherwise, so it may overflow where the model does not.
         if (rows := np.flatnonzero(~np.isfinite(cost))).size:
             cost[rows] = plain(theta[:, rows])
         return cost

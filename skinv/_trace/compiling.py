@@ -13,6 +13,7 @@ from numba import types
 from numba.extending import intrinsic
 
 _DOUBLE, _INTEGER = ir.DoubleType(), ir.IntType(64)
+_TINY = 2.0**-1022
 # Adding this rounds a number to an integer, which then lies in the lowest bits.
 _ROUNDER = 1.5 * 2.0**52
 # The first part of log(2) ends in zeros, so its product with an exponent is exact.
@@ -60,18 +61,33 @@ def _exp(code: Any, x: Any) -> Any:
 
 def _log(code: Any, x: Any) -> Any:
     """From the series of artanh, with x scaled by a power of two to lie about 1."""
-    bits = code.bitcast(x, _INTEGER)
+    # The bits of a subnormal number hold no exponent, so it is first scaled up.
+    bits = code.bitcast(_unless(code, x, "<", _TINY, code.fmul(x, _real(2.0**54)), x), _INTEGER)
     doublings = code.ashr(
         code.sub(bits, code.bitcast(_real(math.sqrt(0.5)), _INTEGER)), _INTEGER(52)
     )
     near = code.bitcast(code.sub(bits, code.shl(doublings, _INTEGER(52))), _DOUBLE)
     z = code.fdiv(code.fsub(near, _real(1.0)), code.fadd(near, _real(1.0)))
     series = code.fmul(z, _polynomial(code, code.fmul(z, z), [2 / k for k in range(1, 23, 2)]))
-    value = _call(code, "fmuladd", code.sitofp(doublings, _DOUBLE), math.log(2), series)
-    value = _unless(
-        code, x, "==", 0.0, -math.inf, _unless(code, x, ">=", 2.3e-308, value, _real(math.nan))
-    )
+    lift = _unless(code, x, "<", _TINY, 54.0, _real(0.0))
+    exponent = code.fsub(code.sitofp(doublings, _DOUBLE), lift)
+    value = _call(code, "fmuladd", exponent, math.log(2), series)
+    value = _unless(code, x, ">", 0.0, value, _real(math.nan))
+    value = _unless(code, x, "==", 0.0, -math.inf, value)
     return _unless(code, x, "==", math.inf, math.inf, value)
+
+
+def _power(code: Any, base: Any, exponent: Any) -> Any:
+    """As in NumPy, a negative base needs a whole exponent, and x ** 0 and 1 ** y are 1."""
+
+    def if_whole(x: Any, yes: Any, no: Any) -> Any:
+        return _unless(code, x, "==", _call(code, "floor", x), yes, _real(no))
+
+    size = _exp(code, code.fmul(exponent, _log(code, _call(code, "fabs", base))))
+    half = code.fmul(exponent, _real(0.5))
+    sign = if_whole(half, 1.0, if_whole(exponent, -1.0, math.nan))
+    value = _unless(code, base, "<", 0.0, code.fmul(sign, size), size)
+    return _unless(code, exponent, "==", 0.0, 1.0, _unless(code, base, "==", 1.0, 1.0, value))
 
 
 def _tanh(code: Any, x: Any) -> Any:
@@ -94,6 +110,14 @@ def _of_one(build: Callable[..., Any]) -> Any:
     return intrinsic(typed)
 
 
+def _of_two(build: Callable[..., Any]) -> Any:
+    def typed(context: Any, x: Any, y: Any) -> Any:
+        signature = types.float64(types.float64, types.float64)
+        return signature, lambda _, code, __, args: build(code, *args)
+
+    return intrinsic(typed)
+
+
 def _of_three(build: Callable[..., Any], first: Any) -> Any:
     def typed(context: Any, x: Any, y: Any, z: Any) -> Any:
         signature = types.float64(first, types.float64, types.float64)
@@ -106,6 +130,7 @@ _NAMES = {
     "math": math,
     "exp": _of_one(_exp),
     "log": _of_one(_log),
+    "power": _of_two(_power),
     "tanh": _of_one(_tanh),
     "root": _of_one(lambda code, x: _call(code, "sqrt", x)),
     "gather": _of_three(_gather, types.float64),
@@ -114,6 +139,9 @@ _NAMES = {
 
 
 def compile_kernel(source: str, n_tables: int) -> Any:
+    """None if the user has switched numba off."""
+    if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
+        return None
     names, table = dict(_NAMES), types.Array(types.float64, 2, "C", readonly=True)
     exec(source, names)
     arguments = types.float64[:, ::1], table, types.uint64[:, ::1], types.int64, *[table] * n_tables

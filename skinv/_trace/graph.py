@@ -58,6 +58,8 @@ class Graph:
 
     def __init__(self, length: int):
         self.length, self._nodes = length, dict[Any, Node]()
+        self.n_symbols = 0  # that are alive
+        self._overwritten: list[tuple[Array, Array]] = []
         self.zero, self.one, self.minus_one = map(self.constant, (0.0, 1.0, -1.0))
 
     def _node(self, key: Any, *fields: Any) -> Node:
@@ -83,9 +85,32 @@ class Graph:
             if array.dtype.kind not in "biuf" or array.shape not in ((), (1,), (self.length,)):
                 raise UntraceableError
             if array.shape == (self.length,):
+                self._check_is_current(array)
                 return self._data(array)
             value = float(array.item())
+        self._check_is_current(value)
         return self._node(value, "number", (), value)
+
+    def overwrite(self, array: Array) -> None:
+        """The model writes a result to an array of its own, which cannot hold a symbol.
+
+        After `total += symbol`, the name holds the result, but any other name of that array would
+        still see the old values. NaN marks them, so that their use is noticed.
+        """
+        if type(array) is not np.ndarray or array.dtype != float:
+            raise UntraceableError
+        before = array.copy()
+        array[...] = np.nan
+        self._overwritten.append((array, before))
+
+    def restore_arrays(self) -> None:
+        while self._overwritten:
+            array, before = self._overwritten.pop()
+            array[...] = before
+
+    def _check_is_current(self, values: Any) -> None:
+        if self._overwritten and np.isnan(values).any():
+            raise UntraceableError
 
     def _data(self, array: Array) -> Node:
         for node in self._nodes.values():

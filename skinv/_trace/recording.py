@@ -5,12 +5,20 @@ from dataclasses import dataclass
 from typing import Any, Self
 
 from .._typing import Array
-from .graph import Graph, linear_parameters
+from .graph import Graph, UntraceableError, linear_parameters
 from .program import PointLayout, Program
+from .snapshot import Snapshot
 from .symbols import Symbol, Vector
 from .terms import Term, derivative
 
 _MOST_PARAMETERS = 40
+
+
+def _follow(call: Callable[[Any], Any], graph: Graph, n_params: int) -> Term:
+    output = call(Vector([Symbol(Term.of(graph, graph.parameter(k))) for k in range(n_params)]))
+    if not isinstance(output, Symbol):
+        raise UntraceableError
+    return output.term_of(output)
 
 
 @dataclass
@@ -22,19 +30,21 @@ class Trace:
 
     @classmethod
     def record(cls, call: Callable[[Any], Any], n_params: int, length: int) -> Self | None:
-        """None if the model cannot be followed."""
+        """None if the model cannot be followed. No symbol is left in the model's own objects."""
         if n_params > _MOST_PARAMETERS:
             return None
-        graph = Graph(length)
-        symbols = [Symbol(Term.of(graph, graph.parameter(index))) for index in range(n_params)]
+        # Of a caller, only the function is the user's.
+        graph, snapshot = Graph(length), Snapshot(getattr(call, "function", call))
         try:
-            if not isinstance(output := call(Vector(symbols)), Symbol):
-                return None
-            value = output.term_of(output)
+            value = _follow(call, graph, n_params)
             return cls(value, [derivative(value, index) for index in range(n_params)])
         except Exception:
             # Whatever else is wrong with the model, a plain call shows it better.
             return None
+        finally:
+            graph.restore_arrays()
+            if graph.n_symbols:
+                snapshot.restore()
 
     def linear(self, candidates: Sequence[int]) -> list[int]:
         return linear_parameters([self.value.node], candidates)

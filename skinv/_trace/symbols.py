@@ -61,13 +61,13 @@ class Symbol(NDArrayOperatorsMixin):
     """A parameter, or a number or an array that depends on one."""
 
     __bool__ = __float__ = __int__ = __index__ = __complex__ = __array__ = _refuse
-    # Which of a scalar and an array it is, and so whether `+=` would work in place, is not kept.
-    __iadd__, __isub__ = NDArrayOperatorsMixin.__add__, NDArrayOperatorsMixin.__sub__
-    __imul__, __ipow__ = NDArrayOperatorsMixin.__mul__, NDArrayOperatorsMixin.__pow__
-    __itruediv__ = NDArrayOperatorsMixin.__truediv__
 
     def __init__(self, term: Term, is_truth: bool = False):
         self._term, self.is_truth = term, is_truth
+        term.graph.n_symbols += 1
+
+    def __del__(self) -> None:
+        self._term.graph.n_symbols -= 1
 
     def term_of(self, value: Any) -> Term:
         return value._term if isinstance(value, Symbol) else self._term.like(value)
@@ -75,11 +75,20 @@ class Symbol(NDArrayOperatorsMixin):
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
         if any(isinstance(value, Vector) for value in inputs):
             return NotImplemented
-        # An array's `+=` names itself as out, and then takes the result in its place.
-        if method != "__call__" or any(
-            k != "out" or v[0] is not inputs[0] for k, v in options.items()
-        ):
+        (out,) = options.pop("out", (None,))
+        if method != "__call__" or options:
             raise UntraceableError
+        result = self._apply(ufunc, inputs)
+        if isinstance(out, Symbol):
+            # An array changes under all of its names, but `+=` on a number makes a new one.
+            if out._term.shape.by_point:
+                out._term, out.is_truth = result._term, result.is_truth and out.is_truth
+                return out
+        elif out is not None:
+            self._term.graph.overwrite(out)
+        return result
+
+    def _apply(self, ufunc: np.ufunc, inputs: tuple[Any, ...]) -> "Symbol":
         terms, truths = [self.term_of(value) for value in inputs], all(map(_is_truth, inputs))
         if ufunc in _COMPARISONS:
             return Symbol(_COMPARISONS[ufunc](*terms), True)
@@ -99,7 +108,13 @@ class Symbol(NDArrayOperatorsMixin):
     def ravel(self) -> "Symbol":
         return self
 
-    flatten = copy = ravel
+    def copy(self) -> "Symbol":
+        return Symbol(self._term, self.is_truth)
+
+    flatten = __copy__ = copy
+
+    def __deepcopy__(self, memo: Any) -> "Symbol":
+        return self.copy()
 
 
 class Vector(NDArrayOperatorsMixin):
@@ -140,7 +155,7 @@ def _dot(matrix: Any, vector: Any) -> Any:
 
 
 def _clip(value: Any, low: Any, high: Any) -> Any:
-    value = value if low is None else np.maximum(value, low)
+    value = +value if low is None else np.maximum(value, low)
     return value if high is None else np.minimum(value, high)
 
 
