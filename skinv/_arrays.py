@@ -5,8 +5,9 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from ._containers import Frame, as_frame, bare, is_pandas, library_of
 from ._typing import Array
-from ._units import bare, unit_of, warn_of_unit
+from ._units import in_unit, unit_of, warn_of_unit
 from ._warnings import silenced, warn
 
 _DATE_REMEDY = "Convert them to numbers in a unit of your choice, such as seconds since the start."
@@ -19,6 +20,9 @@ def as_numbers(name: str, value: Any, *, allow_complex: bool = False) -> Array:
     if sparse.issparse(value):
         raise TypeError(f"{name} is sparse, which is not supported here. Pass {name}.toarray().")
     _warn_of_what_is_dropped(name, value)
+    value = as_frame(_stack_rows(name, value))
+    if isinstance(value, Frame) or _has_categories(value):
+        return _table_to_numbers(name, value, allow_complex)
     try:
         array = np.asarray(bare(value))
     except ValueError as error:
@@ -26,6 +30,8 @@ def as_numbers(name: str, value: Any, *, allow_complex: bool = False) -> Array:
     kind = array.dtype.kind
     if kind in "mM":
         raise ValueError(f"{name} holds dates or durations, first in row 0. {_DATE_REMEDY}")
+    if kind == "O" and column_names(value) and len(set(value.columns)) == array.shape[1]:
+        return _table_to_numbers(name, value, allow_complex)
     if kind in "OSUT":
         array = _objects_to_numbers(name, array)
     if array.dtype.kind != "c":
@@ -37,11 +43,51 @@ def as_numbers(name: str, value: Any, *, allow_complex: bool = False) -> Array:
     return array.astype(complex, copy=False)
 
 
+def column_names(X: Any) -> list[str]:
+    """Empty unless every column has a name."""
+    columns = list(getattr(as_frame(X), "columns", ()))
+    return columns if all(isinstance(name, str) for name in columns) else []
+
+
+def _is_polars_table(value: Any) -> bool:
+    return type(value).__module__.startswith("polars") and hasattr(value, "schema")
+
+
+def _has_categories(value: Any) -> bool:
+    """Beside numbers, polars may turn categories into their codes."""
+    return _is_polars_table(value) and any(hasattr(kind, "categories") for kind in value.dtypes)
+
+
+def _table_to_numbers(name: str, table: Any, allow_complex: bool) -> Array:
+    """Column by column, so that an error can name the one that is at fault."""
+    columns = []
+    arrays = table.arrays if isinstance(table, Frame) else [table[key] for key in table.columns]
+    for key, array in zip(table.columns, arrays):
+        label = f"Column {key!r} of {name}"
+        columns.append(as_numbers(label, bare(array), allow_complex=allow_complex))
+        if columns[-1].ndim != 1:
+            raise ValueError(f"{label} has several values in each row. Give each its own column.")
+    return np.column_stack(columns) if columns else np.empty(table.shape)
+
+
+def _stack_rows(name: str, value: Any) -> Any:
+    """A list of arrays as one, if they have masks or units, which NumPy would drop."""
+    if not isinstance(value, list | tuple) or not value or np.isscalar(value[0]):
+        return value
+    if not any(isinstance(row, np.ma.MaskedArray) or library_of(row) for row in value):
+        return value
+    if not np.ndim(bare(value[0])):
+        return value  # Single values, as in p0, need not share a unit.
+    unit = unit_of(value[0])
+    rows = [bare(in_unit(f"A row of {name}", row, unit)) for row in value]
+    return np.ma.stack(rows) if len({np.shape(row) for row in rows}) == 1 else rows
+
+
 def _warn_of_what_is_dropped(name: str, value: Any) -> None:
     # The data set the units, and the parameters come out in them.
     if name not in ("X", "y", "D", "Z") and (unit := unit_of(value)):
         warn_of_unit(name, unit)
-    if type(value).__module__.startswith("polars") and hasattr(value, "schema"):
+    if _is_polars_table(value):
         dates = [column for column, kind in value.schema.items() if kind.is_temporal()]
         if dates and len(dates) < value.width:
             warn(
@@ -59,7 +105,9 @@ def _objects_to_numbers(name: str, array: Array) -> Array:
         place = next((place for place in texts if not _reads_as_number(items[place])), texts[0])
         raise ValueError(
             f"{name} holds text ({items[place]!r} in row {place // width}). Convert it to numbers, "
-            "for example with pandas.to_numeric, or drop that row or column."
+            "for example with pandas.to_numeric, or drop that row or column. For categories, make "
+            "a column of 0 and 1 for each with pandas.get_dummies, or fit each with "
+            "GroupedInverter."
         )
     for place, item in enumerate(items):
         if item is None or type(item).__name__ == "NAType":
@@ -84,13 +132,28 @@ def _reads_as_number(text: str | bytes) -> bool:
 
 
 def mask_of(value: Any) -> Array | None:
-    """Which entries of a masked array are masked, or None if none is."""
-    nested = isinstance(value, list | tuple) and value and isinstance(value[0], np.ndarray | list)
-    if nested and any(isinstance(row, np.ma.MaskedArray) for row in value):
-        value = np.ma.stack(value)  # NumPy would drop the masks of rows in a list
-    if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
+    """Which entries of an array or a table are masked, or None if none is."""
+    if value is None or (type(value) is np.ndarray and value.dtype.names is None):
+        return None
+    if isinstance(value := as_frame(value), Frame):
+        masks = [mask_of(array) for array in value.arrays]
+        if all(mask is None for mask in masks):
+            return None
+        return np.column_stack([np.zeros(len(value), bool) if m is None else m for m in masks])
+    if isinstance(value, list | tuple):
+        with silenced():
+            value = _stack_rows("the list", value)
+    if isinstance(value := bare(value), np.ma.MaskedArray) and np.ma.is_masked(value):
         return np.ma.getmaskarray(value)
     return None
+
+
+def as_masked(name: str, value: Any) -> Array:
+    """Real or complex numbers, in a masked array if any are masked."""
+    if library_of(value) == "dask":
+        value = bare(value)  # It is computed once, for both the numbers and the mask.
+    numbers, mask = as_numbers(name, value, allow_complex=True), mask_of(value)
+    return numbers if mask is None else np.ma.array(numbers, mask=mask)
 
 
 def mask_missing(name: str, value: Any) -> Any:
@@ -98,12 +161,10 @@ def mask_missing(name: str, value: Any) -> Any:
     if value is None or sparse.issparse(value) or hasattr(value, "matvec"):
         return value
     with silenced():
-        numbers = as_numbers(name, value, allow_complex=True)
-    if not (missing := np.isnan(numbers)).any():
+        numbers = as_masked(name, value)
+    if not (missing := np.isnan(np.asarray(numbers))).any():
         return value
-    return np.ma.array(
-        numbers, mask=missing if (mask := mask_of(value)) is None else missing | mask
-    )
+    return np.ma.array(np.asarray(numbers), mask=missing | np.ma.getmask(numbers))
 
 
 def first_row(flags: Array) -> int:
@@ -127,6 +188,8 @@ def check_finite(
 def as_finite(name: str, value: Any) -> Array:
     """For settings such as a prior mean, where no entry can be left out."""
     array = as_numbers(name, value)
+    if (mask := mask_of(value)) is not None:
+        raise ValueError(f"{name} is masked, first in row {first_row(mask)}. Give a value there.")
     check_finite(name, array, remedy="Give a finite value there.")
     return array
 
@@ -164,13 +227,17 @@ def as_table(name: str, value: Any) -> tuple[Array, Array | None]:
     masked_rows = np.asarray(mask.reshape(table.shape).any(axis=1))
     if masked_rows.all():
         raise ValueError(f"Every row of {name} is masked. Pass at least one observation.")
-    # The model still sees these rows, so they repeat a valid one before them, or else the first.
-    source = np.where(masked_rows, masked_rows.argmin(), np.arange(len(table)))
-    return table[np.maximum.accumulate(source)], masked_rows
+    return with_stand_ins(table, masked_rows), masked_rows
+
+
+def with_stand_ins(table: Array, missing: Array) -> Array:
+    """The model still sees missing rows, so they repeat a valid one before them, or the first."""
+    source = np.where(missing, missing.argmin(), np.arange(len(table)))
+    return table[np.maximum.accumulate(source)]
 
 
 def warn_if_indices_differ(**arguments: Any) -> None:
-    indexed = [(name, value.index) for name, value in arguments.items() if hasattr(value, "iloc")]
+    indexed = [(name, value.index) for name, value in arguments.items() if is_pandas(value)]
     for name, index in indexed[1:]:
         if not index.equals(indexed[0][1]):
             warn(

@@ -11,9 +11,11 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from ._arrays import as_table, mask_missing
+from ._containers import Frame, as_frame
+from ._data.dimensions import check_dimensions
 from ._data.observations import read_target
 from ._data.sigma import check_weights
-from ._data.tables import column_names, omits_nan, select_columns
+from ._data.tables import column_names, omits_nan, select_columns, take_columns
 from ._pipelines import innermost
 from ._typing import Array
 from ._units import in_unit, unit_of
@@ -53,7 +55,14 @@ class Estimator(BaseEstimator):
                 "Reshape your data to have a row for each observation, with X.reshape(1, -1) "
                 "if it is a single one."
             )
-        if len(shape) == 2 and hasattr(X, "columns") and hasattr(self, "feature_names_in_"):
+        names = list(getattr(self, "feature_names_in_", ()))
+        if isinstance(X := as_frame(X), Frame):
+            if names and X.columns != names:
+                raise ValueError(
+                    f"The feature names of X are {X.columns}, but fit saw {names}. Pass those "
+                    "columns, in that order."
+                )
+        elif len(shape) == 2 and hasattr(X, "columns") and names:
             validate_data(self, X, reset=False, skip_check_array=True)
         if len(shape) == 2 and shape[1] != self.n_features_in_:
             raise ValueError(
@@ -64,9 +73,10 @@ class Estimator(BaseEstimator):
     def _read_table(self, X: Any) -> tuple[Array, Array | None]:
         """New X for a fitted estimator, and which of its rows are masked."""
         self._check_fitted()
+        columns = (vars(self).get("_convention_state") or {}).get("columns")
+        X = take_columns(X, columns) if columns and column_names(X) else as_frame(X)
         X = in_unit("X", X, vars(self).get("_x_unit"))
         X = np.reshape(X, 1) if np.isscalar(X) or getattr(X, "ndim", 1) == 0 else X
-        columns = (vars(self).get("_convention_state") or {}).get("columns")
         if columns:
             X = select_columns(X, columns, list(self.feature_names_in_))
         table, masked = as_table("X", mask_missing("X", X) if self._omits_nan() else X)
@@ -136,10 +146,11 @@ def score(self: Any, X: Any, y: Any = None, sample_weight: Any = None) -> float:
     float
         1 for a perfect fit, 0 for one no better than the mean.
     """
+    check_dimensions({"X": X, "y": y, "sample_weight": sample_weight})
     predicted = self.predict(X)
     of_density = getattr(innermost(self), "loss", None) == "density"
     y = np.zeros(len(predicted)) if of_density else in_unit("y", y, vars(self).get("_y_unit"))
-    if np.shape(y) == np.shape(predicted) == vars(self).get("_image_shape"):
+    if np.shape(predicted) == vars(self).get("_image_shape") == np.shape(y):
         y, predicted = np.ravel(y), predicted.ravel()
         sample_weight = None if sample_weight is None else np.ravel(sample_weight)
     if self._omits_nan():

@@ -8,6 +8,7 @@ import numpy as np
 from sklearn.exceptions import DataConversionWarning
 
 from .._arrays import (
+    as_masked,
     as_numbers,
     as_table,
     check_finite,
@@ -17,9 +18,11 @@ from .._arrays import (
     mask_of,
     warn_if_indices_differ,
 )
+from .._containers import as_frame, bare, library_of
 from .._typing import Array
-from .._units import bare, in_unit, unit_of
+from .._units import in_unit, unit_of
 from .._warnings import Notice
+from .dimensions import check_dimensions
 from .flat import flatten
 from .noise import Noise
 from .sigma import is_covariance, read_noise
@@ -38,6 +41,7 @@ class Data:
     x_variance: Array | None = None  # where X has errors too; see Adjustment
     columns: tuple[str, ...] = ()  # of X, where the model takes them by name
     masked_rows: Array | None = None  # of X
+    names: tuple[str, ...] = ()  # of all columns in the user's table
 
     @property
     def values(self) -> Array:
@@ -162,16 +166,24 @@ def read_data(
 
 def prepare_arguments(given: dict[str, Any], omit: bool) -> list[Any]:
     """The arguments of `fit`, with sigma in the unit of y, and with NaN masked if `omit`."""
+    check_dimensions(given)
+    given = dict(given)
     if given["sigma"] is not None:
-        given = given | {"sigma": sigma_in_unit(given["sigma"], given["y"])}
+        given["sigma"] = sigma_in_unit(given["sigma"], given["y"])
+    for name in ("X", "y"):
+        if library_of(value := given.get(name)) or as_frame(value) is not value:
+            given[name] = as_masked(name, value)
     return [mask_missing(name, value) if omit else value for name, value in given.items()]
 
 
 def sigma_in_unit(sigma: Any, y: Any) -> Any:
+    """Standard deviations in the unit of y, or a covariance in its square."""
+    if unit_of(sigma) is None:
+        return sigma
     unit = unit_of(y)
-    if unit and unit_of(sigma) and is_covariance(np.asarray(bare(sigma)), np.asarray(bare(y))):
+    if isinstance(unit, str) and is_covariance(np.asarray(bare(sigma)), np.asarray(bare(y))):
         unit = f"({unit})**2"
-    return in_unit("sigma", sigma, unit)
+    return in_unit("sigma", sigma, unit, difference=True)
 
 
 def column_notices(y: Any, data: Data) -> list[Notice]:

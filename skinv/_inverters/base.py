@@ -17,6 +17,7 @@ from .._fitters.protocol import Errors, FitCall, Fits, FittedValues, Fitter
 from .._large.descent import RULE_TOL, fit_large
 from .._large.jacobians import Adjoint
 from .._model.by_name import is_from_lmfit
+from .._model.memory import memory_notices
 from .._newton.settings import Settings
 from .._newton.single import NonlinearFit, cut_short, fit_problem
 from .._newton.solution import Status
@@ -38,7 +39,7 @@ from .._results.stored_fit import StoredFit
 from .._starts.local import find_rival
 from .._typing import Array
 from .._units import in_unit, unit_of
-from .._warnings import Notice, silenced
+from .._warnings import Notice, silenced, warn
 
 
 def fit_inverter(inverter: Any, data: Data) -> tuple[dict[str, Any], list[Notice]]:
@@ -62,6 +63,10 @@ def fit_inverter(inverter: Any, data: Data) -> tuple[dict[str, Any], list[Notice
         if result.descended and problem.space.origin is None:
             result.rival = find_rival(result)
         fitted, notices = describe_fit(result)
+    model = problem.model
+    notices += memory_notices(
+        model.function, model.convention, data.X, data.masked_rows, fitted["params_"]
+    )
     if (prior := getattr(inverter, "prior", None)) is not None:
         fitted.setdefault("alpha_", np.nan if isinstance(prior.alpha, str) else float(prior.alpha))
     return fitted, notices
@@ -161,7 +166,10 @@ class Inverter(RegressorMixin, Estimator):
             Predicted data.
         """
         table, masked = self._read_table(X)
-        return as_prediction(self._stored().model_at(table).predict(self.params_), X, masked)
+        model = self._stored().model_at(table)
+        for notice in memory_notices(model.function, model.convention, table, masked, self.params_):
+            warn(*notice)
+        return as_prediction(model.predict(self.params_), X, masked)
 
     def predict_interval(
         self, X: Any, confidence_level: float = 0.95, kind: str = "confidence", sigma: Any = None
@@ -186,10 +194,8 @@ class Inverter(RegressorMixin, Estimator):
             Lower and upper ends. For complex data, of the real and imaginary parts.
         """
         check_option("kind", kind, ("confidence", "prediction"))
-        (table, masked), sigma = (
-            self._read_table(X),
-            in_unit("sigma", sigma, vars(self).get("_y_unit")),
-        )
+        table, masked = self._read_table(X)
+        sigma = in_unit("sigma", sigma, vars(self).get("_y_unit"), difference=True)
         return as_prediction(
             wald_band(self._stored(), table, confidence_level, kind, sigma), X, masked
         )

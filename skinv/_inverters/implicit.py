@@ -8,6 +8,7 @@ import numpy as np
 
 from .._arrays import as_table, warn_if_indices_differ
 from .._base import FIT_REQUEST, Estimator
+from .._data.dimensions import check_dimensions
 from .._data.observations import Data, as_prediction, merge_masks, prepare_arguments
 from .._data.sigma import read_noise
 from .._data.tables import column_names, omits_nan, take_columns
@@ -90,10 +91,9 @@ class ImplicitInverter(Estimator):
         columns = (
             self._statement().columns_for(X, None) if convention is None else convention.columns
         )
-        points, sigma = (
-            take_columns(X, columns) if columns and column_names(X) else X,
-            in_unit("sigma", sigma, unit_of(X)),
-        )
+        points = take_columns(X, columns) if columns and column_names(X) else X
+        check_dimensions({"Z": points, "sigma": sigma})
+        sigma = in_unit("sigma", sigma, unit_of(X), difference=True)
         given = {"Z": points, "y": None, "sample_weight": sample_weight, "sigma": sigma}
         warn_if_indices_differ(**given)
         points, _, sample_weight, sigma = prepare_arguments(given, omits_nan(self))
@@ -103,7 +103,9 @@ class ImplicitInverter(Estimator):
                 start = self._statement().start_for(
                     Data(table, table, read_noise(table, None, None, None))
                 )
-                convention = self._statement().read_model(table, None, start, columns)[0]
+                convention = self._statement().read_model(
+                    table, None, start, columns, names=column_names(X)
+                )[0]
         zeros = convention.zeros(len(table))
         weight = without_masked_points("sigma", sigma, sample_weight, table.shape)
         noise = read_noise(zeros, merge_masks(zeros, None, masked), weight, None)

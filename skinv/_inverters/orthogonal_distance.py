@@ -8,7 +8,10 @@ import numpy as np
 
 from .._arrays import mask_missing, mask_of, warn_if_indices_differ
 from .._base import FIT_REQUEST
+from .._containers import bare
+from .._data.dimensions import check_dimensions
 from .._data.flat import flatten
+from .._data.observations import sigma_in_unit
 from .._data.tables import omits_nan
 from .._docs.inverters import document
 from .._model.forward import ForwardModel
@@ -104,10 +107,9 @@ class OrthogonalDistanceInverter(Inverter):
         statement = self._statement()
         data = statement.read(X, y, sample_weight, sigma)
         warn_if_indices_differ(X=X, sigma_x=sigma_x)
-        sigma, sigma_x = (
-            in_unit("sigma", sigma, unit_of(y)),
-            in_unit("sigma_x", sigma_x, unit_of(X)),
-        )
+        check_dimensions({"X": X, "sigma_x": sigma_x})
+        sigma = sigma_in_unit(sigma, y)
+        sigma_x = in_unit("sigma_x", sigma_x, unit_of(X), difference=True)
         if omits_nan(self):
             sigma, sigma_x = mask_missing("sigma", sigma), mask_missing("sigma_x", sigma_x)
         if mask_of(sigma_x) is not None:
@@ -119,7 +121,9 @@ class OrthogonalDistanceInverter(Inverter):
             sigma_x = (
                 1.0
                 if sigma is None
-                else np.ma.filled(np.ma.asarray(sigma).reshape(-1, 1) + np.zeros(data.X.shape), 0)
+                else np.ma.filled(
+                    np.ma.asarray(bare(sigma)).reshape(-1, 1) + np.zeros(data.X.shape), 0
+                )
             )
         data.x_variance = read_variance("sigma_x", sigma_x, data)
         return self._fit_data(X, y, data)

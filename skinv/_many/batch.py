@@ -9,7 +9,8 @@ import numpy as np
 from sklearn.base import TransformerMixin, clone
 from sklearn.utils import Tags
 
-from .._arrays import as_numbers, mask_missing, mask_of, warn_if_indices_differ
+from .._arrays import as_masked, as_numbers, mask_missing, mask_of, warn_if_indices_differ
+from .._containers import as_frame, bare, is_pandas
 from .._data.flat import flatten, unflatten
 from .._data.tables import column_names
 from .._fitters.clones import give_values
@@ -20,16 +21,24 @@ from .._inverters.base import Inverter
 from .._inverters.mlp import MLPInverter
 from .._linear.kernel import read_kernel
 from .._model.calling import Convention
+from .._model.memory import memory_notices
 from .._pipelines import innermost, last_step
 from .._progress import Progress
 from .._regressors.base import LinearRegressor
 from .._results.report import UNDETERMINED
 from .._typing import Array
-from .._units import in_unit, unit_of
+from .._units import Unit, in_unit, unit_of
 from .._warnings import Notice, silenced, warn
 from .base import ManyFits, affordable_errors, attributes_of, notices_of, problem_of, set_up
 from .inner import fitter_for
-from .stacks import check_inside, examples_among, read_sets, read_sigma, read_values
+from .stacks import (
+    check_inside,
+    examples_among,
+    match_dimensions,
+    read_sets,
+    read_sigma,
+    read_values,
+)
 
 
 def _set_up(
@@ -128,7 +137,7 @@ class BatchInverter(TransformerMixin, ManyFits):
         self
             The fitted transformer.
         """
-        fitted, notices = self._fit_sets(X, p0, fixed)
+        fitted, notices = self._fit_sets(X, p0, fixed, unit_of(X))
         self._commit(X if self.axis is None else None, fitted, notices)
         return self
 
@@ -154,8 +163,8 @@ class BatchInverter(TransformerMixin, ManyFits):
                 f"fit held {', '.join(self._fixed_names)} at a value for each data set. Pass fixed "
                 "for these sets too, or fixed={} to fit it."
             )
-        unit = vars(self).get("_y_unit")
-        fitted, notices = self._fit_sets(X.to(unit) if unit and unit_of(X) else X, p0, fixed)
+        unit = unit_of(X) and (vars(self).get("_y_unit") or unit_of(X))
+        fitted, notices = self._fit_sets(X, p0, fixed, unit)
         if not hasattr(self, "params_"):
             self._names_out = fitted["param_names_"]  # set_output asks for them next
         for message, category in notices:
@@ -257,19 +266,21 @@ class BatchInverter(TransformerMixin, ManyFits):
             ("evaluation_", "covariance_", "_space_state", "_convention_state", "_table")
         )
 
-    def _fit_sets(self, D: Any, p0: Any, fixed: Any) -> tuple[dict[str, Any], list[Notice]]:
-        """The fitted attributes, and what to warn of."""
+    def _fit_sets(
+        self, D: Any, p0: Any, fixed: Any, unit: Unit
+    ) -> tuple[dict[str, Any], list[Notice]]:
+        """The fitted attributes, and what to warn of. D is converted to `unit`."""
         if getattr(innermost(self), "loss", None) == "density":
             raise ValueError(
                 "BatchInverter takes no loss='density'. Stack the samples in a long table, for "
                 "GroupedInverter."
             )
-        omit, sigma = self._omits_nan(), in_unit("sigma", self.sigma, unit_of(D))
-        (y, shape), sigma = (
-            read_sets(D, self.axis, omit),
-            mask_missing("sigma", sigma) if omit else sigma,
-        )
-        x = np.arange(y.shape[1]) if self.x is None else self.x
+        omit = self._omits_nan()
+        y, shape = read_sets(in_unit("D", D, unit), self.axis, omit)
+        sigma, p0, fixed = match_dimensions(D, self.axis, self.x, self.sigma, p0, fixed)
+        sigma = bare(in_unit("sigma", sigma, unit, difference=True))
+        sigma = mask_missing("sigma", sigma) if omit else sigma
+        x = np.arange(y.shape[1]) if self.x is None else as_frame(self.x)
         if np.shape(x)[:1] != y.shape[1:2]:
             raise ValueError(
                 f"Each data set has {y.shape[1]} points but x has shape {np.shape(x)}. Give D a "
@@ -291,25 +302,31 @@ class BatchInverter(TransformerMixin, ManyFits):
                 partial(fitter_for, estimator, own_sigma=sets.sigma is not None), x, sets, sigma
             )
             problem = problem_of(estimator, fitter, example)
+        if isinstance(estimator, Inverter) and column_names(x):
+            # Doubts about the columns hold for all sets, and were silenced above.
+            estimator._statement().read(x, example.y)
         with Progress("BatchInverter", len(y), self.verbose) as progress:
             errors = affordable_errors(len(y), fitter.width)
             fits = fit_many(fitter, sets, len(y), errors, self.n_jobs, progress)
         if (mask := mask_of(y)) is not None:
             fits.discard(flatten(mask, 1).all(axis=1), NO_DATA)
         fitted = attributes_of(fits, fitter.names, shape, problem)
-        fitted.update(
-            n_features_in_=y.shape[1], _fixed_names=list(sets.fixed or ()), _y_unit=unit_of(D)
-        )
-        fitted["_set_labels"] = (
-            D.index.to_numpy() if hasattr(D, "iloc") and self.axis is None else None
-        )
+        fitted.update(n_features_in_=y.shape[1], _fixed_names=list(sets.fixed or ()), _y_unit=unit)
+        fitted["_set_labels"] = D.index.to_numpy() if is_pandas(D) and self.axis is None else None
         fitted["_table"] = problem and problem.data.X.copy()
 
         def first(rows: list[int]) -> str:
             place = tuple(map(int, np.unravel_index(rows[0], shape)))
             return f"first at {place}" if len(shape) > 1 else f"first in row {rows[0]}"
 
-        return fitted, notices_of(fits, "data sets", first)
+        notices = notices_of(fits, "data sets", first)
+        if problem is not None:
+            model, data = problem.model, problem.data
+            params = fits.params[fits.converged.argmax()]
+            notices += memory_notices(
+                model.function, model.convention, data.X, data.masked_rows, params
+            )
+        return fitted, notices
 
     def _with_own_values(
         self, x: Any, sets: DataSets, sigma: Any, shape: tuple[int, ...], p0: Any, fixed: Any
@@ -332,7 +349,8 @@ class BatchInverter(TransformerMixin, ManyFits):
             and not column_names(p0)
         ):
             # Only this may tell the length of a parameter vector.
-            estimator.set_params(p0=np.nanmedian(np.reshape(p0, (-1, np.shape(p0)[-1])), axis=0))
+            starts = np.ma.filled(as_masked("p0", p0), np.nan)
+            estimator.set_params(p0=np.nanmedian(starts.reshape(-1, starts.shape[-1]), axis=0))
         with silenced(), np.errstate(all="ignore"):
             space = _set_up(partial(problem_of, estimator, None), x, sets, sigma)[0].space
         for argument, given in (("p0", p0), ("fixed", fixed)):

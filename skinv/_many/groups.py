@@ -6,11 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from .._arrays import check_not_empty
+from .._arrays import as_masked, check_not_empty, with_stand_ins
+from .._containers import bare
+from .._data.dimensions import check_dimensions
 from .._data.groups import Groups, encode
 from .._data.losses import UserLoss
-from .._data.observations import Data, read_data
-from .._data.tables import as_columns, omits_nan, place_of_column, split_off_column
+from .._data.observations import Data, read_data, sigma_in_unit
+from .._data.tables import as_columns, may_be_rounded, omits_nan, place_of_column, split_off_column
 from .._fitters.engine import NO_DATA, EngineFitter, read_call
 from .._fitters.groups import GroupCloneFitter, GroupFitter, call_of_rows
 from .._fitters.protocol import DataSets, Errors, FitCall, Fits
@@ -18,17 +20,18 @@ from .._fitters.running import fit_many
 from .._fitters.shared import SharedFit
 from .._inverters.base import Inverter
 from .._model.bounds import mask_of_names
+from .._model.memory import memory_notices
 from .._newton.verdict import stands_out
 from .._nonlinear.groups import GroupedProblem
 from .._pipelines import innermost
 from .._progress import Progress
 from .._typing import Array
-from .._units import bare, in_unit, unit_of
-from .._warnings import silenced
+from .._warnings import silenced, warn
 from .base import affordable_errors, problem_of, set_up
 from .inner import fitter_for, fresh_clone
 
 _MOST_SEARCHED_AGAIN = 50
+_MOST_TRIED_FOR_MEMORY = 20
 
 
 def split_table(X: Any, by: Any) -> tuple[Array, Any]:
@@ -41,6 +44,12 @@ def split_table(X: Any, by: Any) -> tuple[Array, Any]:
 def name_groups(labels: Array, chosen: Any) -> str:
     listed = ", ".join(map(repr, labels[chosen][:10].tolist()))
     return listed + f" and {len(chosen) - 10} more" * (len(chosen) > 10)
+
+
+def _with_rows(name: str, value: Any) -> Any:
+    """In a form from which each group can take its rows."""
+    value = bare(value)
+    return value if hasattr(value, "shape") else as_masked(name, value)
 
 
 class LongTable:
@@ -57,15 +66,20 @@ class LongTable:
             )
         if self.labels.dtype.kind == "f" and np.isinf(self.labels).any():
             raise ValueError(f"The column by={by!r} contains inf. Drop those rows, or label them.")
+        if may_be_rounded(self.labels):
+            warn(
+                f"The column by={by!r} holds floats so large that distinct labels may have been "
+                "rounded to one. Pass a DataFrame that keeps them as integers or text."
+            )
+        check_dimensions({"X": call.X, "y": call.y})
         self.data = self._read(call._replace(X=X))
         y = self.data.y if call.y is None else call.y
-        arguments = (
-            call.arguments | {"sigma": in_unit("sigma", call.arguments["sigma"], unit_of(y))}
-            if "sigma" in call.arguments
-            else call.arguments
-        )
-        plain = {k: v if hasattr(v, "shape") else np.asanyarray(v) for k, v in arguments.items()}
-        self.call = FitCall(X, bare(y) if hasattr(y, "shape") else np.asanyarray(y), plain)
+        arguments = dict(call.arguments)
+        if "sigma" in arguments:
+            arguments["sigma"] = sigma_in_unit(arguments["sigma"], y)
+        arrays = {name: _with_rows(name, value) for name, value in arguments.items()}
+        self.call = FitCall(X, _with_rows("y", y), arrays)
+        labelled = Groups(codes, len(self.labels))
         if self.data.masked_rows is not None:
             codes = np.where(self.data.masked_rows, -1, codes)
         self.groups = Groups(
@@ -83,6 +97,28 @@ class LongTable:
                 raise ValueError("No data are left: no row has both a group and a value.")
             self.fitter, example = found
             self.example = problem_of(self.estimator, self.fitter, example)
+        if isinstance(by, str) and by in self.fitter.names:
+            warn(
+                f"The model's argument {by!r} is a parameter, and does not get the column "
+                f"by={by!r}. To pass the labels, copy that column under another name."
+            )
+        self._warn_of_memory(labelled)
+
+    def _warn_of_memory(self, labelled: Groups) -> None:
+        """A row whose X is missing drops out of its group, which a model with memory feels."""
+        missing = self.data.masked_rows
+        if missing is None or self.example is None or not self.data.X.size:
+            return
+        model, params = self.example.model, self.example.space.generic_point()
+        gapped = np.unique(labelled.codes[missing & (labelled.codes >= 0)])
+        for rows in map(labelled.rows, gapped[:_MOST_TRIED_FOR_MEMORY]):
+            if missing[rows].all():
+                continue
+            X = with_stand_ins(self.data.X[rows], missing[rows])
+            for notice in memory_notices(
+                model.function, model.convention, X, missing[rows], params
+            ):
+                return warn(*notice)
 
     def _read(self, call: FitCall) -> Data:
         """By the code of a single fit, so that bad input is an error that names its row."""

@@ -7,7 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from .._arrays import as_numbers, check_not_empty, mask_of
+from .._arrays import as_masked, as_numbers, check_not_empty, mask_of
+from .._containers import bare
+from .._data.dimensions import dims_of, spread_over, warn_if_coordinates_differ
 from .._data.flat import flatten
 from .._data.sigma import suits_one_set
 from .._data.tables import column_names
@@ -15,7 +17,6 @@ from .._fitters.protocol import DataSets, FitCall
 from .._model.bounds import index_of
 from .._model.parameters import ParameterSpace
 from .._typing import Array
-from .._units import bare
 
 
 def _without_copy(name: str, values: Any) -> Array:
@@ -27,8 +28,38 @@ def _without_copy(name: str, values: Any) -> Array:
         and type(values) is not np.matrix
     ):
         return values
-    array, mask = as_numbers(name, values, allow_complex=True), mask_of(values)
-    return array if mask is None else np.ma.array(array, mask=mask)
+    return as_masked(name, values)
+
+
+def match_dimensions(
+    D: Any, axis: int | None, x: Any, sigma: Any, p0: Any, fixed: Any
+) -> tuple[Any, Any, Any]:
+    """sigma, p0 and fixed, laid out like D wherever xarray's names tell how."""
+    if not (dims := dims_of(D)):
+        return sigma, p0, fixed
+    along = dims[1 if axis is None else axis]
+    of_sets = dims[:1] if axis is None else tuple(dim for dim in dims if dim != along)
+    if (own := dims_of(x)) and own[0] in dims and own[0] != along:
+        raise ValueError(
+            f"x runs along the dimension {own[0]!r}, but the data sets of D run along {along!r}. "
+            f"Pass axis={dims.index(own[0])}."
+        )
+    warn_if_coordinates_differ("x", x, "D", D)
+    is_covariance = bool(set(dims_of(sigma)) - set(dims))
+    if dims_of(sigma) == (along,) or is_covariance:
+        warn_if_coordinates_differ("sigma", sigma, "D", D)
+    else:
+        sigma = spread_over("sigma", sigma, D, dims)
+
+    def for_each_set(argument: str, given: Any) -> Any:
+        if isinstance(given, Mapping):
+            return {k: spread_over(f"{argument}[{k!r}]", v, D, of_sets) for k, v in given.items()}
+        if set(dims_of(given)) >= set(of_sets):
+            warn_if_coordinates_differ(argument, given, "D", D)
+            return given.transpose(*of_sets, ...)
+        return given
+
+    return sigma, for_each_set("p0", p0), for_each_set("fixed", fixed)
 
 
 def read_sets(D: Any, axis: int | None, omit: bool) -> tuple[Array, tuple[int, ...]]:
@@ -93,14 +124,12 @@ def read_values(
             raise ValueError(
                 f"{argument} must be a dict {{name: a value for each data set}}{form}."
             )
-        given = dict(zip(names, np.moveaxis(np.asanyarray(given), -1, 0)))
+        given = dict(zip(names, np.moveaxis(as_masked(argument, given), -1, 0)))
     found = {}
     for key, value in given.items():
-        values = np.where(
-            np.ma.getmaskarray(value) if mask_of(value) is not None else False,
-            np.nan,
-            as_numbers(f"{argument}[{key!r}]", value),
-        )
+        values = as_numbers(f"{argument}[{key!r}]", value)
+        if (mask := mask_of(value)) is not None:
+            values = np.where(mask, np.nan, values)
         if values.shape not in ((), shape):
             raise ValueError(
                 f"{argument}[{key!r}] has shape {values.shape}, but the data sets have shape "

@@ -8,6 +8,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from .._containers import is_pandas
 from .._typing import Array
 from .._warnings import silenced, warn
 from .signature import arguments_of
@@ -15,7 +16,7 @@ from .signature import arguments_of
 
 def labelled(value: Any, names: Sequence[str]) -> Any:
     """A dict for a Series or DataFrame whose index names parameters. Anything else as it is."""
-    if not hasattr(value, "iloc"):
+    if not is_pandas(value):
         return value
     if value.ndim == 2 and len(value) == 2 and set(value.columns) & set(names):
         value = value.T

@@ -1,7 +1,7 @@
 """How the user's model wants to be called, found by trying."""
 
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import product
 from typing import Any
 
@@ -9,10 +9,13 @@ import numpy as np
 
 from .._trace.symbols import Vector
 from .._typing import EPS, Array
+from .._warnings import silenced
 from .parameters import ParameterSpace
-from .signature import Signature
+from .signature import LARGEST_GUESSED_VECTOR, Signature
 
 MOST_REMEMBERED = 200_000
+# What NumPy says to X["name"] and to X.name.
+_TABLE_ERRORS = ("only integers, slices", "'numpy.ndarray' object has no attribute")
 
 
 @dataclass
@@ -103,12 +106,34 @@ def _ignores_x(caller: Caller, X: Array, params: Array) -> bool:
         return False
 
 
-def _takes_any_length(caller: Caller) -> bool:
-    try:
-        caller(np.empty(0))
-    except Exception:
-        return False
-    return True
+def _reads_past_the_end(caller: Caller, X: Array, start: Array) -> bool:
+    """Whether the model's values change when its parameter vector is made longer.
+
+    A vector that is too short need not raise: JAX, for one, takes the last entry instead.
+    """
+    caller = Caller(caller.function, X, replace(caller.convention, vector=True))
+    # The length is unlike that of any axis, so that a scalar parameter cannot broadcast.
+    length = max(LARGEST_GUESSED_VECTOR, len(start)) + 1
+    while length in (*X.shape, *caller.convention.response_shape):
+        length += 1
+    reach = np.abs(X).max() or 1.0
+    for scale in (1.0, reach, 1 / reach):
+        longer = scale * np.r_[start, np.linspace(0.6, 0.9, length - len(start))]
+        try:
+            with silenced(), np.errstate(all="ignore"):
+                long_output = np.array(caller(longer))
+                output = np.array(caller(longer[: len(start)]))
+                if long_output.shape != output.shape:
+                    return False
+                if not np.allclose(long_output, output, 1e-5, 0, equal_nan=True):
+                    # A model with noise of its own differs in every call.
+                    return np.array_equal(output, caller(longer[: len(start)]), equal_nan=True)
+        except Exception:
+            return False
+        # A flat curve, such as a peak far from the data, hides its parameters. Try other sizes.
+        if np.isfinite(output).all() and (output != output.flat[0]).any():
+            break
+    return False
 
 
 def _shape_fits(shape: tuple[int, ...], n_rows: int, expected: tuple[int, ...] | None) -> bool:
@@ -127,24 +152,29 @@ def find_convention(
     length_is_guessed: bool,
     columns: Sequence[str] = (),
     outputs: list[Array] | None = None,
+    has_names: bool = False,
 ) -> tuple[Convention, ParameterSpace]:
     """The first way of calling the model at its start that gives output of the expected shape.
 
-    That output is added to `outputs`, unless it is large.
+    That output is added to `outputs`, unless it is large. `has_names` says that X was a table.
     """
     bad_argument: Exception | None = None
     raised: Exception | None = None
     wrong_shape = None
+    too_short = False
+    table_error: Exception | None = None
     readings: list[tuple[Signature, ParameterSpace]] = []
 
     def attempt(signature: Signature, space: ParameterSpace, x_form: str) -> Convention | None:
-        nonlocal raised, wrong_shape
+        nonlocal raised, wrong_shape, too_short, table_error
         convention = Convention(signature.vector, signature.keywords, x_form)
         convention.integers, convention.columns = integers_of(signature), list(columns)
         caller = Caller(function, X, convention)
         try:
             output = np.asarray(caller(space.start))
         except Exception as error:
+            if table_error is None and any(words in str(error) for words in _TABLE_ERRORS):
+                table_error = error
             if raised is None:
                 raised = error
                 error.add_note(
@@ -160,10 +190,12 @@ def find_convention(
         if not constant and not _shape_fits(output.shape, len(X), expected):
             wrong_shape = output.shape if wrong_shape is None else wrong_shape
             return None
-        if signature.vector and length_is_guessed and _takes_any_length(caller):
-            raise ValueError("The model takes a vector of any length. Pass p0 to give its length.")
         shape = expected or output.shape
         convention.response_shape = () if shape[1:] == (1,) else shape[1:]
+        may_be_longer = length_is_guessed and (signature.vector or signature.may_be_vector)
+        if may_be_longer and _reads_past_the_end(caller, X, space.generic_point()):
+            too_short = True
+            return None
         convention.is_complex = output.dtype.kind == "c"
         if output.dtype.kind in "fc":
             convention.precision = max(
@@ -190,6 +222,8 @@ def find_convention(
     if not readings:
         assert bad_argument is not None
         raise bad_argument
+    if too_short:
+        raise ValueError("The model takes a vector of any length. Pass p0 to give its length.")
     if wrong_shape is None:
         signature, first = readings[0]
         others = first.other_starts()
@@ -207,4 +241,9 @@ def find_convention(
             )
         ) from raised
     assert raised is not None
+    if table_error is not None and (X.shape[1] > 1 or has_names):
+        raise ValueError(
+            f"The model raised {table_error!r}. If it looks up a column of X by name, as in "
+            "X['t'], take that column by position instead, as in X[:, 0]."
+        ) from table_error
     raise raised

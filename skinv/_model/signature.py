@@ -1,8 +1,7 @@
 """What a model's signature says about its parameters."""
 
 import inspect
-import itertools
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from numbers import Real
 from types import FunctionType
@@ -14,7 +13,7 @@ import numpy as np
 from .bounds import count_in_bounds
 
 _Parameter = inspect.Parameter
-_LARGEST_GUESSED_VECTOR = 32
+LARGEST_GUESSED_VECTOR = 32
 # Reading a signature takes as long as two iterations of a small fit.
 _KNOWN: WeakKeyDictionary[Any, list[_Parameter]] = WeakKeyDictionary()
 
@@ -27,6 +26,7 @@ class Signature:
     vector: bool = False
     keywords: list[str] = field(default_factory=list)
     defaults: dict[str, float] = field(default_factory=dict)
+    may_be_vector: bool = False  # whether a reading as a vector follows this one
 
 
 def has_numeric_default(argument: _Parameter) -> bool:
@@ -48,13 +48,23 @@ def arguments_of(function: Callable[..., Any]) -> list[_Parameter]:
     return arguments
 
 
-def leading_columns(function: Callable[..., Any], names: list[str], taken: set[Any]) -> list[str]:
-    """The first arguments, for as long as they are named like columns and not like parameters."""
-    leading = itertools.takewhile(
-        lambda a: a.kind <= _Parameter.POSITIONAL_OR_KEYWORD and a.name in set(names) - taken,
-        arguments_of(function)[:-1],
-    )
-    return [argument.name for argument in leading]
+def columns_named(argument: str, names: Sequence[str]) -> list[str]:
+    """The column of this name, or else those that are so named after a transformer's prefix."""
+    return [argument] if argument in names else [n for n in names if n.endswith(f"__{argument}")]
+
+
+def leading_columns(
+    function: Callable[..., Any], names: Sequence[str], parameters: Collection[Any]
+) -> list[str]:
+    """The columns for the first arguments, until one is named like none, or is a parameter."""
+    columns = []
+    for argument in arguments_of(function)[:-1]:
+        found = columns_named(argument.name, names)
+        is_positional = argument.kind <= _Parameter.POSITIONAL_OR_KEYWORD
+        if len(found) != 1 or not is_positional or argument.name in parameters:
+            break
+        columns += found
+    return columns
 
 
 def _entry_names(stem: str, count: int, keys: list[str]) -> list[str]:
@@ -122,8 +132,10 @@ def read_signatures(
     # A lone unknown name is more likely a misspelling than a vector of one.
     named = set(keys) <= set(names) and (count or 0) <= len(names)
     if named or not may_be_vector or count == 1:
-        yield Signature(names + keywords, False, keywords, defaults)
+        yield Signature(
+            names + keywords, False, keywords, defaults, may_be_vector and len(names) == 1
+        )
     if may_be_vector:
-        guesses = sorted({*range(1, _LARGEST_GUESSED_VECTOR), n_features})
+        guesses = sorted({*range(1, LARGEST_GUESSED_VECTOR), n_features})
         for size in guesses if count is None else [count]:
             yield Signature(_entry_names(names[0], size, keys), vector=True)

@@ -13,6 +13,7 @@ from .._data.tables import column_names, omits_nan, take_columns
 from .._model.bounds import mask_of_names
 from .._model.by_name import is_from_lmfit, labelled, with_lmfit_constraints
 from .._model.calling import Convention, find_convention
+from .._model.columns import how_columns_arrive, warn_of_unused_columns
 from .._model.forward import ForwardModel
 from .._model.parameters import ParameterSpace, read_parameters
 from .._model.signature import (
@@ -26,6 +27,18 @@ from .._typing import Array
 from .._warnings import silenced, warn
 from .prior import GaussianPrior, PriorRows
 from .problem import Problem
+
+
+def _warn_if_y_is_an_input(data: Data) -> None:
+    """A table often holds y too, under a name that a parameter may share."""
+    if len(data.columns) < 2 or data.y.ndim > 1 or data.y.dtype.kind == "c":
+        return
+    for name, column in zip(data.columns[1:], data.X.T[1:]):
+        if np.array_equal(column[data.row_of_value], data.values) and np.ptp(data.values):
+            warn(
+                f"The model gets the column {name!r} of X, which equals y, so nothing of that "
+                "name is fitted. If it is a parameter, name it in a dict p0, or drop the column."
+            )
 
 
 @dataclass
@@ -64,23 +77,29 @@ class Statement:
 
     def columns_for(self, X: Any, y: Any) -> list[str]:
         """The columns that the model takes by name. None if it works on the table as a whole."""
-        if len(names := column_names(X)) < 2:
+        if not (names := column_names(X)):
             return []
         given = (self.p0, self.bounds, self.fixed, self.tied)
-        taken = {key for part in given if isinstance(part, Mapping) for key in part}
-        if not (columns := leading_columns(self.function, names, taken)):
+        parameters = {key for part in given if isinstance(part, Mapping) for key in part}
+        if len(names) == 1:
+            warn_of_unused_columns(self.function, names, 1, parameters)
+            return []
+        if not (columns := leading_columns(self.function, names, parameters)):
             return []
         try:
             with silenced(), np.errstate(all="ignore"):
                 whole = self._takes_whole_table(X, y)
         except Exception:
             whole = False
-        if whole and len(columns) > 1:
+        if not whole:
+            warn_of_unused_columns(self.function, names, len(columns), parameters)
+            return columns
+        if len(columns) > 1:
             warn(
                 f"The model works with all of X as its argument {columns[0]!r}, so "
                 f"{columns[1]!r} is a parameter, and not the column of that name. Rename either."
             )
-        return [] if whole else columns
+        return []
 
     def _takes_whole_table(self, X: Any, y: Any) -> bool:
         data = read_data(X, y, None, None, omit=True)
@@ -96,6 +115,8 @@ class Statement:
         table = take_columns(X, columns) if columns else X
         data = read_data(table, y, sample_weight, sigma, self.theory_cov, omits_nan(self))
         data.columns = tuple(columns)
+        data.names = tuple(column_names(X))
+        _warn_if_y_is_an_input(data)
         return data
 
     def start_for(self, data: Data) -> Any:
@@ -155,26 +176,36 @@ class Statement:
         p0: Any,
         columns: Sequence[str] = (),
         outputs: list[Array] | None = None,
+        names: Sequence[str] = (),
     ) -> tuple[Convention, ParameterSpace]:
+        """`names` are those of the user's table, and `columns` those that the model takes."""
         check_option("vectorized", self.vectorized, ("auto", True, False))
         plain = self.by_name(p0)
         function, p0, sizing = self.function, plain.p0, plain._sizing()
-        return find_convention(
-            function,
-            X,
-            shape,
-            read_signatures(function, p0, sizing, X.shape[1], len(columns) or 1),
-            lambda signature: plain._space(signature, p0),
-            self._integers,
-            count_of_parameters(p0, sizing) is None,
-            columns,
-            outputs,
-        )
+        try:
+            return find_convention(
+                function,
+                X,
+                shape,
+                read_signatures(function, p0, sizing, X.shape[1], len(columns) or 1),
+                lambda signature: plain._space(signature, p0),
+                self._integers,
+                count_of_parameters(p0, sizing) is None,
+                columns,
+                outputs,
+                has_names=bool(names),
+            )
+        except ValueError as error:
+            # Names that were lost or changed show as a wrong shape or count of parameters.
+            advice = how_columns_arrive(names, columns, X.shape[1])
+            if advice and type(error) is ValueError:
+                error.args = (f"{error}{advice}",)
+            raise
 
     def problem(self, data: Data) -> Problem:
         outputs: list[Array] = []
         convention, space = self.read_model(
-            data.X, data.y.shape, self.start_for(data), data.columns, outputs
+            data.X, data.y.shape, self.start_for(data), data.columns, outputs, data.names
         )
         if convention.is_complex != (data.y.dtype.kind == "c"):
             raise ValueError(
