@@ -78,7 +78,7 @@ class Frame:
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Any:
         """For estimators that are not ours. Masked entries become NaN."""
-        columns = [np.ma.asarray(bare(array), dtype=float).filled(np.nan) for array in self.arrays]
+        columns = [np.ma.filled(bare(array).astype(float), np.nan) for array in self.arrays]
         return np.asarray(np.column_stack(columns), dtype)
 
 

@@ -31,7 +31,7 @@ def unit_of(value: Any) -> Unit:
         units = zip(value.columns, map(unit_of, value.arrays))
         return {name: unit for name, unit in units if isinstance(unit, str)} or None
     quantity = _quantity_in(value)
-    if isinstance(value, list | tuple) and value and getattr(value[0], "ndim", 0):
+    if isinstance(value, list | tuple) and value and getattr(value[0], "ndim", 0) > 0:
         return unit_of(value[0])  # The other rows are converted to this.
     library = library_of(quantity)
     if library == "pint":
