@@ -25,7 +25,13 @@ def as_numbers(name: str, value: Any, *, allow_complex: bool = False) -> Array:
         return _table_to_numbers(name, value, allow_complex)
     try:
         array = np.asarray(bare(value))
-    except ValueError as error:
+    except (TypeError, ValueError) as error:
+        if isinstance(value, list | tuple) and any(map(unit_of, value)):
+            raise ValueError(
+                f"{name} is a list of quantities. Pass one array with a unit, or plain numbers."
+            ) from error
+        if isinstance(error, TypeError):
+            raise
         raise ValueError(f"{name} has rows of different lengths. Pass a regular array.") from error
     kind = array.dtype.kind
     if kind in "mM":

@@ -26,6 +26,7 @@ from skinv import (
     BootstrapCI,
     FitWarning,
     GroupedInverter,
+    MLPInverter,
     NewtonInverter,
     OrthogonalDistanceInverter,
     TikhonovRegressor,
@@ -142,6 +143,9 @@ def test_rows_in_a_list_are_brought_to_one_unit():
     batch = BatchInverter(LINE, X).fit([Y * u.V, 1000 * Y * u.mV])
     assert_allclose(batch.params_, [[1, 2]] * 2)
     assert_allclose(batch.transform([1000 * Y] * u.mV), [[1, 2]])
+    for second in (u.s, pint.Quantity(1, "s")):
+        with pytest.raises(ValueError, match="X is a list of quantities"):
+            LINE.fit([x * second for x in X], Y)
 
 
 DOSE = np.tile([1.0, 2.0], 20)
@@ -280,6 +284,11 @@ def test_columns_are_found_behind_a_transformers_prefix(chosen):
     pipeline = make_pipeline(renamed.set_output(transform="pandas"), NewtonInverter(ozone))
     assert_allclose(pipeline.fit(WEATHER, OZONE)[-1].params_, [2, -0.5])
     assert_allclose(pipeline.predict(WEATHER), OZONE)
+
+
+def test_a_network_trained_without_y_takes_columns_by_name():
+    network = MLPInverter(ozone, bounds=(-1, 3), n_simulations=50, max_iter=2, random_state=0)
+    assert network.fit(WEATHER, sigma=0.1).param_names_ == ["a", "b"]
 
 
 @pytest.mark.parametrize("p0", [None, [1, -1], {"a": 1, "b": -1}])

@@ -12,6 +12,7 @@ from .._arguments import check_count, check_option, make_generator
 from .._arrays import as_finite, as_numbers, as_table, check_finite, mask_of
 from .._data.flat import flatten
 from .._data.observations import read_data
+from .._data.tables import column_names, take_columns
 from .._docs.inverters import document
 from .._fitters.clones import fit_inner
 from .._fitters.engine import EngineFitter
@@ -130,12 +131,15 @@ class MLPInverter(Inverter):
                 "None."
             )
         with np.errstate(all="ignore"), Progress("MLPInverter", verbose=self.verbose) as progress:
-            table = as_table("X", X)[0]
-            convention, space = self._statement().read_model(table, None, self.p0)
-            zeros = convention.zeros(len(table))
-            problem = self._statement().assemble(
-                read_data(X, zeros, sample_weight, sigma), convention, space
+            statement = self._statement()
+            columns = statement.columns_for(X, np.zeros(len(X)))
+            inputs = take_columns(X, columns) if columns else X
+            table = as_table("X", inputs)[0]
+            convention, space = statement.read_model(
+                table, None, self.p0, columns, names=column_names(X)
             )
+            data = read_data(inputs, convention.zeros(len(table)), sample_weight, sigma)
+            problem = statement.assemble(data, convention, space)
             fitted = self._train(problem, progress)[1]
         fitted.update(
             stated_attributes(problem),

@@ -14,7 +14,7 @@ from .._containers import as_frame, bare, is_pandas
 from .._data.flat import flatten, unflatten
 from .._data.tables import column_names
 from .._fitters.clones import give_values
-from .._fitters.engine import NO_DATA
+from .._fitters.engine import NO_DATA, read_call
 from .._fitters.protocol import DataSets, FitCall
 from .._fitters.running import fit_many
 from .._inverters.base import Inverter
@@ -304,7 +304,7 @@ class BatchInverter(TransformerMixin, ManyFits):
             problem = problem_of(estimator, fitter, example)
         if isinstance(estimator, Inverter) and column_names(x):
             # Doubts about the columns hold for all sets, and were silenced above.
-            estimator._statement().read(x, example.y)
+            read_call(estimator._statement(), example)
         with Progress("BatchInverter", len(y), self.verbose) as progress:
             errors = affordable_errors(len(y), fitter.width)
             fits = fit_many(fitter, sets, len(y), errors, self.n_jobs, progress)

@@ -116,7 +116,9 @@ class Statement:
         data = read_data(table, y, sample_weight, sigma, self.theory_cov, omits_nan(self))
         data.columns = tuple(columns)
         data.names = tuple(column_names(X))
-        _warn_if_y_is_an_input(data)
+        # A list of starts says how many parameters there are, which settles any doubt.
+        if self.p0 is None or isinstance(self.p0, Mapping):
+            _warn_if_y_is_an_input(data)
         return data
 
     def start_for(self, data: Data) -> Any:
