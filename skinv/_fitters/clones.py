@@ -93,8 +93,8 @@ def fits_of(estimator: Any, errors: Errors) -> Fits:
 
 def row_of(estimator: Any, errors: Errors) -> Fits:
     """One fit of many. If it went wrong after the model had raised an error, it has no result."""
-    fits = fits_of(estimator, errors)
-    if fits.reasons and getattr(last_step(estimator), "n_failures_", 0):
+    fits, raised = fits_of(estimator, errors), getattr(last_step(estimator), "n_failures_", 0)
+    if raised and fits.reasons:
         fits.discard([True], fits.reasons[0])
     return fits
 

@@ -13,6 +13,7 @@ from .._data.flat import flatten, unflatten
 from .._data.noise import Noise
 from .._data.observations import Data
 from .._data.sigma import check_weights, is_covariance, read_noise_terms
+from .._model.forward import values_for_workers
 from .._model.parameters import Origin, is_extreme, read_start
 from .._newton.checks import check_jacobian, linear_mask
 from .._newton.differences import best_slopes
@@ -138,6 +139,12 @@ class EngineFitter:
         if objective.exact and len(start := self.problem.start):
             with np.errstate(all="ignore"):
                 objective.exact.plan(objective, start, count * objective.n_data)
+
+    def sample(self) -> Array:
+        """The model at the start, and at a point where no parameter has a special value."""
+        space = self.problem.space
+        params = np.column_stack([space.start, space.generic_point()])
+        return values_for_workers(params, self.problem.model)
 
     @property
     def searches(self) -> bool:

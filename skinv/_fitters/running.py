@@ -2,15 +2,22 @@
 
 from collections import Counter
 from collections.abc import Callable, Iterable
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
+from sklearn.base import clone
 
 from .._arguments import check_fits_in_memory
 from .._model.failures import describe_failure, is_failure
-from .._parallel import run_tasks, split
+from .._parallel import Workers, split
+from .._pipelines import innermost
 from .._progress import Progress
+from .._typing import Array
 from .._warnings import silenced
+from .clones import CloneFitter
+from .engine import EngineFitter
 from .protocol import DataSets, Errors, Fits, Fitter, Plans
 
 Draw = Callable[[slice], DataSets]
@@ -37,6 +44,20 @@ def _fit_task(shared: tuple[Fitter, Errors, Draw | None], task: Any) -> Fits:
         return _fit_sparing_the_others(fitter, task if draw is None else draw(task), errors)
 
 
+def _sample_of_users_code(task: Any, shared: tuple[Fitter, Errors, Draw | None]) -> Array:
+    """The model's values if the fitter has them at hand, and else the result of a small task."""
+    fitter, _, draw = shared
+    engine = getattr(fitter, "engine", fitter)
+    if isinstance(engine, EngineFitter):
+        return engine.sample()
+    if isinstance(fitter, CloneFitter):
+        if not hasattr(innermost(fitter.template), "forward"):
+            return np.empty(0)
+        seeds = {name: 0 for name in fitter.template.get_params() if name.endswith("random_state")}
+        fitter = replace(fitter, template=clone(fitter.template).set_params(**seeds))
+    return _fit_task((fitter, Errors.NONE, draw), task).params
+
+
 def fit_many(
     fitter: Fitter,
     sets: DataSets | Draw,
@@ -54,7 +75,9 @@ def fit_many(
     parts, fits = split(count, fitter.sets_per_task), Fits.failed(count, fitter.width)
     tasks: list[Any] = [sets.take(part) for part in parts] if isinstance(sets, DataSets) else parts
     shared = fitter, errors, None if isinstance(sets, DataSets) else sets
-    for part, found in zip(parts, run_tasks(_fit_task, shared, tasks, n_jobs)):
+    first = sets.take(slice(1)) if isinstance(sets, DataSets) else slice(0, 1)
+    workers = Workers(n_jobs, partial(_sample_of_users_code, first))
+    for part, found in zip(parts, workers.run(_fit_task, shared, tasks)):
         fits.put(part, found)
         progress.advance(len(found.params))
     return fits

@@ -4,13 +4,15 @@ import math
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from copy import copy
+from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
 
 from .._arguments import check_fits_in_memory
 from .._data.flat import flatten
-from .._parallel import count_workers, split, spread, worth_spreading
+from .._parallel import Workers, count_workers, split, worth_spreading
 from .._trace.program import PointLayout
 from .._trace.recording import Trace
 from .._trace.snapshot import Snapshot
@@ -77,6 +79,7 @@ class ForwardModel:
         can_batch = vectorized and convention.x_form != "rows" and self._sets_per_call > 1
         self.layout: str | None = "loop" if not can_batch else "rows" if own_chunk else None
         self._loop_seconds, self._looped_sets = 0.0, 0
+        self._workers: Workers | None = None
         # A search sets the first, so that Ctrl-C makes the model NaN and spares what was computed.
         self.absorbs_interrupts = self.interrupted = False
         self._exploring, self._last_evaluation = False, math.inf
@@ -299,7 +302,11 @@ class ForwardModel:
                 workers = count_workers(self.n_jobs)
                 pieces = workers * int(np.clip(seconds / workers, 1, 16))
                 tasks = np.array_split(params[:, done:], min(pieces, left), axis=1)
-                found = list(spread(_plain_calls, self, tasks, self.n_jobs))
+                if self._workers is None:
+                    sample = partial(values_for_workers, params[:, [0, -1]])
+                    self._workers = Workers(self.n_jobs, sample)
+                found = list(self._workers.spread(_plain_calls, self, tasks))
+                self.n_jobs = self._workers.n_jobs
                 out[done:] = np.concatenate([values for values, _, _ in found])
                 for _, n_failures, failures in found:
                     self.n_failures, self.failures = (
@@ -399,10 +406,18 @@ class ForwardModel:
         return result
 
 
+def values_for_workers(params: Array, model: ForwardModel) -> Array:
+    """What a worker must reproduce."""
+    with silenced(), np.errstate(all="ignore"):
+        return _plain_calls(model, params)[0]
+
+
 def _plain_calls(model: ForwardModel, params: Array) -> tuple[Array, int, dict[str, str]]:
-    before = model.n_failures
+    # The caller adds the failures up, also where this runs in its own process.
+    model = copy(model)
+    model.n_failures, model.failures = 0, {}
     with np.errstate(all="ignore"):
         values = model.plain(params)
     if model.interrupted:
         raise KeyboardInterrupt
-    return values, model.n_failures - before, model.failures
+    return values, model.n_failures, model.failures
