@@ -76,3 +76,17 @@ def test_wrong_arguments_raise():
         BatchInverter(NewtonInverter(decay), T).fit(D.T)
     with pytest.raises(ValueError, match="valid names"):
         BatchInverter(NewtonInverter(decay, fixed={"typo": 1}), T).fit(D)
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+def test_only_the_row_whose_model_raised_is_nan():
+    def fragile(t, amplitude, rate, floor):
+        if amplitude > 100:
+            raise RuntimeError("the solver gave up")
+        return decay(t, amplitude, rate, floor)
+
+    spoilt = D * np.where(np.arange(12) == 7, 1000, 1)[:, None]
+    batch = BatchInverter(NewtonInverter(fragile, [1, 1, 1], max_iter=2), T).fit(spoilt)
+    assert not batch.converged_.any()
+    assert_array_equal(np.isnan(batch.params_).any(axis=1), np.arange(12) == 7)
+    assert_array_equal(["gave up" in message for message in batch.message_], np.arange(12) == 7)

@@ -237,3 +237,41 @@ def test_the_shared_one_of_two_rates_that_can_change_places(order):
         np.c_[t, group], y
     )
     assert fit.params_[0, int(order > 0)] == pytest.approx(0.4, 0.05)
+
+
+def dosed(time, dose, volume, rate):
+    return dose[0] / volume * np.exp(-rate * time)
+
+
+def dosed_by_largest(time, dose, volume, rate):
+    return dose.max() / volume * np.exp(-rate * time)
+
+
+def dosing_table(doses):
+    time = np.tile(np.linspace(0.5, 8, 10), len(doses))
+    table = pd.DataFrame({"who": np.arange(len(doses)).repeat(10), "time": time})
+    table["dose"] = np.repeat(doses, 10)
+    return table, table.dose / 10 * np.exp(-0.4 * time)
+
+
+@pytest.mark.parametrize("model", [dosed, dosed_by_largest])
+@pytest.mark.parametrize("shared", [None, ["rate"]])
+@pytest.mark.parametrize("start", [[8, 0.3], None])
+@pytest.mark.parametrize(("count", "odd"), [(3, 1), (20, 4), (200, 133)])
+def test_a_single_odd_group_gets_its_own_values(model, shared, start, count, odd):
+    table, y = dosing_table(np.where(np.arange(count) == odd, 50.0, 100.0))
+    fit = GroupedInverter(NewtonInverter(model, start), "who", shared).fit(table, y)
+    assert_allclose(fit.params_, [[10, 0.4]] * count, 1e-6)
+    assert_allclose(fit.predict(table), y, 1e-6)
+
+
+def test_groups_are_confirmed_on_the_table_that_is_predicted():
+    table, y = dosing_table(np.full(30, 100.0))
+    y += np.random.default_rng(0).normal(0, 1e-3, len(y))
+    grouped = GroupedInverter(NewtonInverter(dosed, [8, 0.3]), "who")
+    boot = BootstrapCI(grouped, 50, random_state=0).fit(table, y)
+    assert grouped.fit(table, y).evaluation_ == "traced"
+    other, expected = dosing_table(np.where(np.arange(30) == 17, 50.0, 100.0))
+    assert_allclose(grouped.predict(other), expected, atol=0.01)
+    for fit in (grouped, boot):
+        assert_allclose(fit.predict_interval(other).T, [expected] * 2, rtol=0.02)

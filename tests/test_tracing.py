@@ -1,8 +1,11 @@
 """Traced, compiled, batched and looped fits agree, and the trace's derivatives are right."""
 
+import functools
 import math
+import os
 import subprocess
 import sys
+import types
 import warnings
 
 import numpy as np
@@ -20,6 +23,7 @@ from skinv._trace import kernel
 from skinv._trace.graph import OPERATIONS
 from skinv._trace.program import PointLayout, Program
 from skinv._trace.recording import Trace
+from skinv._trace.symbols import Symbol
 
 X = np.linspace(0.1, 4, 30)
 
@@ -309,3 +313,155 @@ def test_a_start_on_a_corner_fares_as_in_a_loop(bend):
     )
     with warnings.catch_warnings(action="ignore"):
         assert (traced.fit(sets).misfit_ <= looped.fit(sets).misfit_ * (1 + 1e-6)).all()
+
+
+def test_a_kernels_power_is_numpys():
+    bases = [-np.inf, -3, -1, -0.2, 0, 1e-310, 0.2, 1, 3, np.inf, np.nan]
+    pairs = np.array(np.meshgrid(bases, [-11, -10, 0, 0.3, 10, 11, np.nan])).reshape(2, -1)
+    pairs = pairs[:, (pairs[0] > -np.inf) | (pairs[1] != 0.3)]
+    trace = record(lambda x, a, b: (a * x) ** b, 2, np.ones(2))
+    program = Program([trace.value, trace.value.like(1.0)], PointLayout())
+    with np.errstate(all="ignore"):
+        sums = kernel.Kernel.of(program).sums(
+            program.scalars(pairs), pairs.shape[1], program.sources(None, (), None)
+        )
+        assert_allclose(sums[1] / 2, np.power(*pairs), 1e-13)
+
+
+@pytest.mark.parametrize("faulty", [False, True])
+def test_a_kernel_is_used_only_if_it_gives_the_models_misfit(faulty, monkeypatch):
+    def beam(x, height, centre, width):
+        u = ((x - centre) / width) ** 10
+        return np.where(u < 1, height * (1 - u), 0)
+
+    monkeypatch.setenv("SKINV_COMPILE", "always")
+    if faulty:
+        monkeypatch.setitem(kernel._TEMPLATES, "power", "exp({1} * log({0}))")
+    fit = BatchInverter(NewtonInverter(beam, [2.1, 2.02, 1.52]), X).fit([beam(X, 2, 2, 1.5)] * 60)
+    assert fit.evaluation_ == ("traced" if faulty else "compiled")
+    assert_allclose(fit.params_, [[2, 2, 1.5]] * 60)
+
+
+def test_a_chain_does_not_use_a_faulty_kernel(monkeypatch):
+    sampler = skinv.MetropolisInverter(peak, TRUTH, n_chains=32, max_iter=300, random_state=0)
+    monkeypatch.setattr("skinv._nonlinear.calculus._LEAST_COST_VALUES", 10_000)
+    with warnings.catch_warnings(action="ignore"):
+        expected = sampler.fit(X, SETS[0]).params_
+        monkeypatch.setenv("SKINV_COMPILE", "always")
+        monkeypatch.setitem(kernel._TEMPLATES, "exp", "1.1 * exp({})")
+        assert_allclose(sampler.fit(X, SETS[0]).params_, expected, 1e-6)
+
+
+def test_numba_may_be_switched_off():
+    program = """
+import numpy as np, skinv
+x = np.linspace(0, 4, 40)
+inner = skinv.NewtonInverter(lambda x, k: np.exp(-k * x), [2])
+fit = skinv.BatchInverter(inner, x).fit([np.exp(-x)] * 3)
+print(fit.evaluation_, np.allclose(fit.params_, 1))
+"""
+    switches = os.environ | {"NUMBA_DISABLE_JIT": "1", "SKINV_COMPILE": "always"}
+    found = subprocess.run(
+        [sys.executable, "-c", program], capture_output=True, text=True, check=True, env=switches
+    )
+    assert found.stdout.split() == ["traced", "True"]
+
+
+def accumulated(x, a, b):
+    total = np.zeros_like(x)
+    total += a * x
+    total *= np.exp(-b * x)
+    return total
+
+
+def changed_under_another_name(x, a, b):
+    y = a * x
+    alias, kept = y, y.copy()
+    y *= np.exp(-b * x)
+    np.sin(y, out=y)
+    return alias + kept
+
+
+def number_changed(x, a, b):
+    first = a
+    a += b
+    return first * x + a
+
+
+def added_by_a_helper(x, a, b):
+    def add(total, term):
+        total += term
+
+    total = np.ones_like(x)
+    add(total, b * x)
+    return a * total
+
+
+def read_through_a_view(x, a, b):
+    total = np.ones_like(x)
+    view = total[:]
+    total += b * x
+    return a * (2 * view) + total
+
+
+@pytest.mark.parametrize("model", [accumulated, changed_under_another_name, number_changed])
+def test_operations_in_place_are_followed(model):
+    check_slopes(model, np.array([0.9, 0.31]), record(model, 2))
+
+
+@pytest.mark.parametrize("model", [added_by_a_helper, read_through_a_view])
+def test_a_write_that_cannot_be_followed_is_declined(model):
+    assert record(model, 2) is None
+
+
+LAST = None
+
+
+class Keeper:
+    """Its model keeps what it was given and what it found, in every kind of place."""
+
+    __slots__ = ("__dict__", "slot")
+    latest = None
+
+    def __init__(self):
+        self.out, self.log, self.cache = np.zeros(len(X)), [], {}
+        self.nested = types.SimpleNamespace(pair=[None, None])
+
+    def model(self, x, a, b):
+        global LAST
+        self.out[:] = 0
+        self.out += a * np.exp(-b * x)
+        self.log.append((a, b))
+        self.cache[repr(a)] = self.slot = self.nested.pair[1] = Keeper.latest = LAST = b
+        setattr(self, f"new_{type(b).__name__}", b)
+        return self.out
+
+
+@pytest.mark.parametrize("wrap", [lambda f: f, functools.partial, skinv.models.Model])
+def test_no_symbol_stays_in_the_models_objects(wrap):
+    keeper = Keeper()
+    buffer, model = keeper.out, wrap(keeper.model)
+    model(X, 1.0, 2.0)
+    assert record(model, 2) is not None
+    assert keeper.out is buffer and np.isfinite(buffer).all()
+    assert (keeper.log, keeper.cache, keeper.nested.pair) == ([(1, 2)], {"1.0": 2}, [None, 2])
+    assert keeper.slot == Keeper.latest == LAST == 2 and not hasattr(keeper, "new_Symbol")
+    fit = BatchInverter(NewtonInverter(model, [1, 1]), X).fit([2 * np.exp(-0.7 * X)] * 2)
+    assert fit.evaluation_ == "traced" and keeper.out is buffer
+    assert_allclose(fit.params_, [[2, 0.7]] * 2)
+    assert not any(isinstance(a, Symbol) for a, _ in keeper.log)
+
+
+def test_a_model_that_remembers_its_last_rate_never_meets_a_stand_in():
+    last, curve = None, None
+
+    def model(x, a, b):
+        nonlocal last, curve
+        changed, last = b != last, b
+        if changed:
+            curve = np.exp(-b * x)
+        return a * curve
+
+    fit = NewtonInverter(model, [1, 1]).fit(X, 2 * np.exp(-0.7 * X))
+    assert fit.n_failures_ == 0 and isinstance(last, float)
+    assert_allclose(fit.params_, [2, 0.7])
