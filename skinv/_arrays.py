@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from ._containers import Frame, as_frame, bare, is_pandas, library_of
+from ._containers import Frame, as_frame, bare, is_pandas, is_plain, library_of
 from ._typing import Array
 from ._units import in_unit, unit_of, warn_of_unit
 from ._warnings import silenced, warn
@@ -17,6 +17,8 @@ def as_numbers(name: str, value: Any, *, allow_complex: bool = False) -> Array:
     """A float64 (or complex128) array, without a copy if possible. Any mask is dropped."""
     if type(value) is np.ndarray and value.dtype == np.float64:
         return value
+    if type(value) is float:
+        return np.array(value)
     if sparse.issparse(value):
         raise TypeError(f"{name} is sparse, which is not supported here. Pass {name}.toarray().")
     _warn_of_what_is_dropped(name, value)
@@ -51,6 +53,8 @@ def as_numbers(name: str, value: Any, *, allow_complex: bool = False) -> Array:
 
 def column_names(X: Any) -> list[str]:
     """Empty unless every column has a name."""
+    if is_plain(X):
+        return []
     columns = list(getattr(as_frame(X), "columns", ()))
     return columns if all(isinstance(name, str) for name in columns) else []
 
@@ -139,7 +143,7 @@ def _reads_as_number(text: str | bytes) -> bool:
 
 def mask_of(value: Any) -> Array | None:
     """Which entries of an array or a table are masked, or None if none is."""
-    if value is None or (type(value) is np.ndarray and value.dtype.names is None):
+    if is_plain(value):
         return None
     if isinstance(value := as_frame(value), Frame):
         masks = [mask_of(array) for array in value.arrays]

@@ -21,6 +21,13 @@ def library_of(value: Any) -> str | None:
     return _library_of_class(kind)
 
 
+def is_plain(value: Any) -> bool:
+    """A quick test for the usual inputs, which have no mask, unit or names."""
+    if type(value) is np.ndarray:
+        return value.dtype.names is None
+    return value is None or type(value) in (float, int)
+
+
 def is_pandas(value: Any) -> bool:
     # A table of astropy has iloc too.
     return hasattr(value, "iloc") and hasattr(value, "index")

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ._containers import Frame, as_frame, bare, library_of
+from ._containers import Frame, as_frame, bare, is_plain, library_of
 from ._warnings import warn
 
 # A table has a unit for each of some columns.
@@ -27,6 +27,8 @@ def _quantity_in(value: Any) -> Any:
 
 
 def unit_of(value: Any) -> Unit:
+    if is_plain(value):
+        return None
     if isinstance(value := as_frame(value), Frame):
         units = zip(value.columns, map(unit_of, value.arrays))
         return {name: unit for name, unit in units if isinstance(unit, str)} or None

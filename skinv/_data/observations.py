@@ -18,7 +18,7 @@ from .._arrays import (
     mask_of,
     warn_if_indices_differ,
 )
-from .._containers import as_frame, bare, library_of
+from .._containers import as_frame, bare, is_plain, library_of
 from .._typing import Array
 from .._units import in_unit, unit_of
 from .._warnings import Notice
@@ -166,6 +166,8 @@ def read_data(
 
 def prepare_arguments(given: dict[str, Any], omit: bool) -> list[Any]:
     """The arguments of `fit`, with sigma in the unit of y, and with NaN masked if `omit`."""
+    if not omit and all(map(is_plain, given.values())):
+        return list(given.values())
     check_dimensions(given)
     given = dict(given)
     if given["sigma"] is not None:
