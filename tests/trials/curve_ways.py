@@ -1,0 +1,128 @@
+"""Ways to run one nonlinear problem. Each gives an `Answer`, and all must give the same."""
+
+import inspect
+import os
+from dataclasses import dataclass
+from unittest import mock
+
+import numpy as np
+
+import skinv
+
+from .drawing import pick, stream
+from .outcome import listen, require
+
+RESAMPLES = 24
+
+
+@dataclass
+class Answer:
+    """`bands` maps each kind of band to its ends at `band_points`. A batch has none."""
+
+    params: np.ndarray
+    stderr: np.ndarray
+    misfit: float
+    warning: str
+    bands: dict
+
+
+def band_points(problem):
+    return np.linspace(0.1, 0.9, 5) * problem.choices["x_unit"]
+
+
+def _bands(fit, points):
+    kinds = ("confidence", "prediction")
+    return listen(lambda: {kind: fit.predict_interval(points, kind=kind) for kind in kinds})[0]
+
+
+def _answer_of(problem, fit, warning):
+    require(fit.trusted_ == (not warning), "trusted_", f"{fit.trusted_}, with {warning!r}")
+    bands = _bands(fit, band_points(problem))
+    return Answer(fit.params_, fit.stderr_, fit.misfit_, warning, bands)
+
+
+def _answer_in_row(many, row, warning, bands):
+    require(many.trusted_.all() or warning, "trusted_", "an untrusted fit gave no warning")
+    own = "" if many.trusted_[row] else many.message_[row]
+    return Answer(many.params_[row], many.stderr_[row], many.misfit_[row], own, bands)
+
+
+def single(problem, **changes):
+    return _answer_of(problem, *listen(lambda: problem.fit(problem.estimator(**changes))))
+
+
+def looped(problem):
+    return single(problem, vectorized=False)
+
+
+def reordered(problem):
+    order = stream(problem.seed, "another order").permutation(len(problem.x))
+    stated = {name: values[order] for name, values in problem.stated.items()}
+    x, y = problem.x[order], problem.with_gaps(problem.y)[order]
+    return _answer_of(problem, *listen(lambda: problem.estimator().fit(x, y, **stated)))
+
+
+def _sets_among_others(problem, count):
+    """Data sets of the same truth, and the row that holds the problem's own."""
+    row = stream(problem.seed, "row").integers(count)
+    sets = [problem.y if i == row else problem.draw_data(f"set {i}") for i in range(count)]
+    return [problem.with_gaps(y) for y in sets], row
+
+
+def _count_of_sets(problem):
+    is_quick = problem.choices["start"] == "near" and problem.choices["rows"] < 1000
+    return pick(problem.seed, "sets", [2, 5, 20, 70]) if is_quick else 2
+
+
+def traced(problem, **changes):
+    """A row of a batch, which skinv traces where it can."""
+    sets, row = _sets_among_others(problem, _count_of_sets(problem))
+    stack = np.stack if problem.used.all() else np.ma.stack
+    batch = skinv.BatchInverter(problem.estimator(**changes), problem.x, **problem.stated)
+    _, warning = listen(lambda: batch.fit(stack(sets)))
+    return _answer_in_row(batch, row, warning, {})
+
+
+def batched(problem):
+    """A row of a batch whose model takes arrays of parameters, but cannot be traced."""
+
+    def opaque(x, *params):
+        return problem.model(x, *map(np.asarray, params))
+
+    opaque.__signature__ = inspect.signature(problem.model)
+    return traced(problem, forward=opaque)
+
+
+def compiled(problem):
+    with mock.patch.dict(os.environ, SKINV_COMPILE="always"):
+        return traced(problem)
+
+
+def grouped(problem):
+    """One group of a long table. The groups differ in length, and their rows are interleaved."""
+    count, rows = min(_count_of_sets(problem), 20), len(problem.x)
+    sets, own = _sets_among_others(problem, count)
+    group, row = np.tile(np.arange(count), rows), np.repeat(np.arange(rows), count)
+    kept = (group == own) | (row % 20 != group)
+    group, row = group[kept], row[kept]
+    y = (np.stack if problem.used.all() else np.ma.stack)(sets)[group, row]
+    stated = {name: values[row] for name, values in problem.stated.items()}
+    fit = skinv.GroupedInverter(problem.estimator(), by=1)
+    _, warning = listen(lambda: fit.fit(np.c_[problem.x[row], group], y, **stated))
+    points = band_points(problem)
+    return _answer_in_row(fit, own, warning, _bands(fit, np.c_[points, np.full(len(points), own)]))
+
+
+def bootstrap(problem, **changes):
+    schemes = ["pairs", "parametric"] + ["residual", "wild"] * (not problem.is_likelihood)
+    scheme = pick(problem.seed, "scheme", schemes)
+    boot = skinv.BootstrapCI(problem.estimator(**changes), RESAMPLES, scheme, random_state=0)
+    return listen(lambda: problem.fit(boot))
+
+
+def resampled(problem):
+    """The fit inside a bootstrap. The resamples have an oracle of their own."""
+    boot, warning = bootstrap(problem)
+    inner = boot.estimator_
+    require(inner.trusted_ or warning, "trusted_", "an untrusted fit gave no warning")
+    return _answer_of(problem, inner, "" if inner.trusted_ else inner.message_), boot
