@@ -9,8 +9,7 @@ from .outcome import require
 
 # A statistical oracle fails a right answer about this often.
 CHANCE = 1e-6
-# Compiling takes seconds, so it is drawn rarely.
-WAYS = ["looped", "reordered", "batched", "traced", "grouped", "resampled"] * 8 + ["compiled"]
+WAYS = ["looped", "reordered", "batched", "traced", "compiled", "grouped", "dosed", "resampled"]
 
 
 def _stated_per_datum(problem):
@@ -43,28 +42,35 @@ def loss_scale_of(problem, answer):
     return noise * 10 ** optimize.brentq(excess, -20, 3, xtol=1e-9)
 
 
-def covariance(problem, params, loss_scale):
-    """Of the free parameters, and the factor by which a right estimate of its root may differ."""
+def covariance_root(problem, params, loss_scale):
+    """R, where the covariance of the free parameters is R @ R.T."""
     slopes = problem.jacobian(params, problem.x[problem.used])
     sigma, weight = _stated_per_datum(problem)
     if problem.is_likelihood:
-        return _inverse(slopes, 1 / problem.loss.variance(problem.curve(params)[problem.used])), 1
+        variance = problem.loss.variance(problem.curve(params)[problem.used])
+        return _inverse_root(problem, slopes, 1 / variance)
     if problem.choices["loss"] == "squared":
-        return _inverse(slopes, weight / sigma**2) * _noise_variance(problem, params), 1
-    # Huber's sandwich formula, with the true noise. A fit must estimate that from the residuals.
+        root = _inverse_root(problem, slopes, weight / sigma**2)
+        return root * np.sqrt(_noise_variance(problem, params))
+    # Huber's sandwich formula, with the true noise.
     unit = sigma * loss_scale
     slope, mean_square = problem.loss.moments(problem.std[problem.used] / unit)
-    bread = _inverse(slopes, weight * slope / unit**2)
-    filling = (slopes.T * weight**2 * mean_square / unit**2) @ slopes
-    return bread @ filling @ bread, np.exp(6 / np.sqrt(problem.dof))
+    root = _inverse_root(problem, slopes, weight * slope / unit**2)
+    scores = _with_prior(problem, slopes, weight**2 * mean_square / unit**2)
+    return root @ (root.T @ scores.T)
 
 
-def _inverse(slopes, weight):
-    white = slopes * np.sqrt(weight)[:, None]
+def _with_prior(problem, slopes, information):
+    """The weighted Jacobian, and below it the prior's row."""
+    prior = np.eye(1, slopes.shape[1]) / problem.prior_on_height()[1]
+    return np.vstack([slopes * np.sqrt(information)[:, None], prior])
+
+
+def _inverse_root(problem, slopes, information):
+    white = _with_prior(problem, slopes, information)
     norms = np.linalg.norm(white, axis=0)
     _, singular, axes = np.linalg.svd(white / norms, full_matrices=False)
-    root = axes.T / singular / norms[:, None]
-    return root @ root.T
+    return axes.T / singular / norms[:, None]
 
 
 def _noise_variance(problem, params):
@@ -74,8 +80,10 @@ def _noise_variance(problem, params):
 def is_sound(problem):
     """Whether the data pin down every parameter, so that there is one answer and no doubt of it."""
     slopes = problem.jacobian(problem.truth, problem.x[problem.used])
-    variance = np.diag(_inverse(slopes, problem.std[problem.used] ** -2.0))
-    return problem.dof >= 10 and (np.sqrt(variance) < 0.1 * problem.truth[: len(variance)]).all()
+    if problem.dof < 10:
+        return False
+    stderr = np.linalg.norm(_inverse_root(problem, slopes, problem.std[problem.used] ** -2), axis=1)
+    return (stderr < 0.1 * problem.truth[: len(stderr)]).all()
 
 
 def check_constraints(problem, answer):
@@ -92,7 +100,10 @@ def check_constraints(problem, answer):
 def check_nearness(problem, answer, loss_scale):
     """The truth is a candidate, so the best fit cannot be further from the data than it is."""
     found, true = (misfit(problem, p, loss_scale) for p in (answer.params, problem.truth))
-    require(found <= true * (1 + 1e-6), "nearness", f"misfit {found:.6g}; the truth has {true:.6g}")
+    mean, std = problem.prior_on_height()
+    cost = found + ((answer.params[0] - mean) / std) ** 2
+    limit = true + ((problem.truth[0] - mean) / std) ** 2
+    require(cost <= limit * (1 + 1e-6), "nearness", f"cost {cost:.6g}; the truth has {limit:.6g}")
     # An exact fit leaves only rounding, so the truth's misfit sets the scale.
     is_same = abs(answer.misfit - found) <= 1e-5 * true
     require(is_same, "misfit_", f"{answer.misfit:.8g}, and by definition {found:.8g}")
@@ -106,22 +117,23 @@ def _require_ratio(found, expected, factor, oracle):
 
 
 def check_errors(problem, answer, loss_scale):
-    matrix, slack = covariance(problem, answer.params, loss_scale)
-    directions = problem.free_directions()
-    stderr = np.sqrt(np.diag(directions @ matrix @ directions.T))
-    _require_ratio(answer.stderr, stderr, 1.002 * slack, "errors")
-    if answer.bands and slack == 1:
+    root = covariance_root(problem, answer.params, loss_scale)
+    stderr = np.linalg.norm(problem.free_directions() @ root, axis=1)
+    # A robust fit must estimate the moments of the noise from its residuals.
+    allowed = np.exp(6 / np.sqrt(problem.dof)) if problem.is_robust else 1.002
+    _require_ratio(answer.stderr, stderr, allowed, "errors")
+    if answer.bands and not problem.is_robust:
         points = ways.band_points(problem)
         slopes = problem.jacobian(answer.params, points)
         is_known = problem.is_likelihood or "sigma" in problem.stated
         critical = stats.norm.ppf(0.975) if is_known else stats.t.ppf(0.975, problem.dof)
-        half = critical * np.sqrt(np.einsum("ij,jk,ik->i", slopes, matrix, slopes))
+        half = critical * np.linalg.norm(slopes @ root, axis=1)
         ends = problem.curve(answer.params, points)[:, None] + half[:, None] * [-1, 1]
         if problem.is_likelihood:
             ends = np.maximum(ends, 0)
         gap = np.abs(answer.bands["confidence"] - ends).max(axis=1)
         holds = (gap <= 0.002 * half + 1e-6 * half.max()).all()
-        require(holds, "band", f"off by {gap / half} of its half width")
+        require(holds, "band", f"off by {gap}, where its half width is {half}")
 
 
 def check_answer(problem, answer):
@@ -132,7 +144,7 @@ def check_answer(problem, answer):
     loss_scale = loss_scale_of(problem, answer)
     check_nearness(problem, answer, loss_scale)
     # A robust fit's errors are asymptotic, so only a sound problem has a closed form for them.
-    if problem.is_likelihood or problem.choices["loss"] == "squared" or is_sound(problem):
+    if not problem.is_robust or is_sound(problem):
         check_errors(problem, answer, loss_scale)
 
 
@@ -173,6 +185,8 @@ def _draw_way(problem):
     way = pick(problem.seed, "way", WAYS)
     if problem.choices["start"] == "none" and (problem.choices["rows"] > 300 or way == "looped"):
         return "single"  # The other ways repeat the search, which is slow.
+    if way == "compiled" and problem.seed % 2:
+        way = "traced"  # Compiling takes a second for each form of model.
     if "sample_weight" in problem.stated and way in ("batched", "traced", "compiled"):
         return "grouped"  # A batch takes no weights.
     return way
@@ -195,6 +209,7 @@ def judge(problem, outcome):
             check_resamples(problem, boot)
     else:
         second = getattr(ways, way)(problem)
+    outcome.choices["evaluation"] = second.evaluation
     check_answer(problem, second)
     if sound:
         check_agreement(problem, first, second)

@@ -1,11 +1,12 @@
 """Ways to run one nonlinear problem. Each gives an `Answer`, and all must give the same."""
 
-import inspect
 import os
 from dataclasses import dataclass
+from inspect import Parameter, Signature
 from unittest import mock
 
 import numpy as np
+import pandas as pd
 
 import skinv
 
@@ -24,6 +25,7 @@ class Answer:
     misfit: float
     warning: str
     bands: dict
+    evaluation: str
 
 
 def band_points(problem):
@@ -38,13 +40,15 @@ def _bands(fit, points):
 def _answer_of(problem, fit, warning):
     require(fit.trusted_ == (not warning), "trusted_", f"{fit.trusted_}, with {warning!r}")
     bands = _bands(fit, band_points(problem))
-    return Answer(fit.params_, fit.stderr_, fit.misfit_, warning, bands)
+    return Answer(fit.params_, fit.stderr_, fit.misfit_, warning, bands, fit.evaluation_)
 
 
 def _answer_in_row(many, row, warning, bands):
     require(many.trusted_.all() or warning, "trusted_", "an untrusted fit gave no warning")
     own = "" if many.trusted_[row] else many.message_[row]
-    return Answer(many.params_[row], many.stderr_[row], many.misfit_[row], own, bands)
+    return Answer(
+        many.params_[row], many.stderr_[row], many.misfit_[row], own, bands, many.evaluation_
+    )
 
 
 def single(problem, **changes):
@@ -66,7 +70,8 @@ def _sets_among_others(problem, count):
     """Data sets of the same truth, and the row that holds the problem's own."""
     row = stream(problem.seed, "row").integers(count)
     sets = [problem.y if i == row else problem.draw_data(f"set {i}") for i in range(count)]
-    return [problem.with_gaps(y) for y in sets], row
+    stack = np.stack if problem.used.all() else np.ma.stack
+    return stack([problem.with_gaps(y) for y in sets]), row
 
 
 def _count_of_sets(problem):
@@ -77,10 +82,13 @@ def _count_of_sets(problem):
 def traced(problem, **changes):
     """A row of a batch, which skinv traces where it can."""
     sets, row = _sets_among_others(problem, _count_of_sets(problem))
-    stack = np.stack if problem.used.all() else np.ma.stack
     batch = skinv.BatchInverter(problem.estimator(**changes), problem.x, **problem.stated)
-    _, warning = listen(lambda: batch.fit(stack(sets)))
+    _, warning = listen(lambda: batch.fit(sets))
     return _answer_in_row(batch, row, warning, {})
+
+
+def _signature(names):
+    return Signature([Parameter(name, Parameter.POSITIONAL_OR_KEYWORD) for name in names])
 
 
 def batched(problem):
@@ -89,7 +97,7 @@ def batched(problem):
     def opaque(x, *params):
         return problem.model(x, *map(np.asarray, params))
 
-    opaque.__signature__ = inspect.signature(problem.model)
+    opaque.__signature__ = _signature(["x", *problem.names])
     return traced(problem, forward=opaque)
 
 
@@ -98,19 +106,51 @@ def compiled(problem):
         return traced(problem)
 
 
-def grouped(problem):
-    """One group of a long table. The groups differ in length, and their rows are interleaved."""
+def _long_table(problem):
+    """Each row's group, its row in the problem, and its datum; and the problem's own group.
+
+    The groups differ in length, and their rows are interleaved.
+    """
     count, rows = min(_count_of_sets(problem), 20), len(problem.x)
     sets, own = _sets_among_others(problem, count)
     group, row = np.tile(np.arange(count), rows), np.repeat(np.arange(rows), count)
     kept = (group == own) | (row % 20 != group)
-    group, row = group[kept], row[kept]
-    y = (np.stack if problem.used.all() else np.ma.stack)(sets)[group, row]
-    stated = {name: values[row] for name, values in problem.stated.items()}
-    fit = skinv.GroupedInverter(problem.estimator(), by=1)
-    _, warning = listen(lambda: fit.fit(np.c_[problem.x[row], group], y, **stated))
+    return group[kept], row[kept], sets[group[kept], row[kept]], own
+
+
+def _answer_of_group(problem, estimator, columns, y, stated, own):
+    fit, table = skinv.GroupedInverter(estimator, by="group"), pd.DataFrame(columns)
+    _, warning = listen(lambda: fit.fit(table, y, **stated))
+    # The bands are asked for beside another group's, which must not leak into them.
     points = band_points(problem)
-    return _answer_in_row(fit, own, warning, _bands(fit, np.c_[points, np.full(len(points), own)]))
+    firsts = table.drop_duplicates("group").set_index("group", drop=False)
+    asked = firsts.loc[np.repeat([int(own == 0), own], len(points))].assign(x=np.tile(points, 2))
+    bands = {kind: band[len(points) :] for kind, band in _bands(fit, asked).items()}
+    return _answer_in_row(fit, own, warning, bands)
+
+
+def grouped(problem):
+    group, row, y, own = _long_table(problem)
+    stated = {name: values[row] for name, values in problem.stated.items()}
+    columns = {"x": problem.x[row], "group": group}
+    return _answer_of_group(problem, problem.estimator(), columns, y, stated, own)
+
+
+def dosed(problem):
+    """A group whose model reads its dose from its first row. The other groups have twice that."""
+
+    def model(x, dose, *params):
+        return dose[0] * problem.model(x, *params)
+
+    model.__signature__ = _signature(["x", "dose", *problem.names])
+    group, row, y, own = _long_table(problem)
+    dose = np.where(group == own, 1, 2)
+    stated = {name: values[row] for name, values in problem.stated.items()}
+    if "sigma" in stated:
+        stated["sigma"] *= dose
+    estimator = problem.estimator(forward=model)
+    columns = {"x": problem.x[row], "dose": dose, "group": group}
+    return _answer_of_group(problem, estimator, columns, dose * y, stated, own)
 
 
 def bootstrap(problem, **changes):

@@ -38,6 +38,21 @@ def pulse(x, height, rate, floor):
     return height * (rate * x) ** 2 * np.exp(-rate * x) + floor
 
 
+def plateau(x, height, centre, width, floor):
+    """An even power of a negative number, and a choice between branches."""
+    inside = 1 - ((x - centre) / width) ** 4
+    return np.where(inside > 0, height * inside**4, 0) + floor
+
+
+def recovery(x, height, rate, floor):
+    """Written in place."""
+    values = np.exp(-rate * x)
+    values -= 1
+    values *= -height
+    values += floor
+    return values
+
+
 def quarter(height):
     return height / 4
 
@@ -51,12 +66,16 @@ MODELS = {
     "step": (step, [0.5, 0.12]),
     "wave": (wave, [12.0, 1.0]),
     "pulse": (pulse, [7.0]),
+    "plateau": (plateau, [0.5, 0.3]),
+    "recovery": (recovery, [4.0]),
 }
 POWER_OF_X_UNIT = {"rate": -1, "half": 1, "centre": 1, "width": 1, "phase": 0}
 
 CHOICES = {
     "model": list(MODELS),
-    "estimator": ["NewtonInverter", "NewtonInverter", "LevenbergMarquardtInverter"],
+    "estimator": ["NewtonInverter"] * 20
+    + ["LevenbergMarquardtInverter"] * 10
+    + ["GradientInverter"],
     "loss": ["squared"] * 8 + ["poisson"] + list(LOSSES),
     # A search for a start costs as much as twenty other fits.
     "start": ["near"] * 9 + ["none"],
@@ -64,6 +83,8 @@ CHOICES = {
     "floor": ["free", "free", "free", "fixed", "tied"],
     "log_params": [False] * 5 + [True],
     "linear_params": [False] * 7 + [True],
+    "prior": [False] * 3 + [True],
+    "outliers": [False, True],
     "gaps": [False] * 5 + [True],
     "spacing": ["even", "random"],
 }
@@ -79,10 +100,16 @@ class CurveProblem:
         self.choices = draw_choices(seed, CHOICES) | overrides
         self.loss = LOSSES[self.choices["loss"]]
         self.is_likelihood = isinstance(self.loss, Likelihood)
+        self.is_robust = not self.is_likelihood and self.choices["loss"] != "squared"
+        if self.is_robust and self.choices["rows"] > 2000 and "start" not in overrides:
+            self.choices["start"] = "near"  # Without one, such a fit takes many seconds.
         if self.is_likelihood:
             # Counts have no unit, and their number sets their noise.
             counts = min(self.choices["noise"] ** -2, 1e6)
             self.choices |= {"y_unit": counts, "stated": "nothing", "spread": "even"}
+        # A prior is weighed against sigma, and outliers need a loss that expects them.
+        self.choices["prior"] &= self.choices["stated"] == "sigma"
+        self.choices["outliers"] &= self.is_robust
         self.model, typical = MODELS[self.choices["model"]]
         self.names = list(inspect.signature(self.model).parameters)[1:]
         self.truth = self._draw_truth(typical)
@@ -107,10 +134,13 @@ class CurveProblem:
         self.std = noise_std(self.seed, self.choices, clean)
         if self.is_likelihood:
             self.std = np.sqrt(self.loss.variance(clean))
+        usual = self.std
+        if self.choices["outliers"]:
+            self.std = np.where(np.arange(count) % 20 == 10, 20 * usual, usual)
         y = self.draw_data("data")
         order = row_order(self.seed, self.choices, y)
         self.x, self.y, self.std = self.x[order], y[order], self.std[order]
-        self.stated = stated_noise(self.choices, self.std)
+        self.stated = stated_noise(self.choices, usual[order])
         self.used = np.ones(count, dtype=bool)
         if self.choices["gaps"]:
             self.used[6::7] = False
@@ -135,6 +165,10 @@ class CurveProblem:
         free = self.names if self.choices["floor"] == "free" else self.names[:-1]
         return dict(zip(free, start))
 
+    def prior_on_height(self):
+        """Its mean and standard deviation, which is infinite if there is no prior."""
+        return 1.03 * self.truth[0], 0.05 * self.truth[0] if self.choices["prior"] else np.inf
+
     def settings(self):
         choices, truth, shape = self.choices, self.truth, self.names[1]
         settings = {"loss": choices["loss"]}
@@ -147,6 +181,9 @@ class CurveProblem:
             settings["fixed"] = {"floor": truth[-1]}
         if choices["floor"] == "tied":
             settings["tied"] = {"floor": quarter}
+        if choices["prior"]:
+            mean, std = self.prior_on_height()
+            settings["prior"] = skinv.GaussianPrior({"height": mean}, {"height": std**2})
         if choices["log_params"]:
             settings["log_params"] = [shape]
         if choices["linear_params"] and choices["floor"] != "tied":

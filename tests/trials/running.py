@@ -16,7 +16,8 @@ from .expected import excuse_for
 from .kernels import KernelProblem
 from .outcome import Fault, Outcome, describe_error, is_refusal
 
-JUDGES = {CurveProblem: curve_oracles.judge, KernelProblem: kernel_oracles.judge}
+PROBLEMS = {"curve": CurveProblem, "kernel": KernelProblem}
+JUDGES = {"curve": curve_oracles.judge, "kernel": kernel_oracles.judge}
 # The greatest share of trials in which each event may happen. So warning always does not pass.
 MOST_OFTEN = {
     "a sound curve fit warns": 0.02,
@@ -26,8 +27,10 @@ MOST_OFTEN = {
 _THREADS = ThreadpoolController()
 
 
-def draw_problem(seed, **overrides):
-    return pick(seed, "kind", [CurveProblem] * 3 + [KernelProblem] * 2)(seed, **overrides)
+def draw_problem(seed, kind=None, **overrides):
+    """Any choice may be overridden, which helps to make a failing problem smaller."""
+    kind = kind or pick(seed, "kind", ["curve"] * 3 + ["kernel"] * 2)
+    return PROBLEMS[kind](seed, **overrides)
 
 
 def run_trial(seed, **overrides):
@@ -36,7 +39,7 @@ def run_trial(seed, **overrides):
     # A loop that one trial compiled would serve later ones, which could then not be replayed alone.
     with mock.patch.dict(os.environ, SKINV_COMPILE="never"), _THREADS.limit(limits=1):
         try:
-            JUDGES[type(problem)](problem, outcome)
+            JUDGES[problem.kind](problem, outcome)
         except Fault as fault:
             outcome.oracle, outcome.seen = fault.args
         except Exception as error:
