@@ -1,0 +1,9 @@
+"""Print pip constraints for the oldest versions that pyproject.toml allows its users."""
+
+import tomllib
+from pathlib import Path
+
+project = tomllib.loads((Path(__file__).parents[1] / "pyproject.toml").read_text())["project"]
+extras = project["optional-dependencies"]
+for requirement in project["dependencies"] + extras["plot"] + extras["fast"]:
+    print(requirement.replace(">=", "=="))
