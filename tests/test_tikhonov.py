@@ -258,3 +258,15 @@ def test_what_cannot_fit_in_memory_is_refused():
     for ask in (lambda: fit.covariance_, fit.resolution_matrix):
         with pytest.raises(ValueError, match="limit.*BootstrapCI"):
             ask()
+
+
+@pytest.mark.parametrize("bounds", [(0, None), (0, 1.2)])
+@pytest.mark.parametrize("noise", [1e-10, 1e-7, 1e-3])
+def test_a_bounded_fit_of_precise_data_reaches_the_minimum(bounds, noise):
+    """No model within the bounds, the true one included, can cost less than the minimum."""
+    x = np.linspace(0, 1, 70)
+    K, truth = np.exp(-(((x[:, None] - x) / 0.07) ** 2)), np.exp(-(((x - 0.4) / 0.05) ** 2))
+    d, alpha = K @ truth + np.random.default_rng(0).normal(0, noise, 70), 10 * noise**2
+    model = TikhonovRegressor(alpha, bounds=bounds).fit(K, d).coef_
+    found, feasible = (np.sum((K @ m - d) ** 2) + alpha * m @ m for m in (model, truth))
+    assert model.min() >= 0 and found <= feasible

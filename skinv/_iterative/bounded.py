@@ -4,13 +4,13 @@ from functools import cached_property
 
 import numpy as np
 from scipy import linalg
-from scipy.optimize import lsq_linear, nnls
 
 from .._data.matrices import to_dense
 from .._linear.box import Box
 from .._linear.problem import LinearProblem
 from .._spectral.low_rank import leading_rows
 from .._typing import Array
+from .active_set import bounded_least_squares
 from .first_order import conjugate_gradients
 from .interior import interior_point
 
@@ -31,28 +31,12 @@ class BoundedSolver:
     def _reduced(self) -> tuple[Array, Array]:
         return linalg.qr(to_dense(self.problem.matrix), mode="economic")
 
-    def _by_active_set(self, target: Array, alpha: float, box: Box) -> Array:
+    def _by_active_set(self, target: Array, alpha: float, guess: Array, box: Box) -> Array:
         rotation, triangle = self._reduced
         stacked = np.vstack([triangle, np.sqrt(alpha) * to_dense(self.problem.regulariser.matrix)])
-        corner = np.where(np.isfinite(box.lower), box.lower, 0)
         right = np.r_[rotation.T @ target, np.zeros(len(stacked) - len(triangle))]
-        right -= stacked @ corner
-        # These solvers have absolute tolerances.
-        lengths, size = np.linalg.norm(stacked, axis=0), np.linalg.norm(right) or 1.0
-        lengths[lengths == 0] = 1
-        stacked, right, steps = stacked / lengths, right / size, 50 * len(corner)
-        if _is_floor(box):
-            return nnls(stacked, right, maxiter=steps)[0] * size / lengths + corner
-        low, high = (side * lengths / size for side in box.less(corner))
-        free, x = low < high, low.copy()
-        if free.any():
-            right = right - stacked[:, ~free] @ low[~free]
-            sides = low[free], high[free]
-            x[free] = lsq_linear(stacked[:, free], right, sides, "bvls", 1e-15, max_iter=steps).x
-        x = np.where(
-            x >= high, box.upper, np.where(x <= low, box.lower, x * size / lengths + corner)
-        )
-        return box.clip(x)
+        x, self.converged = bounded_least_squares(stacked, right, box, guess)
+        return x
 
     def _leading_rows(self, alpha: float) -> Array | None:
         if alpha < self._rows[0]:
@@ -70,15 +54,17 @@ class BoundedSolver:
         problem, box = self.problem, box or self.problem.box
         assert box is not None
         self.converged = True
-        most = _MOST_FOR_ACTIVE_SET if _is_floor(box) or not alpha else _MOST_WITH_TWO_SIDES
+        most = _MOST_FOR_ACTIVE_SET if box.is_floor or not alpha else _MOST_WITH_TWO_SIDES
         if self.dense and len(guess) <= most:
-            return self._by_active_set(target, alpha, box)
+            return self._by_active_set(target, alpha, guess, box)
         if alpha and (rows := self._leading_rows(alpha)) is not None:
             penalty = problem.regulariser.matrix
             pull = problem.operator.T @ target
             guess, done = interior_point(rows, alpha * (penalty.T @ penalty), pull, box, guess)
             if done:
                 return guess
+        if self.dense and len(guess) <= _MOST_FOR_ACTIVE_SET:
+            return self._by_active_set(target, alpha, guess, box)
         matrix, right = problem.stacked(alpha), problem.padded(target, alpha)
         goal = self.tol * np.linalg.norm(matrix.T @ right)
         steps = conjugate_gradients(matrix, right, box.clip(guess), box)
@@ -87,7 +73,3 @@ class BoundedSolver:
             if self.converged:
                 break
         return x
-
-
-def _is_floor(box: Box) -> bool:
-    return bool(np.isfinite(box.lower).all() and np.isinf(box.upper).all())

@@ -13,6 +13,11 @@ class Box(NamedTuple):
     lower: Array
     upper: Array
 
+    @property
+    def is_floor(self) -> bool:
+        """Whether every cell has a lower bound, and none an upper one."""
+        return bool(np.isfinite(self.lower).all() and np.isinf(self.upper).all())
+
     def less(self, shift: Array) -> Self:
         return type(self)(self.lower - shift, self.upper - shift)
 
