@@ -22,7 +22,7 @@ sys.path.append(str(Path(__file__).parent.parent / "tests"))
 import large_problems
 import public_data
 from common import ITERATIVE, SEARCHES, TRUTH, T, decay, noisy_decay
-from noises import NOISES, error_ratios, smooth_problems
+from noises import NOISES, error_ratios, smooth_problems, stated_noise_ratios, uneven_errors
 from spectra import random_spectrum
 from test_choosing_alpha import varied_problems
 from test_datasets import EQUATIONS
@@ -202,6 +202,24 @@ def other_noise():
             yield f"Automatic {name}, {kind} noise", f"{result}; {silent}"
 
 
+def stated_noise():
+    kernels = [datasets.make_integral_equation(name, 60, noise=0).X for name in EQUATIONS]
+    kernels += [kernel for kernel, _ in smooth_problems(60)]
+    methods = {
+        "alpha": skinv.TikhonovRegressor(),
+        "rank": skinv.TruncatedSVDRegressor(),
+        "CG stop": skinv.ConjugateGradientRegressor(),
+        "entropy alpha": skinv.MaxEntropyRegressor(),
+    }
+    for name, method in methods.items():
+        for given in ("sigma", "weights"):
+            draws = uneven_errors(kernels, n_draws=2, seed=0)
+            ratios, warned = stated_noise_ratios(method, draws, as_weights=given == "weights")
+            result = f"within 3 times in {np.mean(ratios < 3):.1%} of {len(ratios)}"
+            rest = f"worst {ratios.max():.1f} times; {warned.mean():.1%} warn"
+            yield f"Automatic {name}, uneven {given}", f"{result}; {rest}"
+
+
 def nonlinear_alpha():
     def error(problem, alpha):
         prior = skinv.GaussianPrior(penalty="gradient", alpha=alpha)
@@ -250,6 +268,7 @@ if __name__ == "__main__":
             searches,
             automatic_alpha,
             other_noise,
+            stated_noise,
             nonlinear_alpha,
             automatic_stop,
         ]:

@@ -1,9 +1,12 @@
-"""Noise that is not white, each kind with a mean variance of about 1."""
+"""Noise that is not white: kinds with a mean variance of about 1, and uneven errors."""
 
 import warnings
 
 import numpy as np
 from scipy import ndimage, signal
+from sklearn.base import clone
+
+from skinv import MaxEntropyRegressor
 
 
 def _autoregressive(correlation):
@@ -43,6 +46,55 @@ def smooth_problems(n):
         (np.exp(-12 * np.abs(s - t)), np.sin(np.pi * t) + bump),
         (np.sinc(12 * (s - t)), np.cos(3 * t) + bump),
     ]
+
+
+def uneven_errors(kernels, n_draws, seed):
+    """Yield a kernel, a positive model, its data, and their true errors, which differ widely."""
+    rng = np.random.default_rng(seed)
+    for kernel in kernels:
+        t = np.linspace(0, 1, kernel.shape[1])
+        for truth in (
+            0.02 + np.exp(-(((t - 0.55) / 0.12) ** 2)),
+            np.exp(-6 * t),
+            1.2 + np.sin(7 * t),
+        ):
+            clean = kernel @ truth
+            top = np.abs(clean).max()
+            in_percent = 0.03 * np.abs(clean) + 1e-4 * top
+            of_counts = 0.02 * np.sqrt(top * np.abs(clean) + 1e-3 * top**2)
+            scattered = top * 10 ** rng.uniform(-3, -1.5, len(clean))
+            for sigma in [in_percent, of_counts, scattered] * n_draws:
+                yield kernel, truth, clean + sigma * rng.normal(size=len(clean)), sigma
+
+
+def least_tikhonov_error(kernel, truth, data, sigma):
+    left, values, right = np.linalg.svd(kernel / sigma[:, None], full_matrices=False)
+    filters = values / (values**2 + values[0] ** 2 * np.logspace(-20, 1, 200)[:, None])
+    return np.linalg.norm(filters * (data / sigma @ left) @ right - truth, axis=1).min()
+
+
+def stated_noise_ratios(estimator, draws, as_weights):
+    """The error of each fit over the least that any alpha gives, and whether it warned.
+
+    The least is Tikhonov's, except for maximum entropy, which has another bias.
+    """
+    ratios, warned = [], []
+    for kernel, truth, data, sigma in draws:
+        stated = {"sample_weight": (sigma.mean() / sigma) ** 2} if as_weights else {"sigma": sigma}
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            error = np.linalg.norm(estimator.fit(kernel, data, **stated).coef_ - truth)
+        if isinstance(estimator, MaxEntropyRegressor):
+            alphas = estimator.alpha_ * np.logspace(-5, 3, 9)
+            with warnings.catch_warnings(action="ignore"):
+                fits = [
+                    clone(estimator).set_params(alpha=a).fit(kernel, data, **stated) for a in alphas
+                ]
+            least = min(np.linalg.norm(fit.coef_ - truth) for fit in fits)
+        else:
+            least = least_tikhonov_error(kernel, truth, data, sigma)
+        ratios.append(error / least)
+        warned.append(bool(caught))
+    return np.array(ratios), np.array(warned)
 
 
 def error_ratios(estimator, kind, problems, levels, seed, form=np.asarray):

@@ -21,6 +21,10 @@ n_params : int, optional
     The length of m for `forward`.
 nan_policy : {"raise", "omit"}, default="raise"
     Whether NaN in a dense X, y, sigma or the weights is an error, or is left out.
+noise_model : {"auto", "white", "relative", "correlated"} or list, default="auto"
+    The kinds of noise that the fit may assume, after sigma and the weights. "auto" weighs them
+    all, but takes the rows of an ordinary table as independent. With "white" the order of the
+    rows plays no part in choosing the regularisation.
 """
 
 CELLS = """
@@ -34,9 +38,12 @@ bounds : (low, high), optional
 
 NOISE = """
 noise_model_ : {"white", "correlated", "relative", "systematic"}
-    Where a rule chose: the kind of noise that it found likeliest.
+    The kind of noise that the fit took. It is fitted where a rule chose the regularisation or
+    `noise_model` names other kinds, and is otherwise "white".
+noise_params_ : dict
+    Its fitted values: "level", and those of its kind, such as "correlation" or "power".
 noise_level_ : float
-    That noise's standard deviation, in units of sigma if that is given.
+    Where the noise was fitted: its standard deviation, in units of sigma if that is given.
 """
 
 PENALTY = """

@@ -13,7 +13,7 @@ from .._linear.problem import LinearProblem
 from .._linear.regulariser import Regulariser
 from .._spectral.bidiagonal import Bidiagonal
 from .._spectral.choosing import Solver, choose_alpha, choose_solver, exact_if_small
-from .._spectral.rules import Chooser
+from .._spectral.rules import NOISE_ATTRIBUTES, Chooser
 from .._typing import Array
 from .._warnings import Notice
 from .bounded import BoundedSolver
@@ -92,7 +92,7 @@ class Expectation:
             return None
         self._alpha = choice.alpha
         self.notices = chooser.notices + chooser.doubts(choice.alpha)
-        self.fitted = {name: choice.fitted[name] for name in ("noise_model_", "noise_level_")}
+        self.fitted = {name: choice.fitted[name] for name in NOISE_ATTRIBUTES}
         return chooser
 
     def noise_variance(self) -> float:

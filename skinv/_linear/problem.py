@@ -32,10 +32,25 @@ class LinearProblem:
     data_shape: tuple[int, ...] | None = None  # if the data are an image
     bounds: Box | None = None  # of the model
     starts: Array | None = None  # for an iteration: a model for each data set
+    noise_kinds: tuple[str, ...] | None = None  # that the user allows; None leaves it open
 
     def each_set(self) -> list[Self]:
         starts = [None] * len(self.data) if self.starts is None else self.starts[:, None]
         return [replace(self, data=d[None], starts=start) for d, start in zip(self.data, starts)]
+
+    def order_by_content(self) -> Array:
+        """An order of the kept rows that does not depend on the one that they came in."""
+        model = np.random.default_rng(0).standard_normal(len(self.mean))
+        return np.lexsort(self.noise.select(np.array([self.data[0], self.kernel @ model])))
+
+    def sorted_by_content(self) -> Self:
+        """The same problem, with its independent rows in that order."""
+        noise, order = self.noise, self.order_by_content()
+        keep = noise.select(np.arange(self.kernel.shape[0]))[order]
+        weight, std = (
+            v if v is None or not v.ndim else v[order] for v in (noise.weight, noise.std)
+        )
+        return replace(self, noise=replace(noise, keep=keep, weight=weight, std=std))
 
     @cached_property
     def level(self) -> Array:

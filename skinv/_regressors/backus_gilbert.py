@@ -16,7 +16,7 @@ from .._linear.problem import LinearProblem
 from .._progress import Progress
 from .._spectral.averaging import SPREAD_FACTOR, least_spread, nearest_to_targets
 from .._spectral.dense import DenseSolver
-from .._spectral.rules import Chooser
+from .._spectral.rules import NOISE_ATTRIBUTES, Chooser
 from .._typing import Array
 from .base import LinearRegressor
 
@@ -56,6 +56,7 @@ class BackusGilbertRegressor(LinearRegressor):
         Of each average. Without sigma the noise level is estimated.
     alpha_ : float
         The alpha used.
+    {noise}
 
     Examples
     --------
@@ -132,6 +133,7 @@ class BackusGilbertRegressor(LinearRegressor):
                 "spread_": SPREAD_FACTOR * np.sum(distances * kernels**2, axis=1) / spacing,
                 "stderr_": np.sqrt(variance * np.sum(rows**2, axis=1)),
             }
+            fitted |= {name: choice.fitted[name] for name in NOISE_ATTRIBUTES}
             notices = choice.notices if isinstance(self.alpha, str) else []
             # Local averages are not meant to fit the data.
             yield LinearFit(rows @ (left.T @ target), fitted, notices, slack=np.inf)

@@ -1,7 +1,7 @@
 """The fit that all linear estimators share. A method supplies `_solve`."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, Self
 
@@ -27,7 +27,9 @@ from .._linear.regulariser import Regulariser
 from .._model.calling import Convention
 from .._model.forward import ForwardModel
 from .._progress import Progress
+from .._spectral.choosing import describe_noise
 from .._spectral.frame import seam_notices, within_frame
+from .._spectral.noise_models import WHITE, read_noise_model
 from .._typing import Array
 from .._units import unit_of
 from ..operators import Convolution
@@ -48,6 +50,7 @@ class LinearRegressor(RegressorMixin, Estimator):
     forward: Callable[..., Any] | None = None
     n_params: int | None = None
     nan_policy: str = "raise"
+    noise_model: str | Sequence[str] = "auto"
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, sigma: Any = None) -> Self:
         """Find the model.
@@ -85,6 +88,7 @@ class LinearRegressor(RegressorMixin, Estimator):
             sets = [(problem, row) for problem in problems for row in range(len(problem.data))]
             for (problem, column), fit in zip(sets, fits):
                 complete(problem, column, fit)
+                describe_noise(problem, column, fit)
             fits[0].notices = seam_notices(problems[0]) + fits[0].notices
         names = [name for name in fits[0].fitted if all(name in fit.fitted for fit in fits)]
         fitted = {name: stack([fit.fitted[name] for fit in fits], data.several) for name in names}
@@ -126,7 +130,14 @@ class LinearRegressor(RegressorMixin, Estimator):
         penalty, cov = getattr(self, "penalty", "identity"), getattr(self, "prior_cov", None)
         regulariser = Regulariser(penalty, cov, shape, periodic, getattr(self, "spacing", None))
         bounds, positive = getattr(self, "bounds", None), getattr(self, "positive", False)
+        kinds = read_noise_model(self.noise_model)
+        if kinds and WHITE not in kinds and any(noise.is_correlated for noise, _ in data.groups):
+            raise ValueError(
+                f"noise_model={self.noise_model!r} cannot be fitted when sigma is a covariance "
+                "matrix, which states the noise in full. Drop one of the two."
+            )
         shared: dict[str, Any] = {
+            "noise_kinds": kinds,
             "regulariser": regulariser,
             "mean": np.zeros(size) + mean.ravel(),
             "fit_intercept": bool(self.fit_intercept),

@@ -13,7 +13,7 @@ from .._linear.fit import LinearFit
 from .._linear.problem import LinearProblem
 from .._progress import Progress
 from .._spectral.choosing import choose_alpha, choose_solver
-from .._spectral.rules import Choice, match_misfit
+from .._spectral.rules import NOISE_ATTRIBUTES, Choice, match_misfit
 from .._typing import Array
 from .._warnings import Notice
 from .base import LinearRegressor
@@ -104,7 +104,7 @@ class ConvexRegressor(LinearRegressor):
             if misfit_at(3 * choice.alpha) > misfit_at(choice.alpha) + _SLIGHT_RISE * variance:
                 break
             choice.alpha *= 3
-        assumed = {name: quadratic.fitted[name] for name in ("noise_model_", "noise_level_")}
+        assumed = {name: quadratic.fitted[name] for name in NOISE_ATTRIBUTES}
         return Choice(choice.alpha, quadratic.notices + choice.notices, assumed)
 
     def _solve(self, problem: LinearProblem, progress: Progress) -> Iterator[LinearFit]:

@@ -11,6 +11,7 @@ from sklearn.exceptions import ConvergenceWarning
 
 from .._arguments import check_count, check_factor, check_number, check_option
 from .._arrays import as_finite
+from .._data.matrices import is_operator
 from .._iterative.first_order import State, projected_gradient
 from .._iterative.iteration import Run, iterate
 from .._iterative.stopping import (
@@ -25,6 +26,7 @@ from .._linear.fit import LinearFit, scaling_notices
 from .._linear.kernel import LinearData
 from .._linear.problem import LinearProblem
 from .._progress import Progress
+from .._spectral.noise_models import WHITE
 from .._spectral.rules import default_factor
 from .._typing import Array
 from .._warnings import Notice
@@ -34,6 +36,7 @@ from .base import LinearRegressor
 @dataclass(eq=False, repr=False)
 class IterativeRegressor(LinearRegressor):
     _misfit_slack: ClassVar = 1.0
+    _follows_rows: ClassVar = False  # whether their order is a part of the method
 
     alpha: float = 0.0
     _: KW_ONLY
@@ -100,7 +103,15 @@ class IterativeRegressor(LinearRegressor):
             starts = np.broadcast_to(starts, (sum(counts), size))
             for problem, part in zip(problems, np.split(starts, np.cumsum(counts)[:-1])):
                 problem.starts = part
-        return problems
+        return [self._in_fixed_order(problem) for problem in problems]
+
+    def _in_fixed_order(self, problem: LinearProblem) -> LinearProblem:
+        """Iterations amplify rounding, which under white noise must not follow the rows' order."""
+        if problem.noise_kinds != (WHITE,) or self._follows_rows or self.stop == "ncp":
+            return problem
+        if problem.noise.is_correlated or is_operator(problem.kernel):
+            return problem
+        return problem.sorted_by_content()
 
     def _solve(self, problem: LinearProblem, progress: Progress) -> Iterator[LinearFit]:
         method_for = cache(partial(self._method, problem))

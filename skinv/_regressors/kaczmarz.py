@@ -59,6 +59,7 @@ class KaczmarzRegressor(IterativeRegressor):
 
     # A sweep ends on its last rows, and leaves more than the noise in the others.
     _misfit_slack: ClassVar = 4.0
+    _follows_rows: ClassVar = True
 
     def _check_arguments(self) -> None:
         super()._check_arguments()

@@ -64,6 +64,7 @@ class TikhonovRegressorCV(SpectralRegressor):
         Those tried.
     mse_path_ : ndarray of shape (n_alphas, n_folds)
         The mean squared weighted residual of each fold; one column for leave-one-out.
+    {noise}
     solver_ : str
         The solver used.
 

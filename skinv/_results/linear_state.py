@@ -29,6 +29,7 @@ def problem_state(problem: LinearProblem) -> dict[str, Any]:
         "mean": problem.mean,
         "fit_intercept": problem.fit_intercept,
         "data_shape": problem.data_shape,
+        "noise_kinds": problem.noise_kinds,
         "bounds": problem.bounds and tuple(problem.bounds),
     }
 

@@ -4,12 +4,14 @@ from typing import Any
 
 import numpy as np
 
+from .._linear.fit import LinearFit
 from .._linear.problem import LinearProblem
 from .._typing import Array
 from .dense import DenseSolver
 from .fourier import FourierSolver, obstacle_to_fft
 from .kronecker import KroneckerSolver, obstacle_to_factors
 from .krylov import KrylovSolver
+from .noise_models import WHITE
 from .rules import Choice, Chooser
 from .spectrum import Spectrum
 
@@ -21,6 +23,8 @@ SOLVERS: dict[str, Any] = {
     "krylov": KrylovSolver,
 }
 _FEW_VECTORS, _FEW_VALUES = 400, 1_000_000
+# Only singular vectors show what very uneven weights do, so then they are worth more work.
+_UNEVEN_WEIGHTS, _MORE_IF_UNEVEN = 10.0, 4
 _OBSTACLES = {"fft": obstacle_to_fft, "kronecker": obstacle_to_factors}
 
 
@@ -40,7 +44,10 @@ def choose_solver(problem: LinearProblem, name: str = "auto", **limits: Any) -> 
 def exact_if_small(solver: Solver) -> Solver:
     """Rules see more in singular vectors than in probes, and few of them cost no more."""
     rows, columns = solver.problem.n_rows, len(solver.problem.mean)
-    small = min(rows, columns) <= _FEW_VECTORS and rows * columns <= _FEW_VALUES
+    factor = solver.problem.noise.factor
+    uneven = factor is not None and factor.max() > _UNEVEN_WEIGHTS * factor.min()
+    more = _MORE_IF_UNEVEN if uneven else 1
+    small = min(rows, columns) <= more * _FEW_VECTORS and rows * columns <= more * _FEW_VALUES
     return (
         DenseSolver(solver.problem) if small and solver.name in ("krylov", "kronecker") else solver
     )
@@ -60,3 +67,27 @@ def choose_alpha(
     if not made:
         choose(spectrum)
     return made[0]
+
+
+def describe_noise(problem: LinearProblem, column: int, fit: LinearFit) -> None:
+    """Add the noise's attributes to a fit that needed no rule.
+
+    Its noise is taken to be white, unless the user named other kinds. Its errors allow for those.
+    """
+    fitted = fit.fitted
+    if "noise_model_" in fitted:
+        return
+    if problem.noise_kinds in (None, (WHITE,)):
+        fitted.update(noise_model_=WHITE, noise_params_={})
+        return
+    solver = fit.solver or choose_solver(problem)
+    chooser, choice = choose_alpha(solver, problem.targets[:, column], "auto")
+    alpha, rank = fitted.get("_alpha", choice.alpha), fitted.get("_rank", np.inf)
+    if rank < len(chooser.spectrum.squares):
+        # Damping at the first value that is dropped lets about as much noise through.
+        alpha = max(alpha, chooser.spectrum.squares[rank])
+    assumed = chooser.assumed(alpha)
+    if "loss_scale_" in fitted:
+        # A robust loss has set the size of the errors already.
+        del assumed["_noise_variance"]
+    fitted.update(assumed)

@@ -11,12 +11,12 @@ from .rows import Ceilings
 from .spectrum import Coloured, Spectrum
 
 _TRUSTED_MODES, _TRUSTED_DATA = 6, 300
-_MOST_POINTS, _MOST_LEAK_WORK, _N_BANDS = 160, 2e7, 24
+_MOST_POINTS, _N_BANDS = 160, 24
 
 
 def _merged(spectrum: Spectrum, levels: Array) -> tuple[Spectrum, Array]:
     """With neighbours among many singular values taken together."""
-    if (count := len(spectrum.squares)) <= _MOST_POINTS:
+    if (count := len(spectrum.squares)) <= _MOST_POINTS or spectrum.unweighted is not None:
         return spectrum, levels
     logs = np.log(spectrum.squares[0] / spectrum.squares)
     place = (logs / (logs[-1] or 1) + np.arange(count) / count) * _MOST_POINTS / 2
@@ -43,20 +43,13 @@ def _in_basis(
     levels, free = variances @ squares[:, :rank], np.maximum(kept - squares.sum(axis=1), 0)
     if free.sum() < 0.5:
         return levels, np.zeros(len(levels)), np.zeros(len(levels))
-    if kept == 1 and taken.size * taken.shape[1] <= _MOST_LEAK_WORK:
-        # Taking the vectors out carries strong noise over to where the noise itself is weak.
-        leak = np.einsum("hni,ni->hn", taken @ (taken.T @ (variances[:, :, None] * taken)), taken)
-        leaked = (variances * (2 * free - 1) + leak) / np.maximum(free, 1e-6)
-        variances = np.where(
-            free > 1e-6, np.maximum(leaked, variances.min(axis=1, keepdims=True)), variances
-        )
     return levels, (1 / variances) @ residual**2, np.log(variances) @ free
 
 
 def _tilted(spectrum: Spectrum, frequencies: Array, at_nodes: Array, length: int) -> Spectrum:
     """From the squared frequency of each singular vector."""
     tilt, node_tilt = (-2 * np.log(f + (np.pi / length) ** 2) for f in (frequencies, at_nodes))
-    shift = np.log(spectrum.squares.max()) - tilt.max()
+    shift = np.log(spectrum.strength.max()) - tilt.max()
     return replace(spectrum, tilt=tilt + shift, node_tilt=node_tilt + shift)
 
 
@@ -84,8 +77,7 @@ def along_vectors(
     spectrum, levels = _merged(spectrum, np.vstack([levels, rows.squares @ modes[:, :rank] ** 2]))
     spectrum, levels = _tempered(spectrum, levels[-1], levels[-1], rows.length), levels[:-1]
     return Coloured(
-        kinds[0].names + kinds[1].names,
-        np.r_[kinds[0].priors, kinds[1].priors],
+        kinds[0].models + kinds[1].models,
         spectrum,
         levels,
         levels,
@@ -140,8 +132,7 @@ def along_frequencies(
     levels, beyond = np.split(models.variances, [len(squares)], axis=1)
     merged.outer_trust = float(lost_counts @ _trust(lost_counts) / max(lost_counts.sum(), 1))
     return Coloured(
-        models.names,
-        models.priors,
+        models.models,
         merged,
         levels,
         levels,
@@ -177,7 +168,7 @@ def along_probes(
         (columns, ranks, np.abs(signal)),
     ]
     places = np.log(np.r_[alphas[0] / 3, np.sqrt(alphas[1:] * alphas[:-1])])
-    names, priors, levels, volume = [], [], [], []
+    candidates, levels, volume = [], [], []
     for number, (values, band, feature) in enumerate(views):
         filled = np.flatnonzero(counts := np.bincount(band))
         power = np.array([np.bincount(band, column**2)[filled] for column in values.T])
@@ -192,8 +183,7 @@ def along_probes(
         # How much likelier each model makes the spread of the residual over the bands.
         relative, count = models.variances / level[:, :1], float(spectrum.dof(alphas[:1])[0]) / 2
         volume.append(count * (np.log(relative) @ shares[1] + np.log((1 / relative) @ shares[0])))
-        names += models.names
-        priors.append(models.priors)
+        candidates += models.models
         levels.append(level)
         if not number:
             frequencies = shares[1:] @ centres + 1e-300
@@ -206,8 +196,7 @@ def along_probes(
     level, at_squares, at_nodes = level[:-1], at_squares[:-1], at_nodes[:-1]
     total = np.concatenate(volume) + spectrum.n_outside * np.log(level[:, 0])
     return Coloured(
-        names,
-        np.concatenate(priors),
+        candidates,
         spectrum,
         at_squares,
         at_nodes,

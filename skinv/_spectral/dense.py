@@ -13,7 +13,8 @@ from .._linear.bases import Basis, diagonal_basis
 from .._linear.problem import LinearProblem
 from .._typing import EPS, Array
 from .colouring import along_vectors
-from .rows import Ceilings, may_be_coloured
+from .noise_models import WHITE
+from .rows import Ceilings, kinds_to_weigh
 from .spectrum import Coloured, Spectrum, filter_factors
 from .standard_form import StandardForm
 
@@ -81,6 +82,20 @@ class DenseSolver:
         """The model of each singular vector."""
         return self.form.model(self.svd[2].T)
 
+    @cached_property
+    def _unweighted(self) -> Array | None:
+        """The squared response of the unweighted kernel to each singular vector.
+
+        None where that is about in proportion to the squared singular values.
+        """
+        left, values, _ = self.svd
+        if self.problem.noise.is_uniform or not len(values):
+            return None
+        variances = np.sum(self.problem.noise.colour(left.T) ** 2, axis=1)
+        if variances.max() < 2 * variances.min():
+            return None
+        return values**2 * variances / np.median(variances)
+
     def spectrum(
         self, target: Array, choose: Callable[[Spectrum], float] | None = None
     ) -> Spectrum:
@@ -94,10 +109,11 @@ class DenseSolver:
         spectrum = Spectrum(
             squares, along**2, gain, squares, ones, outside, self.form.n_data, known
         )
-
-        if not may_be_coloured(self.problem):
+        spectrum.unweighted = self._unweighted
+        spectrum.kinds = kinds_to_weigh(self.problem)
+        if spectrum.kinds == (WHITE,):
             return spectrum
-        ceilings = Ceilings(self.problem, target)
+        ceilings = Ceilings(self.problem, target, spectrum.kinds)
         spectrum.ceiling = ceilings.white
 
         def colours(alpha: float) -> Coloured:

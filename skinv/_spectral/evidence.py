@@ -5,7 +5,7 @@ Along the singular vector with value s the data are taken to be Gaussian, with v
 how fast the signal sinks into the noise. It is weighed by its likelihood, and it predicts the
 error of every alpha. Slope 1 alone would be the usual marginal likelihood, which undersmooths
 smooth models; and unlike cross-validation this looks at the model, not at the fitted data.
-The level is 1 for white noise.
+The level is 1 for white noise. Under uneven weights, s in this law is `Spectrum.strength`.
 """
 
 from dataclasses import dataclass
@@ -14,6 +14,7 @@ from typing import Self
 import numpy as np
 
 from .._typing import Array
+from .noise_models import WHITE, NoiseModel
 from .spectrum import Coloured, Damping, Spectrum
 
 _N_CORNERS = 30
@@ -36,7 +37,7 @@ def _ratios(squares: Array, corner: Array, slope: Array, tilt: Array | None = No
 
 
 def range_of_corners(spectrum: Spectrum) -> tuple[float, float]:
-    logs = np.log(np.r_[spectrum.squares, spectrum.nodes])
+    logs = np.log(np.r_[spectrum.strength, spectrum.node_strength])
     logs = logs if spectrum.tilt is None else np.r_[logs, spectrum.tilt]
     return logs.min(), logs.max()
 
@@ -50,14 +51,16 @@ def log_likelihood(
     """
     spectrum = models.spectrum
     say, node_say = (
-        spectrum.trust / (1 + (values / top) ** 2) for values in (spectrum.squares, spectrum.nodes)
+        spectrum.trust / (1 + (values / top) ** 2)
+        for values in (spectrum.strength, spectrum.node_strength)
     )
-    variance = _ratios(spectrum.squares, corner, slope, spectrum.tilt) + models.levels[:, None]
+    variance = _ratios(spectrum.strength, corner, slope, spectrum.tilt) + models.levels[:, None]
     outside = spectrum.outer_trust * models.outside[:, None]
     misfit = 1 / variance @ (say * spectrum.power) + outside + 1e-300
     if spectrum.nodes is not spectrum.squares:
         variance = (
-            _ratios(spectrum.nodes, corner, slope, spectrum.node_tilt) + models.node_levels[:, None]
+            _ratios(spectrum.node_strength, corner, slope, spectrum.node_tilt)
+            + models.node_levels[:, None]
         )
     volume = (
         np.log(variance) @ (node_say * spectrum.counts)
@@ -68,10 +71,12 @@ def log_likelihood(
     count = max(spectrum.outer_trust * spectrum.n_outside + node_say @ spectrum.counts, 1)
     noise = np.minimum(misfit / count, models.ceiling[:, None])
     score = -(count * np.log(noise) + misfit / noise + volume) / 2
-    if models.names[0] != "white":
-        # Smooth noise could pass for all of the data, but data are seldom mostly noise.
+    # Smooth noise could pass for all of the data, and so could any noise once uneven weights have
+    # levelled the signal. But data are seldom mostly noise, so each of the two adds doubt.
+    n_doubts = (models.models[0].kind != WHITE) + (spectrum.unweighted is not None)
+    if n_doubts:
         share = noise * spectrum.n_data / (spectrum.power.sum() + spectrum.outside)
-        score -= _DOUBT_OF_MUCH_NOISE * np.log1p(share / _MUCH_NOISE)
+        score -= n_doubts * _DOUBT_OF_MUCH_NOISE * np.log1p(share / _MUCH_NOISE)
     return score, noise
 
 
@@ -100,21 +105,25 @@ class Evidence:
     def spectrum(self) -> Spectrum:
         return self.model.spectrum
 
+    @property
+    def noise_model(self) -> NoiseModel:
+        return self.model.models[0]
+
     def _ratios(self, at_nodes: bool = False) -> Array:
         spectrum, model = self.spectrum, self.model
         squares, levels, tilt = (
-            (spectrum.nodes, model.node_levels, spectrum.node_tilt)
+            (spectrum.node_strength, model.node_levels, spectrum.node_tilt)
             if at_nodes
-            else (spectrum.squares, model.levels, spectrum.tilt)
+            else (spectrum.strength, model.levels, spectrum.tilt)
         )
         return _ratios(squares, self.corner, self.slope, tilt) / levels[0]
 
     @property
     def top(self) -> float:
         """Real spectra bend, and only their course near the corner matters."""
-        ratios, order = self._ratios(True)[0], np.argsort(self.spectrum.nodes)
+        ratios, order = self._ratios(True)[0], np.argsort(self.spectrum.node_strength)
         nodes, counts, ratios = (
-            self.spectrum.nodes[order],
+            self.spectrum.node_strength[order],
             self.spectrum.counts[order],
             ratios[order],
         )
@@ -153,7 +162,7 @@ class Evidence:
         weight *= np.exp(np.minimum(corner.ravel() - least, 0) * 0.2)
         kept, total = (
             np.argsort(-weight)[:_MOST_HYPOTHESES],
-            score.max() + np.log(weight.sum() * model.priors[0]),
+            score.max() + np.log(weight.sum() * model.models[0].prior),
         )
         slope = slopes.repeat(_N_CORNERS)
         return cls(
@@ -178,7 +187,9 @@ class Evidence:
     def filters(self, squares: Array) -> Array:
         """The share of the data along each singular value that is expected to be signal."""
         level = self._interpolated(self.model.levels[0], squares)
-        return 1 - self.weight @ (1 / (1 + _ratios(squares, self.corner, self.slope) / level))
+        unweighted = self.spectrum.unweighted
+        strength = squares if unweighted is None else self._interpolated(unweighted, squares)
+        return 1 - self.weight @ (1 / (1 + _ratios(strength, self.corner, self.slope) / level))
 
     def _interpolated(self, values: Array, squares: Array) -> Array:
         own = self.spectrum.squares

@@ -12,7 +12,8 @@ from .._typing import EPS, Array
 from ..operators import Convolution
 from .colouring import along_frequencies
 from .modes import modes_of
-from .rows import may_be_coloured
+from .noise_models import CORRELATED, RELATIVE
+from .rows import kinds_to_weigh
 from .spectrum import Coloured, Spectrum
 
 _BOUNDARIES = ("periodic", "reflect", "unknown")
@@ -25,6 +26,8 @@ def obstacle_to_fft(problem: LinearProblem) -> str | None:
         return "X must be a skinv.operators.Convolution with a periodic or reflecting boundary"
     if problem.uniform_factor is None:
         return "all data must have the same sigma and weight"
+    if RELATIVE in (problem.noise_kinds or ()):
+        return "noise_model must not name 'relative'"
     if regulariser.order is None or regulariser.cov is not None or regulariser.spacing is not None:
         return "the penalty must be a named one, with no prior_cov or spacing"
     if regulariser.order and regulariser.shape != source.model_shape:
@@ -71,6 +74,7 @@ class FourierSolver:
         squares, n_data = self.squares[kept] * gain, self.problem.n_data - self.n_free
         outside, known = float(power[lost].sum()), self.problem.noise.known
         plain = Spectrum(squares, power[kept], gain, squares, counts[kept], outside, n_data, known)
+        plain.kinds = kinds_to_weigh(self.problem)
         if self.problem.fit_intercept:
             lost.flat[0] = False
 
@@ -79,7 +83,7 @@ class FourierSolver:
             beyond = frequencies[lost], power[lost], counts[lost]
             return along_frequencies(plain, frequencies[kept], beyond, max(self.modes.shape))
 
-        return replace(plain, colours=colours if may_be_coloured(self.problem) else None)
+        return replace(plain, colours=colours if CORRELATED in plain.kinds else None)
 
     def response(self, alpha: float) -> Array:
         """Times the conjugate transfer function, this is the inverse filter."""

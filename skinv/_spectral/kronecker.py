@@ -12,7 +12,8 @@ from .._typing import EPS, Array
 from ..operators import Kronecker
 from ..operators._kronecker import along_axes
 from .colouring import along_probes
-from .rows import Ceilings, may_be_coloured
+from .noise_models import WHITE
+from .rows import Ceilings, kinds_to_weigh
 from .spectrum import Spectrum, filter_factors
 
 
@@ -59,9 +60,10 @@ class KroneckerSolver:
         power, known = self._along(target) ** 2, problem.noise.known
         plain = Spectrum(squares, power, ones, squares, ones, outside, problem.n_data, known)
 
-        if not may_be_coloured(problem):
+        plain.kinds = kinds_to_weigh(problem)
+        if plain.kinds == (WHITE,):
             return plain
-        ceilings = Ceilings(problem, target)
+        ceilings = Ceilings(problem, target, plain.kinds)
         plain.ceiling = ceilings.white
 
         signs = np.random.default_rng(0).choice([-1.0, 1.0], len(target))

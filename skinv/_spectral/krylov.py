@@ -15,7 +15,8 @@ from .._progress import Progress
 from .._typing import Array
 from .bidiagonal import Bidiagonal
 from .colouring import along_probes
-from .rows import Ceilings, may_be_coloured
+from .noise_models import CORRELATED, WHITE
+from .rows import Ceilings, kinds_to_weigh
 from .spectrum import Spectrum
 from .standard_form import StandardForm
 
@@ -65,6 +66,12 @@ class KrylovSolver:
         self.n_iter, self.converged = max(chain.size, 1), bool(error <= tol)
         return z
 
+    def _dealt(self, signs: Array) -> Array:
+        """Where the order of the rows must not count, each row gets its signs by its content."""
+        if CORRELATED in kinds_to_weigh(self.problem):
+            return signs
+        return signs[np.argsort(self.problem.order_by_content())]
+
     def _start_probes(self, chain: Bidiagonal) -> tuple[Array, list[Bidiagonal]]:
         """Singular values that the data's chain has found are counted exactly, and not probed."""
         values, left, _ = chain.singular()
@@ -82,7 +89,7 @@ class KrylovSolver:
         signs = rng.choice(
             [-1.0, 1.0], (rows, int(np.clip(_PROBED_VALUES // rows, 1, _MOST_PROBES)))
         )
-        signs = self.form.project(self.problem.centre(signs))
+        signs = self.form.project(self.problem.centre(self._dealt(signs)))
         signs -= vectors @ (vectors.T @ signs)
         rest = self.form.n_data - found.sum()
         signs *= np.sqrt(rest / np.sum(signs**2)) if rest > 0 else 0
@@ -121,9 +128,11 @@ class KrylovSolver:
         exact, probes = self._start_probes(chain)
         # Signal that is not yet resolved looks like correlated noise, so that waits its turn.
         coloured, white_probe = False, None
-        ceilings = Ceilings(self.problem, target) if may_be_coloured(self.problem) else None
+        kinds = kinds_to_weigh(self.problem)
+        ceilings = None if kinds == (WHITE,) else Ceilings(self.problem, target, kinds)
         while True:
             spectrum = self._snapshot(chain, exact, probes)
+            spectrum.kinds = kinds
             spectrum.ceiling = ceilings.white if ceilings else np.inf
             if ceilings and (coloured or chain.size > _WHITE_STEPS):
                 coloured, white_probe = True, white_probe or self._white_probe()
@@ -149,7 +158,9 @@ class KrylovSolver:
         signs = np.random.default_rng(1).choice([-1.0, 1.0], self.problem.n_rows)
         # For a large problem, computing its vectors twice is cheaper than the memory.
         stores = sum(self.matrix.shape) < _MOST_FOR_STORED_PROBE
-        return Bidiagonal(self.matrix, self.form.project(self.problem.centre(signs)), stores=stores)
+        return Bidiagonal(
+            self.matrix, self.form.project(self.problem.centre(self._dealt(signs))), stores=stores
+        )
 
     def _residuals(self, chain: Bidiagonal, size: int, alphas: Array) -> Array:
         chain.grow(size)

@@ -3,19 +3,72 @@
 from functools import reduce
 
 import numpy as np
-from scipy import fft, special
+from scipy import fft, sparse, special
 
+from .._data.matrices import is_operator
 from .._linear.problem import LinearProblem
 from .._typing import Array
-from .noise_models import by_frequency, by_signal, squared_frequencies
+from .noise_models import (
+    ALL_KINDS,
+    CORRELATED,
+    RELATIVE,
+    WHITE,
+    by_frequency,
+    by_signal,
+    squared_frequencies,
+)
 
 _LEAST_ROWS, _LEAST_IN_BAND = 12, 6
 # Noise may be stronger at the ends, which the window hides.
 _CHANCE, _MARGIN = 1e-3, 10.0
+# The power of second differences over that of first ones is 3 for values in a random order, 2 for
+# steps and random walks, and near 0 for a smooth curve.
+_JITTER = 2.25
+# One peak or edge, however sharp, makes fewer jumps than this.
+_LEAST_JUMPS = 5
+_SAMPLED_ROWS, _SAMPLED_COLUMNS = 4000, 32
 
 
-def may_be_coloured(problem: LinearProblem) -> bool:
-    return not problem.noise.is_correlated and problem.n_rows >= _LEAST_ROWS
+def is_table(problem: LinearProblem) -> bool:
+    """Whether the rows are unrelated records, and not readings along an axis.
+
+    Most columns of a table jump about from row to row, even after it is sorted by one of them or
+    by y. Its order then says nothing about the noise.
+    """
+    kernel = problem.kernel
+    if is_operator(kernel) or problem.data_shape is not None:
+        return False
+    rows = problem.noise.select(np.arange(kernel.shape[0]))[:_SAMPLED_ROWS]
+    step = kernel.shape[1] // (_SAMPLED_COLUMNS + 1) + 1
+    if sparse.issparse(kernel):
+        columns = sparse.csr_array(kernel)[rows][:, ::step].toarray()
+    else:
+        columns = kernel[rows, ::step]
+    columns = columns[:, np.ptp(columns, axis=0) > 0]
+    if not columns.size:
+        return False
+    first = np.diff(columns / np.ptp(columns, axis=0), axis=0)
+    power = np.mean(first**2, axis=0)
+    jitters = np.mean(np.diff(first, axis=0) ** 2, axis=0) > _JITTER * power
+    n_jumps = len(first) * np.mean(np.abs(first), axis=0) ** 2 / power
+    unordered = jitters & (n_jumps > max(_LEAST_JUMPS, len(rows) / 10))
+    changes = np.diff(problem.data[0, rows])
+    if (changes >= 0).all() or (changes <= 0).all():
+        # Sorting by y may leave few jumps in a column that is skewed, or that marks a category.
+        is_tall = problem.n_rows >= 2 * kernel.shape[1]
+        is_category = np.all((columns == columns.min(0)) | (columns == columns.max(0)), axis=0)
+        unordered = jitters | is_category if is_tall else jitters & (n_jumps > _LEAST_JUMPS)
+    return bool(np.mean(unordered) >= 0.5)
+
+
+def kinds_to_weigh(problem: LinearProblem) -> tuple[str, ...]:
+    """The kinds of noise that the user allows, or else those that these rows could show."""
+    stated = problem.noise_kinds
+    if stated is not None and WHITE not in stated:
+        return stated
+    if problem.noise.is_correlated or problem.n_rows < _LEAST_ROWS:
+        return (WHITE,)
+    return stated or ((WHITE, RELATIVE) if is_table(problem) else ALL_KINDS)
 
 
 class Rows:
@@ -43,9 +96,10 @@ class Ceilings:
     """Noise cannot be stronger at any frequency than the data are.
 
     Singular values alone miss this: a smooth model may spread over them as noise would.
+    Frequencies depend on the order of the rows, so there is a ceiling only where that counts.
     """
 
-    def __init__(self, problem: LinearProblem, target: Array):
+    def __init__(self, problem: LinearProblem, target: Array, kinds: tuple[str, ...]):
         self.rows = rows = Rows(problem)
         tapers = [
             np.sin(np.pi * (np.arange(n) + 0.5) / n) ** (2 * (axis in rows.axes))
@@ -60,6 +114,8 @@ class Ceilings:
         least = special.chdtri(counts[used] / 2, 1 - _CHANCE) / (counts[used] / 2)
         self.bands = _MARGIN * len(power) * np.bincount(octave, power)[used] / counts[used] / least
         self.bands += 1e-30 * np.mean(target**2) + 1e-300
+        if CORRELATED not in kinds:
+            self.bands[:] = np.inf
         step = len(octave) // 20_000 + 1
         self.sampled = rows.squares[::step]
         self.members = 1.0 * (octave[::step, None] == used)

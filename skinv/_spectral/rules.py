@@ -21,10 +21,12 @@ _MOST_REGRET = 10.0
 _FITTED_SHARE = 0.25
 # The log likelihood by which another noise level must beat that of sigma.
 _REFUTED = 6.0
+# A model is modest if meeting sigma raises its squared norm by no more than this factor.
+_MODEST_GROWTH = 1.5
 # A choice is in doubt if its error has this chance of being so many times the least.
 _DOUBT_IF_WHITE, _DOUBT, _FAR_OFF = 0.06, 0.015, 3.0
 
-
+NOISE_ATTRIBUTES = ("noise_model_", "noise_params_", "noise_level_")
 PRIOR_ALONE_FITS = (
     "The discrepancy principle has no root: the prior model alone fits the data within sigma, and "
     "is returned. sigma may be too large."
@@ -85,16 +87,33 @@ class Chooser:
         stated, least = free.with_known_noise(), free.parts[0].least_noise_variance
         if least < 1 or stated.score > free.score - _REFUTED:
             return stated
-        alphas = self.candidates()
-        likeliest = alphas[[free.regret(alphas).argmin()]]
-        if least > 2 and spectrum.residual(likeliest)[0] > 1.5 * spectrum.dof(likeliest)[0]:
-            self.notices.append(
-                Notice(
-                    f"The data scatter {np.sqrt(free.noise_variance):.2g} times as much as sigma "
-                    "says, so the errors are too small. Check sigma and the kernel."
+        believed, guessed = self._best_under(stated), self._best_under(free)
+        dof, left_over = spectrum.dof(believed)[0], spectrum.residual(guessed)[0]
+        is_met = spectrum.residual(believed)[0] <= dof + 3 * np.sqrt(2 * dof)
+        if is_met and left_over > (spectrum.power.sum() + spectrum.outside) / 2:
+            # A guess that leaves most of the data unexplained has no claim against sigma.
+            return stated
+        growth = spectrum.model_size(believed[0]) / spectrum.model_size(guessed[0])
+        is_modest = is_met and growth <= _MODEST_GROWTH
+        if least > 2 and left_over > 1.5 * spectrum.dof(guessed)[0]:
+            excess = f"{np.sqrt(free.noise_variance):.2g} times as much as sigma says"
+            if is_modest:
+                message = (
+                    f"The data seem to scatter {excess}. sigma can be met, so it is believed; but "
+                    "if it is too small, the model holds noise. Check sigma, or leave it out."
                 )
-            )
-        return free
+            else:
+                message = (
+                    f"The data scatter {excess}, so the errors are too small. Check sigma and "
+                    "the kernel."
+                )
+            self.notices.append(Notice(message))
+        return stated if is_modest else free
+
+    def _best_under(self, weighing: Weighing) -> Array:
+        """The best alpha, as an array of one value."""
+        alphas = self.candidates()
+        return alphas[[weighing.regret(alphas).argmin()]]
 
     def regret(self, alphas: Array) -> Array:
         return self.evidence.regret(alphas, self.damping)
@@ -188,14 +207,18 @@ class Chooser:
 
     def assumed(self, alpha: float) -> dict[str, Any]:
         """The fitted attributes that tell what the noise was taken to be."""
-        if not self.spectrum.power.any():
-            return {"noise_model_": WHITE, "noise_level_": 0.0, "_noise_variance": np.nan}
-        evidence = self.evidence
-        white = evidence.may_be_white
-        effective = np.nan if white else evidence.effective_variance(alpha, self.damping)
+        kind, level, effective = WHITE, 0.0, np.nan
+        params: dict[str, float] = {}
+        if self.spectrum.power.any():
+            evidence = self.evidence
+            level = float(np.sqrt(evidence.noise_variance))
+            if not evidence.may_be_white:
+                kind, _, params = evidence.parts[0].noise_model
+                effective = evidence.effective_variance(alpha, self.damping)
         return {
-            "noise_model_": WHITE if white else evidence.name,
-            "noise_level_": np.sqrt(evidence.noise_variance),
+            "noise_model_": kind,
+            "noise_params_": {"level": level} | params,
+            "noise_level_": level,
             "_noise_variance": effective,
         }
 

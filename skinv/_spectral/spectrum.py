@@ -7,6 +7,7 @@ from typing import Self
 import numpy as np
 
 from .._typing import Array
+from .noise_models import WHITE, NoiseModel
 
 # The share of each component that is dropped, from alphas as a column and squared singular values.
 Damping = Callable[[Array, Array], Array]
@@ -46,6 +47,9 @@ class Spectrum:
     known: bool
     # From the alpha that suits white noise, how other noise would lie. None if it must be white.
     colours: "Callable[[float], Coloured] | None" = None
+    kinds: tuple[str, ...] = (WHITE,)  # of noise, which a rule may assume
+    # With uneven weights: the squared response of the unweighted kernel to each component.
+    unweighted: Array | None = None
     ceiling: float = np.inf  # the variance of the most white noise that could hide in the data
     # For waves: the logarithm of what else the model's power may follow, in place of `squares`
     # and of `nodes`.
@@ -59,6 +63,23 @@ class Spectrum:
     def n_outside(self) -> float:
         return max(self.n_data - float(self.counts.sum()), 0.0)
 
+    @property
+    def strength(self) -> Array:
+        """What the signal's power law follows at each of `squares`.
+
+        Weights reorder the singular values, but do not change what the kernel does to a model.
+        With errors in percent, the largest values lie where the data are least.
+        """
+        return self.squares if self.unweighted is None else self.unweighted
+
+    @property
+    def node_strength(self) -> Array:
+        return self.nodes if self.unweighted is None else self.unweighted
+
+    def model_size(self, alpha: float) -> float:
+        """The squared norm of Tikhonov's model, less what the penalty leaves free."""
+        return float(self.squares / (self.squares + alpha) ** 2 @ (self.power * self.gain))
+
     def residual(self, alphas: Array, damping: Damping = smooth_damping) -> Array:
         return damping(alphas[:, None], self.squares) ** 2 @ self.power + self.outside
 
@@ -71,7 +92,8 @@ class Spectrum:
 
     def binned(self, n_bins: int) -> Self:
         """With close singular values merged, if there are more than `n_bins`."""
-        if max(len(self.squares), len(self.nodes)) <= n_bins:
+        # Under uneven weights, close values may differ widely in strength.
+        if max(len(self.squares), len(self.nodes)) <= n_bins or self.unweighted is not None:
             return self
         squares, power, gain = _merge(self.squares, self.power, n_bins, self.gain)
         nodes, counts, _ = _merge(self.nodes, self.counts, n_bins)
@@ -87,8 +109,7 @@ class Coloured:
     determinant.
     """
 
-    names: list[str]
-    priors: Array
+    models: list[NoiseModel]
     spectrum: Spectrum
     levels: Array
     node_levels: Array
@@ -100,8 +121,7 @@ class Coloured:
     def white(cls, spectrum: Spectrum) -> Self:
         one = np.ones((1, 1))
         return cls(
-            ["white"],
-            one[0],
+            [NoiseModel(WHITE, 1.0, {})],
             spectrum,
             one,
             one,
@@ -110,13 +130,13 @@ class Coloured:
             spectrum.ceiling * one[0],
         )
 
-    def take(self, index: int) -> Self:
-        parts = {
-            name: getattr(self, name)[index : index + 1]
-            for name in vars(self)
-            if name != "spectrum"
-        }
-        return replace(self, **parts)
+    def take(self, *indices: int) -> Self:
+        arrays = ("levels", "node_levels", "outside", "volume", "ceiling")
+        parts = {name: getattr(self, name)[list(indices)] for name in arrays}
+        return replace(self, models=[self.models[index] for index in indices], **parts)
+
+    def of_kinds(self, kinds: tuple[str, ...]) -> Self:
+        return self.take(*(i for i, model in enumerate(self.models) if model.kind in kinds))
 
 
 def _merge(

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._typing import Array
 from .evidence import Evidence, log_likelihood, range_of_corners, slopes_for
-from .noise_models import WHITE
+from .noise_models import CORRELATED, WHITE
 from .spectrum import Coloured, Damping, Spectrum, smooth_damping
 
 _CHANCE_OF_WHITE = 0.02
@@ -19,7 +19,7 @@ def _rough_scores(models: Coloured, top: float) -> Array:
     slopes, (least, most) = slopes_for(models.spectrum)[0], range_of_corners(models.spectrum)
     slopes = slopes[:12] if models.spectrum.tilt is not None else slopes[::2]
     centre, reach = (
-        np.full((len(models.names), len(slopes), 1), (most + least) / 2 - 3),
+        np.full((len(models.models), len(slopes), 1), (most + least) / 2 - 3),
         (most - least) / 2 + 5,
     )
     for count in (9, 4, 4, 4):
@@ -31,7 +31,7 @@ def _rough_scores(models: Coloured, top: float) -> Array:
             np.take_along_axis(corner, score.argmax(axis=2)[..., None], 2),
             reach / (count - 1),
         )
-    return score.max(axis=(1, 2)) + np.log(models.priors)
+    return score.max(axis=(1, 2)) + np.log([model.prior for model in models.models])
 
 
 @dataclass
@@ -53,15 +53,18 @@ class Weighing:
     @classmethod
     def among(cls, colours: Coloured, top: float, moves_top: bool = True) -> Self:
         white = Coloured.white(colours.spectrum)
+        may_be_white = WHITE in colours.spectrum.kinds
         if moves_top and top < np.inf:
             # White noise may have been put far too low, and its top with it.
             rival = colours.take(int(_rough_scores(colours, np.inf).argmax()))
             top = max(top, Evidence.weigh(rival, np.inf).top)
         for _ in range(3):
-            scores, plain = _rough_scores(colours, top), _rough_scores(white, top)[0]
+            scores = _rough_scores(colours, top)
+            plain = _rough_scores(white, top)[0] if may_be_white else -np.inf
             order = np.argsort(-scores)[:_MOST_RIVALS]
             chosen = order[scores[order] > max(scores.max(), plain) - _NEGLIGIBLE]
-            parts = [Evidence.weigh(model, top) for model in (white, *map(colours.take, chosen))]
+            rivals = [white] * may_be_white + [colours.take(index) for index in chosen]
+            parts = [Evidence.weigh(model, top) for model in rivals]
             parts.sort(key=lambda part: -part.score)
             used = top
             if not moves_top or parts[0].model is white or not (top := parts[0].top) > 3 * used:
@@ -78,11 +81,14 @@ class Weighing:
             return white
         alphas = np.geomspace(1e-2 * spectrum.squares.min(), spectrum.squares.max(), 40)
         colours = spectrum.colours(float(alphas[white.regret(alphas).argmin()]))
+        colours = colours.of_kinds(spectrum.kinds)
         plain = replace(colours.spectrum, known=False, tilt=None, node_tilt=None)
         found = cls.among(replace(colours, spectrum=plain), white.top)
         if found.name == WHITE:
             # A tempered likelihood serves to compare the kinds, but is too wide to choose alpha.
             return found if np.all(plain.trust == 1) else white
+        if CORRELATED not in spectrum.kinds:
+            return found
         # A model's power may fall with frequency where the kernel's does not, as such noise does.
         tilted = replace(colours, spectrum=replace(colours.spectrum, known=False))
         rival = cls.among(tilted, found.top, False)
@@ -107,11 +113,11 @@ class Weighing:
 
     @property
     def name(self) -> str:
-        return self.parts[0].model.names[0]
+        return self.parts[0].noise_model.kind
 
     @property
     def may_be_white(self) -> bool:
-        white = [part.model.names[0] == WHITE for part in self.parts]
+        white = [part.noise_model.kind == WHITE for part in self.parts]
         return bool(self.weights @ white > _CHANCE_OF_WHITE)
 
     @property
