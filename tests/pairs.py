@@ -16,6 +16,7 @@ N, N_SETS = 60, 3
 X = np.linspace(0, 4, N)
 TRUTH = np.array([60.0, 1.1, 20.0])
 BOX = {"a": (30, 120), "k": (0.4, 3), "c": (5, 40)}
+PRIOR_MEAN, PRIOR_VARIANCE = 58, 25
 LAGS = np.abs(np.subtract.outer(range(N), range(N)))
 
 QUICK = {
@@ -112,7 +113,7 @@ def _settings(name, features):
     values = {
         "loss": gaussian_likelihood if features.get("loss") == "callable" else features.get("loss"),
         "theory_cov": 1.0 if features.get("theory_cov") == "scalar" else 0.4**LAGS,
-        "prior": skinv.GaussianPrior({"a": 58}, {"a": 25}),
+        "prior": skinv.GaussianPrior({"a": PRIOR_MEAN}, {"a": PRIOR_VARIANCE}),
         "log_params": ["a"] if linearized else ["k"],
         "linear_params": ["a", "c"],
         "fixed": {rate: -0.3 if linearized else 1.1},
@@ -195,3 +196,77 @@ def make_case(features, seed=0):
     if "nan_policy" in features:
         case.sets[:, 9] = np.nan
     return case
+
+
+def _noise_covariance(case, features, std, curve):
+    """Of one column of the first data set, for weights of 1. `std` is that column's sigma."""
+    if features.get("loss") == "poisson":
+        return np.diag(curve)
+    theory = case.settings.get("theory_cov", 0)
+    theory = theory if np.ndim(theory) else theory * np.eye(N)
+    if features.get("sigma") == "covariance":
+        return np.ma.getdata(case.sigma) + theory
+    return theory if case.sigma is None and theory.any() else np.diag(std**2) + theory
+
+
+def _whitened(case, features, params, slopes):
+    """The residuals of the first data set, and beside them the slopes, in units of their noise."""
+    x, y, weight, sigma = case.arguments(0)
+    weight, curve = np.ones(N) if weight is None else weight, case.model(X, *params)
+    if features.get("sigma") == "covariance":
+        sigma = np.sqrt(sigma.diagonal())
+    sigma = 1.0 if sigma is None else sigma
+    std = np.ma.filled(sigma, np.nan) * np.ones(1)
+    std = np.broadcast_to(std.reshape(len(std), -1), curve.reshape(N, -1).shape)
+    residual = (np.ma.filled(y, np.nan) - curve).reshape(N, -1)
+    usable_rows, blocks = (weight > 0) & ~np.ma.getmaskarray(x), []
+    for column in range(residual.shape[1]):
+        kept = usable_rows & np.isfinite(residual[:, column] * std[:, column])
+        matrix = _noise_covariance(case, features, std[:, column], curve.reshape(N, -1)[:, column])
+        factor = np.linalg.cholesky(matrix[np.ix_(kept, kept)]) / np.sqrt(weight[kept, None])
+        block = np.column_stack([residual[:, column], slopes[:, column]])[kept]
+        white = np.linalg.solve(factor, block)
+        blocks += [white.real, white.imag] if "complex" in features else [white]
+    return np.vstack(blocks)
+
+
+def _linearised(case, features, params):
+    """How the parameters move with each free one, and the whitened residuals and Jacobian."""
+    directions = np.eye(3)
+    directions[2, 0] = 1 / 3 if "tied" in features else 0
+    directions = directions[:, [True, "fixed" not in features, "tied" not in features]]
+    steps = 1e-5 * directions.T
+    changes = [case.model(X, *(params + step)) - case.model(X, *(params - step)) for step in steps]
+    slopes = np.stack(changes, axis=-1).reshape(N, -1, len(steps)) / 2e-5
+    white = _whitened(case, features, params, slopes)
+    return directions, white[:, 0], white[:, 1:]
+
+
+def _prior_precision(features, size):
+    precision = np.zeros((size, size))
+    precision[0, 0] = 1 / PRIOR_VARIANCE if "prior" in features else 0
+    return precision
+
+
+def closed_form(case, features, params):
+    """For the first data set: the Gauss-Newton step that remains at `params`, and the errors.
+
+    This is generalised least squares, so it serves the squared and the Poisson loss.
+    """
+    directions, residual, jacobian = _linearised(case, features, params)
+    information, precision = jacobian.T @ jacobian, _prior_precision(features, jacobian.shape[1])
+    inverse = np.linalg.inv(information + precision)
+    step = inverse @ (jacobian.T @ residual + precision[0] * (PRIOR_MEAN - params[0]))
+    if case.sigma is None and not features.keys() & {"theory_cov", "loss"}:
+        inverse *= residual @ residual / (len(residual) - np.trace(inverse @ information))
+    return directions @ step, np.sqrt(np.diag(directions @ inverse @ directions.T))
+
+
+def sandwich_errors(case, features, params, restore_leverage):
+    """White's errors, which drawing rows tends to. With leverage restored, the wild bootstrap's."""
+    directions, residual, jacobian = _linearised(case, features, params)
+    information = jacobian.T @ jacobian + _prior_precision(features, jacobian.shape[1])
+    influence = np.linalg.solve(information, jacobian.T)
+    if restore_leverage:
+        residual = residual / (1 - np.einsum("ij,ji->i", jacobian, influence))
+    return np.linalg.norm(directions @ influence * residual, axis=1)

@@ -10,7 +10,8 @@ import numpy as np
 import pytest
 from common import LINEAR
 from numpy.testing import assert_allclose
-from pairs import FEATURES, PAIRS, X, make_case
+from pairs import FEATURES, PAIRS, PRIOR_VARIANCE, X, closed_form, make_case, sandwich_errors
+from sklearn.base import clone
 
 import skinv
 from skinv import BatchInverter, BootstrapCI, GroupedInverter
@@ -24,8 +25,13 @@ RUNS = [
     ("residual", "studentized"),
     ("pairs", "bca"),
 ]
+# How far each scheme may be from the Wald errors. The last three rest on the few residuals that
+# carry a parameter, so at 60 rows they differ by design.
+SLACK = {"parametric": 1.1, "residual": 1.1, "wild": 1.5, "block": 1.5, "pairs": 1.6}
 ENGINE = ("NewtonInverter", "LevenbergMarquardtInverter")
 ROBUST = ("huber", "soft_l1", "cauchy", "absolute")
+# These minimise something else than the misfit of y.
+OTHER_MISFITS = (skinv.OrthogonalDistanceInverter, skinv.LinearizedInverter)
 EVERYTHING = bool(os.environ.get("SKINV_ALL_PAIRS"))
 
 
@@ -84,6 +90,24 @@ def test_refused_by_name(features):
         case.estimator().fit(*case.arguments(0))
 
 
+LEAST_SQUARES = [
+    features
+    for features in POSSIBLE
+    if features.get("loss") in (None, "poisson")
+    and getattr(skinv, features.get("estimator", ENGINE[0])) not in OTHER_MISFITS
+]
+
+
+@pytest.mark.parametrize("features", LEAST_SQUARES, ids=label)
+def test_a_fit_and_its_errors_match_the_closed_form(features):
+    case = make_case(features)
+    fit = case.estimator().fit(*case.arguments(0))
+    step, stderr = closed_form(case, features, fit.params_)
+    is_sampled = case.method is skinv.MetropolisInverter
+    assert (np.abs(step) <= (0.25 if is_sampled else 0.01) * stderr).all()
+    assert_allclose(fit.stderr_, stderr, rtol=0.1 if is_sampled else 1e-3)
+
+
 # BatchInverter takes no weights. Those of its sets are their sigma.
 @pytest.mark.parametrize("features", [f for f in in_turn(0) if "sample_weight" not in f], ids=label)
 def test_a_batch_row_equals_the_single_fit(features):
@@ -104,37 +128,75 @@ def test_a_batch_row_equals_the_single_fit(features):
         assert batch.misfit_[row] == pytest.approx(single.misfit_, rel=1e-4)
 
 
-def check_against_wald(boot, wald, slack):
-    widths = np.ptp(boot.conf_int(), axis=1) / 3.92
-    assert (widths[wald == 0] == 0).all()
-    ratios = np.array([boot.stderr_, widths])[:, wald > 0] / wald[wald > 0]
-    assert np.abs(np.log(ratios)).max() < np.log(slack), (boot.resample, boot.method, ratios)
+def check_scatter(boot, expected, slack):
+    """`slack` is the factor by which the scheme itself may differ. Chance adds to it."""
+    # The ends of an interval are less sure than a standard deviation.
+    chance = np.array([[3.5], [5]]) / np.sqrt(2 * boot.n_resamples)
+    varies = expected > 0
     low, high = boot.conf_int().T
-    assert (np.abs((low + high) / 2 - boot.params_) <= 2.5 * wald).all()
+    assert (low == high)[~varies].all()
+    ratios = np.array([boot.stderr_, (high - low) / 3.92])[:, varies] / expected[varies]
+    assert (np.abs(np.log(ratios)) < np.log(slack) + chance).all(), (boot.resample, ratios)
+    # Drawing rows also shows the skewness of the estimate, which moves the interval.
+    shift = 2.5 if boot.resample == "pairs" else 1
+    assert (np.abs((low + high) / 2 - boot.params_) <= shift * expected)[varies].all()
+
+
+def check_against_newton(boot, case, features):
+    """A seed fixes the resamples, so every method must find Newton's answer for each."""
+    own = ("max_iter", "tol", "jac_sparsity")
+    names = skinv.NewtonInverter(case.model).get_params().keys() - own
+    settings = {name: value for name, value in case.settings.items() if name in names}
+    twin = clone(boot).set_params(estimator=skinv.NewtonInverter(case.model, **settings))
+    twin.fit(*case.arguments(0))
+    # A sampler gives the posterior's mean, which is only near its peak.
+    sampled = 1 if features.get("loss") in ROBUST else 0.25
+    limit = sampled if case.method is skinv.MetropolisInverter else 0.01
+    assert (np.abs(boot.samples_ - twin.samples_) <= limit * twin.estimator_.stderr_).all()
+
+
+def expected_scatter(boot, case, features):
+    """The errors that this scheme should give, and the factor by which it may differ."""
+    has_plain_rows = not (
+        features.keys() & {"responses", "complex", "theory_cov"}
+        or features.get("sigma") == "covariance"
+    )
+    if boot.resample in ("pairs", "wild") and has_plain_rows and features in LEAST_SQUARES:
+        # The formula is exact for the wild scheme, and of first order for drawing rows.
+        is_wild = boot.resample == "wild"
+        return sandwich_errors(case, features, boot.params_, is_wild), 1.02 if is_wild else 1.25
+    stderr = boot.estimator_.stderr_
+    if "prior" in features:
+        # Resamples show the noise's share of the error, and not the prior's.
+        stderr = np.sqrt(stderr**2 - boot.estimator_.covariance_[0] ** 2 / PRIOR_VARIANCE)
+    return stderr, SLACK[boot.resample]
 
 
 @pytest.mark.parametrize("features", in_turn(1), ids=label)
-def test_bootstrap_errors_are_near_the_wald_ones(features):
+def test_resamples_scatter_as_expected_or_equal_newtons(features):
     case, batched = make_case(features), features.get("estimator", ENGINE[0]) in ENGINE
     batched &= "jac_sparsity" not in features
+    like_newton = not batched and case.method not in OTHER_MISFITS
     extra = {"sigma_x": 0.005} if case.method is skinv.OrthogonalDistanceInverter else {}
     turn, robust = POSSIBLE.index(features), features.get("loss") in ROBUST
     # BCa's jackknife is 60 more fits.
     runs = [RUNS[turn % (len(RUNS) - (robust or not batched))]]
     runs = RUNS if EVERYTHING else RUNS[turn % 2 :: 2] if batched and not robust else runs
-    count, slack = (20, 3) if batched and robust else (60, 2.2) if batched else (6, 8)
-    # Resamples show the noise's share of the error, and not the prior's.
-    slack *= 1.3 if "prior" in features else 1
-    # The median's errors are themselves uncertain.
-    slack *= 1.3 if features.get("loss") == "absolute" else 1
+    count = 2 if like_newton else (120 if batched else 40) // (2 if robust else 1)
+    if like_newton and robust:
+        # Newton's resamples keep the scale that the data gave, and a clone would find its own.
+        case.settings["loss_scale"] = 1.5
     for scheme, method in runs:
         boot = BootstrapCI(case.estimator(), count, scheme, method, random_state=0)
         if expected := bootstrap_refusal(features, scheme, method):
             with pytest.raises(ValueError, match=expected):
                 boot.fit(*case.arguments(0), **extra)
+            continue
+        boot.fit(*case.arguments(0), **extra)
+        if like_newton:
+            check_against_newton(boot, case, features)
         else:
-            boot.fit(*case.arguments(0), **extra)
-            check_against_wald(boot, boot.estimator_.stderr_, slack)
+            check_scatter(boot, *expected_scatter(boot, case, features))
 
 
 # Any other estimator is cloned for each group, and differs only in how rows reach it.
@@ -211,10 +273,10 @@ def test_linear_bootstrap_errors_are_near_the_wald_ones(features, scheme, method
     kernel = np.exp(-np.outer(X, [1.1, 4, 0][: 3 - intercept]))
     kernel = np.ma.array(kernel, mask=np.ma.getmaskarray(case.x)[:, None] | (kernel < 0))
     estimator = skinv.TikhonovRegressor(1e-6, fit_intercept=intercept)
-    boot = BootstrapCI(estimator, 40, scheme, method, random_state=0)
+    boot = BootstrapCI(estimator, 60, scheme, method, random_state=0)
     if features.get("sigma") == "covariance" and scheme == "pairs":
         with pytest.raises(ValueError, match="covariance.*pairs"):
             boot.fit(kernel, *case.arguments(0)[1:])
         return
     boot.fit(kernel, *case.arguments(0)[1:])
-    check_against_wald(boot, boot.estimator_.stderr_.ravel(), 2.5)
+    check_scatter(boot, boot.estimator_.stderr_.ravel(), SLACK[scheme])

@@ -118,7 +118,12 @@ def main():
         release = record_release(commit, arguments.seed, arguments.count)
         found = list(breaks(release, present))
         compared = sum("raised" not in seen for seen in release["fits"].values())
-        print(f"{version}: {compared} fits compared, {len(found)} breaks.", *found, sep="\n  ")
+        print(
+            f"{version}: {compared} fits compared, {len(found)} breaks.",
+            *found,
+            sep="\n  ",
+            flush=True,
+        )
         total += len(found)
     return total > 0
 
