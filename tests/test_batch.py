@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import Ridge
 
-from skinv import BatchInverter, GaussianPrior, NewtonInverter
+from skinv import BatchInverter, GaussianPrior, NewtonInverter, SimplexInverter
 
 D = noisy_decay(count=12)
 
@@ -90,3 +90,28 @@ def test_only_the_row_whose_model_raised_is_nan():
     assert not batch.converged_.any()
     assert_array_equal(np.isnan(batch.params_).any(axis=1), np.arange(12) == 7)
     assert_array_equal(["gave up" in message for message in batch.message_], np.arange(12) == 7)
+
+
+@pytest.mark.parametrize("p0", [None, [1, 1, 1]])
+def test_a_simplex_that_is_stopped_by_a_failing_model_has_no_result(p0):
+    def fragile(t, amplitude, rate, floor):
+        if amplitude > 100:
+            raise RuntimeError("the solver gave up")
+        return decay(t, amplitude, rate, floor)
+
+    with pytest.warns(ConvergenceWarning, match="1 of 3"):
+        fit = BatchInverter(SimplexInverter(fragile, p0), T).fit(
+            noisy_decay(count=3) * [[1], [100], [1]]
+        )
+    assert np.isnan(fit.params_[1]).all()
+    assert_allclose(fit.params_[::2], [TRUTH] * 2, atol=0.1)
+
+
+def test_a_model_that_mixes_sets_is_found_out_where_a_parameter_has_no_effect():
+    def padded(t, p):
+        q = np.append(p, [np.nan] * 3)
+        return q[0] + q[1] * np.exp(-q[2] * t)
+
+    t = 1e4 * (T + 0.1)
+    fit = NewtonInverter(padded).fit(t, padded(t, [0.5, 2, 1.3e-4]))
+    assert_allclose(fit.params_, [0.5, 2, 1.3e-4], 1e-6)

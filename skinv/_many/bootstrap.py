@@ -176,14 +176,14 @@ class BootstrapCI(RegressorMixin, Estimator):
         given = {"sample_weight": sample_weight, "sigma": sigma, "sigma_x": sigma_x} | fit_params
         arguments = {name: value for name, value in given.items() if value is not None}
         unit = unit_of(y)
+        if sigma is not None:
+            arguments["sigma"] = sigma_in_unit(sigma, y)
         if self._omits_nan():
             y = mask_missing("y", y)
             arguments = {
                 k: mask_missing(k, v) if k in given and k not in fit_params else v
                 for k, v in arguments.items()
             }
-        if "sigma" in arguments:
-            arguments["sigma"] = sigma_in_unit(sigma, y) if unit_of(sigma) else arguments["sigma"]
         call = FitCall(X, y, arguments)
         fitted = fit_inner(seeded_clone(self.estimator, seed), call)
         params = parameters_of(fitted)

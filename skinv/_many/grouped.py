@@ -29,7 +29,7 @@ from .._results.likelihood import Likelihood
 from .._results.report import Summary, parameter_table
 from .._results.stored_fit import critical_value
 from .._typing import Array
-from .._units import unit_of
+from .._units import in_unit, unit_of
 from .base import ManyFits, attributes_of, notices_of
 from .groups import LongTable, name_groups, split_table
 
@@ -143,7 +143,8 @@ class GroupedInverter(RegressorMixin, ManyFits):
     def _split(self, X: Any) -> tuple[Array, Any]:
         """The group of each row, -1 for none, and the other columns."""
         self._check_fitted()
-        X, columns = as_columns(X), (self._convention_state or {}).get("columns")
+        X = as_columns(in_unit("X", X, vars(self).get("_x_unit")))
+        columns = (self._convention_state or {}).get("columns")
         if not (columns and column_names(X) and isinstance(self.by, str)):
             self._check_features(X, X.shape)
         names = list(getattr(self, "feature_names_in_", ()))

@@ -353,7 +353,10 @@ class ForwardModel:
 
     def probe(self, params: Array) -> None:
         """Choose the layout by comparing batched and plain calls at a few of these sets."""
-        sets = params.take([0, params.shape[1] // 2, -1], axis=1)
+        # In the middle set every parameter differs from the first, if it does in any set.
+        farthest = np.abs(params - params[:, :1]).argmax(axis=1)
+        middle = params[np.arange(len(params)), farthest]
+        sets = np.column_stack([params[:, 0], middle, params[:, -1]])
         if self._last[0] == sets[:, 0].tobytes():
             plain = np.concatenate([self._last[1], self.plain(sets[:, 1:])])
         else:

@@ -65,6 +65,15 @@ def _note_steps(objective: Objective, solution: Solution) -> None:
         solution.precision[0] = _STEPPED * (coarse.root.any(axis=1).sum() > fine.sum())
 
 
+def _is_blocked(objective: Objective, solution: Solution) -> bool:
+    """Whether the misfit still falls, but towards points at which the model fails."""
+    found = linearise_at(objective, solution.theta)
+    if found.gain <= found.slight:
+        return False
+    ahead = np.clip(solution.theta + found.step * [1e-3, 1], objective.lower, objective.upper)
+    return bool(np.isinf(objective.energy(ahead)).all())
+
+
 def nelder_mead(
     objective: Objective, start: Array, settings: Settings, pinned: Array | None
 ) -> Solution:
@@ -90,6 +99,8 @@ def nelder_mead(
         if idle == 2:
             flat = asleep and solution.cost[0] == first_cost
             solution.status[0] = Status.UNRESPONSIVE if flat else Status.CONVERGED
+            if _is_blocked(objective, solution):
+                solution.status[0] = Status.STALLED
             settle(objective, solution)
             _note_steps(objective, solution)
             break

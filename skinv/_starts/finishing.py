@@ -11,7 +11,7 @@ from .._newton.fitting import fit
 from .._newton.settings import Settings
 from .._nonlinear.objective import Objective, cost_of_rounding, row_norm
 from .._nonlinear.problem import Problem
-from .._typing import Array
+from .._typing import EPS, Array
 from .screening import Screen
 
 _TWIN = Settings(max_iter=8, tol=1e-3, exact=False, scouting=True)
@@ -23,24 +23,29 @@ def plainest_twins(objective: Objective, theta: Array, open_: Array) -> Array:
     singles = [[index] for index in indices]
     pairs = [list(pair) for pair in itertools.combinations(indices[(theta[indices] < 0).any(1)], 2)]
 
-    def try_change(rows: Array, which: Any, values: Array) -> None:
+    def try_change(rows: Array, which: Any, values: Array, tol: Any = 1e-5) -> None:
         twin = theta[:, rows]
         twin[which] = values
         inside = ((twin >= objective.lower) & (twin <= objective.upper)).all(axis=0)
         if inside.any():
             rows, twin, some = rows[inside], twin[:, inside], objective.take(rows[inside])
             curve, other = some.values(np.stack([theta[:, rows], twin], axis=1))
-            same = row_norm(other - curve) <= 1e-5 * row_norm(curve)
+            same = row_norm(other - curve) <= np.broadcast_to(tol, inside.shape)[inside] * row_norm(
+                curve
+            )
             theta[:, rows[same]] = twin[:, same]
 
     for which in singles + pairs:
         rows = np.flatnonzero((theta[which] < 0).all(axis=0))
         try_change(rows, which, -theta[which][:, rows])
     for which in singles:
-        rows = np.flatnonzero((np.abs(theta[which[0]]) > np.pi) & (np.abs(theta[which[0]]) < 1e11))
+        rows = np.flatnonzero((np.abs(theta[which[0]]) > np.pi) & (np.abs(theta[which[0]]) < 1e13))
         # One row tells whether this is a phase.
         for some in (rows[:1], rows[1:]):
-            try_change(some, which, (theta[which][:, some] + np.pi) % (2 * np.pi) - np.pi)
+            phase = theta[which][:, some]
+            # A huge phase has lost digits, and so has its curve.
+            tol = np.maximum(EPS * np.abs(phase[0]), 1e-5)
+            try_change(some, which, (phase + np.pi) % (2 * np.pi) - np.pi, tol)
             if not some.size or abs(theta[which[0], some[0]]) > np.pi:
                 break
     return theta
