@@ -11,7 +11,7 @@ from .rows import Ceilings
 from .spectrum import Coloured, Spectrum
 
 _TRUSTED_MODES, _TRUSTED_DATA = 6, 300
-_MOST_POINTS, _N_BANDS = 160, 24
+_MOST_POINTS, _MOST_LEAK_WORK, _N_BANDS = 160, 2e7, 24
 
 
 def _merged(spectrum: Spectrum, levels: Array) -> tuple[Spectrum, Array]:
@@ -43,6 +43,13 @@ def _in_basis(
     levels, free = variances @ squares[:, :rank], np.maximum(kept - squares.sum(axis=1), 0)
     if free.sum() < 0.5:
         return levels, np.zeros(len(levels)), np.zeros(len(levels))
+    if kept == 1 and taken.size * taken.shape[1] <= _MOST_LEAK_WORK:
+        # Taking the vectors out carries strong noise over to where the noise itself is weak.
+        leak = np.einsum("hni,ni->hn", taken @ (taken.T @ (variances[:, :, None] * taken)), taken)
+        leaked = (variances * (2 * free - 1) + leak) / np.maximum(free, 1e-6)
+        variances = np.where(
+            free > 1e-6, np.maximum(leaked, variances.min(axis=1, keepdims=True)), variances
+        )
     return levels, (1 / variances) @ residual**2, np.log(variances) @ free
 
 
