@@ -214,3 +214,12 @@ def test_an_estimator_saved_without_a_noise_model_gets_the_default():
     loaded = pickle.loads(pickle.dumps(fit))
     assert loaded.get_params()["noise_model"] == "auto"
     assert_allclose(loaded.stderr_, fit.stderr_)
+
+
+def test_a_slow_start_does_not_end_an_iteration():
+    """The first steps fit the tail, where the errors are tiny and the model is next to nothing."""
+    kernel, truth = smearing(64, 0.02), np.exp(-np.arange(64) / 8)
+    sigma = 0.02 * kernel @ truth + 1e-5
+    data = kernel @ truth + sigma * np.random.default_rng(0).normal(size=64)
+    fit = skinv.ConjugateGradientRegressor().fit(kernel, data, sigma=sigma)
+    assert distance(fit.coef_, truth) < 0.3

@@ -42,7 +42,7 @@ def iterate(
         progress.advance(min(count, 1), history[-1])
         score, enough = (np.nan, False) if rule is None else rule(x, residual)
         if not count:
-            last = x
+            last, first_score = x, score
             continue
         if enough or not np.isfinite(history[-1]):
             reason = "rule"
@@ -54,7 +54,9 @@ def iterate(
         if converged and not score > 1.05 * least:
             reason = "tol"
             break
-        if converged or (least < np.inf and count >= 2 * best[1] + 10):
+        # Under very uneven weights, many steps may pass before the model gets under way.
+        is_starting = first_score / 2 < score <= min(first_score, 1.05 * least)
+        if converged or (least < np.inf and count >= 2 * best[1] + 10 and not is_starting):
             kept, reason = best, "rule"
             break
         last = x
