@@ -1,7 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from common import T, decay, noisy_decay
+from common import TRUTH, T, decay, noisy_decay
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import Ridge

@@ -387,3 +387,30 @@ def test_a_missing_time_is_harmless_to_an_integrator():
     t = np.where(np.arange(40) % 7 == 1, np.nan, T)
     fit = NewtonInverter(model, [1, 1], nan_policy="omit").fit(t, noisy_decay() - 0.5)
     assert_allclose(fit.params_, TRUTH[:2], 0.05)
+
+
+@pytest.mark.parametrize(
+    "estimator", [GroupedInverter(LINE, "who"), TikhonovRegressor(0.0, fit_intercept=True)]
+)
+def test_predict_converts_the_units_of_a_table(estimator):
+    who = {"who": [1] * 5} if isinstance(estimator, GroupedInverter) else {}
+    fit = estimator.fit(QTable(who | {"x": X * u.s}), Y)
+    assert_allclose(fit.predict(QTable(who | {"x": 1000 * X * u.ms})), 1 + 2 * X)
+
+
+def test_a_linear_model_with_memory_warns_of_missing_x():
+    def filtered(x, level, gain):
+        return level + gain * signal.lfilter([1], [1, -0.8], x)
+
+    x = np.tile([10.0, 0, 0, 4], 5)
+    y = filtered(x, 5, 2)
+    x[7] = np.nan
+    with pytest.warns(FitWarning, match="row"):
+        TikhonovRegressor(0.0, forward=filtered, nan_policy="omit").fit(x, y)
+
+
+def test_a_bootstrap_that_omits_nan_converts_sigma():
+    y = np.r_[Y, np.nan] * u.m
+    omitting = NewtonInverter(line, [1, 1], nan_policy="omit")
+    fit = BootstrapCI(omitting, 20, "parametric").fit(np.r_[X, 5], y, sigma=10 * u.cm)
+    assert_allclose(fit.estimator_.stderr_, KNOWN_STDERR)

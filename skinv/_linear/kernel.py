@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from .._arguments import check_count, check_fits_in_memory
-from .._arrays import as_table, warn_if_indices_differ
+from .._arrays import as_table, column_names, warn_if_indices_differ
 from .._data.flat import flatten
 from .._data.matrices import is_operator, read_operator, read_sparse, with_real_rows
 from .._data.noise import Noise
@@ -18,9 +18,11 @@ from .._data.observations import merge_masks, read_target
 from .._data.sigma import read_noise
 from .._model.calling import Convention, find_convention
 from .._model.forward import ForwardModel
+from .._model.memory import memory_notices
 from .._model.parameters import read_parameters
 from .._model.signature import read_signatures
 from .._typing import Array
+from .._warnings import warn
 
 
 def is_complex(X: Any) -> bool:
@@ -68,7 +70,7 @@ def read_kernel(X: Any, test_adjoint: bool = True) -> tuple[Any, Array | None]:
     if sparse.issparse(X):
         return read_sparse("X", X), None
     table, masked = as_table("X", X)
-    if np.asarray(X).ndim == 1:
+    if not column_names(X) and np.asarray(X).ndim == 1:
         raise ValueError(
             "X is 1-D, but a kernel has a row for each datum and a column for each parameter. "
             "Reshape your data with X[:, None] for one parameter, or pass forward."
@@ -164,6 +166,8 @@ def read_linear_data(
     else:
         table, masked = as_table("X", X)
         kernel, convention, names = kernel_of(forward, table, n_params)
+        for notice in memory_notices(forward, convention, table, masked, np.ones(len(names))):
+            warn(*notice)
         shape = table.shape
     values, mask = read_target(y, shape)
     # Diagnostics come later, when the user may have changed y.

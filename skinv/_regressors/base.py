@@ -31,7 +31,7 @@ from .._spectral.choosing import describe_noise
 from .._spectral.frame import seam_notices, within_frame
 from .._spectral.noise_models import WHITE, read_noise_model
 from .._typing import Array
-from .._units import unit_of
+from .._units import in_unit, unit_of
 from ..operators import Convolution
 from ..operators._difference import read_shape
 
@@ -189,6 +189,7 @@ class LinearRegressor(RegressorMixin, Estimator):
         """The data of each row of `coefs`, along the last axis, and which rows of X are masked."""
         self._check_fitted()
         if self._convention_state is None:
+            X = in_unit("X", X, vars(self).get("_x_unit"))
             kernel, masked = read_kernel(
                 mask_missing("X", X) if omits_nan(self) else X, test_adjoint=False
             )
