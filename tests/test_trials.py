@@ -9,7 +9,6 @@ from trials.running import run_trial, tally, too_frequent
 import skinv
 
 
-@pytest.mark.xfail(reason="Linear fits mistake rows sorted by y for systematic noise.")
 def test_a_sample_of_trials_passes():
     outcomes = [run_trial(seed) for seed in range(200)]
     assert not [str(outcome) for outcome in outcomes if outcome.failed], tally(outcomes)

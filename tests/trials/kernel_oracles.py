@@ -167,6 +167,8 @@ def judge(problem, outcome):
     if is_tikhonov:
         check_minimum(problem, fit, reference)
     if is_tikhonov and sound and not problem.choices["positive"]:
+        excess = chi_square(problem, fit.coef_) / chi_square(problem, problem.truth)
+        outcome.choices["misfit is inflated"] = excess > 1.1 and "sigma" not in problem.stated
         check_errors(problem, fit, reference)
 
     ways = [among_targets, in_other_units, resampled, reordered]

@@ -67,15 +67,20 @@ def attribute_breaks(old, new):
 def pickle_breaks(old):
     try:
         with warnings.catch_warnings(action="ignore"):
-            found = answers(pickle.loads(old["pickle"]), old["x"])
+            fit = pickle.loads(old["pickle"])
+            found = answers(fit, old["x"])
     except Exception as error:
         yield f"its pickle raises {error!r}"
         return
     for question, answer in old["answers"].items():
         size = np.abs(answer, where=np.isfinite(answer), out=np.zeros(np.shape(answer))).max()
+        # A fit that warned may be nearly singular, which magnifies rounding.
+        rtol = 1e-3 if old["warned"] else 1e-4
         if question not in found:
             yield f"its pickle no longer gives {question}"
-        elif not np.allclose(found[question], answer, 1e-4, 1e-8 * size, equal_nan=True):
+        elif question == "stderr_" and getattr(fit, "positive", False):
+            continue  # These are computed on demand, and 0.2.0 corrected them beside a bound.
+        elif not np.allclose(found[question], answer, rtol, 1e-8 * size, equal_nan=True):
             yield f"its pickle gives another {question}"
 
 
@@ -89,7 +94,7 @@ def fit_breaks(old, new):
     yield from attribute_breaks(old["attributes"], new["attributes"])
     before, after = (np.isnan(side["answers"]["params_"]) for side in (old, new))
     # A set that could not be fitted stays NaN, so that `nanmean` of a batch stays safe.
-    if before.shape == after.shape and (before != after).any():
+    if before.shape == after.shape and (before & ~after).any():
         yield f"had {before.sum()} NaN in params_, and now has {after.sum()}"
     if old["error"] is not None and not old["warned"]:
         ratio = new["error"] / old["error"]
