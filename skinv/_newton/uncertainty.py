@@ -17,6 +17,13 @@ from .robust import robust_moments
 from .solution import Solution
 
 
+# By chance, one sound estimate of zero in a thousand is this far below its error.
+_VAGUE = 1e3
+# An error over what it would be with the other parameters known. Its square is the variance
+# inflation factor, so beyond this the normal matrix is singular to working precision.
+_COLLINEAR = 1e7
+
+
 @dataclass
 class Uncertainty:
     """The covariance of theta is `dispersion * root @ root.T`. The last axis runs over problems."""
@@ -163,6 +170,22 @@ def _relinearise(
         getattr(errors, name)[..., rows] = getattr(inverse, name)
 
 
+def _mark_runaways(errors: Uncertainty, theta: Array) -> None:
+    """A valley that leads to infinity ends, for a solver, where rounding hides its slope.
+
+    Parameters there cancel each other to many digits, and their errors dwarf their values.
+    """
+    stderr = errors.stderr
+    vague = (stderr > _VAGUE * np.abs(theta)) & (stderr < np.inf)
+    if (rows := np.flatnonzero(vague.any(axis=0))).size:
+        correlation_root = (
+            errors.root[..., rows] / np.linalg.norm(errors.root[..., rows], axis=1)[:, None]
+        )
+        inverse = np.linalg.pinv(np.nan_to_num(correlation_root).transpose(2, 0, 1))
+        collinear = np.linalg.norm(inverse, axis=1).T > _COLLINEAR
+        errors.undetermined[:, rows] |= vague[:, rows] & collinear
+
+
 def assess(objective: Objective, solution: Solution, known: bool) -> Uncertainty:
     """`known` says that the objective is in units of the true noise, which is else estimated."""
     (size, count), loss = solution.theta.shape, objective.loss
@@ -201,4 +224,5 @@ def assess(objective: Objective, solution: Solution, known: bool) -> Uncertainty
     elif loss is not None:
         corrected = np.where(dof > 0, errors.dispersion * n_used / dof, np.inf)
         errors.dispersion = np.where(estimated, corrected, errors.dispersion)
+    _mark_runaways(errors, solution.theta)
     return errors

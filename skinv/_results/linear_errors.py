@@ -69,7 +69,16 @@ def _noise_variance(fit: StoredLinearFit, index: int) -> float:
     if fit.sets[index][0].noise.known:
         return 1.0
     dof = residual_dof(fit, index)
-    return fit.of_set("misfit_", index) / dof if dof > 1e-9 else np.inf
+    if dof <= 1e-9:
+        return np.inf
+    variance = fit.of_set("misfit_", index) / dof
+    if "noise_level_" in vars(fit.state):
+        # The best alpha may leave far more than noise in the residuals, and the rule tells them
+        # apart. Chance alone moves the ratio of the two estimates by less than sqrt(2 / dof).
+        by_rule = fit.of_set("noise_level_", index) ** 2
+        if variance > by_rule * (1 + 3 * np.sqrt(2 / dof)):
+            return by_rule
+    return variance
 
 
 def _error_root(fit: StoredLinearFit, index: int, kind: str) -> Array:

@@ -1,13 +1,7 @@
 """Kinds of failure that are known and not yet mended. Delete each with its cause."""
 
 # Each entry has a reason, the oracles that it excuses, and a test of the trial's choices.
-EXPECTED = [
-    (
-        "Without sigma, a linear fit's errors count the misfit that regularising leaves as noise.",
-        {"errors"},
-        lambda outcome: outcome.choices.get("misfit is inflated", False),
-    ),
-]
+EXPECTED = []
 
 
 def excuse_for(outcome):

@@ -91,8 +91,10 @@ def check_choice(problem, fit, reference, outcome):
     # Regularising may cost some chi-square: a share of it for the discrepancy rule, and some for
     # each direction that is damped.
     allowed = 1.5 * max(true, len(problem.y)) + 3 * len(problem.truth)
-    require(found <= allowed, "nearness", f"chi-square {found:.4g}; the truth has {true:.4g}")
     ratio = np.linalg.norm(fit.coef_ - problem.truth) / reference.least_error()
+    # For precise data of a smooth model, the best alpha itself leaves more than that.
+    is_near = found <= allowed or ratio <= 1.5
+    require(is_near, "nearness", f"chi-square {found:.4g}; the truth has {true:.4g}")
     if problem.choices["method"] != "discrepancy":
         outcome.events["a linear fit has over 3 times the least error"] = bool(ratio > 3)
         require(ratio <= 10, "best alpha", f"{ratio:.3g} times the least error")
@@ -167,8 +169,6 @@ def judge(problem, outcome):
     if is_tikhonov:
         check_minimum(problem, fit, reference)
     if is_tikhonov and sound and not problem.choices["positive"]:
-        excess = chi_square(problem, fit.coef_) / chi_square(problem, problem.truth)
-        outcome.choices["misfit is inflated"] = excess > 1.1 and "sigma" not in problem.stated
         check_errors(problem, fit, reference)
 
     ways = [among_targets, in_other_units, resampled, reordered]
