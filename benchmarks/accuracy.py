@@ -22,11 +22,11 @@ sys.path.append(str(Path(__file__).parent.parent / "tests"))
 import large_problems
 import public_data
 from common import ITERATIVE, SEARCHES, TRUTH, T, decay, noisy_decay
+from linear.test_choosing_alpha import varied_problems
+from linear.test_iterative import least_error
 from noises import NOISES, error_ratios, smooth_problems, stated_noise_ratios, uneven_errors
+from public.test_datasets import EQUATIONS
 from spectra import random_spectrum
-from test_choosing_alpha import varied_problems
-from test_datasets import EQUATIONS
-from test_iterative import least_error
 from textbook_models import textbook_problems
 
 

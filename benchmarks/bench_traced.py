@@ -14,7 +14,7 @@ from scipy.integrate import odeint
 from scipy.optimize import curve_fit
 
 from skinv import BatchInverter, BootstrapCI, NewtonInverter
-from skinv._trace.kernel import Kernel
+from skinv._core.trace.kernel import Kernel
 from skinv.models import ODE
 
 

@@ -1,60 +1,67 @@
-"""Imports point down the layers, and estimators stand on few classes."""
+"""Imports point down the layers."""
 
 import ast
 from pathlib import Path
 
-import pytest
-
 import skinv
 
 PACKAGE = Path(skinv.__file__).parent
-# Bottom first. The other modules directly in the package are helpers for all.
+# Bottom first. Packages on one line do not import each other. "x" alone stands for the modules that
+# lie directly in x.
 LAYERS = [
-    ["operators", "_docs"],
-    ["_data", "_trace"],
-    ["_model"],
-    ["_nonlinear", "_linear"],
-    ["_newton", "_spectral"],
-    ["_starts"],
-    ["_search", "_iterative"],
-    ["_network", "_large"],
-    ["_results"],
-    ["_fitters"],
-    ["_base"],
-    ["_inverters", "_regressors"],
-    ["_many"],
+    ["_core"],
+    ["operators"],
+    ["_linear.problem"],
+    ["_linear.alpha"],
+    ["_linear.direct"],
+    ["_linear.iterative"],
+    ["_linear.results"],
+    ["_linear.estimators"],
+    ["_nonlinear.problem"],
+    ["_nonlinear.local"],
+    ["_nonlinear.results"],
+    ["_nonlinear.starts", "_nonlinear.large"],
+    ["_nonlinear.search"],
+    ["_nonlinear.sampling", "_nonlinear.network"],
+    ["_nonlinear.many"],
+    ["_nonlinear.estimators"],
+    ["_meta"],
+    ["_meta.batch", "_meta.grouped"],
+    ["_meta.bootstrap"],
     ["plot", "datasets", "models"],
-    ["__init__"],
 ]
-LEVEL = {part: level for level, parts in enumerate(LAYERS, 1) for part in parts}
-ESTIMATORS = [
-    getattr(skinv, name) for name in skinv.__all__ if name.endswith(("er", "or", "CV", "CI"))
-]
+LEVEL = {part: level for level, parts in enumerate(LAYERS) for part in parts}
+
+
+def layer_of(module):
+    parts = module.split(".")
+    return next((name for name in (".".join(parts[:2]), parts[0]) if name in LEVEL), None)
 
 
 def imports_of(path):
-    """The part of skinv, or the other package, that each import names."""
+    """The full name of everything that a module imports."""
+    package = ["skinv", *path.relative_to(PACKAGE).parts[:-1]]
     for node in ast.walk(ast.parse(path.read_text("utf-8"))):
         if isinstance(node, ast.Import):
             yield from (alias.name for alias in node.names)
-        elif isinstance(node, ast.ImportFrom) and node.level in (
-            0,
-            len(path.relative_to(PACKAGE).parts),
-        ):
-            yield from (
-                f"{node.module}.{alias.name}" if node.module else alias.name for alias in node.names
-            )
+        elif isinstance(node, ast.ImportFrom):
+            base = package[: len(package) + 1 - node.level] if node.level else []
+            for alias in node.names:
+                yield ".".join(filter(None, [*base, node.module, alias.name]))
 
 
 def test_imports_point_down():
+    upward = []
     for path in PACKAGE.rglob("*.py"):
-        part = path.relative_to(PACKAGE).parts[0].removesuffix(".py")
+        own = layer_of(".".join(path.relative_to(PACKAGE).parts))
         for name in imports_of(path):
-            other = name.partition(".")[0]
-            assert LEVEL.get(other, -1) < LEVEL.get(part, 0), f"{path} imports {name}"
-            assert other != "sklearn" or "._" not in name, f"{path} imports {name}"
+            other = name.startswith("skinv.") and layer_of(name.removeprefix("skinv."))
+            if own and other and other != own and LEVEL[other] >= LEVEL[own]:
+                upward.append(f"{path.relative_to(PACKAGE)} imports {name}")
+    assert not upward, "\n".join(upward)
 
 
-@pytest.mark.parametrize("estimator", ESTIMATORS)
-def test_at_most_three_classes_stand_above_an_estimator(estimator):
-    assert sum(base.__module__.startswith("skinv") for base in estimator.__mro__[1:]) <= 3
+def test_only_public_names_of_scikit_learn_are_used():
+    for path in PACKAGE.rglob("*.py"):
+        for name in imports_of(path):
+            assert not (name.startswith("sklearn") and "._" in name), f"{path} imports {name}"

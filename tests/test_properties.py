@@ -255,7 +255,7 @@ def test_a_failed_fit_leaves_the_estimator_as_it_was(name, monkeypatch):
         raise MemoryError
 
     # Every estimator reports its progress from inside its work.
-    monkeypatch.setattr("skinv._progress.Progress.__exit__", fail)
+    monkeypatch.setattr("skinv._core.progress.Progress.__exit__", fail)
     for candidate in (estimator, fitted):
         with pytest.raises(MemoryError):
             candidate.fit(**arguments)

@@ -12,7 +12,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import skinv
-from skinv._base import STATE_VERSION
+from skinv._core.base import STATE_VERSION
 from skinv.datasets import make_sine
 from skinv.operators import Convolution, Kronecker
 

@@ -1,1 +1,1 @@
-"""A linear problem: kernel, data and penalty in standardised units."""
+"""Linear problems: data = kernel @ model."""

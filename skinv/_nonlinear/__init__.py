@@ -1,1 +1,1 @@
-"""A nonlinear problem: data, model, loss and prior as one objective."""
+"""Nonlinear problems: data = forward(X, parameters)."""

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from sklearn.utils import Bunch
 
-from .._arguments import check_fits_in_memory, check_number, make_generator
-from .._typing import Array, Seed
+from skinv._core.arguments import check_fits_in_memory, check_number, make_generator
+from skinv._core.typing import Array, Seed
 
 
 def check_size(*shape: int) -> None:

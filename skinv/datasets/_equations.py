@@ -6,8 +6,9 @@ import numpy as np
 from numpy import pi
 from sklearn.utils import Bunch
 
-from .._arguments import check_count, check_option
-from .._typing import Array, Seed
+from skinv._core.arguments import check_count, check_option
+from skinv._core.typing import Array, Seed
+
 from ._common import check_size, midpoints, observe, observe_linear
 
 

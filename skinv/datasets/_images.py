@@ -5,10 +5,11 @@ from typing import Any
 import numpy as np
 from sklearn.utils import Bunch
 
-from .._arguments import check_count, check_number
-from .._arrays import as_finite
-from .._typing import Array, Seed
-from ..operators import Convolution, parallel_beam
+from skinv._core.arguments import check_count, check_number
+from skinv._core.data.arrays import as_finite
+from skinv._core.typing import Array, Seed
+from skinv.operators import Convolution, parallel_beam
+
 from ._common import check_size, midpoints, observe_linear
 
 # The density added, the centre, the half-axes and the tilt of each ellipse of a head-like object.

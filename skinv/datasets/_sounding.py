@@ -3,8 +3,9 @@
 import numpy as np
 from sklearn.utils import Bunch
 
-from .._arguments import check_count
-from .._typing import Array, Seed
+from skinv._core.arguments import check_count
+from skinv._core.typing import Array, Seed
+
 from ._common import check_size, midpoints, observe, observe_linear
 
 _TOP_KM, _SCALE_HEIGHT_KM = 60.0, 7.0

@@ -9,8 +9,8 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from .._model.signature import arguments_of, has_numeric_default
-from .._typing import Array
+from skinv._core.model.signature import arguments_of, has_numeric_default
+from skinv._core.typing import Array
 
 _PLAIN = inspect.Parameter.POSITIONAL_OR_KEYWORD
 

@@ -6,8 +6,9 @@ from typing import Any, ClassVar
 import numpy as np
 from scipy import special
 
-from .._arguments import check_count
-from .._typing import Array
+from skinv._core.arguments import check_count
+from skinv._core.typing import Array
+
 from ._base import Model, ReadyMade
 
 

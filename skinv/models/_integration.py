@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from scipy.integrate import DOP853
 
-from .._typing import EPS, Array
+from skinv._core.typing import EPS, Array
 
 # From times, states and parameters, and an array to write to.
 Rates = Callable[[Array, Array, Array, Array], None]

@@ -9,13 +9,14 @@ from typing import Any
 
 import numpy as np
 
-from .._arguments import check_number
-from .._model.failures import BUGS
-from .._model.patience import is_exploring
-from .._model.reduction_guard import ReductionGuard
-from .._model.signature import arguments_of, has_numeric_default
-from .._parallel import split
-from .._typing import Array
+from skinv._core.arguments import check_number
+from skinv._core.model.failures import BUGS
+from skinv._core.model.patience import is_exploring
+from skinv._core.model.reduction_guard import ReductionGuard
+from skinv._core.model.signature import arguments_of, has_numeric_default
+from skinv._core.parallel import split
+from skinv._core.typing import Array
+
 from ._base import Model
 from ._integration import Limits, integrate
 

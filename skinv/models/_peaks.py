@@ -6,7 +6,8 @@ from typing import Any, ClassVar
 import numpy as np
 from scipy import special
 
-from .._typing import Array
+from skinv._core.typing import Array
+
 from ._base import ReadyMade, with_names
 
 _GAUSSIAN_FWHM = 2 * np.sqrt(2 * np.log(2))

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from scipy.sparse.linalg import aslinearoperator
 
-from .._arguments import make_generator
-from .._typing import Seed
+from skinv._core.arguments import make_generator
+from skinv._core.typing import Seed
 
 
 def dot_test(operator: Any, rtol: float | None = None, random_state: Seed = 0) -> bool:

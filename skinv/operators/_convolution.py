@@ -7,9 +7,10 @@ import numpy as np
 from scipy import fft
 from scipy.sparse.linalg import LinearOperator
 
-from .._arguments import check_option
-from .._arrays import as_finite
-from .._typing import Array
+from skinv._core.arguments import check_option
+from skinv._core.data.arrays import as_finite
+from skinv._core.typing import Array
+
 from ._difference import read_shape
 
 _PAD_MODES: dict[str, Any] = {"reflect": "symmetric", "nearest": "edge", "unknown": "symmetric"}

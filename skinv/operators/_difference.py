@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from .._arguments import check_count, check_fits_in_memory, check_option
-from .._arrays import as_finite
-from .._typing import Array
+from skinv._core.arguments import check_count, check_fits_in_memory, check_option
+from skinv._core.data.arrays import as_finite
+from skinv._core.typing import Array
 
 
 def read_shape(shape: Any) -> tuple[int, ...]:

@@ -8,8 +8,8 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator
 
-from .._arrays import as_finite
-from .._typing import Array
+from skinv._core.data.arrays import as_finite
+from skinv._core.typing import Array
 
 
 def along_axes(matrices: Sequence[Any], values: Array) -> Array:

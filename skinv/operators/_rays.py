@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from .._arguments import check_count, check_fits_in_memory, check_number
-from .._arrays import as_finite
-from .._parallel import split
-from .._typing import Array
-from .._warnings import warn
+from skinv._core.arguments import check_count, check_fits_in_memory, check_number
+from skinv._core.data.arrays import as_finite
+from skinv._core.parallel import split
+from skinv._core.typing import Array
+from skinv._core.warnings import warn
+
 from ._difference import read_shape
 
 _CROSSINGS_PER_CHUNK = 500_000

@@ -5,7 +5,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from .._typing import Array
+from skinv._core.typing import Array
+
 from ._display import Display, fitted_with
 
 

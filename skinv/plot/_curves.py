@@ -5,11 +5,17 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from .._data.groups import encode
-from .._data.matrices import is_operator
-from .._data.tables import as_columns, column_names, place_of_column, split_off_column, take_rows
-from .._pipelines import last_step
-from .._typing import Array
+from skinv._core.data.tables import (
+    as_columns,
+    column_names,
+    place_of_column,
+    split_off_column,
+    take_rows,
+)
+from skinv._core.pipelines import last_step
+from skinv._core.typing import Array
+from skinv._linear.problem.matrices import is_operator
+from skinv._meta.grouped.labels import encode
 
 _CURVE_POINTS, _MOST_SERIES = 300, 60
 

@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
-from .._pipelines import last_step
+from skinv._core.pipelines import last_step
 
 CHOSEN = {"color": "C3", "zorder": 5}
 

@@ -6,14 +6,14 @@ from typing import Any, Self
 
 import numpy as np
 
-from .._arrays import as_numbers, mask_missing
-from .._data.flat import flatten
-from .._data.losses import UserLoss, read_loss
-from .._data.observations import read_target
-from .._data.sigma import read_noise
-from .._linear.kernel import flatten_images
-from .._pipelines import innermost
-from .._typing import Array
+from skinv._core.data.arrays import as_numbers, flatten, mask_missing
+from skinv._core.data.observations import read_target
+from skinv._core.data.sigma import read_noise
+from skinv._core.losses import UserLoss, read_loss
+from skinv._core.pipelines import innermost
+from skinv._core.typing import Array
+from skinv._linear.problem.kernel import flatten_images
+
 from ._curves import lay_out
 from ._display import Display, literal, panel_grid, pyplot
 

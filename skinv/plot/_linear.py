@@ -6,7 +6,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from .._typing import Array
+from skinv._core.typing import Array
+
 from ._display import CHOSEN, Display, fitted_with, pyplot
 
 _CRITERIA = {

@@ -6,11 +6,12 @@ from typing import Any, Self
 
 import numpy as np
 
-from .._arguments import check_count, check_fits_in_memory
-from .._model.bounds import index_of
-from .._newton.profile import profile
-from .._parallel import split
-from .._typing import Array
+from skinv._core.arguments import check_count, check_fits_in_memory
+from skinv._core.model.bounds import index_of
+from skinv._core.parallel import split
+from skinv._core.typing import Array
+from skinv._nonlinear.local.profile import profile
+
 from ._display import CHOSEN, Display, fitted_with, panel_grid, pyplot
 
 

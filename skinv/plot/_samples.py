@@ -6,8 +6,9 @@ from typing import Any, Self
 
 import numpy as np
 
-from .._model.bounds import index_of
-from .._typing import Array
+from skinv._core.model.bounds import index_of
+from skinv._core.typing import Array
+
 from ._display import CHOSEN, Display, fitted_with, panel_grid
 
 _MOST_PARAMETERS, _BINS = 10, 30

@@ -1,0 +1,1 @@
+"""The protocol for fitting one estimator to many data sets."""

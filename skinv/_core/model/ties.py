@@ -1,0 +1,71 @@
+"""Parameters that follow from others."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from graphlib import CycleError, TopologicalSorter
+from typing import Any
+
+import numpy as np
+
+from skinv._core.typing import Array
+
+from .bounds import index_of
+from .by_name import NamedFunction
+
+
+@dataclass
+class Tie:
+    """`source` is the parameter that it equals, or a function. Outside `limits` it is NaN."""
+
+    index: int
+    source: int | NamedFunction
+    limits: tuple[float, float] = (-np.inf, np.inf)
+
+    @property
+    def sources(self) -> list[int]:
+        return [self.source] if isinstance(self.source, int) else self.source.sources
+
+    def value(self, params: Array) -> Array:
+        if isinstance(self.source, int):
+            return params[self.source]
+        values = self.source(params)
+        if values.ndim > 1:
+            raise ValueError(f"A function in tied must return one number, not {values.shape[1:]}.")
+        return np.where((values < self.limits[0]) | (values > self.limits[1]), np.nan, values)
+
+    def slope(self, params: Array, source: int) -> Array:
+        if isinstance(self.source, int):
+            return np.ones(params.shape[1])
+        size, slope = np.abs(params[source]), np.zeros(params.shape[1])
+        # The second step serves a source so near zero that the first is lost in rounding.
+        for step in (6e-6 * size, 6e-6 * np.maximum(size, 1)):
+            move = np.eye(len(params))[:, [source]] * step
+            up, down = self.source(params + move), self.source(params - move)
+            seen = (slope == 0) & (np.abs(up - down) > 1e-11 * np.abs(up))
+            slope[seen] = (up - down)[seen] / (2 * step[seen])
+        return slope
+
+
+def read_ties(tied: Any, names: Sequence[str]) -> list[Tie]:
+    """In an order in which they can be computed."""
+    if tied is None:
+        return []
+    if not isinstance(tied, Mapping):
+        raise ValueError(f"tied must be a dict {{name: other name or function}}; got {tied!r}.")
+    ties = {}
+    for key, given in tied.items():
+        index = index_of(key, names, "tied")
+        ties[index] = Tie(
+            index,
+            NamedFunction.of(f"tied[{key!r}]", given, names)
+            if callable(given)
+            else index_of(given, names, f"tied[{key!r}]"),
+        )
+    try:
+        order = list(TopologicalSorter({k: tie.sources for k, tie in ties.items()}).static_order())
+    except CycleError as error:
+        circle = " -> ".join(names[index] for index in error.args[1])
+        raise ValueError(
+            f"tied goes round in a circle: {circle}. Leave one of them free."
+        ) from None
+    return [ties[index] for index in order if index in ties]

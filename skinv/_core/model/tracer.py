@@ -1,0 +1,27 @@
+"""What a model remembers of its trace."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from skinv._core.trace.program import PointLayout
+from skinv._core.trace.recording import Trace
+
+Recorded = tuple[Trace, PointLayout]
+# From the slowest to the quickest.
+EVALUATIONS = ("looped", "batched", "traced", "compiled")
+
+
+@dataclass
+class Tracer:
+    is_untried: bool
+    recorded: Recorded | None = None
+    evaluation: str | None = None  # the quickest way in which the trace has been run
+    compiles: bool | None = None  # settled in advance for many fits, so that workers agree
+    kernel_failed: bool = False  # a kernel once gave other costs than the model
+
+    def keep(self, recorded: Recorded | None) -> None:
+        self.is_untried, self.recorded, self.evaluation = False, recorded, None
+
+    def __getstate__(self) -> dict[str, Any]:
+        # A worker traces for itself.
+        return vars(self) | {"is_untried": self.is_untried or bool(self.recorded), "recorded": None}

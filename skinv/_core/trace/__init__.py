@@ -1,0 +1,1 @@
+"""The model recorded as a graph, for exact derivatives and a compiled loop."""

@@ -1,0 +1,54 @@
+"""One call of the model with symbols, and what follows from the record."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, Self
+
+from skinv._core.typing import Array
+
+from .graph import Graph, UntraceableError, linear_parameters
+from .program import PointLayout, Program
+from .snapshot import Snapshot
+from .symbols import Symbol, Vector
+from .terms import Term, derivative
+
+_MOST_PARAMETERS = 40
+
+
+def _follow(call: Callable[[Any], Any], graph: Graph, n_params: int) -> Term:
+    output = call(Vector([Symbol(Term.of(graph, graph.parameter(k))) for k in range(n_params)]))
+    if not isinstance(output, Symbol):
+        raise UntraceableError
+    return output.term_of(output)
+
+
+@dataclass
+class Trace:
+    """The model's value at each point, and its slope by each parameter."""
+
+    value: Term
+    slopes: list[Term]
+
+    @classmethod
+    def record(cls, call: Callable[[Any], Any], n_params: int, length: int) -> Self | None:
+        """None if the model cannot be followed. No symbol is left in the model's own objects."""
+        if n_params > _MOST_PARAMETERS:
+            return None
+        # Of a caller, only the function is the user's.
+        graph, snapshot = Graph(length), Snapshot(getattr(call, "function", call))
+        try:
+            value = _follow(call, graph, n_params)
+            return cls(value, [derivative(value, index) for index in range(n_params)])
+        except Exception:
+            # Whatever else is wrong with the model, a plain call shows it better.
+            return None
+        finally:
+            graph.restore_arrays()
+            if graph.n_symbols:
+                snapshot.restore()
+
+    def linear(self, candidates: Sequence[int]) -> list[int]:
+        return linear_parameters([self.value.node], candidates)
+
+    def values(self, params: Array, points: PointLayout, sets: Array | None) -> Array:
+        return Program([self.value], points).values(params, sets)[0]

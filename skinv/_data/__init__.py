@@ -1,1 +1,0 @@
-"""What was measured: arrays, masks, noise, losses and penalties."""

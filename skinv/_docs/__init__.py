@@ -1,1 +1,0 @@
-"""Docstring sections that several estimators share."""

@@ -1,1 +1,0 @@
-"""One protocol for fitting many data sets, and the ways that estimators meet it."""

@@ -1,1 +1,0 @@
-"""The nonlinear estimators, one a file, and their base."""

@@ -1,1 +1,0 @@
-"""Linear numerics that iterate, and the rules that stop them."""

@@ -1,1 +1,0 @@
-"""Nonlinear problems with many unknowns: sparse and operator Jacobians, and choosing alpha."""

@@ -1,0 +1,1 @@
+"""Rules that choose the regularisation from a problem's singular values."""

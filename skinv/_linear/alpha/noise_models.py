@@ -1,0 +1,97 @@
+"""The kinds of noise that the automatic rules weigh beside white noise."""
+
+from functools import reduce
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from skinv._core.typing import Array
+
+WHITE, CORRELATED, RELATIVE, DRIFTING = "white", "correlated", "relative", "systematic"
+ALL_KINDS = (WHITE, RELATIVE, CORRELATED, DRIFTING)
+
+
+def read_noise_model(noise_model: Any) -> tuple[str, ...] | None:
+    """The kinds of noise that the user allows, or None for "auto"."""
+    if isinstance(noise_model, str) and noise_model == "auto":
+        return None
+    kinds = tuple(noise_model) if isinstance(noise_model, list | tuple) else (noise_model,)
+    names = [kind for kind in kinds if isinstance(kind, str)]
+    if "levels" in names:
+        raise ValueError(
+            "noise_model='levels' is not for linear estimators. Each column of y is fitted apart "
+            "and gets its own level already; for groups of rows, pass sigma or sample_weight."
+        )
+    if not kinds or len(names) < len(kinds) or set(names) - {WHITE, RELATIVE, CORRELATED}:
+        raise ValueError(
+            "noise_model must be 'auto', or 'white', 'relative' or 'correlated', or a list of "
+            f"those three; got {noise_model!r}."
+        )
+    return kinds
+
+
+class NoiseModel(NamedTuple):
+    """One kind of noise, with values for its parameters."""
+
+    kind: str
+    prior: float  # against white noise
+    params: dict[str, float]
+
+
+class NoiseModels(NamedTuple):
+    """A row of `variances` for each model, with a mean of 1, over frequencies or over the rows."""
+
+    models: list[NoiseModel]
+    variances: Array
+
+
+def _gathered(pairs: list[tuple[NoiseModel, Array]], counts: Array | None) -> NoiseModels:
+    models, variances = zip(*pairs)
+    means = np.average(variances, axis=1, weights=counts)
+    return NoiseModels(list(models), np.array(variances) / means[:, None])
+
+
+def squared_frequencies(shape: tuple[int, ...]) -> Array:
+    """Of each cosine mode, in radians a cell."""
+    return reduce(np.add.outer, [(np.pi * np.arange(length) / length) ** 2 for length in shape])
+
+
+def by_frequency(squares: Array, length: int, counts: Array | None = None) -> NoiseModels:
+    """Noise that neighbours share, at these squared frequencies, along `length` cells."""
+    rough = np.where(squares < np.pi**2, 4 * np.sin(np.sqrt(squares) / 2) ** 2, 4.0)
+    pairs = []
+
+    def add(kind: str, prior: float, variance: Array, **params: float) -> None:
+        pairs.append((NoiseModel(kind, prior, params), variance))
+
+    # Autoregressive noise of the first order, and then of the second.
+    for r in (0.25, 0.45, 0.6, 0.72, 0.82, 0.9, 0.96):
+        add(CORRELATED, 0.05, 1 / ((1 - r) ** 2 + r * rough), correlation=r)
+    for width in (1.0, 1.7, 3.0):
+        add(CORRELATED, 0.01, (1 + rough * width**2 / 2) ** -2.0, width=width)
+    # Smoothing, interpolation and compression leave next to nothing at high frequencies.
+    floors = ((5e-4, 5e-2), (1e-3, 3e-3), (3e-3, 1e-4), (1e-2, 1e-7), (3e-3, 1e-11))
+    for width in (0.6, 0.8, 1.0, 1.2, 1.5, 2.0, 2.5, 3.0, 4.0, 5.5):
+        for prior, floor in floors:
+            add(CORRELATED, prior, np.exp(-squares * width**2) + floor, width=width)
+    # A moving average leaves nothing at some frequencies.
+    turns = np.sqrt(squares) / (2 * np.pi)
+    for window in (2, 3, 4, 5, 7, 9):
+        passed = np.sinc(window * turns) / np.sinc(np.minimum(turns, 0.5))
+        add(CORRELATED, 5e-3, passed**2 + 0.5 / length, window=window)
+    # An offset, or an error in the kernel, is smooth, and comes on top of white noise.
+    slow = 1 / (1 + rough * (length / 8) ** 2)
+    for floor in (1e-2, 1e-3, 1e-4, 1e-5):
+        add(DRIFTING, 2e-4, slow + floor, width=length / 8)
+    return _gathered(pairs, counts)
+
+
+def by_signal(signal: Array, counts: Array | None = None) -> NoiseModels:
+    """Noise that grows with the signal: in proportion, or as for counts."""
+    size = np.abs(signal) / (np.abs(signal).max() or 1)
+    pairs = []
+    for power, floors in ((1.0, (0.3, 0.1, 0.02, 0.002)), (0.5, (0.1**0.5, 0.003**0.5))):
+        for floor in floors:
+            model = NoiseModel(RELATIVE, 0.04, {"power": power, "floor": floor})
+            pairs.append((model, size ** (2 * power) + floor**2))
+    return _gathered(pairs, counts)

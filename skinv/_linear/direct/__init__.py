@@ -1,0 +1,1 @@
+"""Solvers that factorise or project the kernel once, and so serve every alpha."""

@@ -1,0 +1,274 @@
+"""The fit that all linear estimators share. A method supplies `_solve`."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from sklearn.base import RegressorMixin, clone
+from sklearn.utils import Tags
+
+from skinv._core.arguments import check_number, check_option
+from skinv._core.base import FIT_REQUEST, SCORE_REQUEST, Estimator, score
+from skinv._core.data.arrays import as_finite, flatten, mask_missing
+from skinv._core.data.observations import as_prediction, prepare_arguments
+from skinv._core.data.tables import omits_nan
+from skinv._core.data.units import in_unit, unit_of
+from skinv._core.losses import RESIDUAL_LOSSES, read_loss
+from skinv._core.many.clones import (
+    CloneFitter,
+    one_fit,
+    refuse_counts_with_covariance,
+    values_of_any,
+)
+from skinv._core.many.protocol import Errors, FitCall, Fits, FittedValues, Fitter
+from skinv._core.model.calling import Convention
+from skinv._core.model.forward import ForwardModel
+from skinv._core.progress import Progress
+from skinv._core.typing import Array
+from skinv._linear.alpha.noise_models import WHITE, read_noise_model
+from skinv._linear.direct.choosing import describe_noise
+from skinv._linear.direct.frame import seam_notices, within_frame
+from skinv._linear.iterative.reweighting import LinearSolve, Reweighting
+from skinv._linear.problem.box import read_box
+from skinv._linear.problem.fit import LinearFit, complete, stack
+from skinv._linear.problem.kernel import (
+    LinearData,
+    grid_of,
+    is_complex,
+    read_kernel,
+    read_linear_data,
+)
+from skinv._linear.problem.problem import LinearProblem
+from skinv._linear.problem.regulariser import Regulariser
+from skinv.operators import Convolution
+from skinv.operators._difference import read_shape
+
+
+@dataclass(eq=False, repr=False, kw_only=True)
+class LinearRegressor(RegressorMixin, Estimator):
+    __metadata_request__fit: ClassVar = FIT_REQUEST
+    __metadata_request__score: ClassVar = SCORE_REQUEST
+    score = score
+
+    shape: Any = None
+    loss: str = "squared"
+    loss_scale: float | str = "auto"
+    prior_mean: Any = None
+    fit_intercept: bool = False
+    forward: Callable[..., Any] | None = None
+    n_params: int | None = None
+    nan_policy: str = "raise"
+    noise_model: str | Sequence[str] = "auto"
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, sigma: Any = None) -> Self:
+        """Find the model.
+
+        Parameters
+        ----------
+        X : array-like, sparse matrix or LinearOperator of shape (n, n_params)
+            The kernel; or, with `forward`, its auxiliary variables. It may be complex, but the
+            model is real.
+        y : array-like of shape (n,) or (n, n_sets)
+            The data, or several sets that are each fitted apart; or one image, in its own shape.
+            Masked entries are left out.
+        sample_weight : array-like of shape (n,), optional
+            Relative weights. Zero drops a row.
+        sigma : float or array-like, optional
+            Known noise: a standard deviation, one for each datum, or a covariance matrix.
+
+        Returns
+        -------
+        self
+            The fitted estimator.
+        """
+        return self._fit(X, y, sample_weight, sigma)
+
+    def _fit(self, X: Any, y: Any, sample_weight: Any, sigma: Any, **options: Any) -> Self:
+        # Shared arguments and the method's own are all checked before any work is done.
+        self._check_arguments()
+        with np.errstate(all="ignore"):
+            given = {"X": X, "y": y, "sample_weight": sample_weight, "sigma": sigma}
+            kernel, y, sample_weight, sigma = prepare_arguments(given, omits_nan(self))
+            data = read_linear_data(kernel, y, sample_weight, sigma, self.forward, self.n_params)
+            problems = [within_frame(problem) for problem in self._problems(X, data, **options)]
+            with Progress(type(self).__name__, verbose=getattr(self, "verbose", False)) as progress:
+                problems, fits = self._solve_all(problems, progress)
+            sets = [(problem, row) for problem in problems for row in range(len(problem.data))]
+            for (problem, column), fit in zip(sets, fits):
+                complete(problem, column, fit)
+                describe_noise(problem, column, fit)
+            fits[0].notices = seam_notices(problems[0]) + fits[0].notices
+        names = [name for name in fits[0].fitted if all(name in fit.fitted for fit in fits)]
+        fitted = {name: stack([fit.fitted[name] for fit in fits], data.several) for name in names}
+        fitted.update(
+            n_features_in_=data.n_features,
+            _several=data.several,
+            _image_shape=data.image_shape,
+            _convention_state=None,
+            _y_unit=unit_of(given["y"]),
+        )
+        if data.convention is not None:
+            fitted.update(param_names_=data.names, _convention_state=dict(vars(data.convention)))
+        notices = list(dict.fromkeys(notice for fit in fits for notice in fit.notices))
+        self._commit(X, fitted | self._remember(problems, fits), notices)
+        return self
+
+    def _check_arguments(self) -> None:
+        check_option("fit_intercept", self.fit_intercept, (True, False))
+        check_option("positive", getattr(self, "positive", False), (True, False))
+        check_option("loss", self.loss, RESIDUAL_LOSSES)
+        if not (isinstance(self.loss_scale, str) and self.loss_scale == "auto"):
+            check_number("loss_scale", self.loss_scale)
+
+    def _problems(self, X: Any, data: LinearData, **options: Any) -> list[LinearProblem]:
+        size = data.kernel.shape[1]
+        shape = read_shape(
+            (grid_of(X, "model_shape", "dims") or size) if self.shape is None else self.shape
+        )
+        if math.prod(shape) != size:
+            raise ValueError(
+                f"shape={shape} has {math.prod(shape)} cells, but there are {size} parameters."
+            )
+        mean = as_finite("prior_mean", 0.0 if self.prior_mean is None else self.prior_mean)
+        if mean.size not in (1, size):
+            raise ValueError(f"prior_mean has {mean.size} values, but there are {size} parameters.")
+        if self.fit_intercept and data.kernel.shape[0] != data.n_rows:
+            raise ValueError("fit_intercept needs one real response. Put the constant in forward.")
+        periodic = isinstance(X, Convolution) and X.boundary == "periodic"
+        penalty, cov = getattr(self, "penalty", "identity"), getattr(self, "prior_cov", None)
+        regulariser = Regulariser(penalty, cov, shape, periodic, getattr(self, "spacing", None))
+        bounds, positive = getattr(self, "bounds", None), getattr(self, "positive", False)
+        kinds = read_noise_model(self.noise_model)
+        if kinds and WHITE not in kinds and any(noise.is_correlated for noise, _ in data.groups):
+            raise ValueError(
+                f"noise_model={self.noise_model!r} cannot be fitted when sigma is a covariance "
+                "matrix, which states the noise in full. Drop one of the two."
+            )
+        shared: dict[str, Any] = {
+            "noise_kinds": kinds,
+            "regulariser": regulariser,
+            "mean": np.zeros(size) + mean.ravel(),
+            "fit_intercept": bool(self.fit_intercept),
+            "n_jobs": getattr(self, "n_jobs", None),
+            "source": X,
+            "bounds": read_box(bounds, positive, size, data.names),
+            "data_shape": data.image_shape or grid_of(X, "data_shape", "dimsd"),
+        }
+        if data.kernel.shape[0] != data.n_rows:
+            # Each response, or each part of complex data, is a line of its own.
+            shared["data_shape"] = (data.n_rows, data.kernel.shape[0] // data.n_rows)
+        return [LinearProblem(data.kernel, sets, noise, **shared) for noise, sets in data.groups]
+
+    def _solve_all(
+        self, problems: list[LinearProblem], progress: Progress
+    ) -> tuple[list[LinearProblem], list[LinearFit]]:
+        """A fit for each data set, and the least-squares problems that they answer."""
+        if (loss := read_loss(self.loss)) is None:
+            return problems, [fit for problem in problems for fit in self._solve(problem, progress)]
+
+        def solver_of(estimator: LinearRegressor) -> LinearSolve:
+            return lambda problem: next(estimator._solve(problem, progress))
+
+        scale = None if isinstance(self.loss_scale, str) else float(self.loss_scale)
+        found = [
+            Reweighting(single, loss, scale).fit(
+                solver_of(self), lambda fitted, factor: solver_of(self._frozen_at(fitted, factor))
+            )
+            for problem in problems
+            for single in problem.each_set()
+        ]
+        return [problem for problem, _ in found], [fit for _, fit in found]
+
+    def _solve(self, problem: LinearProblem, progress: Progress) -> Iterator[LinearFit]:
+        """A fit for each of the problem's data sets."""
+        raise NotImplementedError
+
+    def _remember(self, problems: list[LinearProblem], fits: list[LinearFit]) -> dict[str, Any]:
+        """Further state, for what is computed on demand."""
+        return {}
+
+    @property
+    def params_(self) -> Array:
+        """The same as ``coef_``."""
+        self._check_fitted()
+        return self.coef_
+
+    def _apply(self, X: Any, coefs: Array) -> tuple[Array, Array | None]:
+        """The data of each row of `coefs`, along the last axis, and which rows of X are masked."""
+        self._check_fitted()
+        if self._convention_state is None:
+            X = in_unit("X", X, vars(self).get("_x_unit"))
+            kernel, masked = read_kernel(
+                mask_missing("X", X) if omits_nan(self) else X, test_adjoint=False
+            )
+            self._check_features(X, kernel.shape)
+            values = kernel @ coefs.T
+            return values[::2] + 1j * values[1::2] if is_complex(X) else values, masked
+        table, masked = self._read_table(X)
+        assert self.forward is not None
+        model = ForwardModel(self.forward, table, Convention(**self._convention_state))
+        return np.stack([model.predict(coef) for coef in coefs], axis=-1), masked
+
+    def predict(self, X: Any) -> Array:
+        """The data that the model gives.
+
+        Parameters
+        ----------
+        X : array-like, sparse matrix or LinearOperator
+            A kernel; or, with `forward`, its auxiliary variables.
+
+        Returns
+        -------
+        ndarray of shape (n,) or (n, n_sets)
+            Predicted data; an image, if y was one.
+        """
+        values, masked = self._apply(X, np.atleast_2d(self.params_))
+        values = as_prediction(
+            (values if self._several else values[..., 0]) + self.intercept_, X, masked
+        )
+        image = self._image_shape
+        return values.reshape(image) if image and values.size == math.prod(image) else values
+
+    # The protocol FitsMany.
+
+    def _fitter(self, example: FitCall, own_sigma: bool) -> Fitter:
+        return CloneFitter.tried_on(self, example)
+
+    def _refitter(self, call: FitCall, counts: bool, errors: Errors) -> Fitter:
+        refuse_counts_with_covariance(self, call, counts)
+        return CloneFitter.like(self, call, self._frozen())
+
+    def _as_fits(self, errors: Errors) -> Fits:
+        intercepts: Any = np.ravel(self.intercept_) if self.fit_intercept else []
+        return one_fit(self, np.r_[self.coef_.ravel(), intercepts], errors, self._reason)
+
+    def _fitted_values(self, call: FitCall) -> FittedValues:
+        return values_of_any(self, call)
+
+    def _predict_many(self, X: Any, params: Array) -> Array:
+        size, count = self.coef_.size, len(params)
+        values = self._apply(X, params[:, :size].reshape(-1, self.coef_.shape[-1]))[0]
+        values = values.reshape(*values.shape[:-1], count, -1)
+        if params.shape[1] > size:
+            values = values + params[:, size:]
+        return flatten(np.moveaxis(values, -2, 0), 1)
+
+    def _frozen(self) -> Any:
+        """A clone for resamples, with this alpha, since repeated rows would fool a rule."""
+        return clone(self) if self._several else self._frozen_at(dict(vars(self)), 1.0)
+
+    def _frozen_at(self, fitted: dict[str, Any], factor: float) -> Any:
+        """With the regularisation that these attributes show; a chosen alpha is times `factor`."""
+        if isinstance(getattr(self, "alpha", None), str):
+            return clone(self).set_params(alpha=factor * float(fitted["alpha_"]))
+        return clone(self)
+
+    def _migrate(self, state: dict[str, Any]) -> None:
+        state["_image_shape"] = None
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse, tags.target_tags.multi_output = self.forward is None, True
+        return tags

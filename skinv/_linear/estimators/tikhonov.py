@@ -1,0 +1,89 @@
+"""Tikhonov regularisation."""
+
+from collections.abc import Iterator
+from dataclasses import KW_ONLY, dataclass
+
+from skinv._core.arguments import check_alpha, check_factor
+from skinv._core.progress import Progress
+from skinv._linear.alpha.rules import RULES, Choice
+from skinv._linear.direct.filtering import filtered_fit
+from skinv._linear.iterative.tikhonov import Tikhonov
+from skinv._linear.problem.fit import LinearFit
+from skinv._linear.problem.problem import LinearProblem
+
+from .base_spectral import SpectralRegressor
+from .docstrings import document
+
+
+@document
+@dataclass(eq=False, repr=False)
+class TikhonovRegressor(SpectralRegressor):
+    """Minimise ``chi-square + alpha * ||L (m - prior_mean)||^2``, with alpha chosen for you.
+
+    With the identity penalty and a numeric alpha this is ``Ridge``. Covariance, resolution,
+    filter factors and the rules' curves are computed when you ask for them.
+
+    Parameters
+    ----------
+    alpha : float or {"auto", "discrepancy", "lcurve", "gcv"}, default="auto"
+        The penalty's weight, or the rule that chooses it. "auto" takes the alpha whose model error
+        is expected to be least, and needs no noise level. A rule that has no answer warns, and
+        "auto" takes its place. Only "discrepancy" takes account of bounds.
+    {shared}
+    solver : {"auto", "svd", "fft", "kronecker", "krylov"}, default="auto"
+        "auto" factorises a dense kernel, and for uniform noise uses fast transforms on a
+        `Convolution` and the factors of a `Kronecker`. Otherwise it is a hybrid Krylov method.
+    max_iter : int, default=3000
+        The most Krylov steps.
+    tol : float, default=1e-8
+        The relative error allowed in the Krylov solution.
+    {factor}
+    {running}
+
+    Attributes
+    ----------
+    {attributes}
+    alpha_ : float
+        The alpha used.
+    {noise}
+    solver_ : str
+        The solver used.
+    n_iter_ : int
+        Krylov steps, or 1.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from skinv import TikhonovRegressor
+    >>> TikhonovRegressor(1.0, penalty="gradient").fit(np.eye(3), [0, 4, 0]).coef_.round(6)
+    array([1., 2., 1.])
+    """
+
+    alpha: float | str = "auto"
+    _: KW_ONLY
+    solver: str = "auto"
+    max_iter: int = 3000
+    tol: float = 1e-8
+    n_jobs: int | None = None
+    verbose: bool = False
+    discrepancy_factor: float | None = None
+
+    def _check_arguments(self) -> None:
+        super()._check_arguments()
+        check_factor(self.discrepancy_factor)
+        check_alpha(self.alpha, RULES)
+
+    def _solve(self, problem: LinearProblem, progress: Progress) -> Iterator[LinearFit]:
+        method = Tikhonov.of(self, problem, progress)
+        solver = method.solver
+        if not isinstance(self.alpha, str) and solver.name == "svd" and not problem.bounds:
+            for offset in solver.solve(problem.targets, self.alpha).T:
+                fit = filtered_fit(solver, offset, float(self.alpha), [])
+                fit.fitted["alpha_"] = float(self.alpha)
+                yield fit
+            return
+        for target in problem.targets.T:
+            if isinstance(self.alpha, str):
+                yield method.fit(target, method.choose(target, self.alpha, self.discrepancy_factor))
+            else:
+                yield method.fit(target, Choice(float(self.alpha)))

@@ -1,0 +1,1 @@
+"""A linear problem: its kernel, data, penalty and bounds."""

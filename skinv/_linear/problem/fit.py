@@ -1,0 +1,85 @@
+"""The fit of one data set by any linear method."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from skinv._core.data.noise import is_beyond_noise
+from skinv._core.typing import Array
+from skinv._core.warnings import Notice
+
+from .matrices import is_operator
+from .problem import LinearProblem
+
+_WIDEST_SCALES = 1e6
+
+
+@dataclass
+class LinearFit:
+    """The fit of one data set: its offset from the prior mean, and the method's own attributes."""
+
+    offset: Array
+    fitted: dict[str, Any] = field(default_factory=dict)
+    notices: list[Notice] = field(default_factory=list)
+    solver: Any = None  # worth keeping for diagnostics
+    slack: float = 1.0  # how many times the noise's chi-square a sound fit of this kind leaves
+
+
+def scaling_notices(problem: LinearProblem) -> list[Notice]:
+    """For an iteration that claims the least-squares solution, which tiny columns can hide."""
+    if is_operator(problem.kernel):
+        return []
+    sizes = np.ravel(abs(problem.kernel).sum(axis=0))
+    if sizes.max() <= _WIDEST_SCALES * np.min(sizes[sizes > 0], initial=np.inf):
+        return []
+    message = (
+        "The kernel's columns differ in size by more than a million, so an iteration may miss the "
+        "least-squares solution. Centre and rescale them, or use TikhonovRegressor(solver='svd')."
+    )
+    return [Notice(message)]
+
+
+def stack(values: list[Any], several: bool) -> Any:
+    """One attribute from its value for each data set."""
+    if not several:
+        return values[0]
+    return np.array(values) if len({np.shape(value) for value in values}) == 1 else values
+
+
+def misfit_notices(problem: LinearProblem, misfit: float, slack: float) -> list[Notice]:
+    count = problem.n_data * problem.noise.repeats
+    if (
+        not problem.noise.known
+        or not is_beyond_noise(np.array([misfit / slack]), np.array([count]))[0]
+    ):
+        return []
+    cause = "The bounds may exclude the true model, or sigma" if problem.bounds else "sigma"
+    message = (
+        f"Chi-square is {misfit / count:.3g} times the number of data, far above what sigma "
+        f"allows. {cause} may be too small, the kernel wrong, or the regularisation too strong."
+    )
+    return [Notice(message)]
+
+
+def complete(problem: LinearProblem, column: int, fit: LinearFit) -> None:
+    """Add the attributes and the notices that every method has."""
+    coef, fitted = problem.mean + fit.offset, fit.fitted
+    if not np.isfinite(coef).all():
+        raise ValueError(
+            "The model overflowed. Rescale the kernel and the data, or take a smaller step."
+        )
+    robust = "loss_scale_" in fitted
+    if robust or "misfit_" not in fitted:
+        squares = problem.misfit(problem.targets[:, column], fit.offset)
+    else:
+        squares = fitted["misfit_"]
+    if not any("sigma" in notice.message and "small" in notice.message for notice in fit.notices):
+        fit.notices = fit.notices + misfit_notices(problem, squares, fit.slack)
+    fitted.setdefault("misfit_", squares)
+    fitted.setdefault("converged_", True)
+    intercept = fitted.pop("_intercept", None)
+    if problem.fit_intercept and intercept is None:
+        intercept = problem.intercept(problem.data[column] - problem.kernel @ coef)
+    fitted["coef_"] = problem.bounds.clip(coef) if problem.bounds else coef
+    fitted["intercept_"] = float(intercept) if problem.fit_intercept else 0.0

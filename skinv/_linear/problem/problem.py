@@ -1,0 +1,155 @@
+"""A linear problem in standardised units: ||A x - b||^2 + alpha ||L x||^2, with x = m - mean."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+
+from skinv._core.data.noise import Noise
+from skinv._core.typing import Array
+
+from .box import Box
+from .matrices import Operator, whiten_kernel, with_threads
+from .regulariser import Regulariser
+
+
+@dataclass
+class LinearProblem:
+    """`data` has a row for each data set; the sets share the kernel and the noise.
+
+    An intercept is not penalised, so it is projected out of A and b. `source` is the user's X.
+    """
+
+    kernel: Any
+    data: Array
+    noise: Noise
+    regulariser: Regulariser
+    mean: Array
+    fit_intercept: bool = False
+    n_jobs: int | None = None
+    source: Any = None
+    folds: list[list[Array]] | None = None  # for cross-validation: which values train, and test
+    data_shape: tuple[int, ...] | None = None  # if the data are an image
+    bounds: Box | None = None  # of the model
+    starts: Array | None = None  # for an iteration: a model for each data set
+    noise_kinds: tuple[str, ...] | None = None  # that the user allows; None leaves it open
+
+    def each_set(self) -> list[Self]:
+        starts = [None] * len(self.data) if self.starts is None else self.starts[:, None]
+        return [replace(self, data=d[None], starts=start) for d, start in zip(self.data, starts)]
+
+    def order_by_content(self) -> Array:
+        """An order of the kept rows that does not depend on the one that they came in."""
+        model = np.random.default_rng(0).standard_normal(len(self.mean))
+        return np.lexsort(self.noise.select(np.array([self.data[0], self.kernel @ model])))
+
+    def sorted_by_content(self) -> Self:
+        """The same problem, with its independent rows in that order."""
+        noise, order = self.noise, self.order_by_content()
+        keep = noise.select(np.arange(self.kernel.shape[0]))[order]
+        weight, std = (
+            v if v is None or not v.ndim else v[order] for v in (noise.weight, noise.std)
+        )
+        return replace(self, noise=replace(noise, keep=keep, weight=weight, std=std))
+
+    @cached_property
+    def level(self) -> Array:
+        """The standardised data of a constant, as a unit column; no column without an intercept."""
+        if not self.fit_intercept:
+            return np.empty((self.n_rows, 0))
+        ones = self.noise.whiten(np.ones(self.kernel.shape[0]))
+        return (ones / np.linalg.norm(ones))[:, None]
+
+    @property
+    def n_rows(self) -> int:
+        return int(self.kernel.shape[0] if self.noise.keep is None else len(self.noise.keep))
+
+    @property
+    def n_data(self) -> int:
+        return self.n_rows - int(self.fit_intercept)
+
+    @cached_property
+    def box(self) -> Box | None:
+        """The bounds of x."""
+        return self.bounds and self.bounds.less(self.mean)
+
+    @cached_property
+    def uniform_factor(self) -> float | None:
+        """What all data are multiplied by to standardise them, if that is one number."""
+        noise = self.noise
+        factor = np.ones(1) if noise.factor is None else noise.factor
+        uniform = noise.keep is None and not noise.is_correlated and not np.ptp(factor)
+        return float(factor.flat[0]) if uniform else None
+
+    def centre(self, white: Array) -> Array:
+        return white - self.level @ (self.level.T @ white) if self.fit_intercept else white
+
+    @cached_property
+    def matrix(self) -> Any:
+        """A, in the kernel's own form wherever that is possible."""
+        white = whiten_kernel(self.kernel, self.noise)
+        if not self.fit_intercept:
+            return white
+        if isinstance(white, np.ndarray):
+            # Twice, so that a large offset in a column leaves no trace.
+            return self.centre(self.centre(white))
+        white = with_threads(white, self.n_jobs)
+        flipped = white.T
+        return Operator(
+            white.shape, lambda x: self.centre(white @ x), lambda y: flipped @ self.centre(y)
+        )
+
+    @cached_property
+    def operator(self) -> Any:
+        """A, for methods that only multiply."""
+        return with_threads(self.matrix, self.n_jobs)
+
+    def standardise(self, data: Array) -> Array:
+        """b, with a column for each row of `data`."""
+        if self.mean.any():
+            data = data - self.kernel @ self.mean
+        return self.centre(self.noise.whiten(data).T)
+
+    @cached_property
+    def targets(self) -> Array:
+        return self.standardise(self.data)
+
+    def intercept(self, residuals: Array) -> Array:
+        """The constant that best fits each row of flat residuals."""
+        ones = self.noise.whiten(np.ones(residuals.shape[-1]))
+        return self.noise.whiten(residuals) @ ones / (ones @ ones)
+
+    def signal(self, target: Array, residual: Array) -> Array:
+        """The fitted data, standardised, with the share of the prior mean and of any intercept."""
+        column = np.abs(self.targets - target[:, None]).max(axis=0).argmin()
+        return self.noise.whiten(self.data[column]) - residual
+
+    def misfit(self, target: Array, offset: Array) -> float:
+        residual = target - self.operator @ offset
+        return float(residual @ residual)
+
+    def flat_level(self, target: Array) -> float:
+        """A positive level for a flat model: the best one, or else one of the right size."""
+        data, response = target + self.operator @ self.mean, self.operator @ np.ones(len(self.mean))
+        signs = np.random.default_rng(0).choice([-1.0, 1.0], len(self.mean))
+        strength = max(np.linalg.norm(response), np.linalg.norm(self.operator @ signs))
+        size = float(np.linalg.norm(data) / strength) if strength else 0.0
+        best = float(response @ data / strength**2) if strength else 0.0
+        return best if best > 0.01 * size else size or 1e-100
+
+    def padded(self, target: Array, alpha: float) -> Array:
+        """The right-hand side that goes with `stacked`."""
+        return np.r_[target, np.zeros(self.regulariser.matrix.shape[0] if alpha else 0)]
+
+    def stacked(self, alpha: float) -> Any:
+        """A above sqrt(alpha) L: the matrix of an ordinary least-squares problem."""
+        if not alpha:
+            return self.operator
+        A, L, rows = self.operator, np.sqrt(alpha) * self.regulariser.matrix, self.n_rows
+        At, Lt = A.T, L.T
+        return Operator(
+            (rows + L.shape[0], A.shape[1]),
+            lambda x: np.concatenate([A @ x, L @ x]),
+            lambda y: At @ y[:rows] + Lt @ y[rows:],
+        )

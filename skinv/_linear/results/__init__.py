@@ -1,0 +1,1 @@
+"""What a linear fit says: errors, resolution and diagnostics."""

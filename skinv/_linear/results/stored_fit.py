@@ -1,0 +1,100 @@
+"""Keeping a linear problem after the fit, so that diagnostics can be computed on demand."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from skinv._core.data.noise import Noise
+from skinv._core.typing import Array
+from skinv._linear.alpha.spectrum import Spectrum, filter_factors
+from skinv._linear.direct.choosing import SOLVERS, Solver
+from skinv._linear.problem.box import Box
+from skinv._linear.problem.fit import stack
+from skinv._linear.problem.kernel import read_kernel
+from skinv._linear.problem.problem import LinearProblem
+from skinv._linear.problem.regulariser import Regulariser
+
+
+def problem_state(problem: LinearProblem) -> dict[str, Any]:
+    """Arrays and built-ins, and the user's own operator, from which the problem can be rebuilt."""
+    regulariser = problem.regulariser
+    return {
+        "data": problem.data,
+        "noise": problem.noise.to_state(),
+        "regulariser": {
+            name: getattr(regulariser, name) for name in Regulariser.__dataclass_fields__
+        },
+        "mean": problem.mean,
+        "fit_intercept": problem.fit_intercept,
+        "data_shape": problem.data_shape,
+        "noise_kinds": problem.noise_kinds,
+        "bounds": problem.bounds and tuple(problem.bounds),
+    }
+
+
+def restore_problems(source: Any, states: list[dict[str, Any]]) -> list[LinearProblem]:
+    kernel, problems = read_kernel(source, test_adjoint=False)[0], []
+    for state in states:
+        parts: dict[str, Any] = {
+            "noise": Noise.from_state(state["noise"]),
+            "regulariser": Regulariser(**state["regulariser"]),
+            "bounds": state["bounds"] and Box(*state["bounds"]),
+        }
+        problems.append(LinearProblem(kernel, **state | parts, source=source))
+    return problems
+
+
+@dataclass
+class StoredLinearFit:
+    """`state` is the estimator. Each data set has its `_alpha`, `_rank` and `solver_`.
+
+    Factorisations are cached there, and never saved.
+    """
+
+    state: Any
+
+    @property
+    def _cache(self) -> dict[Any, Any]:
+        return self.state._cache
+
+    @cached_property
+    def sets(self) -> list[tuple[LinearProblem, int]]:
+        """The problem that each data set belongs to, and its place there."""
+        if "problems" not in self._cache:
+            if (source := self.state._kernel) is None:
+                raise ValueError("The operator X could not be pickled. Fit again for diagnostics.")
+            self._cache["problems"] = restore_problems(source, self.state._problem_states)
+        return [(p, column) for p in self._cache["problems"] for column in range(len(p.data))]
+
+    def of_set(self, name: str, index: int) -> Any:
+        return (
+            getattr(self.state, name)[index] if self.state._several else getattr(self.state, name)
+        )
+
+    def each(self, compute: Any) -> Any:
+        with np.errstate(all="ignore"):
+            return stack([compute(index) for index in range(len(self.sets))], self.state._several)
+
+    def solver_of(self, index: int) -> Solver:
+        problem = self.sets[index][0]
+        solvers = self._cache.setdefault("solvers", {})
+        if (solver := solvers.get(id(problem))) is None:
+            solver = SOLVERS[self.of_set("solver_", index)](problem)
+            # A Krylov solver's vectors are too large to keep.
+            solvers[id(problem)] = None if solver.name == "krylov" else solver
+        return solver
+
+    def spectrum(self, index: int) -> Spectrum:
+        if ("spectrum", index) not in self._cache:
+            (problem, column), alpha = self.sets[index], self.of_set("_alpha", index)
+            spectrum = self.solver_of(index).spectrum(
+                problem.targets[:, column], lambda _: alpha / 10
+            )
+            self._cache["spectrum", index] = spectrum
+        return self._cache["spectrum", index]
+
+    def filters(self, index: int, squares: Array) -> Array:
+        """For squared singular values in falling order."""
+        return filter_factors(squares, self.of_set("_alpha", index), self.of_set("_rank", index))

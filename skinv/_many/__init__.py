@@ -1,1 +1,0 @@
-"""Estimators that fit another estimator to many data sets."""

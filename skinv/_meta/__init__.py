@@ -1,0 +1,1 @@
+"""Estimators that fit another estimator many times."""

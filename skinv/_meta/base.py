@@ -1,0 +1,197 @@
+"""What estimators with a row of results for each of many fits share."""
+
+import itertools
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import numpy as np
+from sklearn.exceptions import ConvergenceWarning
+
+from skinv._core.arguments import check_confidence
+from skinv._core.base import Estimator
+from skinv._core.data.tables import omits_nan
+from skinv._core.many.protocol import Errors, FitCall, Fits
+from skinv._core.many.running import list_reasons
+from skinv._core.model.calling import Convention
+from skinv._core.model.failures import is_failure
+from skinv._core.model.forward import ForwardModel
+from skinv._core.model.parameters import ParameterSpace
+from skinv._core.pipelines import innermost
+from skinv._core.typing import Array
+from skinv._core.warnings import FitWarning, Notice
+from skinv._nonlinear.estimators.base import Inverter
+from skinv._nonlinear.local.solution import Status
+from skinv._nonlinear.many.engine import NO_DATA, EngineFitter, read_call
+from skinv._nonlinear.problem.errors_in_variables import DistanceStatement
+from skinv._nonlinear.problem.problem import Problem
+from skinv._nonlinear.results import named
+from skinv._nonlinear.results.intervals import reach_of, wald_intervals
+from skinv._nonlinear.results.likelihood import Likelihood
+from skinv._nonlinear.results.report import STOP_MESSAGES
+from skinv._nonlinear.results.spread import Linearised
+from skinv._nonlinear.results.stored_fit import critical_value
+
+_MOST_EXAMPLES, _MOST_WITH_COVARIANCE, _MOST_COVARIANCE_BYTES = 20, 40, 2**30
+
+
+def set_up(
+    make: Callable[[FitCall], Any], examples: Iterable[FitCall]
+) -> tuple[Any, FitCall] | None:
+    """On the first set that allows it, so that a wrong argument raises and a bad set does not."""
+    errors: list[Exception] = []
+    for example in itertools.islice(examples, _MOST_EXAMPLES):
+        try:
+            return make(example), example
+        except Exception as error:
+            if not is_failure(error):
+                raise
+            errors.append(error)
+    if errors:
+        raise errors[0]
+    return None
+
+
+def affordable_errors(count: int, width: int) -> Errors:
+    small = width <= _MOST_WITH_COVARIANCE and 8 * count * width**2 <= _MOST_COVARIANCE_BYTES
+    return Errors.COVARIANCE if small else Errors.STDERR
+
+
+def notices_of(fits: Fits, kind: str, which: Callable[[list[int]], str]) -> list[Notice]:
+    """A set that is wholly masked was left out on purpose."""
+    notices, count = [], len(fits.params)
+    for converged, what, category in (
+        (False, "failed or did not converge; converged_ tells which", ConvergenceWarning),
+        (True, "converged, but should not be trusted; trusted_ tells which", FitWarning),
+    ):
+        reasons = {
+            row: reason
+            for row, reason in fits.reasons.items()
+            if fits.converged[row] == converged and reason != NO_DATA
+        }
+        if reasons:
+            message = (
+                f"{len(reasons)} of {count} {kind} ({which(sorted(reasons))}) {what}, and "
+                f"message_ why.{list_reasons(reasons.values())}"
+            )
+            notices.append(Notice(message, category))
+    return notices
+
+
+def attributes_of(
+    fits: Fits, names: list[str], shape: tuple[int, ...], example: Problem | None
+) -> dict[str, Any]:
+    """Columns beyond the named parameters, such as an intercept, are kept apart."""
+    trusted, size = fits.converged.copy(), len(names)
+    trusted[list(fits.reasons)] = False
+    by_row = {
+        "params_": fits.params[:, :size],
+        "stderr_": fits.stderr[:, :size],
+        "covariance_": None if fits.covariance is None else fits.covariance[:, :size, :size],
+        "misfit_": fits.misfit,
+        "dof_": fits.dof,
+        "converged_": fits.converged,
+        "trusted_": trusted,
+        "_error_dof": fits.error_dof,
+        "_n_used": fits.n_used,
+        "_noise_level": fits.noise_level,
+        "_deviance": fits.deviance,
+    }
+    return {
+        name: None if v is None else v.reshape(shape + v.shape[1:]) for name, v in by_row.items()
+    } | {
+        "param_names_": names,
+        "evaluation_": fits.evaluation,
+        "_reasons": fits.reasons,
+        "_space_state": example and example.space.to_state(),
+        "_convention_state": example and dict(vars(example.model.convention)),
+    }
+
+
+def problem_of(estimator: Any, fitter: Any, example: FitCall) -> Problem | None:
+    """As an inverter states it for one data set; None for any other estimator."""
+    if isinstance(fitter, EngineFitter):
+        return fitter.problem
+    if not isinstance(estimator, Inverter):
+        return None
+    statement = estimator._statement()
+    data = read_call(statement, example)
+    data.x_variance = np.zeros(data.X.shape) if isinstance(statement, DistanceStatement) else None
+    return statement.problem(data)
+
+
+class ManyFits(Estimator):
+    named_params_ = named.named_params_
+    log_likelihood_ = named.log_likelihood_
+    aic_ = named.aic_
+    bic_ = named.bic_
+    to_frame = named.to_frame
+    derive = named.derive
+    calibrate = named.calibrate
+
+    @property
+    def message_(self) -> Array:
+        self._check_fitted()
+        messages = np.empty(self.converged_.size, dtype=object)
+        messages[:] = STOP_MESSAGES[Status.CONVERGED]
+        messages[list(self._reasons)] = np.array(list(self._reasons.values()), dtype=object)
+        return messages.reshape(self.converged_.shape)
+
+    def conf_int(self, confidence_level: float = 0.95) -> Array:
+        """Confidence intervals from the standard errors, as for a single fit.
+
+        Parameters
+        ----------
+        confidence_level : float, default=0.95
+            The probability that an interval holds the truth.
+
+        Returns
+        -------
+        ndarray of shape (..., n_params, 2)
+            The lower and upper ends, for each fit.
+        """
+        self._check_fitted()
+        critical = critical_value(check_confidence(confidence_level), self._error_dof)
+        space = self._space_state and ParameterSpace(**self._space_state)
+        return wald_intervals(self.params_, reach_of(critical[..., None], self.stderr_), space)
+
+    def _omits_nan(self) -> bool:
+        return omits_nan(innermost(self))
+
+    def _spread(self) -> Linearised:
+        self._check_fitted()
+        if self.covariance_ is None:
+            raise ValueError(
+                "These fits keep no covariance_: they are too many or too large, their estimator "
+                "has none, or an earlier release made them. Fit fewer at a time, or use "
+                "BootstrapCI."
+            )
+        size = len(self.param_names_)
+        rows = self.params_.reshape(-1, size), self.covariance_.reshape(-1, size, size)
+        return Linearised(
+            self.param_names_, self.params_.shape[:-1], *rows, self._error_dof.ravel()
+        )
+
+    def _likelihood(self) -> Likelihood:
+        self._check_fitted()
+        return Likelihood(
+            self._deviance, self._n_used - self.dof_ + np.isfinite(self._error_dof), self._n_used
+        )
+
+    def _model_at(self, table: Array) -> ForwardModel:
+        if self._convention_state is None:
+            raise ValueError(
+                f"This needs the forward model of an inverter, and {type(self.estimator).__name__} "
+                "has none, or was fitted by an earlier release."
+            )
+        given = self.estimator._statement()
+        return ForwardModel(
+            given.function, table, Convention(**self._convention_state), given.vectorized
+        )
+
+    def _curves_on(self, table: Array, params: Array) -> Array:
+        model = self._model_at(table)
+        with np.errstate(all="ignore"):
+            return model.confirmed(lambda: model(params.T), lambda _: params.T)
+
+    def _curves_at(self, x: Array, params: Array) -> Array:
+        return self._curves_on(x[:, None], params)

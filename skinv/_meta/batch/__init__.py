@@ -1,0 +1,1 @@
+"""`BatchInverter`: many data sets at the same x."""

@@ -1,0 +1,1 @@
+"""`BootstrapCI`: refitting resampled data."""

@@ -1,0 +1,1 @@
+"""`GroupedInverter`: a fit for each group of a long table."""

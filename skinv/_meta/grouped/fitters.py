@@ -1,0 +1,169 @@
+"""The groups of a long table, each with its own fit."""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+from scipy import linalg
+
+from skinv._core.data.arrays import flatten
+from skinv._core.data.tables import take_rows
+from skinv._core.many.clones import CloneFitter, fit_inner, row_of
+from skinv._core.many.protocol import DataSets, Errors, FitCall, Fits, flat_sets
+from skinv._core.typing import Array
+from skinv._nonlinear.many.engine import FEW_SETS, EngineFitter, found_alone, refit_alone
+from skinv._nonlinear.starts.borrowing import borrowed_starts
+
+from .labels import Groups
+from .problem import GroupedProblem
+from .shared_fit import SharedFit
+
+_VALUES_PER_TASK, _MOST_REFITTED = 400_000, 60
+
+
+def call_of_rows(call: FitCall, rows: Array) -> FitCall:
+    count, arguments = call.X.shape[0], {}
+    for name, value in call.arguments.items():
+        square = (
+            name == "sigma" and np.shape(value) == (count, count) != np.shape(call.y) and count > 1
+        )
+        arguments[name] = (
+            np.asanyarray(value)[np.ix_(rows, rows)] if square else take_rows(value, rows, count)
+        )
+    return FitCall(take_rows(call.X, rows, count), take_rows(call.y, rows, count), arguments)
+
+
+@dataclass
+class GroupCloneFitter(CloneFitter):
+    """With `keeps`, the fitted clones come back too."""
+
+    groups: Groups | None = None
+    keeps: bool = False
+
+    def _fit(self, sets: DataSets, index: int, errors: Errors) -> Fits:
+        assert self.groups is not None and sets.group is not None
+        fit = fit_inner(
+            self._clone_for(sets, index),
+            call_of_rows(self.base, self.groups.rows(sets.group[index])),
+        )
+        fits = row_of(fit, errors)
+        fits.estimators = {0: fit} if self.keeps else {}
+        return fits
+
+
+@dataclass
+class GroupFitter:
+    """All groups together. `engine` is that of one group, and `alone` makes single fits."""
+
+    engine: EngineFitter
+    table: GroupedProblem
+    alone: GroupCloneFitter
+
+    @property
+    def names(self) -> list[str]:
+        return self.engine.names
+
+    @property
+    def width(self) -> int:
+        return self.engine.width
+
+    @property
+    def sets_per_task(self) -> int:
+        values = flatten(self.table.data.y).size / self.table.groups.count
+        return int(_VALUES_PER_TASK / values) + 1 if self.table.together else 32
+
+    def expect(self, count: int) -> None:
+        self.engine.expect(count)
+
+    def given_starts(self, chosen: Array) -> Array:
+        if not callable(self.engine.statement.p0):
+            return self.engine.problem.start.repeat(len(chosen), axis=1)
+        return self.engine.users_starts(map(self.table.data_of, chosen))
+
+    def __call__(self, sets: DataSets, errors: Errors) -> Fits:
+        assert sets.group is not None
+        engine, table, fits = self.engine, self.table, Fits.failed(len(sets), self.width)
+        searches = engine.searches and not callable(engine.statement.p0)
+        if searches and (
+            table.groups.count <= 2 * FEW_SETS or not table.together or not engine.searches_together
+        ):
+            return self.alone(sets, errors)
+        for places in table.groups.buckets(sets.group):
+            bucket, start = table.bucket(sets.group[places]), self.given_starts(sets.group[places])
+            if searches:
+                alone = partial(found_alone, self.alone, sets.take(places))
+                start = borrowed_starts(
+                    bucket.problem, bucket.objective, start, alone, engine.problem.data.X
+                )
+            fits.put(places, engine.solve(bucket.problem, bucket.objective(), start, errors))
+        if searches:
+            doubtful = [row for row in fits.reasons if fits.dof[row] != 0]
+            refit_alone(fits, self.alone, sets, errors, doubtful[:_MOST_REFITTED])
+        return fits
+
+
+@dataclass
+class TableRefitter:
+    """Resamples of a whole table, from the groups' solutions. A row of results has all groups."""
+
+    engine: EngineFitter
+    table: GroupedProblem
+    params: Array
+    sound: Array  # a resample fails only by these groups
+    labels: Array
+    shared: Array | None
+
+    @property
+    def names(self) -> list[str]:
+        return [f"{name}[{label}]" for label in self.labels for name in self.engine.names]
+
+    @property
+    def width(self) -> int:
+        return self.params.size
+
+    @property
+    def sets_per_task(self) -> int:
+        return (
+            max(_VALUES_PER_TASK // flatten(self.table.data.y).size, 1)
+            if self.table.together
+            else 4
+        )
+
+    def expect(self, count: int) -> None:
+        self.engine.expect(count * len(self.params))
+
+    def __call__(self, sets: DataSets, errors: Errors) -> Fits:
+        y, count = None if sets.y is None else flat_sets(sets.y)[0], len(self.params)
+        chosen, start = (
+            np.flatnonzero(np.isfinite(self.params).all(axis=1)),
+            self.engine.problem.space.to_theta(self.params.T),
+        )
+        if self.shared is not None:
+            each = SharedFit(self.engine, self.table, self.shared, chosen, y, sets.counts).run(
+                [start], errors
+            )
+        else:
+            each = Fits.failed(len(sets) * count, self.engine.width)
+            for places in self.table.groups.buckets(chosen):
+                bucket = self.table.bucket(groups := chosen[places], y, sets.counts)
+                found = self.engine.solve(
+                    bucket.problem, bucket.objective(), np.tile(start[:, groups], len(sets)), errors
+                )
+                each.put((count * np.arange(len(sets))[:, None] + groups).ravel(), found)
+        fits = Fits.failed(len(sets), self.width)
+        fits.evaluation = each.evaluation
+        fits.params, fits.stderr = (
+            each.params.reshape(len(sets), -1),
+            each.stderr.reshape(len(sets), -1),
+        )
+        if each.covariance is not None:
+            fits.covariance = np.array(
+                [linalg.block_diag(*blocks) for blocks in np.split(each.covariance, len(sets))]
+            )
+        failed = (~each.converged | each.degenerate).reshape(len(sets), count) & self.sound
+        fits.converged = ~np.asarray(failed.any(axis=1))
+        for row, group in np.argwhere(failed).tolist():
+            fits.reasons.setdefault(
+                row, f"Group {self.labels[group]}: {each.reasons.get(row * count + group)}"
+            )
+        return fits

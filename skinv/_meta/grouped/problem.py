@@ -1,0 +1,100 @@
+"""The problems of a long table's groups, padded so that the engine takes them together."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from skinv._core.data.arrays import flatten
+from skinv._core.data.noise import Noise
+from skinv._core.data.observations import Data
+from skinv._core.data.sigma import NoiseTerms
+from skinv._core.typing import Array
+from skinv._nonlinear.problem.objective import Objective
+from skinv._nonlinear.problem.problem import Problem
+
+from .labels import Groups
+from .model import GroupModel, takes_rows_apart
+
+
+@dataclass
+class Bucket:
+    """Groups of like length. Its problems run through each version of the table in turn."""
+
+    problem: Problem
+    flat: Array
+    counts: Array | None
+    noise: NoiseTerms
+    n_groups: int
+
+    def objective(self, problem: Problem | None = None) -> Objective:
+        objective = (problem or self.problem).objective(self.flat, self.counts, self.noise)
+        return replace(objective, sets=np.arange(len(self.flat)) % self.n_groups)
+
+
+@dataclass
+class GroupedProblem:
+    """`example` is the problem of one group, and `data` the whole table, with independent noise."""
+
+    example: Problem
+    data: Data
+    groups: Groups
+
+    @cached_property
+    def together(self) -> bool:
+        space, example = self.example.space, self.example
+        others = [other.start for other in space.other_starts()[:3]]
+        tried = np.column_stack([space.generic_point(), space.start, *others])
+        near = np.clip(1.07 * tried[:, :1], space.lower[:, None], space.upper[:, None])
+        with np.errstate(all="ignore"), example.model.exploring(space.start, 10):
+            return takes_rows_apart(example.model, example.data.X, np.hstack([tried, near]))
+
+    @cached_property
+    def _terms(self) -> list[Array | None]:
+        noise, size = self.data.noise, flatten(self.data.y).size
+        whole: list[Array | None] = []
+        for values, filling in (
+            (np.ones(1, dtype=bool), False),
+            (noise.weight, 0.0),
+            (noise.std, 1.0),
+        ):
+            whole.append(None if values is None else np.full(size, filling))
+            if (full := whole[-1]) is not None:
+                full[slice(None) if noise.keep is None else noise.keep] = values
+        return whole
+
+    def data_of(self, group: int) -> Data:
+        """Its rows and masks, for a callable p0."""
+        rows, used = self.groups.rows(group), np.asarray(self._terms[0])
+        keep = np.flatnonzero(used.reshape(len(self.data.y), -1)[rows])
+        return Data(self.data.X[rows], self.data.y[rows], Noise(False, keep))
+
+    def bucket(self, chosen: Array, y: Array | None = None, counts: Array | None = None) -> Bucket:
+        """`y`, which is flat, and `counts` have a row for each version of the table."""
+        data, (rows, real) = self.data, self.groups.padded(chosen)
+        width, versions = (
+            flatten(data.y[:1]).size,
+            max(len(part) for part in (y, counts, [0]) if part is not None),
+        )
+        places = (rows[:, :, None] * width + np.arange(width)).reshape(len(rows), -1)
+
+        def gathered(values: Any, where: Array = places) -> Any:
+            if values is None:
+                return None
+            return np.broadcast_to(values[..., where], (versions, *where.shape)).reshape(
+                -1, where.shape[1]
+            )
+
+        used, weight, std = map(gathered, self._terms)
+        used = used & np.tile(real.repeat(width, 1), (versions, 1))
+        slots = np.arange(rows.shape[1], dtype=float)
+        layout = Data(slots[:, None], data.y[rows[0]], Noise(data.noise.known))
+        model = GroupModel(self.example.model, data.X, rows, real, self.together)
+        return Bucket(
+            replace(self.example, data=layout, model=model, jac=None),
+            gathered(flatten(data.y) if y is None else y),
+            gathered(counts, rows.repeat(width, 1)),
+            NoiseTerms(data.noise.known, used, weight, std),
+            len(chosen),
+        )

@@ -1,0 +1,255 @@
+"""Reading a long table, and choosing how its groups are fitted."""
+
+from dataclasses import replace
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+
+from skinv._core.data.arrays import as_masked, check_not_empty, with_stand_ins
+from skinv._core.data.containers import bare
+from skinv._core.data.dimensions import check_dimensions
+from skinv._core.data.observations import Data, read_data, sigma_in_unit
+from skinv._core.data.tables import (
+    as_columns,
+    may_be_rounded,
+    omits_nan,
+    place_of_column,
+    split_off_column,
+)
+from skinv._core.losses import UserLoss
+from skinv._core.many.protocol import DataSets, Errors, FitCall, Fits
+from skinv._core.many.running import fit_many
+from skinv._core.model.bounds import mask_of_names
+from skinv._core.model.memory import memory_notices
+from skinv._core.pipelines import innermost
+from skinv._core.progress import Progress
+from skinv._core.typing import Array
+from skinv._core.warnings import silenced, warn
+from skinv._meta.base import affordable_errors, problem_of, set_up
+from skinv._meta.inner import fitter_for, fresh_clone
+from skinv._nonlinear.estimators.base import Inverter
+from skinv._nonlinear.many.engine import NO_DATA, EngineFitter, read_call
+from skinv._nonlinear.results.verdict import stands_out
+
+from .fitters import GroupCloneFitter, GroupFitter, call_of_rows
+from .labels import Groups, encode
+from .problem import GroupedProblem
+from .shared_fit import SharedFit
+
+_MOST_SEARCHED_AGAIN = 50
+_MOST_TRIED_FOR_MEMORY = 20
+
+
+def split_table(X: Any, by: Any) -> tuple[Array, Any]:
+    """The column of labels, and what the model sees."""
+    table = as_columns(X)
+    check_not_empty("X", table.shape)
+    return split_off_column(table, place_of_column(table, by, "by"))
+
+
+def name_groups(labels: Array, chosen: Any) -> str:
+    listed = ", ".join(map(repr, labels[chosen][:10].tolist()))
+    return listed + f" and {len(chosen) - 10} more" * (len(chosen) > 10)
+
+
+def _with_rows(name: str, value: Any) -> Any:
+    """In a form from which each group can take its rows."""
+    value = bare(value)
+    return value if hasattr(value, "shape") else as_masked(name, value)
+
+
+class LongTable:
+    """One call of fit, split into groups, with the fitters for them."""
+
+    def __init__(self, estimator: Any, by: Any, call: FitCall):
+        self.estimator, omit = fresh_clone(estimator), omits_nan(innermost(estimator))
+        column, X = split_table(call.X, by)
+        self.labels, codes = encode(column)
+        if (codes < 0).any() and not omit and not np.ma.is_masked(column):
+            raise ValueError(
+                f"The column by={by!r} contains NaN or None, first in row {codes.argmin()}. Drop "
+                "that row, or give the inner estimator nan_policy='omit'."
+            )
+        if self.labels.dtype.kind == "f" and np.isinf(self.labels).any():
+            raise ValueError(f"The column by={by!r} contains inf. Drop those rows, or label them.")
+        if may_be_rounded(self.labels):
+            warn(
+                f"The column by={by!r} holds floats so large that distinct labels may have been "
+                "rounded to one. Pass a DataFrame that keeps them as integers or text."
+            )
+        check_dimensions({"X": call.X, "y": call.y})
+        self.data = self._read(call._replace(X=X))
+        y = self.data.y if call.y is None else call.y
+        arguments = dict(call.arguments)
+        if "sigma" in arguments:
+            arguments["sigma"] = sigma_in_unit(arguments["sigma"], y)
+        arrays = {name: _with_rows(name, value) for name, value in arguments.items()}
+        self.call = FitCall(X, _with_rows("y", y), arrays)
+        labelled = Groups(codes, len(self.labels))
+        if self.data.masked_rows is not None:
+            codes = np.where(self.data.masked_rows, -1, codes)
+        self.groups = Groups(
+            codes, len(self.labels), self.data.X[:, 0] if self.data.X.size else None
+        )
+        self.n_used = np.bincount(
+            codes[self.data.row_of_value] + 1, minlength=len(self.labels) + 1
+        )[1:]
+        longest = np.argsort(-self.n_used, kind="stable")[: np.count_nonzero(self.n_used)]
+        examples = (call_of_rows(self.call, self.groups.rows(group)) for group in longest)
+        with silenced(), np.errstate(all="ignore"):
+            if not (
+                found := set_up(partial(fitter_for, self.estimator, own_sigma=False), examples)
+            ):
+                raise ValueError("No data are left: no row has both a group and a value.")
+            self.fitter, example = found
+            self.example = problem_of(self.estimator, self.fitter, example)
+        if isinstance(by, str) and by in self.fitter.names:
+            warn(
+                f"The model's argument {by!r} is a parameter, and does not get the column "
+                f"by={by!r}. To pass the labels, copy that column under another name."
+            )
+        self._warn_of_memory(labelled)
+
+    def _warn_of_memory(self, labelled: Groups) -> None:
+        """A row whose X is missing drops out of its group, which a model with memory feels."""
+        missing = self.data.masked_rows
+        if missing is None or self.example is None or not self.data.X.size:
+            return
+        model, params = self.example.model, self.example.space.generic_point()
+        gapped = np.unique(labelled.codes[missing & (labelled.codes >= 0)])
+        for rows in map(labelled.rows, gapped[:_MOST_TRIED_FOR_MEMORY]):
+            if missing[rows].all():
+                continue
+            X = with_stand_ins(self.data.X[rows], missing[rows])
+            for notice in memory_notices(
+                model.function, model.convention, X, missing[rows], params
+            ):
+                return warn(notice.message, notice.category)
+
+    def _read(self, call: FitCall) -> Data:
+        """By the code of a single fit, so that bad input is an error that names its row."""
+        if isinstance(self.estimator, Inverter):
+            statement = self.estimator._statement()
+            if np.ndim(statement.theory_cov):
+                raise ValueError(
+                    "With groups, theory_cov must be one variance. Add any other to sigma."
+                )
+            return read_call(statement, call)
+        weight, sigma = map(call.arguments.get, ("sample_weight", "sigma"))
+        data = read_data(
+            np.zeros(call.X.shape[0]),
+            call.y,
+            weight,
+            sigma,
+            omit=omits_nan(innermost(self.estimator)),
+        )
+        return replace(data, X=data.X[:, :0])
+
+    @cached_property
+    def problem(self) -> GroupedProblem | None:
+        """None unless the engine can take the groups together."""
+        if not isinstance(self.fitter, EngineFitter) or self.data.noise.is_correlated:
+            return None
+        return GroupedProblem(self.fitter.problem, self.data, self.groups)
+
+    def _apart(self) -> Any:
+        names, width = self.fitter.names, self.fitter.width
+        alone = GroupCloneFitter(
+            self.estimator, self.call, names, width, groups=self.groups, keeps=self.example is None
+        )
+        if self.problem is None or isinstance(self.problem.example.loss, UserLoss):
+            return alone
+        return GroupFitter(self.fitter, self.problem, alone)
+
+    def fit_apart(self, n_jobs: int | None) -> Fits:
+        fitter, count = self._apart(), len(self.labels)
+        # Sorted by length, the groups of a task need little padding.
+        order = np.argsort(self.groups.sizes, kind="stable")
+        order = order[self.n_used[order] > 0]
+        fits, errors = Fits.failed(count, fitter.width), affordable_errors(count, fitter.width)
+        with Progress(
+            "GroupedInverter", len(order), getattr(self.estimator, "verbose", False)
+        ) as progress:
+            fits.put(
+                order, fit_many(fitter, DataSets(group=order), len(order), errors, n_jobs, progress)
+            )
+        fits.explain(self.n_used == 0, NO_DATA)
+        return fits
+
+    def read_shared(self, shared: Any) -> Array | None:
+        """Which entries of theta are shared; None if none is."""
+        if shared is None or not np.size(shared):
+            return None
+        if not isinstance(self.fitter, EngineFitter):
+            raise ValueError(
+                "shared needs NewtonInverter or LevenbergMarquardtInverter, without a callback, a "
+                "sparse Jacobian or a rule for alpha; got "
+                f"{type(self.estimator).__name__}."
+            )
+        if self.problem is None:
+            raise ValueError(
+                "shared takes no covariance matrix as sigma. Pass a sigma for each row."
+            )
+        space = self.fitter.problem.space
+        named = mask_of_names(shared, space.names, "shared")
+        if tied := [space.names[tie.index] for tie in space.ties if named[tie.index]]:
+            raise ValueError(
+                f"{tied[0]} is both shared and tied. Share the parameters that it follows."
+            )
+        return named[space.free] if named[space.free].any() else None
+
+    def fit_together(self, shared: Array, n_jobs: int | None) -> Fits:
+        assert self.problem is not None
+        engine, chosen = self.fitter, np.flatnonzero(self.n_used)
+        verbose = getattr(self.estimator, "verbose", False)
+        with (
+            silenced(),
+            np.errstate(all="ignore"),
+            Progress("GroupedInverter", verbose=verbose) as progress,
+        ):
+            if engine.problem.space.origin is None or callable(engine.statement.p0):
+                start = np.zeros((len(shared), len(self.labels)))
+                start[:, chosen] = GroupFitter(engine, self.problem, self._apart()).given_starts(
+                    chosen
+                )
+                starts = [start]
+            else:
+                starts = self._starts_from(self.fit_apart(n_jobs))
+            joint = SharedFit(engine, self.problem, shared, chosen)
+            joint.settings = replace(joint.settings, progress=progress)
+            fits = joint.run(starts, Errors.COVARIANCE)
+            if len(starts) > 1 and (again := self._searched_again(fits, shared)) is not None:
+                other = joint.run([again], Errors.COVARIANCE)
+                fits = other if np.nansum(other.misfit) < np.nansum(fits.misfit) else fits
+        if np.isnan(fits.misfit[chosen]).all():
+            raise ValueError(
+                "The model is NaN or inf at the start for some group, so the groups cannot be "
+                "fitted together. Pass a p0 at which it is finite for all rows."
+            )
+        fits.explain(self.n_used == 0, NO_DATA)
+        return fits
+
+    def _searched_again(self, fits: Fits, shared: Array) -> Array | None:
+        """A new start, if a search at the shared values helps groups that fit far worse."""
+        space, rows = self.fitter.problem.space, np.flatnonzero(stands_out(fits.misfit, fits.dof))
+        if not rows.size or shared.all():
+            return None
+        rows = rows[np.argsort(-fits.misfit[rows])][:_MOST_SEARCHED_AGAIN]
+        fixed = {space.names[index]: fits.params[rows, index] for index in space.free[shared]}
+        alone = GroupCloneFitter(
+            self.estimator, self.call, space.names, len(space.names), groups=self.groups
+        )
+        found, params = alone(DataSets(group=rows, fixed=fixed), Errors.STDERR), fits.params.copy()
+        better = found.misfit < 0.97 * fits.misfit[rows]
+        params[rows[better]] = found.params[better]
+        return space.to_theta(params.T) if better.any() else None
+
+    def _starts_from(self, apart: Fits) -> list[Array]:
+        """Each group's own fit where that is sound, and a typical one for all."""
+        theta = self.fitter.problem.space.to_theta(apart.params.T)
+        finite = np.isfinite(theta).all(axis=0)
+        sound = finite & ~np.isin(np.arange(len(finite)), list(apart.reasons))
+        pool = theta[:, sound if sound.any() else finite]
+        typical = np.median(pool, axis=1, keepdims=True) if pool.size else self.fitter.problem.start
+        return [np.where(sound, theta, typical), typical.repeat(len(sound), axis=1)]

@@ -1,1 +1,0 @@
-"""Inversion by a trained network."""

@@ -1,0 +1,1 @@
+"""The nonlinear estimators, one a file, and their bases."""

@@ -1,0 +1,1 @@
+"""Gauss-Newton steps with sparse Jacobians, or with a rule for alpha."""

@@ -1,0 +1,1 @@
+"""Local minimisation: the Newton engine and its relatives."""

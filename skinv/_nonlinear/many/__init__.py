@@ -1,0 +1,1 @@
+"""How the nonlinear estimators fit many data sets at once."""

@@ -1,0 +1,343 @@
+"""Many data sets at once, on the Newton engine."""
+
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from skinv._core.data.arrays import flatten, mask_of, unflatten
+from skinv._core.data.noise import Noise
+from skinv._core.data.observations import Data
+from skinv._core.data.sigma import check_weights, is_covariance, read_noise_terms
+from skinv._core.many.clones import CloneFitter
+from skinv._core.many.protocol import DataSets, Errors, FitCall, Fits, Fitter, flat_sets
+from skinv._core.model.forward import values_for_workers
+from skinv._core.model.parameters import Origin, is_extreme, read_start
+from skinv._core.typing import Array
+from skinv._nonlinear.local.checks import check_jacobian, linear_mask
+from skinv._nonlinear.local.differences import best_slopes
+from skinv._nonlinear.local.fitting import fit, robust_std, with_absolute_loss
+from skinv._nonlinear.local.solution import Settings, Solution
+from skinv._nonlinear.problem.objective import Objective
+from skinv._nonlinear.problem.problem import Problem
+from skinv._nonlinear.problem.statement import Statement
+from skinv._nonlinear.results.errors import assess
+from skinv._nonlinear.results.stored_fit import StoredFit
+from skinv._nonlinear.starts.batch import starts_for_batch
+from skinv._nonlinear.starts.borrowing import borrowed_starts
+from skinv._nonlinear.starts.local import MOST_SEARCHED, search_starts
+from skinv._nonlinear.starts.peaks import has_peaks
+
+from .describing import describe_fits
+
+RESAMPLE_TOL = 1e-5
+_VALUES_PER_TASK, _LOOPED_SETS_PER_TASK = 400_000, 32
+_COVARIANCE_VALUES_PER_TASK = 2_000_000
+NOT_FINITE = "The data hold NaN or inf that is not masked."
+NO_DATA = "Every value is masked."
+_BAD_SIGMA = "sigma is zero, negative, NaN or inf at a value that is not masked."
+_BAD_FIXED = "A value in fixed is NaN or inf."
+_FAULTS_OF_DATA = (NOT_FINITE, NO_DATA, _BAD_SIGMA, _BAD_FIXED)
+FEW_SETS = 12
+
+
+def has_mask_of(mask: Array | None, y: Any) -> Array:
+    """Which sets are masked just where y is; one flag for all if none of them has a mask."""
+    own = mask_of(y)
+    if mask is None:
+        return np.array([own is None])
+    return np.asarray((flatten(mask, 1) == (False if own is None else own.ravel())).all(axis=1))
+
+
+class _Job(NamedTuple):
+    sets: DataSets
+    errors: Errors
+    search: bool
+
+
+def refit_alone(
+    fits: Fits, alone: Fitter, sets: DataSets, errors: Errors, wanted: Iterable[int]
+) -> Fits:
+    """Give these sets the search of a single fit, unless their data are to blame."""
+    rows = np.array([row for row in wanted if fits.reasons.get(row) not in _FAULTS_OF_DATA], int)
+    for row in rows.tolist():
+        fits.reasons.pop(row, None)
+    fits.put(rows, alone(sets.take(rows), errors))
+    return fits
+
+
+@dataclass
+class EngineFitter:
+    """`problem` is that of the call `base`. Sets take its start, unless p0 is a callable."""
+
+    statement: Statement
+    problem: Problem
+    base: FitCall
+    settings: Settings
+    alone: Fitter | None = None  # makes single fits
+
+    def __post_init__(self) -> None:
+        problem = self.problem
+        # Workers share out the data sets, so they must not start workers of their own.
+        problem.model.n_jobs = 1
+        with np.errstate(all="ignore"):
+            objective, start = problem.objective(), problem.start
+            if len(start) and not (problem.model.integrates and problem.jac is None):
+                # This settles whether the model can be batched.
+                best_slopes(
+                    replace(objective, jacobian=None, calculus=None), start, objective.values(start)
+                )
+                if problem.jac is not None:
+                    problem.jac_error = check_jacobian(problem, start)
+            self.linear = linear_mask(problem)
+
+    @classmethod
+    def fresh(cls, estimator: Any, problem: Problem, example: FitCall, settings: Settings) -> Self:
+        statement, space = estimator._statement(), problem.space
+        if space.origin is not None and problem.objective().energy(problem.start)[0] == np.inf:
+            # The checks of the model need a point at which it is finite.
+            found = search_starts(problem, space.not_given(), None).params
+            problem.space = replace(space, start=found[0]) if found else space
+        if is_extreme(problem.start):
+            problem.space = replace(space.started_at(problem.space.start), origin=space.origin)
+        problem.check_start()
+        alone = CloneFitter(estimator, example, space.names, len(space.names))
+        return cls(statement, problem, example, settings, alone)
+
+    @classmethod
+    def near(cls, fit: StoredFit, call: FitCall, settings: Settings) -> Self:
+        """For resamples, which start from the solution for the data."""
+        return cls(replace(fit.statement, p0=None), fit.problem(), call, settings)
+
+    @property
+    def names(self) -> list[str]:
+        return self.problem.space.names
+
+    @property
+    def width(self) -> int:
+        return len(self.names)
+
+    @property
+    def sets_per_task(self) -> int:
+        model = self.problem.model
+        most = min(_VALUES_PER_TASK // model.size, _COVARIANCE_VALUES_PER_TASK // self.width**2)
+        return max(most if model.vectorized else min(most, _LOOPED_SETS_PER_TASK), 1)
+
+    def expect(self, count: int) -> None:
+        """Settle whether a kernel would pay for this many data sets like the problem's."""
+        objective = self.problem.objective()
+        if objective.exact and len(start := self.problem.start):
+            with np.errstate(all="ignore"):
+                objective.exact.plan(objective, start, count * objective.n_data)
+
+    def sample(self) -> Array:
+        """The model at the start, and at a point where no parameter has a special value."""
+        space = self.problem.space
+        params = np.column_stack([space.start, space.generic_point()])
+        return values_for_workers(params, self.problem.model)
+
+    @property
+    def searches(self) -> bool:
+        guessed = self.problem.space.not_given(Origin.GUESSED)
+        return bool(guessed.any()) and (len(guessed) <= MOST_SEARCHED or has_peaks(self.problem))
+
+    @property
+    def searches_together(self) -> bool:
+        return self.searches and self.problem.model.vectorized and self.problem.has_curve
+
+    def __call__(self, sets: DataSets, errors: Errors) -> Fits:
+        if self.alone is None or not self.searches:
+            return self._fit_all(sets, errors)
+        # Where the sets are few, each can afford the search of a single fit.
+        if len(sets) <= FEW_SETS:
+            fits = self._fit_all(sets, errors, search=False)
+            return refit_alone(fits, self.alone, sets, errors, range(len(sets)))
+        fits = self._fit_all(sets, errors)
+        if self.searches_together and not has_peaks(self.problem):
+            return fits
+        return refit_alone(fits, self.alone, sets, errors, list(fits.reasons))
+
+    def _fit_all(self, sets: DataSets, errors: Errors, search: bool = True) -> Fits:
+        problem, job = self.problem, _Job(sets, errors, search)
+        if sets.y is None:
+            assert sets.counts is not None
+            counts = sets.counts.take(problem.data.row_of_value, axis=1)
+            return self.solve(problem, problem.objective(None, counts), problem.start, errors)
+        flat, mask = flat_sets(sets.y)
+        if sets.sigma is None and has_mask_of(mask, self.base.y).all():
+            return self._fit_with_one_noise(problem, flat, job)
+        own_covariance = sets.sigma is not None and is_covariance(sets.sigma[0], problem.data.y)
+        # A covariance mixes the values of a set, and a callable loss may do so.
+        if own_covariance or problem.data.noise.is_correlated or callable(self.statement.loss):
+            return self._fit_noise_by_noise(job, flat, mask)
+        return self._fit_with_own_noise(job, flat, mask)
+
+    def _fit_with_one_noise(self, problem: Problem, flat: Array, job: _Job) -> Fits:
+        data = problem.data
+        each = (replace(data, y=unflatten(row, data.y)) for row in flat)
+        fits = self._start_and_fit(problem, lambda p: p.objective(flat), each, job)
+        if not fits.converged.all():
+            fits.discard(~np.isfinite(data.noise.select(flat)).all(axis=1), NOT_FINITE)
+        return fits
+
+    def _fit_noise_by_noise(self, job: _Job, flat: Array, mask: Array | None) -> Fits:
+        """Sets with the same mask and sigma are fitted together."""
+        sets = job.sets
+        alike: dict[bytes, list[int]] = {}
+        for row in range(len(sets)):
+            parts = [] if mask is None else [mask[row]]
+            if sets.sigma is not None:
+                parts += [np.asarray(sets.sigma[row]), np.ma.getmaskarray(sets.sigma[row])]
+            alike.setdefault(b"".join(part.tobytes() for part in parts), []).append(row)
+        fits, shared = Fits.failed(len(sets), self.width), self.problem
+        for rows in map(np.array, alike.values()):
+            if mask is not None and mask[rows[0]].all():
+                fits.put(rows, Fits.failed(len(rows), self.width, NO_DATA))
+                continue
+            call = sets.call(rows[0], self.base)
+            zeros = np.ma.array(0 * shared.data.y, mask=np.ma.getmask(call.y))
+            data = read_call(self.statement, call._replace(y=zeros))
+            problem = self.statement.assemble(data, shared.model.convention, shared.space)
+            problem.model = shared.model
+            fits.put(
+                rows,
+                self._fit_with_one_noise(problem, flat[rows], job._replace(sets=sets.take(rows))),
+            )
+        return fits
+
+    def _fit_with_own_noise(self, job: _Job, flat: Array, mask: Array | None) -> Fits:
+        sets, data, arguments = job.sets, self.problem.data, self.base.arguments
+        missing = np.zeros((len(sets), *data.y.shape), bool)
+        if mask is not None:
+            missing = mask.reshape(missing.shape)
+        if (rows := data.masked_rows) is not None:
+            missing = missing | rows.reshape((-1,) + (1,) * (data.y.ndim - 1))
+        weight = arguments.get("sample_weight")
+        own = read_noise_terms(
+            data.y,
+            missing,
+            None if weight is None else check_weights(weight, len(data.y)),
+            arguments.get("sigma") if sets.sigma is None else sets.sigma,
+            self.statement.theory_cov,
+            sigma_by_set=sets.sigma is not None,
+        )
+        used = own.used
+        assert used is not None
+        each = (
+            Data(data.X, unflatten(row, data.y), Noise(own.known, np.flatnonzero(kept)))
+            for row, kept in zip(flat, used)
+        )
+        problem = replace(self.problem, data=replace(data, noise=Noise(own.known)))
+        terms = replace(own, used=None) if used.all() else own
+        fits = self._start_and_fit(problem, lambda p: p.objective(flat, own=terms), each, job)
+        if own.std is not None:
+            fits.discard(np.isnan(own.std + 0 * used).any(axis=1), _BAD_SIGMA)
+        fits.discard((used & ~np.isfinite(flat)).any(axis=1), NOT_FINITE)
+        fits.discard(~used.any(axis=1), NO_DATA)
+        return fits
+
+    def _start_and_fit(
+        self,
+        problem: Problem,
+        objective_of: Callable[[Problem], Objective],
+        each: Iterator[Data],
+        job: _Job,
+    ) -> Fits:
+        sets, start = job.sets, problem.start
+        if callable(self.statement.p0):
+            start = self.users_starts(each)
+        if sets.p0 or sets.fixed:
+            problem, start = _with_own_values(problem, start, sets)
+        if (
+            job.search
+            and self.searches_together
+            and not callable(self.statement.p0)
+            and problem.space.not_given(Origin.GUESSED).any()
+        ):
+            if sets.p0 or sets.fixed or has_peaks(problem):
+                assert self.alone is not None
+                alone = partial(found_alone, self.alone, sets)
+                start = borrowed_starts(problem, objective_of, start, alone, problem.data.X)
+            else:
+                start = starts_for_batch(problem, objective_of)
+        fits = self.solve(problem, objective_of(problem), start, job.errors)
+        for values in (sets.fixed or {}).values():
+            fits.discard(~np.isfinite(values), _BAD_FIXED)
+        return fits
+
+    def users_starts(self, each: Iterator[Data]) -> Array:
+        space, starts = self.problem.space, []
+        for data in each:
+            start = np.full(self.width, np.nan)
+            with suppress(ArithmeticError, ValueError):
+                if len(data.values) and np.isfinite(data.values).all():
+                    given = read_start(
+                        self.statement.by_name(self.statement.start_for(data)).p0, space.names
+                    )
+                    start = np.where(np.isnan(given), space.start, given)
+            starts.append(np.clip(start, space.lower, space.upper))
+        return space.to_theta(np.array(starts).T)
+
+    def solve(self, problem: Problem, objective: Objective, start: Array, errors: Errors) -> Fits:
+        """A fit that goes wrong after the model has raised an error has no result."""
+        model, before = problem.model, problem.model.n_failures
+        model.failures = {}
+        fits = self._solve(problem, objective, start, errors)
+        if model.n_failures == before:
+            return fits
+        if len(fits.params) == 1:
+            if fits.reasons:
+                why = next(iter(model.failures.values()))
+                fits.discard([True], f"{fits.reasons[0]} The model failed for some trials ({why}).")
+            return fits
+        # Only a fit of its own tells whether the model raised for this set or for another.
+        starts = np.broadcast_to(start, (len(start), len(fits.params)))
+        for row in list(fits.reasons):
+            del fits.reasons[row]
+            alone = np.array([row])
+            fits.put(alone, self.solve(problem, objective.take(alone), starts[:, alone], errors))
+        return fits
+
+    def _solve(self, problem: Problem, objective: Objective, start: Array, errors: Errors) -> Fits:
+        def run() -> tuple[Objective, Solution]:
+            scaled, origin = objective, start
+            if problem.loss_scale is None:
+                pilot = with_absolute_loss(objective)
+                origin = fit(pilot, start, self.settings, linear=self.linear).theta
+                scaled = replace(objective, scale=robust_std(pilot, origin))
+            return scaled, fit(scaled, origin, self.settings, linear=self.linear)
+
+        space, start = (
+            problem.space,
+            np.broadcast_to(
+                start,
+                (len(start), start.shape[1] if objective.sets is None else len(objective.sets)),
+            ),
+        )
+        scaled, solution = problem.model.confirmed(
+            run, lambda result: space.to_params(np.hstack([result[1].theta, start[:, :1]]))
+        )
+        found = assess(scaled, solution, problem.noise_is_known) if errors else None
+        return describe_fits(problem, scaled, solution, found, errors)
+
+
+def found_alone(alone: Fitter, sets: DataSets, rows: Array) -> Array:
+    return alone(sets.take(rows), Errors.NONE).params.T
+
+
+def _with_own_values(problem: Problem, start: Array, sets: DataSets) -> tuple[Problem, Array]:
+    """The problem with each set's fixed values, and their starts."""
+    space = problem.space
+    params = space.to_params(start) + np.zeros(len(sets))
+    for name, values in (sets.p0 or {}).items():
+        index = space.names.index(name)
+        params[index] = np.where(np.isnan(values), params[index], values)
+    held = {space.names.index(name): values for name, values in (sets.fixed or {}).items()}
+    return replace(problem, held=held or None), space.to_theta(params)
+
+
+def read_call(statement: Statement, call: FitCall) -> Data:
+    return statement.read(call.X, call.y, *map(call.arguments.get, ("sample_weight", "sigma")))

@@ -1,0 +1,1 @@
+"""Inversion by a neural network."""

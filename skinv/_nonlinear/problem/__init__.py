@@ -1,0 +1,1 @@
+"""A nonlinear problem: data, model, loss and prior as one objective."""

@@ -1,0 +1,190 @@
+"""Exact derivatives of a problem, from the trace of its model."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from skinv._core.model.forward import TRACE_TOLERANCE, sets_to_confirm
+from skinv._core.model.tracer import Recorded
+from skinv._core.trace.kernel import Kernel, pays, source_of
+from skinv._core.trace.program import Program, Table
+from skinv._core.trace.terms import Term
+from skinv._core.typing import Array
+
+# A cost takes about this share of a fit's work on the same data.
+_SHARE_OF_COST = 1 / 25
+_LEAST_COST_VALUES = 20_000_000
+
+
+@dataclass
+class Squares:
+    """Sums of products among the slopes by theta and the residual, which comes last."""
+
+    problem: Any
+    program: Program
+    runner: Program | Kernel
+    inputs: list[Table]
+    groups: Array | None
+
+    def __call__(self, theta: Array, rows: Array | None = None) -> Array:
+        """For the problems in `rows`, by default all: the lower triangle, row by row."""
+        program, count = self.program, theta.shape[1]
+        sets = self.groups
+        if sets is not None:
+            sets = np.broadcast_to(sets, count) if rows is None else sets[rows]
+        params = self.problem.params_of(theta, sets)
+        known = program.scalars(params)
+        sums = self.runner.sums(known, count, program.sources(sets, self.inputs, rows))
+        self.problem.model.n_evaluations += count
+        sums, factors = (
+            sums if self._order is None else sums[self._order],
+            program.scales(known, count),
+        )
+        if len(factors) > 1 and not self.problem.space.is_plain:
+            factors[:-1] *= self.problem.space.slopes(params)
+        for row, factor in enumerate(factors):
+            sums[row * (row + 1) // 2 :][: row + 1] *= factor * factors[: row + 1]
+        return sums
+
+    def confirm(self, objective: Any, theta: Array) -> bool:
+        """Check a kernel's costs against the model's, and give up compiling if they differ.
+
+        `theta` has a column for each problem, or many for one. A cost that is not finite counts
+        for nothing, since the callers leave those to the model.
+        """
+        if not isinstance(self.runner, Kernel):
+            return True
+        model, rows = self.problem.model, sets_to_confirm(theta)
+        if not rows.size:
+            return True
+        some, evaluations = objective.take(rows), model.n_evaluations
+        found = np.sqrt(self(theta[:, rows], rows)[-1])
+        expected = np.sqrt(some.cost(some.values(theta[:, rows])))
+        model.n_evaluations = evaluations
+        allowed = TRACE_TOLERANCE * (np.linalg.norm(some.target, axis=1) + found)
+        if (np.isfinite(found) & (np.abs(found - expected) > allowed)).any():
+            model.tracer.kernel_failed, model.tracer.evaluation = True, None
+        return not model.tracer.kernel_failed
+
+    @cached_property
+    def _order(self) -> Array | None:
+        """Where two slopes have the same shape, they share their sums."""
+        places = self.program.places
+        if len(places) == len(self.program.shapes):
+            return None
+        pairs = np.array(np.tril_indices(len(places)))
+        low, high = np.sort(places[pairs], axis=0)
+        return high * (high + 1) // 2 + low
+
+
+class Calculus:
+    """Nothing is traced until a solver asks."""
+
+    def __init__(self, problem: Any):
+        self.problem, self.model, self._cost_values = problem, problem.model, 0
+        self._cost: tuple[Any, Squares | None] = None, None
+
+    def _recorded(self, theta: Array) -> Recorded | None:
+        if self.model.tracer.is_untried:
+            params = self.problem.space.to_params(theta[:, :1])
+            self.model.traced(
+                np.hstack(
+                    [params, self.problem.space.generic_point()[:, None]][
+                        : 1 + (self.model.size < 1e5)
+                    ]
+                )
+            )
+        return self.model.tracer.recorded
+
+    def _used(self, how: str) -> None:
+        tracer = self.model.tracer
+        tracer.evaluation = how if tracer.evaluation != "compiled" else "compiled"
+
+    @cached_property
+    def _slopes(self) -> Program:
+        trace, points = self.model.tracer.recorded
+        return Program(trace.slopes, points)
+
+    def columns(self, theta: Array, sets: Array | None) -> Array | None:
+        """As for `Objective.jacobian`."""
+        if not self._recorded(theta):
+            return None
+        self._used("traced")
+        self.model.n_evaluations += theta.shape[1]
+        params = self.problem.params_of(theta, sets)
+        return self.problem.finish_jacobian(self._slopes.values(params, sets), params)
+
+    def linear(self, theta: Array) -> Array | None:
+        """A set of free parameters that enter linearly together."""
+        space, prior = self.problem.space, self.problem.prior
+        if space.ties or prior is not None or not (recorded := self._recorded(theta)):
+            return None
+        return np.isin(
+            space.free, recorded[0].linear(space.free[~space.is_log[space.free]].tolist())
+        )
+
+    def _program(
+        self, objective: Any, theta: Array, with_slopes: bool
+    ) -> tuple[Program, list[Table]] | None:
+        """For plain least squares with independent noise."""
+        problem, noise = self.problem, self.problem.data.noise
+        if objective.loss is not None or noise.is_correlated or problem.prior or problem.space.ties:
+            return None
+        if not (recorded := self._recorded(theta)):
+            return None
+        (trace, points), weight = recorded, objective.factor
+        if noise.factor is not None:
+            weight = noise.factor * (np.ones((1, objective.n_data)) if weight is None else weight)
+        graph, inputs = trace.value.graph, [Table(objective.target)]
+        terms = [trace.slopes[index] for index in problem.space.free if with_slopes] + [trace.value]
+        if weight is not None:
+            inputs.append(Table(np.broadcast_to(weight, (len(weight), objective.n_data))))
+            terms = [term * Term.of(graph, graph.input(1)) for term in terms]
+        terms[-1] = Term.of(graph, graph.apply("subtract", graph.input(0), terms[-1].node))
+        return Program(terms, points._replace(keep=noise.keep)), inputs
+
+    def plan(self, objective: Any, theta: Array, work: float) -> None:
+        """`work` counts the data values that are to be fitted."""
+        found = self._program(objective, theta, True)
+        self.model.tracer.compiles = bool(found and pays(source_of(found[0]), work))
+
+    def squares(
+        self, objective: Any, theta: Array, work: float, with_slopes: bool = True
+    ) -> Squares | None:
+        if not (found := self._program(objective, theta, with_slopes)):
+            return None
+        (program, inputs), compiles = found, self.model.tracer.compiles
+        if compiles is None or not with_slopes:
+            compiles = pays(source_of(program), work)
+        kernel = Kernel.of(program) if compiles and not self.model.tracer.kernel_failed else None
+        if kernel or with_slopes:
+            self._used("compiled" if kernel else "traced")
+        return Squares(self.problem, program, kernel or program, inputs, objective.sets)
+
+    def energy(self, objective: Any, theta: Array, plain: Callable[[Array], Array]) -> Array:
+        """The cost of one problem at many points: by a kernel, once there have been enough."""
+        before, self._cost_values = (
+            self._cost_values,
+            self._cost_values + theta.shape[1] * objective.n_data,
+        )
+        if self._cost_values < _LEAST_COST_VALUES:
+            return plain(theta)
+        owner, squares = self._cost
+        # Asking again at each doubling costs next to nothing.
+        doubled = before.bit_length() < self._cost_values.bit_length()
+        if not squares and doubled:
+            found = self.squares(objective, theta, _SHARE_OF_COST * self._cost_values / 2, False)
+            if found and isinstance(found.runner, Kernel):
+                self._cost = owner, squares = objective, found
+        if owner is not objective or not squares or not self.model.tracer.recorded:
+            return plain(theta)
+        if self.model.tracer.kernel_failed or (doubled and not squares.confirm(objective, theta)):
+            return plain(theta)
+        cost = squares(theta)[0]
+        # The kernel orders its arithmetic otherwise, so it may overflow where the model does not.
+        if (rows := np.flatnonzero(~np.isfinite(cost))).size:
+            cost[rows] = plain(theta[:, rows])
+        return cost

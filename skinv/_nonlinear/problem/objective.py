@@ -1,0 +1,208 @@
+"""What solvers minimise: many problems that share a model, in standardised units."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import NamedTuple, Self
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from skinv._core.losses import Loss
+from skinv._core.typing import EPS, Array
+
+from .calculus import Calculus
+
+_VALUES_PER_CALL = 100_000
+_BY_PROBLEM = ("target", "factor", "weight", "scale", "counts", "masked", "sets")
+# From theta, and the data set of each of its columns where the model differs between them.
+Curves = Callable[[Array, Array | None], Array]
+
+
+def row_dot(a: Array, b: Array) -> Array:
+    return np.einsum("...n,...n->...", a, b)
+
+
+def column_dot(a: Array, b: Array) -> Array:
+    return np.einsum("jb,jb->b", a, b)
+
+
+def row_norm(a: Array) -> Array:
+    return np.sqrt(np.einsum("...n,...n->...", a, a))
+
+
+def sum_by_response(values: Array, response: Array | None) -> Array:
+    """From a column for each datum to one for each response."""
+    if response is None:
+        return values.sum(axis=1, keepdims=True)
+    width = int(response.max()) + 1
+    places = response + width * np.arange(len(values))[:, None]
+    return np.bincount(places.ravel(), values.ravel(), width * len(values)).reshape(-1, width)
+
+
+def _rows_of(values: Array | None, rows: Array | slice) -> Array | None:
+    return values if values is None or len(values) == 1 else values[rows]
+
+
+class WorkingResiduals(NamedTuple):
+    """Near a point the cost changes as ||residual - root * (change in values)||^2 does."""
+
+    residual: Array
+    root: Array | None
+    size: Array  # chi-square, or its like for another loss
+    pull: Array  # the norm of half the cost's gradient by the values
+
+
+@dataclass
+class Objective:
+    """The first `n_data` values are predicted data; the rest are a prior's rows.
+
+    `target` has a row for each problem; the arrays from `factor` to `scale` have that too, or one
+    row for all. `factor` multiplies the values, and `weight` the terms of a `loss`. Both allow for
+    `counts`: how often each datum occurs. Where `masked`, the model's value is ignored.
+    """
+
+    curves: Curves
+    target: Array
+    n_data: int
+    lower: Array
+    upper: Array
+    precision: float = EPS
+    response: Array | None = None  # which one each datum belongs to, if there are several
+    factor: Array | None = None
+    weight: Array | None = None
+    counts: Array | None = None
+    masked: Array | None = None
+    loss: Loss | None = None
+    scale: Array = field(default_factory=lambda: np.ones((1, 1)))
+    sets: Array | None = None
+    jacobian: Curves | None = None
+    jac_error: float = 0.0
+    # Whether many points cost about as little as one; it may find out on the points given.
+    batches: Callable[[Array], bool] | None = None
+    calculus: Calculus | None = None
+
+    @property
+    def exact(self) -> Calculus | None:
+        """A subclass has other values than the model's."""
+        return self.calculus if type(self) is Objective and self.jacobian is None else None
+
+    def take(self, rows: Array | slice) -> Self:
+        """The objective of some of the problems."""
+        parts = {name: getattr(self, name) for name in _BY_PROBLEM}
+        if all(part is None or len(part) == 1 for part in parts.values()):
+            return self
+        return replace(self, **{name: _rows_of(part, rows) for name, part in parts.items()})  # type: ignore[arg-type]
+
+    @cached_property
+    def is_bounded(self) -> bool:
+        return bool((self.lower > -np.inf).any() or (self.upper < np.inf).any())
+
+    def common(self) -> Self | None:
+        """One problem whose values, times `factor`, are those of all; None if there is none."""
+        return (
+            replace(self.take(slice(1)), factor=None)
+            if self.masked is None and self.sets is None
+            else None
+        )
+
+    @property
+    def n_used(self) -> Array:
+        """How many data each problem has."""
+        count = self.n_data if self.counts is None else self.counts.sum(axis=1)
+        return count + np.zeros(len(self.target), dtype=int)
+
+    def points_per_call(self, values: Array) -> int:
+        """How many arrays like `values` to compute at once."""
+        return _VALUES_PER_CALL // values.size
+
+    def sets_of(self, theta: Array) -> Array | None:
+        return None if self.sets is None else np.broadcast_to(self.sets, theta.shape[1:]).ravel()
+
+    def given_columns(self, theta: Array) -> Array:
+        """Where there is a `jacobian`: its columns, of shape (n_free, n_problems, size)."""
+        assert self.jacobian is not None
+        return self.weigh_columns(self.jacobian(theta, self.sets_of(theta)))
+
+    def weigh_columns(self, columns: Array) -> Array:
+        if self.factor is not None:
+            columns *= self.factor
+        if self.masked is not None:
+            np.copyto(columns[..., : self.n_data], 0, where=self.masked)
+        return columns
+
+    def values(self, theta: Array) -> Array:
+        """Shape (..., n_problems, size), for theta of shape (n_free, ..., n_problems)."""
+        if theta.ndim == 2:
+            values = self.curves(theta, self.sets_of(theta))
+        else:
+            values = self.curves(
+                theta.reshape(len(theta), math.prod(theta.shape[1:])), self.sets_of(theta)
+            )
+            values = values.reshape(theta.shape[1:] + (-1,))
+        if self.factor is not None:
+            values *= self.factor
+        if self.masked is not None:
+            np.copyto(values[..., : self.n_data], self.target[:, : self.n_data], where=self.masked)
+        return values
+
+    def near(self, theta: Array, values: Array) -> Self:
+        """An objective with the same values and slopes at theta, which may be cheaper."""
+        return self
+
+    def misfit(self, values: Array) -> Array:
+        """The data's share of the cost."""
+        y, f = self.target[:, : self.n_data], values[..., : self.n_data]
+        if self.loss is None:
+            if len(y) == 1 and f.ndim == 2 and len(f) > 64:
+                # One pass over the values, and no temporary.
+                return cdist(y, f, "sqeuclidean")[0]
+            residual = y - f
+            return row_dot(residual, residual)
+        terms = self.loss.value(y, f, self.scale)
+        if self.weight is None:
+            return terms.sum(axis=-1)
+        return np.where(self.weight > 0, self.weight * terms, 0).sum(axis=-1)
+
+    def cost(self, values: Array) -> Array:
+        """Misfit plus penalty, and inf where the model is not finite."""
+        cost = self.misfit(values)
+        if self.target.shape[1] > self.n_data:
+            penalty = self.target[:, self.n_data :] - values[..., self.n_data :]
+            cost += row_dot(penalty, penalty)
+        cost[~np.isfinite(cost)] = np.inf
+        return cost
+
+    def energy(self, theta: Array) -> Array:
+        def plain(points: Array) -> Array:
+            return self.cost(self.values(points))
+
+        if self.exact and theta.ndim == 2 and len(self.target) == 1 and self.sets is None:
+            return self.exact.energy(self, theta, plain)
+        return plain(theta)
+
+    def working_residuals(self, values: Array, cost: Array, caution: Array) -> WorkingResiduals:
+        """`caution`, from 0 to 1, moves a loss's curvature from the true to the cautious one."""
+        residual = self.target - values
+        if self.loss is None:
+            return WorkingResiduals(residual, None, cost, np.sqrt(cost))
+        data = slice(0, self.n_data)
+        slope, true, cautious = self.loss.derivatives(
+            self.target[:, data], values[:, data], self.scale
+        )
+        share, weight = caution[:, None], 1.0 if self.weight is None else self.weight
+        score, root = residual.copy(), np.ones_like(residual)
+        score[:, data] = weight * slope
+        root[:, data] = np.sqrt(weight * ((1 - share) * np.maximum(true, 0) + share * cautious))
+        # Far from the data a score can be astronomical, and must not pass for noise or rounding.
+        size = np.minimum(np.abs(score * residual).sum(axis=1), 2 * np.abs(cost) + self.n_data)
+        relative = row_norm(score * values) * np.sqrt(values.shape[1]) / row_norm(values)
+        return WorkingResiduals(
+            np.where(root > 0, score / root, 0), root, size, np.fmin(row_norm(score), relative)
+        )
+
+
+def cost_of_rounding(objective: Objective) -> float:
+    """Minima whose costs differ by less than this fit equally well, even for exact data."""
+    return 1e4 * objective.precision**2 * float(np.sum(objective.target**2))

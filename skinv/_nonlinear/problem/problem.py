@@ -1,0 +1,243 @@
+"""The whole statement of a nonlinear problem."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from skinv._core.data.arrays import first_row, flatten
+from skinv._core.data.observations import Data
+from skinv._core.data.sigma import NoiseTerms
+from skinv._core.losses import Absolute, Density, Loss, Poisson, RobustLoss, UserLoss
+from skinv._core.model.calling import Caller
+from skinv._core.model.forward import ForwardModel
+from skinv._core.model.parameters import ParameterSpace
+from skinv._core.typing import Array
+from skinv._linear.problem.matrices import (
+    is_operator,
+    read_operator,
+    to_dense,
+    whiten_kernel,
+    with_real_rows,
+)
+
+from .calculus import Calculus
+from .objective import Objective
+from .prior import PriorRows
+
+
+@dataclass
+class Problem:
+    """A `loss_scale` of None is still to be estimated from the residuals. A `transform` is applied
+    to flat data and predictions alike before they are compared.
+    """
+
+    data: Data
+    model: ForwardModel
+    space: ParameterSpace
+    loss: Loss | None = None
+    loss_scale: float | None = 1.0
+    prior: PriorRows | None = None
+    jac: Callable[..., Any] | None = None
+    linear_params: Any = None
+    transform: Callable[[Array], Array] | None = None
+    held: dict[int, Array] | None = None  # fixed parameters that have a value for each data set
+    jac_sparsity: Any = None
+    jac_error: float = 0.0  # relative, as its check found
+
+    def __post_init__(self) -> None:
+        noise = self.data.noise
+        # Weights multiply the terms of a loss, so there they must not scale the residuals.
+        self._noise = noise if self.loss is None else replace(noise, weight=None)
+        if not self.is_likelihood:
+            return
+        if noise.known:
+            raise ValueError(
+                "This loss is a likelihood that sets its own noise, so sigma has no meaning with "
+                "it, nor has theory_cov. Leave them out; sample_weight still weighs rows."
+            )
+        if self.data.y.dtype.kind == "c":
+            raise ValueError("Complex data not supported with this loss. Use loss='squared'.")
+        if isinstance(self.loss, Poisson) and (self.data.values < 0).any():
+            row = self.data.row_of_value[first_row(self.data.values < 0)]
+            raise ValueError(
+                f"loss='poisson' needs counts, but y is negative, first in row {row}. "
+                "Fit the raw counts, with any background in the model."
+            )
+
+    @property
+    def is_likelihood(self) -> bool:
+        """Whether the loss fixes the noise by itself."""
+        return not isinstance(self.loss, RobustLoss | Absolute | None)
+
+    @property
+    def noise_is_known(self) -> bool:
+        return self.data.noise.known or self.is_likelihood
+
+    @property
+    def has_curve(self) -> bool:
+        """With constant data, a callable loss is a likelihood of X alone, and nothing follows y."""
+        return not isinstance(self.loss, UserLoss) or (
+            not isinstance(self.loss, Density) and bool(np.ptp(self.data.values))
+        )
+
+    @property
+    def has_constant_rival(self) -> bool:
+        """Whether a fit that is worse than a constant must be wrong."""
+        plain = self.transform is None and self.data.x_variance is None and self.prior is None
+        return plain and not isinstance(self.loss, UserLoss)
+
+    @property
+    def start(self) -> Array:
+        return self.space.to_theta(self.space.start[:, None])
+
+    def standardise(self, flat: Array) -> Array:
+        return self._noise.whiten(flat if self.transform is None else self.transform(flat))
+
+    def standardise_rows(self, matrix: Any) -> Any:
+        """The same, for a matrix in any form."""
+        return whiten_kernel(matrix, self._noise)
+
+    def pull_back(self, score: Array) -> Array:
+        """The transpose of `standardise`, for one vector."""
+        return self._noise.whiten_adjoint(score, self.model.size)
+
+    def penalty(self, params: Array) -> Array | float:
+        if self.prior is None:
+            return 0.0
+        return np.sum(self.prior.residual(params) ** 2, axis=0)
+
+    def params_of(self, theta: Array, sets: Array | None) -> Array:
+        held = self.held and {index: values[sets] for index, values in self.held.items()}
+        return self.space.to_params(theta, held)
+
+    def _curves(self, theta: Array, sets: Array | None = None) -> Array:
+        params = self.params_of(theta, sets)
+        return self._with_prior(self.standardise(self.model(params, sets)), params)
+
+    def _batches(self, theta: Array) -> bool:
+        if self.model.layout is None:
+            self.model.probe(self.space.to_params(theta))
+        return self.model.vectorized
+
+    def _with_prior(self, values: Array, params: Array) -> Array:
+        return (
+            values
+            if self.prior is None
+            else np.hstack([values, (self.prior.matrix @ self.prior.view(params)).T])
+        )
+
+    def _jacobian(self, theta: Array, sets: Array | None = None) -> Array:
+        params = self.params_of(theta, sets)
+        return self.finish_jacobian(self._given_columns(self.data.X, params), params)
+
+    def call_jac(self, X: Array, params: Array) -> Any:
+        """With a real row for each flat value, in the form that the user gave it."""
+        assert self.jac is not None
+        convention, shape = self.model.convention, self.model.shape
+        try:
+            output = Caller(self.jac, X, convention)(params)
+        except IndexError:
+            # Like the model, it may say x or X[:, 0].
+            output = Caller(self.jac, X, replace(convention, x_form="table"))(params)
+        dense = not (sparse.issparse(output) or is_operator(output))
+        output = (
+            np.asarray(output, complex if convention.is_complex else float) if dense else output
+        )
+        flat, expected = (math.prod(shape), len(params)), (*shape, len(params))
+        if output.shape not in (flat, expected) and (*output.shape, 1) != expected:
+            raise ValueError(
+                f"jac returned shape {output.shape} where {expected} was expected: a row for "
+                "each datum and a column for each parameter, fixed ones too."
+            )
+        matrix = output.reshape(flat) if dense else output
+        if convention.is_complex:
+            return with_real_rows(matrix)
+        if is_operator(matrix):
+            return read_operator("jac", matrix, test=False)
+        return matrix if dense else sparse.csr_array(matrix, dtype=float, copy=True)
+
+    def _given_columns(self, X: Array, params: Array) -> Array:
+        """The user's Jacobian, of shape (n_params, n_problems, size)."""
+        remedy = "NewtonInverter keeps a sparse or operator jac as it is."
+        return np.stack([to_dense(self.call_jac(X, point), remedy).T for point in params.T], axis=1)
+
+    def finish_jacobian(self, columns: Array, params: Array) -> Array:
+        columns, space = self._noise.whiten(columns), self.space
+        if self.prior is not None:
+            rows = (
+                to_dense(self.prior.matrix).T[:, None] * self.prior.view_slopes(params)[:, :, None]
+            )
+            columns = np.concatenate([columns, rows], axis=2)
+        return space.gather(columns, params)
+
+    def objective(
+        self, flat: Array | None = None, counts: Array | None = None, own: NoiseTerms | None = None
+    ) -> Objective:
+        """For the data, or for other data sets in the rows of `flat`.
+
+        `counts` repeats the values of each set. `own` is independent noise that differs between
+        the sets, for a problem that has none itself.
+        """
+        target = self.standardise(flatten(self.data.y)[None] if flat is None else flat)
+        n_data, factor, masked = target.shape[1], None, None
+        weight = None if self.loss is None else self.data.noise.weight
+        if own is not None:
+            weight, factor = own.weight, None if own.std is None else np.atleast_2d(1 / own.std)
+            if own.used is not None:
+                masked = np.atleast_2d(~own.used)
+                # Every loss is defined at 1.
+                counts = (1.0 if counts is None else counts) * ~masked
+                target = np.where(masked, 1.0, target)
+        weight = None if weight is None else np.atleast_2d(weight)
+        if counts is not None:
+            weight = counts if weight is None else counts * weight
+            target = np.broadcast_to(target, (max(len(counts), len(target)), n_data))
+        if weight is not None and self.loss is None:
+            factor, weight = np.sqrt(weight) if factor is None else factor * np.sqrt(weight), None
+        if factor is not None:
+            target = target * factor
+        if self.prior is not None:
+            vector = self.prior.vector
+            target = np.hstack([target, np.broadcast_to(vector, (len(target), len(vector)))])
+            if factor is not None:
+                factor = np.hstack([factor, np.ones((len(factor), len(vector)))])
+        return Objective(
+            self._curves,
+            target,
+            n_data,
+            *self.space.box,
+            precision=self.model.convention.precision,
+            response=self.data.response_of_value,
+            factor=factor,
+            weight=weight,
+            counts=counts,
+            masked=masked,
+            loss=self.loss,
+            scale=np.array([[0.0 if isinstance(self.loss, Absolute) else self.loss_scale or 0.0]]),
+            sets=np.arange(len(target)) if self.held else None,
+            jacobian=None if self.jac is None else self._jacobian,
+            jac_error=self.jac_error,
+            batches=self._batches,
+            calculus=Calculus(self) if self.jac is None and self.transform is None else None,
+        )
+
+    def check_start(self) -> None:
+        """Blame the start, and not the data, if the misfit is not finite there."""
+        objective = replace(self.objective(), scale=np.ones((1, 1)))
+        values = objective.values(self.start)
+        if objective.cost(values)[0] < np.inf:
+            return
+        bad = ~np.isfinite(values[0, : objective.n_data])
+        if bad.any():
+            what = f"The model is NaN or inf (first in row {self.data.row_of_value[bad.argmax()]})"
+        else:
+            what = "The misfit overflows, or the loss is undefined,"
+        raise ValueError(
+            f"{what} at the start, {self.space.describe(self.space.start)}. "
+            "Pass a p0 at which it is finite, and bounds that keep it so."
+            + f" {self.model.describe_failures()}".rstrip()
+        )

@@ -1,0 +1,1 @@
+"""What a nonlinear fit says: errors, verdict, intervals, bands and the report."""

@@ -1,0 +1,175 @@
+"""Several fits of the same data, side by side."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import stats
+
+from skinv._core.data.observations import Data
+from skinv._core.losses import RESIDUAL_LOSSES
+from skinv._core.pipelines import last_step
+from skinv._core.warnings import warn
+
+from .likelihood import Likelihood
+from .named import import_pandas
+from .report import Summary, format_table
+
+
+class Candidate(NamedTuple):
+    """What a comparison needs of a fit."""
+
+    data: Data
+    loss: Any
+    likelihood: Likelihood
+    misfit: float
+    dof: float
+    converged: bool
+
+
+class Comparison(Summary):
+    """The table as text. `rows` holds its numbers, by the name of the fit and of the column."""
+
+    rows: dict[str, dict[str, Any]]
+
+    def to_frame(self) -> Any:
+        return import_pandas().DataFrame.from_dict(self.rows, orient="index")
+
+
+def _candidate_of(name: str, fit: Any) -> Candidate:
+    if not hasattr(type(last_step(fit)), "_as_candidate"):
+        raise TypeError(
+            f"{name!r} is a {type(last_step(fit)).__name__}, which has no likelihood to compare. "
+            "Pass an inverter, a GroupedInverter, or a BootstrapCI or Pipeline around one."
+        )
+    return last_step(fit)._as_candidate()
+
+
+def _same_data(one: Data, other: Data) -> bool:
+    """X may differ, since models may use other columns; or the rows may be in another order."""
+    if np.ptp(one.values) and np.array_equal(one.values, other.values):
+        return True
+    tables = [np.column_stack([data.X[data.row_of_value], data.values]) for data in (one, other)]
+    first, second = (table[np.lexsort(table.T)] for table in tables)
+    return np.array_equal(first, second)
+
+
+def _same_noise(one: Candidate, other: Candidate) -> bool:
+    noises = [fit.data.noise for fit in (one, other)]
+    if one.loss != other.loss or noises[0].known != noises[1].known:
+        return False
+    probes = [np.sort(noise.colour(np.ones(len(one.data.values)))) for noise in noises]
+    return np.allclose(probes[0], probes[1], 1e-9, 0)
+
+
+def _test(simple: Candidate, full: Candidate) -> dict[str, Any]:
+    extra, gain = simple.dof - full.dof, max(simple.misfit - full.misfit, 0)
+    robust = full.loss in RESIDUAL_LOSSES and full.loss != "squared"
+    if extra < 0.01 or robust or not _same_noise(simple, full):
+        return {}
+    if full.loss != "squared" or full.data.noise.known:
+        return {"test": f"LR({extra:.4g})", "statistic": gain, "p": stats.chi2.sf(gain, extra)}
+    if not full.dof or not full.misfit:
+        return {}
+    ratio = gain / extra / (full.misfit / full.dof)
+    return {
+        "test": f"F({extra:.4g}, {full.dof:.6g})",
+        "statistic": ratio,
+        "p": stats.f.sf(ratio, extra, full.dof),
+    }
+
+
+def compare(fits: Mapping[str, Any]) -> Comparison:
+    """Rank fits of the same data by their information criteria, and test each against the simpler.
+
+    The test is an F-test where least squares estimated the noise, and else a likelihood-ratio
+    test. It holds only if the simpler model is a special case of the other. Fits with a robust
+    loss, or with different noise, get none.
+
+    Parameters
+    ----------
+    fits : dict
+        Fitted estimators by name.
+
+    Returns
+    -------
+    str
+        A table to print, simplest fit first. Its ``to_frame()`` has the same numbers.
+
+    Examples
+    --------
+    >>> from skinv import NewtonInverter, compare
+    >>> from skinv.models import Polynomial
+    >>> x, y = [0, 1, 2, 3, 4], [1.1, 2.8, 5.2, 6.8, 9.1]
+    >>> fits = {f"degree {n}": NewtonInverter(Polynomial(n)).fit(x, y) for n in (1, 2)}
+    >>> compare(fits).to_frame()["weight"].round(2).tolist()
+    [0.69, 0.31]
+    """
+    if not isinstance(fits, Mapping) or not fits:
+        raise ValueError(f"compare takes a dict {{name: fitted estimator}}; got {fits!r:.60}.")
+    found = {name: _candidate_of(name, fit) for name, fit in fits.items()}
+    (first, reference), *_ = found.items()
+    for name, fit in found.items():
+        if not _same_data(reference.data, fit.data):
+            raise ValueError(
+                f"{first!r} and {name!r} were fitted to different data "
+                f"({len(reference.data.values)} and {len(fit.data.values)} values), so their "
+                "likelihoods cannot be compared. Fit both to the same rows of the same y."
+            )
+        if not np.isfinite(fit.likelihood.deviance):
+            warn(
+                f"{name!r} has no AIC or BIC: it, or one of its groups, failed or leaves no "
+                "residual to estimate the noise from. Drop such groups, or pass sigma."
+            )
+        if not fit.converged:
+            warn(f"{name!r} did not converge, so it may fit better than the comparison says.")
+    names = sorted(found, key=lambda name: -found[name].dof)
+    aic = np.array([found[name].likelihood.aic for name in names])
+    with np.errstate(invalid="ignore"):
+        weights = np.exp((aic.min() - aic) / 2)
+    rows = {}
+    for name, simpler, weight in zip(names, [None, *names], weights / weights.sum()):
+        own = found[name].likelihood
+        rows[name] = {
+            "n_params": own.n_params,
+            "log_likelihood": -own.deviance / 2,
+            "aic": own.aic,
+            "bic": own.bic,
+            "weight": weight,
+        }
+        rows[name] |= {} if simpler is None else _test(found[simpler], found[name])
+    notes = [
+        f"{name!r} has a noise level for each group, which its AIC and BIC count. An F-test pools "
+        "them."
+        for name, fit in found.items()
+        if fit.likelihood.n_params > fit.likelihood.n_data - fit.dof + 1.5
+    ]
+    comparison = Comparison("\n".join(_lines(rows) + notes))
+    comparison.rows = rows
+    return comparison
+
+
+def _lines(rows: dict[str, dict[str, Any]]) -> list[str]:
+    cells = [
+        [
+            str(name),
+            f"{row['n_params']:.4g}",
+            *(f"{row[key]:.3f}" for key in ("log_likelihood", "aic", "bic", "weight")),
+            "{test} = {statistic:.4g}, p = {p:.4g}".format(**row) if "test" in row else "",
+        ]
+        for name, row in rows.items()
+    ]
+    header = [
+        "fit",
+        "parameters",
+        "log likelihood",
+        "AIC",
+        "BIC",
+        "weight",
+        "against the row above",
+    ]
+    tested = any("test" in row for row in rows.values())
+    return (
+        format_table(header, cells)
+        + ["", "A test assumes that the row above is a special case."] * tested
+    )

@@ -1,0 +1,226 @@
+"""Putting a fit into words: why it stopped, what to doubt, and the summary table."""
+
+from html import escape
+from typing import Any
+
+import numpy as np
+from scipy import stats
+from sklearn.exceptions import ConvergenceWarning
+
+from skinv._core.reasons import Reason
+from skinv._core.typing import Array
+from skinv._core.warnings import Notice, list_names
+from skinv._nonlinear.local.solution import Status
+from skinv._nonlinear.problem.objective import cost_of_rounding
+
+from .likelihood import likelihood_of
+from .stored_fit import StoredFit
+from .verdict import Verdict, residuals_in_order, serial_correlation
+
+_STRONG_CORRELATION = 0.9
+_MOST_LISTED, _MOST_ROWS = 10, 200
+
+STOP_MESSAGES = {
+    Status.CONVERGED: "Converged.",
+    Status.MAX_ITER: (
+        "Not converged: max_iter was reached, and the result is the best point seen. Raise "
+        "max_iter, or start closer with p0."
+    ),
+    Status.STALLED: (
+        "Not converged: no step lowers the misfit further, although its slope is not zero. The "
+        "model may be noisy, not smooth or undefined nearby, or a parameter may be running off to "
+        "infinity. Try another p0, bounds, or SimplexInverter."
+    ),
+    Status.UNRESPONSIVE: (
+        "Not converged: the model does not respond to its parameters here, so the fit cannot tell "
+        "which way to go. Try a p0 at which the model overlaps the data, or give bounds and use "
+        "MultiStartInverter."
+    ),
+    Status.BAD_START: "Not converged: the model or the data are not finite at the start.",
+    Status.STOPPED: "Stopped by the callback. The result is the best point seen so far.",
+    Status.INTERRUPTED: "Not converged: interrupted. The result is the best point seen so far.",
+}
+_OTHER_START = (
+    "Pass a p0 nearer the answer, or bounds to MultiStartInverter; else change the model."
+)
+VERDICTS = {
+    Verdict.WORSE_THAN_CONSTANT: (
+        "The fit is worse than a constant. Most likely it is a local minimum, or the model, its "
+        f"bounds or its fixed values cannot describe the data. {_OTHER_START}"
+    ),
+    Verdict.BEYOND_NOISE: (
+        "The misfit is far too large for its degrees of freedom, so the standard errors are too "
+        "small. If the curve follows the data, sigma is too small, counts are overdispersed, or "
+        "there are outliers: correct sigma or leave it out, or use BootstrapCI or loss='huber'. "
+        f"If not, this is a local minimum or the wrong model. {_OTHER_START}"
+    ),
+    Verdict.MISSES_SIGNAL: (
+        "The fit leaves most of the data's variation unexplained, and what it leaves is no noise. "
+        f"Most likely it is a local minimum, or the model lacks a term. {_OTHER_START}"
+    ),
+}
+NO_FREEDOM = (
+    "No degrees of freedom remain, so the noise level and the standard errors cannot be "
+    "estimated. Pass sigma, or more data."
+)
+UNDETERMINED = (
+    "The data do not determine every parameter, so some standard errors are infinite. Fix or "
+    "remove a parameter, or add a prior. If the curve misses the data, try another p0."
+)
+
+
+class Summary(str):
+    """Text that shows as itself at a prompt, and as preformatted text in a notebook."""
+
+    def __repr__(self) -> str:
+        return str(self)
+
+    def _repr_html_(self) -> str:
+        return f"<pre>{escape(self)}</pre>"
+
+
+def stop_notices(
+    status: int, names: list[str], undetermined: Array, no_freedom: bool
+) -> list[Notice]:
+    notices: list[Notice] = []
+    if status not in (Status.CONVERGED, Status.STOPPED):
+        message = STOP_MESSAGES[Status(status)]
+        if status == Status.UNRESPONSIVE and undetermined.any():
+            message = message.replace("its parameters", list_names(names, undetermined))
+        notices.append(Notice(message, ConvergenceWarning, Reason[Status(status).name]))
+    if undetermined.any() and status != Status.UNRESPONSIVE:
+        message = (
+            f"The data do not determine {list_names(names, undetermined)}: other values fit "
+            "equally well, so the standard errors are infinite. Fix or remove a parameter, or add "
+            "a prior. If the curve misses the data, the start may be to blame: try another p0."
+        )
+        notices.append(Notice(message))
+    if no_freedom:
+        notices.append(Notice(NO_FREEDOM))
+    return notices
+
+
+def format_table(header: list[str], rows: list[list[str]]) -> list[str]:
+    """The first and last columns are text, and the others numbers."""
+    widths = [max(map(len, column)) for column in zip(header, *rows)]
+    sides = ["<"] + [">"] * (len(header) - 2) + ["<"]
+    return [
+        "  ".join(f"{cell:{side}{width}}" for cell, side, width in zip(row, sides, widths)).rstrip()
+        for row in [header, *rows]
+    ]
+
+
+def parameter_table(
+    names: list[str], values: Array, stderr: Array, interval: Array, tags: list[str]
+) -> list[str]:
+    rows = []
+    for name, value, error, (low, high), tag in zip(names, values, stderr, interval, tags):
+        # Enough digits that the error shows in the value.
+        digits = 6
+        if 0 < error < abs(value):
+            digits = int(np.clip(np.log10(abs(value) / error) + 3, 6, 12))
+        ends = [f"{end:.{digits}g}" for end in (low, high)]
+        rows.append([name, f"{value:.{digits}g}", f"{error:.4g}", *ends, tag])
+    return format_table(["parameter", "value", "std. error", "2.5%", "97.5%", ""], rows)
+
+
+def _correlations(names: list[str], covariance: Array | None, free: Array) -> list[str]:
+    if covariance is None:
+        return []
+    with np.errstate(all="ignore"):
+        scale = np.sqrt(np.diag(covariance))
+        correlation = np.triu(np.nan_to_num(covariance / scale / scale[:, None]), 1)
+    strong = np.argwhere((np.abs(correlation) > _STRONG_CORRELATION) & free & free[:, None])
+    pairs = sorted(strong, key=lambda pair: -abs(correlation[*pair]))[:_MOST_LISTED]
+    lines = [f"  {names[i]} and {names[j]}: {correlation[i, j]:+.4f}" for i, j in pairs]
+    return ["", "Strong correlations:", *lines] if lines else []
+
+
+def _goodness(stored: StoredFit) -> list[str]:
+    fit, loss = stored.state, stored.statement.loss
+    dof, misfit = fit.dof_, fit.misfit_
+    squared = loss == "squared"
+    label = "chi-square" if squared else f"misfit ({getattr(loss, '__name__', loss)})"
+    if np.isnan(dof):
+        return [f"{label} {misfit:.6g}"]
+    line = f"{label} {misfit:.6g} on {dof:.6g} degrees of freedom"
+    lines = [line + (f", reduced {misfit / dof:.4g}" if dof > 0 else "")]
+    if isinstance(rule := getattr(stored.statement.prior, "alpha", None), str):
+        lines.append(f"alpha {fit.alpha_:.6g}, chosen by the rule {rule!r}")
+    likelihood = likelihood_of(stored)
+    lines.append(f"AIC {likelihood.aic:.6g}, BIC {likelihood.bic:.6g}")
+    if not fit._noise_known:
+        lines.append(f"Noise level estimated from the residuals: {fit._noise_level:.4g}")
+        if getattr(stored.statement.prior, "cov", None) is not None:
+            lines.append("Without sigma, the prior's cov is weighed as if sigma were 1.")
+        if ((levels := stored.response_levels) != 1).any():
+            shown = ", ".join(f"{level:.3g}" for level in fit._noise_level * levels[:_MOST_LISTED])
+            lines.append(
+                f"The responses differ in their noise ({shown}). The errors allow for that; those "
+                "values as sigma would make them smaller."
+            )
+    elif loss == "poisson" and dof > 0 and misfit > 1.3 * dof and stats.chi2.sf(misfit, dof) < 1e-3:
+        lines.append(
+            "The deviance is too large for Poisson counts: the model does not fit, or the counts "
+            "are overdispersed. The standard errors are then too small as well."
+        )
+    elif squared and dof > 0 and stats.chi2.sf(misfit, dof) < 1e-3:
+        lines.append(
+            "Chi-square is too large for the given sigma: the model does not fit, or sigma is too "
+            "small. The standard errors are then too small as well."
+        )
+    return lines
+
+
+def _pattern(stored: StoredFit) -> list[str]:
+    if not stored.state.converged_ or stored.data.x_variance is not None:
+        return []
+    with np.errstate(all="ignore"):
+        problem = stored.problem()
+        objective = problem.objective()
+        residual = residuals_in_order(problem, objective, problem.start)
+        if not problem.has_curve or not np.sum(residual**2) > 100 * cost_of_rounding(objective):
+            return []
+    # Signs too, so that a few large residuals do not pass for a pattern.
+    correlation, of_signs = (serial_correlation(v)[0] for v in (residual, np.sign(residual)))
+    chance = 1 / np.sqrt(residual.size)
+    if correlation < max(2.3 * chance, 0.2) or of_signs < 1.5 * chance:
+        return []
+    factor = np.sqrt((1 + correlation) / (1 - min(correlation, 0.99)))
+    return [
+        f"The residuals follow a pattern (neighbours correlate by {correlation:.2f}): the model "
+        "lacks a term, or the noise is correlated. The standard errors are too small, perhaps "
+        f"{factor:.2g} times. Pass a covariance as sigma, or use BootstrapCI(resample='block')."
+    ]
+
+
+def _derived(fit: Any) -> list[str]:
+    if fit.covariance_ is None or not (found := fit.derive()):
+        return []
+    table = np.array(list(found.values()))
+    lines = parameter_table(list(found), table[:, 0], table[:, 1], table[:, 2:], [""] * len(found))
+    return ["", lines[0].replace("parameter", "derived  "), *lines[1:]]
+
+
+def summarise(stored: StoredFit) -> Summary:
+    fit, free = stored.state, stored.space.lower < stored.space.upper
+    names = fit.param_names_
+    tags = np.where(free, np.where(fit.at_bound_, "on bound", ""), "fixed").tolist()
+    for tie in stored.space.ties:
+        tags[tie.index] = "tied"
+    for index in fit._convention_state["integers"]:
+        tags[index] = "integer"
+    lines = [
+        f"{type(fit).__name__}: {fit._n_used} data, {free.sum()} free parameters, "
+        f"{fit.n_iter_} iterations",
+        fit.message_,
+        "",
+        *parameter_table(names[:_MOST_ROWS], fit.params_, fit.stderr_, fit.conf_int(), tags),
+        *[f"... and {len(names) - _MOST_ROWS} more"] * (len(names) > _MOST_ROWS),
+        *_derived(fit),
+        "",
+        *_goodness(stored),
+        *_pattern(stored),
+        *_correlations(names, fit.covariance_, free),
+    ]
+    return Summary("\n".join(lines))

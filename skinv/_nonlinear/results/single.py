@@ -1,0 +1,139 @@
+"""One fit of a Problem by any method: the stages that its loss needs, then its errors."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from skinv._core.arguments import check_count, check_number
+from skinv._core.losses import PILOT_LOSS
+from skinv._core.model.parameters import is_extreme
+from skinv._core.progress import Progress
+from skinv._core.typing import Array
+from skinv._core.warnings import Notice
+from skinv._nonlinear.local.checks import check_jacobian, linear_mask
+from skinv._nonlinear.local.engine import minimise
+from skinv._nonlinear.local.fitting import Method, fit, robust_std
+from skinv._nonlinear.local.solution import Settings, Solution, Status
+from skinv._nonlinear.local.watch import Watch, follow
+from skinv._nonlinear.problem.problem import Problem
+
+from .errors import Uncertainty, assess
+from .verdict import Verdict, judge
+
+SINGLE_TOL, BATCH_TOL, _LOOPED_TOL = 1e-10, 1e-7, 1e-7
+# So many data average out the rounding in rough differences, and fix the parameters tightly.
+_MANY_DATA = 200_000
+_MOST_RESCALINGS, _MOST_WITH_LATE_ERRORS = 3, 30
+
+
+@dataclass
+class NonlinearFit:
+    """A method's solution, with any fitted attributes and warnings of its own.
+
+    `visited` holds parameter sets from elsewhere, at which batched calls must be confirmed too.
+    """
+
+    problem: Problem
+    solution: Solution
+    fitted: dict[str, Any] = field(default_factory=dict)
+    notices: list[Notice] = field(default_factory=list)
+    errors: Uncertainty | None = None
+    visited: Array | None = None
+    descended: bool = False  # the method is local
+    verdict: Verdict = Verdict.SOUND
+    # For a doubtful fit from the user's start: parameters that fit far better, and their cost.
+    rival: tuple[Array, float] | None = None
+
+    def to_confirm(self) -> Array:
+        space = self.problem.space
+        others = space.start[:, None] if self.visited is None else self.visited
+        return np.hstack([space.to_params(self.solution.theta), others])
+
+
+Solve = Callable[[Problem, Progress], NonlinearFit]
+
+
+def read_settings(max_iter: int, tol: float | None, default_tol: float = SINGLE_TOL) -> Settings:
+    looped = _LOOPED_TOL if tol is None and default_tol == SINGLE_TOL else None
+    tol = default_tol if tol is None else check_number("tol", tol, closed=True)
+    return Settings(
+        check_count("max_iter", max_iter), tol, exact=tol < BATCH_TOL, looped_tol=looped
+    )
+
+
+def default_tol(problem: Problem) -> float:
+    return BATCH_TOL if problem.model.size > _MANY_DATA else SINGLE_TOL
+
+
+def descend(problem: Problem, settings: Settings, method: Method = minimise) -> NonlinearFit:
+    """Go downhill from the start."""
+    if is_extreme(problem.start):
+        problem = replace(problem, space=problem.space.started_at(problem.space.start))
+    if problem.jac is not None and len(problem.start):
+        problem.check_start()
+        problem = replace(problem, jac_error=check_jacobian(problem, problem.start))
+    follow(settings.progress, problem)
+    options: dict[str, Any] = {
+        "linear": linear_mask(problem),
+        "method": method,
+        "persist": method is minimise,
+    }
+    solution = fit(problem.objective(), problem.start, settings, **options)
+    for _ in range(_MOST_RESCALINGS):
+        left = settings.max_iter - int(solution.n_iter[0])
+        if not is_extreme(solution.theta) or not np.isfinite(solution.theta).all():
+            break
+        # The squares of such a parameter's slopes may have overflowed, so go on in other units.
+        path = problem.space.to_params(np.array([*solution.path, solution.theta[:, 0]]).T)
+        problem = replace(problem, space=problem.space.started_at(path[:, -1]))
+        solution.path = list(problem.space.to_theta(path[:, :-1]).T)
+        follow(settings.progress, problem)
+        later = fit(
+            problem.objective(), problem.start, replace(settings, max_iter=max(left, 1)), **options
+        )
+        solution.continue_with(slice(None), later)
+    return NonlinearFit(problem, solution, descended=True)
+
+
+def cut_short(watch: Watch, status: Status) -> NonlinearFit:
+    """The best point so far. After Ctrl-C the model is not asked for its errors."""
+    problem, solution = watch.best(status)
+    if solution.cost[0] == np.inf:
+        solution.cost = problem.objective().energy(solution.theta)
+    problem.loss_scale = problem.loss_scale or 1.0
+    problem.model.interrupted = status == Status.INTERRUPTED
+    misfit = solution.cost - problem.penalty(problem.space.to_params(solution.theta))
+    affordable = status == Status.STOPPED and len(solution.theta) <= _MOST_WITH_LATE_ERRORS
+    errors = assess(problem.objective(), solution, problem.noise_is_known) if affordable else None
+    return NonlinearFit(problem, solution, errors=errors or Uncertainty.unknown(problem, misfit))
+
+
+def fit_problem(problem: Problem, solve: Solve, pilot: Solve, progress: Progress) -> NonlinearFit:
+    """`pilot` makes the fit by least absolute deviations that gives a robust loss its scale."""
+    if problem.loss_scale is None:
+        first = pilot(replace(problem, loss=PILOT_LOSS, loss_scale=1.0), progress)
+        if problem.model.interrupted:
+            return first
+        theta = first.solution.theta
+        scale = float(robust_std(first.problem.objective(), theta)[0, 0])
+        start = first.problem.space.to_params(theta)[:, 0]
+        space = replace(problem.space, start=start, origin=None)
+        problem = replace(problem, space=space, loss_scale=scale)
+    result = solve(problem, progress)
+    problem, solution = result.problem, result.solution
+    if problem.model.interrupted:
+        return result
+    objective = problem.objective()
+    if result.errors is None:
+        if problem.jac is not None and len(solution.theta):
+            # A wrong column can hide at the start, where an amplitude may be zero.
+            problem.jac_error = max(problem.jac_error, check_jacobian(problem, solution.theta))
+        result.errors = assess(objective, solution, problem.noise_is_known)
+    if not solution.status[0]:
+        errors = result.errors
+        # Without errors, a prior's share of the degrees of freedom is not known.
+        dof = np.where(np.isnan(errors.dof), objective.n_used, errors.dof)
+        result.verdict = judge(problem, objective, solution.theta, errors.misfit, dof)[0]
+    return result

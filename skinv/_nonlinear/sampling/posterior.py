@@ -1,0 +1,117 @@
+"""The posterior density of a Problem, and where to start chains on it."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from skinv._core.losses import Absolute
+from skinv._core.progress import Progress
+from skinv._core.typing import Array
+from skinv._nonlinear.local.fitting import fit
+from skinv._nonlinear.local.solution import Settings, Solution
+from skinv._nonlinear.problem.objective import Objective
+from skinv._nonlinear.problem.problem import Problem
+from skinv._nonlinear.results.errors import Uncertainty, assess
+from skinv._nonlinear.search.driver import open_sides
+from skinv._nonlinear.search.landscape import Landscape
+from skinv._nonlinear.search.multistart import find_minima
+from skinv._nonlinear.starts.local import fit_locally
+
+from .mixture import Mixture
+
+_N_STARTS = 48
+# A mode this much higher in energy matters only if it is very much wider.
+_NEGLIGIBLE_MODE, _MOST_MODES = 25.0, 16
+_TINY = 1e-300
+
+
+def find_modes(problem: Problem, linear: Array, rng: np.random.Generator) -> tuple[Solution, Array]:
+    """The best minimum, and all that were found: over the box if there is one."""
+    objective, start = problem.objective(), problem.start
+    modes = np.empty((len(start), 0))
+    if not open_sides(problem, linear).any() and not linear.all():
+        landscape = Landscape(objective, start, linear, Progress(), start)
+        modes = find_minima(landscape, rng, _N_STARTS, Settings(tol=1e-6)).theta
+        start, modes = modes[:, :1], modes[:, 1:]
+    elif problem.space.origin is not None:
+        found = fit_locally(problem, Settings(), Progress())
+        start = problem.space.to_theta(found.problem.space.to_params(found.solution.theta))
+    best = fit(objective, start, Settings(), linear=linear)
+    if best.cost[0] == np.inf:
+        problem.check_start()
+    return best, np.hstack([best.theta, modes])
+
+
+def energy_function(problem: Problem, noise_level: float) -> Callable[[Array], Array]:
+    """-2 log posterior in theta, which is flat in the logarithm of a log parameter."""
+    objective = problem.objective()
+    # With density 1/s for an unknown noise level s, integrating it out leaves a power of the cost.
+    exponent = objective.target.shape[1] * (2 if isinstance(problem.loss, Absolute) else 1)
+    marginal = not problem.noise_is_known and isinstance(problem.loss, Absolute | None)
+    variance = 1.0 if problem.noise_is_known else noise_level**2
+
+    def energy(theta: Array) -> Array:
+        cost = _cost_inside(objective, theta)
+        return exponent * np.log(cost + _TINY) if marginal else cost / variance
+
+    return energy
+
+
+def _cost_inside(objective: Objective, theta: Array) -> Array:
+    if objective.is_bounded:
+        outside = (theta < objective.lower) | (theta > objective.upper)
+        if outside.any():
+            cost, inside = np.full(theta.shape[1], np.inf), ~outside.any(axis=0)
+            if inside.any():
+                cost[inside] = objective.energy(theta[:, inside])
+            return cost
+    return objective.energy(theta)
+
+
+def first_shape(objective: Objective, theta: Array, errors: Uncertainty) -> Array:
+    """A root of the covariance from the linearisation, or the box where that says little."""
+    stderr, width = errors.stderr[:, 0], (objective.upper - objective.lower)[:, 0]
+    if ((stderr > 0) & (stderr < width)).all():
+        return errors.root[:, :, 0] * np.sqrt(errors.dispersion[0])
+    size = np.where(theta == 0, 1, np.abs(theta))[:, 0]
+    fallback = np.where(np.isfinite(width), width / 4, size)
+    return np.diag(np.where(stderr < width, np.maximum(stderr, 1e-15 * size), fallback))
+
+
+def around_modes(
+    problem: Problem, energy: Callable[[Array], Array], modes: Array, errors: Uncertainty
+) -> Mixture:
+    """Laplace's approximation at each minimum that may matter. `errors` are those of the first."""
+    objective, levels = problem.objective(), energy(modes)
+    chosen = np.flatnonzero(levels <= levels[0] + _NEGLIGIBLE_MODE)[:_MOST_MODES]
+    roots = [first_shape(objective, modes[:, :1], errors)]
+    for theta in modes.T[chosen[1:], :, None]:
+        found = assess(
+            objective, Solution.at(theta, objective.energy(theta)), problem.noise_is_known
+        )
+        roots.append(first_shape(objective, theta, found))
+    masses = np.linalg.slogdet(roots)[1] - levels[chosen] / 2
+    shares = np.exp(masses - masses.max())
+    shares = shares / shares.sum() + 0.02
+    return Mixture(shares / shares.sum(), modes.T[chosen], np.array(roots))
+
+
+def scatter_chains(
+    energy: Callable[[Array], Array], modes: Mixture, n_chains: int, rng: np.random.Generator
+) -> Array:
+    """Starts around every mode, wider than the posterior, so that R-hat can tell."""
+    own = np.arange(n_chains) % len(modes.shares)
+    centres = modes.centres[own].T
+    theta, waiting, ceiling = (
+        centres.copy(),
+        np.ones(n_chains, dtype=bool),
+        energy(centres[:, :1])[0] + 30 * len(centres),
+    )
+    for attempt in range(20):
+        moves = np.einsum("cij,jc->ic", modes.roots[own], rng.standard_normal(centres.shape))
+        trial = centres + (1 + 2 / np.sqrt(len(centres) + 3)) * 0.7**attempt * moves
+        placed = waiting & (energy(trial) < ceiling)
+        theta[:, placed], waiting = trial[:, placed], waiting & ~placed
+        if not waiting.any():
+            break
+    return theta

@@ -1,0 +1,1 @@
+"""Global searches within a box."""

@@ -1,0 +1,132 @@
+"""What the global searches share: a finite box, a polish, and surviving Ctrl-C."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from skinv._core.arguments import check_option
+from skinv._core.losses import Absolute
+from skinv._core.progress import Progress
+from skinv._core.typing import Array
+from skinv._core.warnings import list_names
+from skinv._nonlinear.local.checks import linear_mask
+from skinv._nonlinear.local.fitting import fit
+from skinv._nonlinear.local.solution import Settings, Solution, Status
+from skinv._nonlinear.local.watch import follow
+from skinv._nonlinear.problem.problem import Problem
+from skinv._nonlinear.results.errors import Uncertainty
+from skinv._nonlinear.results.single import NonlinearFit, read_settings
+
+from .landscape import Landscape
+from .multistart import run_from
+
+_SPREAD_POINTS = 24
+
+
+def open_sides(problem: Problem, linear: Array) -> Array:
+    lower, upper = problem.space.box
+    return ~np.isfinite(upper - lower)[:, 0] & ~linear
+
+
+def run_search(
+    estimator: Any,
+    problem: Problem,
+    progress: Progress,
+    explore: Callable[[Problem, Landscape], None],
+    review: Callable[[NonlinearFit], None] | None = None,
+) -> NonlinearFit:
+    """`explore` covers the landscape, and `review` may add notices to the polished result.
+
+    The estimator supplies `p0`, `polish`, `max_iter` and `tol`.
+    """
+    check_option("polish", estimator.polish, (True, False))
+    settings, space, model = (
+        read_settings(estimator.max_iter, estimator.tol),
+        problem.space,
+        problem.model,
+    )
+    linear = linear_mask(problem)
+    if (unbounded := open_sides(problem, linear)).any():
+        names = list_names([space.names[index] for index in space.free], unbounded)
+        raise ValueError(
+            f"{type(estimator).__name__} needs finite bounds on what it searches, but has none for "
+            f"{names}. Pass bounds (above zero for log_params), or use fixed or linear_params."
+        )
+    follow(progress, problem)
+    start = None if estimator.p0 is None else problem.start
+    landscape = Landscape(problem.objective(), problem.start, linear, progress, start)
+    landscape.interrupted = lambda: model.interrupted
+    result = NonlinearFit(problem, landscape.best, landscape.fitted)
+    try:
+        model.absorbs_interrupts = True
+        if landscape.size:
+            explore(problem, landscape)
+        else:
+            landscape.at_theta(np.empty((0, 1)))
+            landscape.count_iteration()
+        if landscape.best.cost[0] == np.inf:
+            raise ValueError(
+                "The misfit is NaN or inf at every point tried. Check the model, and give "
+                "bounds inside which it is finite."
+            )
+        if estimator.polish and landscape.candidates is not None:
+            run_from(landscape, landscape.candidates, settings)
+        result.visited = space.to_params(_visited(landscape))
+        _hold_integers(result)
+        if estimator.polish:
+            result.solution = _polished(result, settings)
+        if model.interrupted:
+            raise KeyboardInterrupt
+        if review is not None:
+            review(result)
+    except KeyboardInterrupt:
+        if result.solution.cost[0] == np.inf:
+            raise
+        model.interrupted, solution = True, result.solution
+        solution.status[0] = Status.INTERRUPTED
+        misfit = solution.cost - problem.penalty(result.problem.space.to_params(solution.theta))
+        result.errors = Uncertainty.unknown(result.problem, misfit)
+    finally:
+        model.absorbs_interrupts = False
+    return result
+
+
+def _visited(landscape: Landscape) -> Array:
+    theta = landscape.visited
+    if theta is None:
+        theta = landscape.to_theta(
+            np.random.default_rng(0).random((landscape.size, _SPREAD_POINTS))
+        )
+    whole = np.repeat(landscape.best.theta, theta.shape[1], axis=1)
+    whole[~landscape.linear] = theta
+    return whole
+
+
+def _hold_integers(result: NonlinearFit) -> None:
+    """From here on, integer parameters count as fixed at their best values."""
+    problem, solution = result.problem, result.solution
+    if not (held := problem.model.convention.integers):
+        return
+    space = problem.space
+    params = space.to_params(solution.theta)[:, 0]
+    result.fitted["path_"] = space.to_params(np.array(solution.path).T).T
+    result.fitted["history_"] = np.array(solution.history)
+    lower, upper = space.lower.copy(), space.upper.copy()
+    lower[held] = upper[held] = params[held]
+    result.problem = replace(problem, space=replace(space, start=params, lower=lower, upper=upper))
+    result.solution = Solution.at(result.problem.start, solution.cost, n_iter=solution.n_iter[0])
+
+
+def _polished(result: NonlinearFit, settings: Settings) -> Solution:
+    found = result.solution
+    polished = fit(result.problem.objective(), found.theta, settings)
+    # The engine goes uphill by rounding errors at most, but a smoothed loss may go further.
+    smoothed = isinstance(result.problem.loss, Absolute)
+    if polished.cost[0] <= found.cost[0] + (1e-9 * abs(found.cost[0]) if smoothed else np.inf):
+        if found.cost[0] < polished.cost[0] and np.allclose(polished.theta, found.theta, 1e-9, 0):
+            polished.theta, polished.cost = found.theta.copy(), found.cost.copy()
+        polished.n_iter[0] = 0
+        found.continue_with(slice(None), polished)
+    return found

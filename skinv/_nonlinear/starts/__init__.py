@@ -1,0 +1,1 @@
+"""The search for starts that the user did not give."""

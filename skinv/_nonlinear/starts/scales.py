@@ -1,0 +1,143 @@
+"""Values that a parameter might have, drawn from the scales of the data."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy import fft
+
+from skinv._core.typing import Array
+
+_MOST_COLUMNS, _N_FREQUENCIES = 6, 400
+
+
+def _landmarks(x: Array, signal: Array) -> Array:
+    """Where a signal along sorted x peaks, dips, and passes half way."""
+    centred = signal - np.median(signal)
+    smooth = (
+        np.convolve(centred, np.ones(3 + 2 * (len(x) // 100)), "same") if len(x) > 20 else centred
+    )
+    halfway = np.abs(signal - (signal.max() + signal.min()) / 2)
+    return x[[smooth.argmax(), smooth.argmin(), np.abs(centred).argmax(), halfway.argmin()]]
+
+
+def _frequencies(x: Array, signal: Array) -> Array:
+    """The strongest angular frequencies, up to that which the points resolve."""
+    span = x[-1] - x[0]
+    if len(x) < 8:
+        return np.array([2 * np.pi / span])
+    # Uneven points also resolve frequencies beyond half their mean rate.
+    gaps = np.diff(x)
+    bins = (
+        int(
+            min(
+                span / np.median(gaps[gaps > 0]) * (1 if np.ptp(gaps) < 1e-3 * gaps.max() else 16),
+                16 * len(x),
+            )
+        )
+        + 1
+    )
+    place = np.rint((x - x[0]) / span * (bins - 1)).astype(int)
+    place_centred = place - place.mean()
+    level = (
+        signal
+        - signal.mean()
+        - place_centred * (place_centred @ signal) / (place_centred @ place_centred)
+    )
+    length = fft.next_fast_len(8 * bins, real=True)
+    power = np.abs(fft.rfft(np.bincount(place, level), length))
+    peaks = 1 + np.flatnonzero((power[1:-1] > power[:-2]) & (power[1:-1] >= power[2:]))
+    best = peaks[np.argsort(-power[peaks])[:3]] if peaks.size else np.ones(1)
+    return 2 * np.pi * np.r_[best[0], best] * (bins - 1) / (length * span)
+
+
+class DataScales:
+    """X has a row for each entry of `y`. `signal` is what is left to explain, by default y."""
+
+    def __init__(self, X: Array, y: Array, signal: Array | None = None):
+        self.y = y[y != 0] if y.any() else np.ones(1)
+        self.y_range = float(np.ptp(y)) or abs(float(self.y[0]))
+        signal = y if signal is None else signal
+        self.columns = []
+        for x in X.T[:_MOST_COLUMNS]:
+            order = np.argsort(x, kind="stable")
+            if (x := x[order])[-1] > x[0]:
+                self.columns.append(
+                    (x, _landmarks(x, signal[order]), _frequencies(x, signal[order]))
+                )
+        self.columns = self.columns or [(np.array([0.0, abs(X[0, 0]) or 1.0]), X[0], np.ones(1))]
+
+    def _for_column(self, rng: np.random.Generator, count: int, column: int) -> Array:
+        x, landmarks, frequencies = self.columns[column]
+        span, nonzero = x[-1] - x[0], x[x != 0]
+
+        def pick(values: Any, n: int) -> Array:
+            return np.asarray(values)[rng.integers(len(values), size=n)]
+
+        def decades(low: float, high: float, n: int) -> Array:
+            return 10 ** rng.uniform(low, high, n)
+
+        def length(n: int) -> Array:
+            of_span = span * decades(-np.log10(2 * len(x)), 0.5, n)
+            return np.where(
+                rng.random(n) < 0.6, of_span, np.abs(pick(nonzero, n)) * decades(-0.5, 0.7, n)
+            )
+
+        def position(n: int) -> Array:
+            among = np.interp(rng.uniform(0, len(x) - 1, n), np.arange(len(x)), x)
+            outside = np.where(
+                rng.random(n) < 0.7,
+                x[0] - span * decades(-2, 0.5, n),
+                x[-1] + span * decades(-2, 0.5, n),
+            )
+            return np.choose(pick([0, 0, 0, 1, 1, 2], n), [among, pick(landmarks, n), outside])
+
+        def of_y(n: int) -> Array:
+            return np.where(rng.random(n) < 0.5, pick(self.y, n), self.y_range * decades(-1, 1, n))
+
+        def periodic(n: int) -> Array:
+            omega = pick(frequencies, n) * pick([1, 1, 1, 1, 0.5], n)
+            return np.choose(pick([0, 1, 2], n), [omega, omega / (2 * np.pi), 2 * np.pi / omega])
+
+        def logarithm(n: int) -> Array:
+            size = np.where(rng.random(n) < 0.7, length(n), of_y(n))
+            return np.log(np.abs(size)) * pick([1, 1, np.log10(np.e)], n)
+
+        def compound(n: int) -> Array:
+            of_x = length(n) ** pick([-3, -2, -2, -1, 0, 1, 2, 2], n)
+            return of_x * of_y(n) ** pick([-1, 0, 0, 1], n) * decades(-1, 1, n)
+
+        def far_beyond(n: int) -> Array:
+            return np.abs(pick(nonzero, n)) ** pick([-1, 1, 1], n) * decades(0, 3, n)
+
+        # The share of the draws, the chance of a minus sign, and the kind.
+        kinds: list[tuple[float, float, Callable[[int], Array]]] = [
+            (0.20, 0.25, lambda n: decades(-0.7, 0.7, n)),
+            (0.16, 0.08, position),
+            (0.15, 0.15, length),
+            (0.15, 0.20, lambda n: 1 / length(n)),
+            (0.05, 0.00, periodic),
+            (0.06, 0.15, lambda n: of_y(n) ** pick([1, 1, -1], n)),
+            (0.05, 0.35, logarithm),
+            (0.09, 0.25, compound),
+            (0.05, 0.25, far_beyond),
+            (0.04, 0.25, lambda n: decades(-9, 9, n)),
+        ]
+        values = [kind(math.ceil(share * count)) for share, _, kind in kinds]
+        chance = np.repeat([minus for _, minus, _ in kinds], [len(part) for part in values])
+        return np.concatenate(values) * np.where(rng.random(len(chance)) < chance, -1, 1)
+
+    def draw(self, rng: np.random.Generator, lower: Array, upper: Array, count: int) -> Array:
+        """Of shape (n_params, count), inside the bounds, which are columns."""
+        each = -(-len(lower) * count // len(self.columns))
+        pool = np.concatenate([self._for_column(rng, each, k) for k in range(len(self.columns))])
+        values = rng.permutation(pool)[: len(lower) * count].reshape(len(lower), count)
+        if np.isinf(lower).all() and np.isinf(upper).all():
+            return values
+        values = np.where((values > lower) & (values < upper), values, -values)
+        beyond = np.where(np.isfinite(lower), lower + np.abs(values), upper - np.abs(values))
+        boxed = np.isfinite(upper - lower)
+        inside = (values > lower) & (values < upper) & ~(boxed & (rng.random(count) < 0.2))
+        in_box = lower + (upper - lower) * rng.random(values.shape)
+        return np.where(inside, values, np.where(boxed, in_box, beyond))

@@ -1,0 +1,83 @@
+"""A sum of squares in the user's units that stands for any loss while a start is sought."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import ndimage
+
+from skinv._core.data.observations import Data
+from skinv._core.losses import Poisson, UserLoss
+from skinv._core.model.forward import ForwardModel
+from skinv._core.typing import Array
+from skinv._nonlinear.problem.objective import Objective
+from skinv._nonlinear.problem.problem import Problem
+
+_MOST_ROWS = 300
+
+
+def in_natural_units(problem: Problem) -> Problem:
+    """Without logarithms, in which an amplitude would not be linear."""
+    space = problem.space
+    lower = np.where(space.is_log, np.maximum(space.lower, 1e-300), space.lower)
+    plain = replace(space, lower=lower, is_log=np.zeros_like(space.is_log), unit=None)
+    return replace(problem, space=plain, jac=None)
+
+
+def on_fewer_rows(problem: Problem, params: Array) -> Problem:
+    """A sample of many rows, if the model's value for a row depends on that row alone."""
+    data, model = problem.data, problem.model
+    rows = np.unique(data.row_of_value)
+    if len(rows) < 2 * _MOST_ROWS or data.noise.is_correlated or isinstance(problem.loss, UserLoss):
+        return problem
+    # One row at random from each stretch, since even steps could alias a period.
+    shares = np.arange(_MOST_ROWS) + np.random.default_rng(0).random(_MOST_ROWS)
+    rows = rows[np.unique((shares * len(rows) / _MOST_ROWS).astype(int))]
+    width = model.size // len(data.X)
+    values = (rows[:, None] * width + np.arange(width)).ravel()
+    wanted = np.zeros(model.size, dtype=bool)
+    wanted[values] = True
+    noise = data.noise.restricted(wanted)
+    assert noise is not None and noise.keep is not None
+    noise.keep = None if len(noise.keep) == len(values) else np.searchsorted(values, noise.keep)
+    fewer = ForwardModel(model.function, data.X[rows], model.convention, model.may_batch)
+    with fewer.exploring(params[:, 0], 10):
+        found = fewer(params)
+    expected = model(params)[:, values]
+    if not (np.isfinite(expected).any() and model.agree(found, expected)):
+        return problem
+    return replace(problem, data=Data(data.X[rows], data.y[rows], noise), model=fewer)
+
+
+def _outliers(problem: Problem, target: Array, objective: Objective) -> Array:
+    """Data far from the median of their neighbours."""
+    data = problem.data
+    unit = problem.standardise(np.ones((1, problem.model.size)))
+    if objective.factor is not None:
+        unit = unit * objective.factor[:, : objective.n_data]
+    raw, gap = target / unit, np.empty(target.shape)
+    order = data.order_of_values
+    if data.X.shape[1] > 1 or data.noise.is_correlated:
+        gap = np.abs(raw - np.median(raw, axis=1, keepdims=True))
+    else:
+        gap[:, order] = np.abs(
+            raw[:, order] - ndimage.median_filter(raw[:, order], (1, 5), mode="nearest")
+        )
+    spread = np.quantile(raw, 0.9, axis=1, keepdims=True) - np.quantile(
+        raw, 0.1, axis=1, keepdims=True
+    )
+    return gap > (0.5 if data.X.shape[1] == 1 else 3) * spread + 1e-300
+
+
+def as_squares(problem: Problem, objective: Objective) -> Objective:
+    """Counts are weighted by their variance, and a robust loss loses its outliers."""
+    if objective.loss is None:
+        return objective
+    data = slice(0, objective.n_data)
+    target, root = objective.target[:, data], np.ones(objective.target.shape)
+    root[:, data] = 1.0 if objective.weight is None else np.sqrt(objective.weight)
+    if isinstance(objective.loss, Poisson):
+        root[:, data] /= np.sqrt(np.maximum(target, 0) + 1)
+    elif not isinstance(objective.loss, UserLoss):
+        root[:, data] *= ~_outliers(problem, target, objective)
+    factor = root if objective.factor is None else root * objective.factor
+    return replace(objective, target=objective.target * root, factor=factor, loss=None, weight=None)

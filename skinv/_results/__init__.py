@@ -1,1 +1,0 @@
-"""What a fit says: errors, intervals, bands, its verdict and its report."""

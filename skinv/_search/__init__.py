@@ -1,1 +1,0 @@
-"""Global searches and sampling."""

@@ -1,1 +1,0 @@
-"""Linear numerics that factorise, and the rules that choose alpha."""

@@ -1,1 +1,0 @@
-"""Searching for the starts that the user did not give."""

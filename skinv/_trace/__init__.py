@@ -1,1 +1,0 @@
-"""The user's model as a graph of operations: its derivatives, and ways to run them."""
