@@ -1,4 +1,4 @@
-"""Batches of five models against a curve_fit loop: with NumPy alone, and with a kernel."""
+"""Batches of five models against a curve_fit loop: with NumPy alone, and with a compiled loop."""
 
 import os
 import subprocess
@@ -14,7 +14,7 @@ from scipy.integrate import odeint
 from scipy.optimize import curve_fit
 
 from skinv import BatchInverter, BootstrapCI, NewtonInverter
-from skinv._core.trace.kernel import Kernel
+from skinv._core.trace.compiled_loop import CompiledLoop
 from skinv.models import ODE
 
 
@@ -74,15 +74,15 @@ def compiling(wish):
         yield
 
 
-def share_in_kernel(run):
-    inside, sums = [], Kernel.sums
+def share_in_loop(run):
+    inside, sums = [], CompiledLoop.sums
 
     def timed(*args):
         began, result = time.perf_counter(), sums(*args)
         inside.append(time.perf_counter() - began)
         return result
 
-    with mock.patch.object(Kernel, "sums", timed):
+    with mock.patch.object(CompiledLoop, "sums", timed):
         began = time.perf_counter()
         run()
         return sum(inside) / (time.perf_counter() - began)
@@ -109,7 +109,7 @@ def _row(problem, count, noise, wish, target):
             ours, lambda: looped(model, x, sets[:LOOPED_SETS], truth)
         )
         note = agreement(model, x, sets, fit, theirs)
-        note += f"; {share_in_kernel(ours):.0%} in the kernel" if wish == "always" else ""
+        note += f"; {share_in_loop(ours):.0%} in the compiled loop" if wish == "always" else ""
         task = f"{count:,} sets, {model.__name__}, S/N {2 / noise:.0f}, {fit.evaluation_}"
         speedup = peer / LOOPED_SETS * count / mine
         return Row(task, "curve_fit loop", speedup, target, note, peak_megabytes(ours))

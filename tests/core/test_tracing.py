@@ -19,7 +19,7 @@ from scipy.optimize import curve_fit
 
 import skinv
 from skinv import BatchInverter, BootstrapCI, GroupedInverter, NewtonInverter
-from skinv._core.trace import kernel
+from skinv._core.trace import compiled_loop
 from skinv._core.trace.graph import OPERATIONS
 from skinv._core.trace.program import PointLayout, Program
 from skinv._core.trace.recording import Trace
@@ -44,7 +44,7 @@ SETS = peak(X, *TRUTH[:, None, None] * RNG.uniform(0.9, 1.1, (4, 300, 1))) + RNG
 
 
 @pytest.fixture(autouse=True)
-def no_kernel_unasked(monkeypatch):
+def no_loop_unasked(monkeypatch):
     monkeypatch.setenv("SKINV_COMPILE", "never")
 
 
@@ -152,13 +152,13 @@ def test_nist_in_a_batch(name, wish, monkeypatch):
     assert_allclose(fit.params_[1], problem.params, 2e-6)
 
 
-def test_a_kernels_functions_are_accurate():
+def test_a_loops_functions_are_accurate():
     x = np.r_[-np.geomspace(1e-12, 700, 300), 0, np.geomspace(1e-300, 700, 900), np.inf, np.nan]
     for function in (np.exp, np.log, np.tanh):
         trace = record(lambda x, a, f=function: f(a * x), 1, np.ones(2))
         program = Program([trace.value, trace.value.like(1.0)], PointLayout())
         with np.errstate(all="ignore"):
-            sums = kernel.Kernel.of(program).sums(
+            sums = compiled_loop.CompiledLoop.of(program).sums(
                 program.scalars(x[None]), len(x), program.sources(None, (), None)
             )
             assert_allclose(sums[1] / 2, function(x), 5e-15)
@@ -269,12 +269,14 @@ def test_one_long_fit_is_traced():
     assert_allclose([fit.params_, fit.stderr_], [best, np.sqrt(np.diag(covariance))], 1e-5)
 
 
-def test_a_chain_gains_a_kernel_once_it_has_worked_enough(monkeypatch):
+def test_a_chain_gains_a_loop_once_it_has_worked_enough(monkeypatch):
     sampler = skinv.MetropolisInverter(peak, TRUTH, n_chains=32, max_iter=1000, random_state=0)
     monkeypatch.setenv("SKINV_COMPILE", "always")
     monkeypatch.setattr("skinv._nonlinear.problem.calculus._LEAST_COST_VALUES", 10_000)
-    calls, sums = [], kernel.Kernel.sums
-    monkeypatch.setattr(kernel.Kernel, "sums", lambda *given: calls.append(1) or sums(*given))
+    calls, sums = [], compiled_loop.CompiledLoop.sums
+    monkeypatch.setattr(
+        compiled_loop.CompiledLoop, "sums", lambda *given: calls.append(1) or sums(*given)
+    )
     wald = NewtonInverter(peak, TRUTH).fit(X, SETS[0])
     assert_allclose(sampler.fit(X, SETS[0]).stderr_, wald.stderr_, 0.2)
     assert len(calls) > 30
@@ -289,7 +291,7 @@ inner = skinv.NewtonInverter(lambda x, secret: np.exp(secret * x * 0.4321), [1])
 batch = skinv.BatchInverter(inner, x)
 print(batch.fit(np.tile(np.exp(x), (500, 1))).evaluation_, "numba" in sys.modules)
 print(batch.fit(np.broadcast_to(np.exp(x), (31_000, 400))).evaluation_)
-sources = skinv._core.trace.kernel._kernels
+sources = skinv._core.trace.compiled_loop._loops
 print(any(word in source for source in sources for word in ("secret", "4321")))
 """
     found = subprocess.run(
@@ -316,40 +318,40 @@ def test_a_start_on_a_corner_fares_as_in_a_loop(bend):
         assert (traced.fit(sets).misfit_ <= looped.fit(sets).misfit_ * (1 + 1e-6)).all()
 
 
-def test_a_kernels_power_is_numpys():
+def test_a_loops_power_is_numpys():
     bases = [-np.inf, -3, -1, -0.2, 0, 1e-310, 0.2, 1, 3, np.inf, np.nan]
     pairs = np.array(np.meshgrid(bases, [-11, -10, 0, 0.3, 10, 11, np.nan])).reshape(2, -1)
     pairs = pairs[:, (pairs[0] > -np.inf) | (pairs[1] != 0.3)]
     trace = record(lambda x, a, b: (a * x) ** b, 2, np.ones(2))
     program = Program([trace.value, trace.value.like(1.0)], PointLayout())
     with np.errstate(all="ignore"):
-        sums = kernel.Kernel.of(program).sums(
+        sums = compiled_loop.CompiledLoop.of(program).sums(
             program.scalars(pairs), pairs.shape[1], program.sources(None, (), None)
         )
         assert_allclose(sums[1] / 2, np.power(*pairs), 1e-13)
 
 
 @pytest.mark.parametrize("faulty", [False, True])
-def test_a_kernel_is_used_only_if_it_gives_the_models_misfit(faulty, monkeypatch):
+def test_a_loop_is_used_only_if_it_gives_the_models_misfit(faulty, monkeypatch):
     def beam(x, height, centre, width):
         u = ((x - centre) / width) ** 10
         return np.where(u < 1, height * (1 - u), 0)
 
     monkeypatch.setenv("SKINV_COMPILE", "always")
     if faulty:
-        monkeypatch.setitem(kernel._TEMPLATES, "power", "exp({1} * log({0}))")
+        monkeypatch.setitem(compiled_loop._TEMPLATES, "power", "exp({1} * log({0}))")
     fit = BatchInverter(NewtonInverter(beam, [2.1, 2.02, 1.52]), X).fit([beam(X, 2, 2, 1.5)] * 60)
     assert fit.evaluation_ == ("traced" if faulty else "compiled")
     assert_allclose(fit.params_, [[2, 2, 1.5]] * 60)
 
 
-def test_a_chain_does_not_use_a_faulty_kernel(monkeypatch):
+def test_a_chain_does_not_use_a_faulty_loop(monkeypatch):
     sampler = skinv.MetropolisInverter(peak, TRUTH, n_chains=32, max_iter=300, random_state=0)
     monkeypatch.setattr("skinv._nonlinear.problem.calculus._LEAST_COST_VALUES", 10_000)
     with warnings.catch_warnings(action="ignore"):
         expected = sampler.fit(X, SETS[0]).params_
         monkeypatch.setenv("SKINV_COMPILE", "always")
-        monkeypatch.setitem(kernel._TEMPLATES, "exp", "1.1 * exp({})")
+        monkeypatch.setitem(compiled_loop._TEMPLATES, "exp", "1.1 * exp({})")
         assert_allclose(sampler.fit(X, SETS[0]).params_, expected, 1e-6)
 
 

@@ -17,7 +17,7 @@ class Tracer:
     recorded: Recorded | None = None
     evaluation: str | None = None  # the quickest way in which the trace has been run
     compiles: bool | None = None  # settled in advance for many fits, so that workers agree
-    kernel_failed: bool = False  # a kernel once gave other costs than the model
+    loop_failed: bool = False  # a compiled loop once gave other costs than the model
 
     def keep(self, recorded: Recorded | None) -> None:
         self.is_untried, self.recorded, self.evaluation = False, recorded, None

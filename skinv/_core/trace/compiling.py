@@ -1,4 +1,4 @@
-"""What a kernel calls, as LLVM instructions without branches, so that its loop is vectorised.
+"""What a compiled loop calls, as LLVM instructions without branches, so that it is vectorised.
 
 This is the one module that imports numba.
 """
@@ -138,7 +138,7 @@ _NAMES = {
 }
 
 
-def compile_kernel(source: str, n_tables: int) -> Any:
+def compile_loop(source: str, n_tables: int) -> Any:
     """None if the user has switched numba off."""
     if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
         return None
@@ -146,4 +146,4 @@ def compile_kernel(source: str, n_tables: int) -> Any:
     exec(source, names)
     arguments = types.float64[:, ::1], table, types.uint64[:, ::1], types.int64, *[table] * n_tables
     options: Any = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
-    return numba.njit(types.void(*arguments), **options)(names["kernel"])
+    return numba.njit(types.void(*arguments), **options)(names["loop"])

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from skinv._core.trace.kernel import compiles_always
+from skinv._core.trace.compiled_loop import compiles_always
 from skinv._core.typing import EPS, Array
 from skinv._nonlinear.problem.calculus import Squares
 from skinv._nonlinear.problem.objective import Objective

@@ -9,7 +9,7 @@ import numpy as np
 
 from skinv._core.model.forward import TRACE_TOLERANCE, sets_to_confirm
 from skinv._core.model.tracer import Recorded
-from skinv._core.trace.kernel import Kernel, pays, source_of
+from skinv._core.trace.compiled_loop import CompiledLoop, pays, source_of
 from skinv._core.trace.program import Program, Table
 from skinv._core.trace.terms import Term
 from skinv._core.typing import Array
@@ -25,7 +25,7 @@ class Squares:
 
     problem: Any
     program: Program
-    runner: Program | Kernel
+    runner: Program | CompiledLoop
     inputs: list[Table]
     groups: Array | None
 
@@ -50,12 +50,12 @@ class Squares:
         return sums
 
     def confirm(self, objective: Any, theta: Array) -> bool:
-        """Check a kernel's costs against the model's, and give up compiling if they differ.
+        """Check a compiled loop's costs against the model's, and give up compiling if they differ.
 
         `theta` has a column for each problem, or many for one. A cost that is not finite counts
         for nothing, since the callers leave those to the model.
         """
-        if not isinstance(self.runner, Kernel):
+        if not isinstance(self.runner, CompiledLoop):
             return True
         model, rows = self.problem.model, sets_to_confirm(theta)
         if not rows.size:
@@ -66,8 +66,8 @@ class Squares:
         model.n_evaluations = evaluations
         allowed = TRACE_TOLERANCE * (np.linalg.norm(some.target, axis=1) + found)
         if (np.isfinite(found) & (np.abs(found - expected) > allowed)).any():
-            model.tracer.kernel_failed, model.tracer.evaluation = True, None
-        return not model.tracer.kernel_failed
+            model.tracer.loop_failed, model.tracer.evaluation = True, None
+        return not model.tracer.loop_failed
 
     @cached_property
     def _order(self) -> Array | None:
@@ -159,13 +159,13 @@ class Calculus:
         (program, inputs), compiles = found, self.model.tracer.compiles
         if compiles is None or not with_slopes:
             compiles = pays(source_of(program), work)
-        kernel = Kernel.of(program) if compiles and not self.model.tracer.kernel_failed else None
-        if kernel or with_slopes:
-            self._used("compiled" if kernel else "traced")
-        return Squares(self.problem, program, kernel or program, inputs, objective.sets)
+        loop = CompiledLoop.of(program) if compiles and not self.model.tracer.loop_failed else None
+        if loop or with_slopes:
+            self._used("compiled" if loop else "traced")
+        return Squares(self.problem, program, loop or program, inputs, objective.sets)
 
     def energy(self, objective: Any, theta: Array, plain: Callable[[Array], Array]) -> Array:
-        """The cost of one problem at many points: by a kernel, once there have been enough."""
+        """The cost of one problem at many points: compiled, once there have been enough."""
         before, self._cost_values = (
             self._cost_values,
             self._cost_values + theta.shape[1] * objective.n_data,
@@ -177,14 +177,14 @@ class Calculus:
         doubled = before.bit_length() < self._cost_values.bit_length()
         if not squares and doubled:
             found = self.squares(objective, theta, _SHARE_OF_COST * self._cost_values / 2, False)
-            if found and isinstance(found.runner, Kernel):
+            if found and isinstance(found.runner, CompiledLoop):
                 self._cost = owner, squares = objective, found
         if owner is not objective or not squares or not self.model.tracer.recorded:
             return plain(theta)
-        if self.model.tracer.kernel_failed or (doubled and not squares.confirm(objective, theta)):
+        if self.model.tracer.loop_failed or (doubled and not squares.confirm(objective, theta)):
             return plain(theta)
         cost = squares(theta)[0]
-        # The kernel orders its arithmetic otherwise, so it may overflow where the model does not.
+        # The loop orders its arithmetic otherwise, so it may overflow where the model does not.
         if (rows := np.flatnonzero(~np.isfinite(cost))).size:
             cost[rows] = plain(theta[:, rows])
         return cost

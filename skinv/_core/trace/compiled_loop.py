@@ -17,7 +17,7 @@ from skinv._core.typing import Array
 from .graph import Node
 from .program import Program, Table
 
-# NumPy's own vector loops beat a kernel that calls the C library for anything else.
+# NumPy's own vector loops beat a compiled loop that calls the C library for anything else.
 _TEMPLATES = {
     "add": "{} + {}",
     "subtract": "{} - {}",
@@ -40,10 +40,10 @@ _TEMPLATES = {
     "arctan": "math.atan({})",
 }
 _MOST_SHAPES, _MOST_STEPS = 16, 300
-# Data values to be fitted, all told, for which compiling pays; and for which a kernel at hand does.
+# Data values to be fitted, all told, for which compiling pays; and for which a cached loop does.
 _WORK_TO_COMPILE, _WORK_TO_USE = 12_000_000, 20_000
 
-_kernels: dict[str, Any] = {}
+_loops: dict[str, Any] = {}
 _work: Counter[str] = Counter()
 
 
@@ -61,7 +61,7 @@ def _scalars_of(program: Program) -> list[Node]:
 
 
 def source_of(program: Program) -> str | None:
-    """None if the program has no kernel."""
+    """None if the program has no compiled loop."""
     steps, shapes, leaves = program.steps, program.shapes, range(len(program.leaves))
     if len(shapes) > _MOST_SHAPES or len(steps) > _MOST_STEPS:
         return None
@@ -79,7 +79,7 @@ def source_of(program: Program) -> str | None:
         f"sum{k} = gather(sum{k}, {name[a]}, {name[b]})" for k, (a, b) in enumerate(pairs)
     ]
     lines = [
-        f"def kernel(out, scalars, rows, length, {', '.join(f'table{k}' for k in leaves)}):",
+        f"def loop(out, scalars, rows, length, {', '.join(f'table{k}' for k in leaves)}):",
         " for b in range(out.shape[1]):",
         *(f"  {line}" for line in each_set),
         "  for i in range(length):",
@@ -100,14 +100,14 @@ def compiles_always() -> bool:
 
 
 def pays(source: str | None, work: float) -> bool:
-    """Whether to fit this many data values by a kernel. Work adds up over fits of one form."""
+    """Whether to fit this many data values by a compiled loop. Work adds up over fits."""
     if source is None or (wish := _wish()) == "never" or not _has_numba():
         return False
     _work[source] += int(work) * (work >= _WORK_TO_USE)
     return wish == "always" or (work >= _WORK_TO_USE and _work[source] >= _WORK_TO_COMPILE)
 
 
-class Kernel:
+class CompiledLoop:
     """Stands in for `Program.sums`."""
 
     def __init__(self, program: Program, function: Any):
@@ -115,18 +115,18 @@ class Kernel:
         self.n_sums = len(program.shapes) * (len(program.shapes) + 1) // 2
 
     @classmethod
-    def of(cls, program: Program) -> "Kernel | None":
+    def of(cls, program: Program) -> "CompiledLoop | None":
         if (source := source_of(program)) is None:
             return None
-        if source not in _kernels:
+        if source not in _loops:
             try:
-                from .compiling import compile_kernel
+                from .compiling import compile_loop
 
-                _kernels[source] = compile_kernel(source, len(program.leaves))
+                _loops[source] = compile_loop(source, len(program.leaves))
             except ImportError:
                 # Often a numba that is older than NumPy.
-                _kernels[source] = None
-        return _kernels[source] and cls(program, _kernels[source])
+                _loops[source] = None
+        return _loops[source] and cls(program, _loops[source])
 
     def sums(
         self, known: dict[Node, Any], count: int, sources: list[tuple[Table, Array | None]]
