@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from scipy.optimize import brentq
 
+from skinv._core.reasons import Reason
 from skinv._core.typing import EPS, Array
 from skinv._core.warnings import Notice
 
@@ -108,7 +109,7 @@ class Chooser:
                     f"The data scatter {excess}, so the errors are too small. Check sigma and "
                     "the kernel."
                 )
-            self.notices.append(Notice(message))
+            self.notices.append(Notice(message, reason=Reason.BEYOND_NOISE))
         return stated if is_modest else free
 
     def _best_under(self, weighing: Weighing) -> Array:
@@ -297,9 +298,9 @@ class Chooser:
             if alpha < safe and regret[0] > _MOST_REGRET * regret[1]:
                 raise NoAnswerError(f"The {rule} rule's choice would let noise swamp the model")
         except NoAnswerError as reason:
-            return Choice(
-                self._auto[0], [Notice(f"{reason}. The 'auto' rule chose instead."), *self.notices]
-            )
+            flag = Reason.BEYOND_NOISE if rule == "discrepancy" else Reason.OTHER
+            notice = Notice(f"{reason}. The 'auto' rule chose instead.", reason=flag)
+            return Choice(self._auto[0], [notice, *self.notices])
         return Choice(alpha, self.notices)
 
 
