@@ -223,3 +223,24 @@ def test_a_slow_start_does_not_end_an_iteration():
     data = kernel @ truth + sigma * np.random.default_rng(0).normal(size=64)
     fit = skinv.ConjugateGradientRegressor().fit(kernel, data, sigma=sigma)
     assert distance(fit.coef_, truth) < 0.3
+
+
+@pytest.mark.parametrize("size", [300, 6000])
+@pytest.mark.parametrize("noise", [1e-4, 1e-2])
+@pytest.mark.parametrize("form", [np.asarray, sparse.csr_array])
+def test_sorting_the_rows_of_a_kernel_by_y_leaves_white_noise_white(size, noise, form):
+    cells = np.linspace(0, 1, 13)
+    kernel = 1 + np.tanh((np.linspace(0, 1, size)[:, None] - cells) / 0.01)
+    data = kernel @ bell(cells, 0.4, 0.2) + np.random.default_rng(0).normal(0, noise, size)
+    order = np.argsort(data)
+    fit = TikhonovRegressor().fit(form(kernel[order]), data[order])
+    assert fit.noise_model_ == "white"
+    assert_allclose(fit.stderr_, TikhonovRegressor().fit(kernel, data).stderr_, rtol=0.05)
+
+
+def test_data_that_fall_by_nature_still_show_correlated_noise():
+    kernel, truth = smooth_problems(200)[0]
+    clean = kernel @ truth
+    data = clean + 1e-5 * NOISES["autoregressive 0.8"](np.random.default_rng(0), clean)
+    assert (np.diff(data) < 0).all()
+    assert TikhonovRegressor().fit(kernel, data).noise_model_ == "correlated"

@@ -28,17 +28,18 @@ _JITTER = 2.25
 # One peak or edge, however sharp, makes fewer jumps than this.
 _LEAST_JUMPS = 5
 _SAMPLED_ROWS, _SAMPLED_COLUMNS = 4000, 32
+_SAMPLED_TRIPLES = 500
+# A natural order may double back at a rare seam. So few exchanged rows cannot colour the noise.
+_MOST_DOUBLING_BACK = 0.02
 
 
 def is_table(problem: LinearProblem) -> bool:
     """Whether the rows are unrelated records, and not readings along an axis.
 
-    Most columns of a table jump about from row to row, even after it is sorted by one of them or
-    by y. Its order then says nothing about the noise.
+    Most columns of a table jump about from row to row, even after it is sorted by one of them.
+    Its order then says nothing about the noise.
     """
     kernel = problem.kernel
-    if is_operator(kernel) or problem.data_shape is not None:
-        return False
     rows = problem.noise.select(np.arange(kernel.shape[0]))[:_SAMPLED_ROWS]
     step = kernel.shape[1] // (_SAMPLED_COLUMNS + 1) + 1
     if sparse.issparse(kernel):
@@ -53,13 +54,30 @@ def is_table(problem: LinearProblem) -> bool:
     jitters = np.mean(np.diff(first, axis=0) ** 2, axis=0) > _JITTER * power
     n_jumps = len(first) * np.mean(np.abs(first), axis=0) ** 2 / power
     unordered = jitters & (n_jumps > max(_LEAST_JUMPS, len(rows) / 10))
-    changes = np.diff(problem.data[0, rows])
-    if (changes >= 0).all() or (changes <= 0).all():
-        # Sorting by y may leave few jumps in a column that is skewed, or that marks a category.
-        is_tall = problem.n_rows >= 2 * kernel.shape[1]
-        is_category = np.all((columns == columns.min(0)) | (columns == columns.max(0)), axis=0)
-        unordered = jitters | is_category if is_tall else jitters & (n_jumps > _LEAST_JUMPS)
     return bool(np.mean(unordered) >= 0.5)
+
+
+def is_sorted_by_data(problem: LinearProblem) -> bool:
+    """Whether the rows were put in the order of y, which is not the kernel's own order.
+
+    Sorting moves each row to where its noise fits in, so white noise comes to look smooth. But y
+    may also be monotonic by nature, as a precise decay curve is. The kernel tells the two apart.
+    Along its own axis, each row is further from the next but one than from the next. Sorting
+    exchanges rows, so that the sequence often doubles back.
+    """
+    rows = problem.noise.select(np.arange(problem.kernel.shape[0]))
+    changes = np.diff(problem.data[:, rows])
+    is_monotonic = (changes >= 0).all(axis=1) | (changes <= 0).all(axis=1)
+    if not is_monotonic.any():
+        return False
+    kernel = sparse.csr_array(problem.kernel) if sparse.issparse(problem.kernel) else problem.kernel
+    starts = np.arange(0, len(rows) - 2, len(rows) // _SAMPLED_TRIPLES + 1)
+    first, second, third = (kernel[rows[starts + offset]] for offset in range(3))
+    one_step = ((second - first) ** 2).sum(axis=1)
+    two_steps = ((third - first) ** 2).sum(axis=1)
+    # The margin keeps rounding from deciding between equal distances, as in an identity matrix.
+    doubles_back = two_steps < 0.99 * one_step
+    return bool(doubles_back.mean() > _MOST_DOUBLING_BACK)
 
 
 def kinds_to_weigh(problem: LinearProblem) -> tuple[str, ...]:
@@ -69,7 +87,13 @@ def kinds_to_weigh(problem: LinearProblem) -> tuple[str, ...]:
         return stated
     if problem.noise.is_correlated or problem.n_rows < _LEAST_ROWS:
         return (WHITE,)
-    return stated or ((WHITE, RELATIVE) if is_table(problem) else ALL_KINDS)
+    if stated is not None:
+        return stated
+    if is_operator(problem.kernel) or problem.data_shape is not None:
+        return ALL_KINDS
+    if is_table(problem) or is_sorted_by_data(problem):
+        return (WHITE, RELATIVE)
+    return ALL_KINDS
 
 
 class Rows:
