@@ -244,3 +244,14 @@ def test_data_that_fall_by_nature_still_show_correlated_noise():
     data = clean + 1e-5 * NOISES["autoregressive 0.8"](np.random.default_rng(0), clean)
     assert (np.diff(data) < 0).all()
     assert TikhonovRegressor().fit(kernel, data).noise_model_ == "correlated"
+
+
+@pytest.mark.parametrize("rule", ["auto", "discrepancy"])
+@pytest.mark.parametrize("width", [0.008, 0.012])
+def test_scattered_weights_do_not_make_the_signal_pass_for_relative_noise(rule, width):
+    kernel, truth = smearing(50, width), 1.2 + np.sin(np.linspace(0, 7, 50))
+    rng = np.random.default_rng(0)
+    sigma = 10 ** rng.uniform(-2.5, -1, 50)
+    data = kernel @ truth + sigma * rng.normal(size=50)
+    fit = TikhonovRegressor(rule).fit(kernel, data, sample_weight=(sigma.mean() / sigma) ** 2)
+    assert np.linalg.norm(fit.coef_ - truth) < 3 * least_tikhonov_error(kernel, truth, data, sigma)

@@ -25,6 +25,7 @@ _ROUGH_SLOPES = np.array([0.4, 0.55, 0.7, 0.85])
 # For a very smooth model under a mild kernel, whose singular values hardly fall.
 _STEEP_SLOPES, _STEEP_PRIOR = np.array([5.5, 8, 12, 20]), 0.1
 _MOST_HYPOTHESES = 250
+_NO_NOISE_DECAY = 0.4
 _MUCH_NOISE, _DOUBT_OF_MUCH_NOISE = 0.05, 4.0
 # Components this far above the noise are left out of the likelihood, if enough others remain.
 _FAR_ABOVE_NOISE, _ENOUGH = 1e3, 12
@@ -160,7 +161,7 @@ class Evidence:
             score, noise = scores(corner)
         weight = (np.exp(score - score.max()) * (priors * (high - low))[:, None]).ravel()
         # Without this, the endless range of "no noise" corners would outweigh any evidence.
-        weight *= np.exp(np.minimum(corner.ravel() - least, 0) * 0.2)
+        weight *= np.exp(np.minimum(corner.ravel() - least, 0) * _NO_NOISE_DECAY)
         kept, total = (
             np.argsort(-weight)[:_MOST_HYPOTHESES],
             score.max() + np.log(weight.sum() * model.models[0].prior),

@@ -8,7 +8,6 @@ import numpy as np
 from skinv._core.typing import Array
 
 WHITE, CORRELATED, RELATIVE, DRIFTING = "white", "correlated", "relative", "systematic"
-ALL_KINDS = (WHITE, RELATIVE, CORRELATED, DRIFTING)
 
 
 def read_noise_model(noise_model: Any) -> tuple[str, ...] | None:

@@ -10,8 +10,8 @@ from skinv._linear.problem.matrices import is_operator
 from skinv._linear.problem.problem import LinearProblem
 
 from .noise_models import (
-    ALL_KINDS,
     CORRELATED,
+    DRIFTING,
     RELATIVE,
     WHITE,
     by_frequency,
@@ -29,6 +29,7 @@ _JITTER = 2.25
 _LEAST_JUMPS = 5
 _SAMPLED_ROWS, _SAMPLED_COLUMNS = 4000, 32
 _SAMPLED_TRIPLES = 500
+_UNEVEN_ERRORS = 3.0
 # A natural order may double back at a rare seam. So few exchanged rows cannot colour the noise.
 _MOST_DOUBLING_BACK = 0.02
 
@@ -89,11 +90,16 @@ def kinds_to_weigh(problem: LinearProblem) -> tuple[str, ...]:
         return (WHITE,)
     if stated is not None:
         return stated
-    if is_operator(problem.kernel) or problem.data_shape is not None:
-        return ALL_KINDS
-    if is_table(problem) or is_sorted_by_data(problem):
-        return (WHITE, RELATIVE)
-    return ALL_KINDS
+    kinds = [WHITE]
+    # Uneven errors state the pattern of the noise. They also scatter the standardised signal,
+    # which a mild kernel would then let pass for noise in proportion to itself.
+    factor = problem.noise.factor
+    if factor is None or factor.max() <= _UNEVEN_ERRORS * factor.min():
+        kinds.append(RELATIVE)
+    cannot_be_sorted = is_operator(problem.kernel) or problem.data_shape is not None
+    if cannot_be_sorted or not (is_table(problem) or is_sorted_by_data(problem)):
+        kinds += [CORRELATED, DRIFTING]
+    return tuple(kinds)
 
 
 class Rows:
