@@ -18,16 +18,21 @@ def midpoints(low: float, high: float, count: int) -> Array:
 
 
 def observe(clean: Array, sigma: float, random_state: Seed, **parts: Any) -> Bunch:
+    """The clean data plus Gaussian noise, in a Bunch with the other `parts`."""
     noise = make_generator(random_state).standard_normal(clean.shape)
     return Bunch(
         data=clean + check_number("noise", sigma, closed=True) * noise, sigma=sigma, **parts
     )
 
 
+def relative_sigma(clean: Array, noise: float) -> float:
+    """The standard deviation that is the share `noise` of the clean data's root mean square."""
+    return check_number("noise", noise, closed=True) * float(np.sqrt(np.mean(clean**2)))
+
+
 def observe_linear(
     kernel: Any, truth: Array, noise: float, random_state: Seed, **parts: Any
 ) -> Bunch:
-    """`noise` is a share of the clean data's root mean square."""
     clean = kernel @ truth
-    sigma = check_number("noise", noise, closed=True) * float(np.sqrt(np.mean(clean**2)))
+    sigma = relative_sigma(clean, noise)
     return observe(clean, sigma, random_state, X=kernel, kernel=kernel, truth=truth, **parts)

@@ -41,7 +41,8 @@ def make_sine(n_samples: int = 40, *, noise: float = 0.4, random_state: Seed = N
         ``X``, ``data``, ``truth``, ``sigma``, ``forward``, and ``bounds`` for a search.
     """
     check_size(check_count("n_samples", n_samples))
-    x, truth = np.linspace(0, 1, n_samples), np.array([1.21, 1.54])
+    x = np.linspace(0, 1, n_samples)
+    truth = np.array([1.21, 1.54])
     parts = {"X": x, "truth": truth, "forward": sine_model, "bounds": [(0, 2), (0, 2)]}
     return observe(sine_model(x, *truth), noise, random_state, **parts)
 

@@ -24,13 +24,17 @@ _ELLIPSES = [
 
 
 def _image(image: Any, size: int) -> Array:
+    """The user's image, or else a phantom of ellipses."""
     if image is not None:
-        if (given := as_finite("image", image)).ndim != 2:
+        given = as_finite("image", image)
+        if given.ndim != 2:
             raise ValueError(f"image must be 2-D; got shape {given.shape}. Convert it to grey.")
         return given.copy()
     check_size(check_count("size", size, 2), size, 2)
     axis = midpoints(-1, 1, size)
-    places, phantom = axis - 1j * axis[:, None], np.zeros((size, size))
+    # Pixels are points of the complex plane, where a rotation is a product.
+    places = axis - 1j * axis[:, None]
+    phantom = np.zeros((size, size))
     for density, centre, (across, along), tilt in _ELLIPSES:
         turned = (places - complex(*centre)) * np.exp(-1j * tilt)
         phantom += density * (np.hypot(turned.real / across, turned.imag / along) < 1)
@@ -68,7 +72,9 @@ def make_deblurring(
     Bunch
         ``X`` and ``kernel`` (an operator), flat ``data`` and ``truth``, ``sigma`` and ``shape``.
     """
-    truth, reach = _image(image, size), int(np.ceil(4 * check_number("blur", blur)))
+    truth = _image(image, size)
+    # The Gaussian is cut off at four standard deviations.
+    reach = int(np.ceil(4 * check_number("blur", blur)))
     check_size(2 * reach + 1, 2 * reach + 1)
     profile = np.exp(-0.5 * (np.arange(-reach, reach + 1) / blur) ** 2)
     kernel = Convolution(np.outer(profile, profile) / profile.sum() ** 2, truth.shape, boundary)

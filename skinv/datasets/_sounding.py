@@ -6,9 +6,10 @@ from sklearn.utils import Bunch
 from skinv._core.arguments import check_count
 from skinv._core.typing import Array, Seed
 
-from ._common import check_size, midpoints, observe, observe_linear
+from ._common import check_size, midpoints, observe, observe_linear, relative_sigma
 
-_TOP_KM, _SCALE_HEIGHT_KM = 60.0, 7.0
+_TOP_KM = 60.0
+_SCALE_HEIGHT_KM = 7.0
 # The radiation constants, for wavenumbers in 1/cm and radiances in mW / (m2 sr 1/cm).
 _C1, _C2 = 1.191042e-5, 1.438777
 _SOLAR_RADIUS_KM = 6.957e5
@@ -81,7 +82,7 @@ def make_radiative_transfer(
         )
     X = np.column_stack([np.linspace(750, 668, n_channels), peaks])
     clean = radiance_model(X, truth)
-    sigma = noise * float(np.sqrt(np.mean(clean**2)))
+    sigma = relative_sigma(clean, noise)
     return observe(
         clean, sigma, random_state, X=X, truth=truth, forward=radiance_model, grid=heights
     )
@@ -122,11 +123,15 @@ def make_helioseismology(
     radii = midpoints(0, 1, n_shells)
     truth = 432 + 16 * (1 + np.tanh((radii - 0.7) / 0.04)) - 14 * np.exp((radii - 1) / 0.03)
     degrees = np.rint(np.geomspace(1, 200, n_modes))
+    # Multiples of the golden ratio spread the frequencies evenly at every degree.
     frequencies = 2 * np.pi * (1.5e-3 + 2.5e-3 * (np.arange(n_modes) * 0.618034 % 1))
-    fine, angles = midpoints(0, 1, 20_000)[::-1], midpoints(0, np.pi / 2, 100 * n_shells)
+    # A mode turns where the sound speed over the radius equals its horizontal angular speed.
     turning_speeds = frequencies * _SOLAR_RADIUS_KM / (degrees + 0.5)
+    inwards = midpoints(0, 1, 20_000)[::-1]
+    turning_radii = np.interp(turning_speeds, _sound_speed(inwards) / inwards, inwards)
+    angles = midpoints(0, np.pi / 2, 100 * n_shells)
     kernel = np.empty((n_modes, n_shells))
-    for row, turning in zip(kernel, np.interp(turning_speeds, _sound_speed(fine) / fine, fine)):
+    for row, turning in zip(kernel, turning_radii):
         # This substitution removes the singularities at the turning point and at the surface.
         radius = turning + (1 - turning) * np.sin(angles) ** 2
         speed = _sound_speed(radius)

@@ -6,7 +6,11 @@ import numpy as np
 from scipy.sparse.linalg import aslinearoperator
 
 from skinv._core.arguments import make_generator
-from skinv._core.typing import Seed
+from skinv._core.typing import Array, Seed
+
+
+def _fits_single_precision(values: Array) -> bool:
+    return np.array_equal(values, values.real.astype(np.float32))
 
 
 def dot_test(operator: Any, rtol: float | None = None, random_state: Seed = 0) -> bool:
@@ -36,9 +40,13 @@ def dot_test(operator: Any, rtol: float | None = None, random_state: Seed = 0) -
     >>> dot_test(Convolution([1, 2, 4], 10, boundary="reflect"))
     True
     """
-    operator, rng = aslinearoperator(operator), make_generator(random_state)
+    operator = aslinearoperator(operator)
+    rng = make_generator(random_state)
+    # One pair of vectors could hide a mismatch by chance.
     for _ in range(2):
-        u, v = rng.standard_normal(operator.shape[1]), rng.standard_normal(operator.shape[0])
+        u = rng.standard_normal(operator.shape[1])
+        v = rng.standard_normal(operator.shape[0])
+        # The operator may change its input, or reuse its output.
         forward = np.asarray(operator.matvec(u.copy())).copy()
         try:
             backward = np.asarray(operator.rmatvec(v.copy()))
@@ -48,11 +56,14 @@ def dot_test(operator: Any, rtol: float | None = None, random_state: Seed = 0) -
             raise ValueError("The operator returns NaN or inf for finite input. Check its entries.")
         size = np.linalg.norm(forward) + np.linalg.norm(backward)
         mismatch = abs(np.vdot(v, forward) - np.vdot(backward, u))
-        single = any(
-            np.array_equal(part, part.real.astype(np.float32)) for part in (forward, backward)
+        # An operator may compute in single precision whatever dtype it declares.
+        is_single = (
+            operator.dtype == np.float32
+            or _fits_single_precision(forward)
+            or _fits_single_precision(backward)
         )
-        single |= operator.dtype == np.float32
-        if mismatch > (rtol or (1e-3 if single else 1e-8)) * size:
+        default_rtol = 1e-3 if is_single else 1e-8
+        if mismatch > (rtol or default_rtol) * size:
             raise ValueError(
                 f"The operator's adjoint is wrong: v . (A u) and (A.T v) . u differ by "
                 f"{mismatch / size:.2g} of their size. rmatvec must be the exact transpose of "

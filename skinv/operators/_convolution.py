@@ -13,7 +13,16 @@ from skinv._core.typing import Array
 
 from ._difference import read_shape
 
+# The mode of np.pad for each boundary that copies cells from inside.
 _PAD_MODES: dict[str, Any] = {"reflect": "symmetric", "nearest": "edge", "unknown": "symmetric"}
+
+
+def _transfer_function(psf: Array, grid: tuple[int, ...]) -> Array:
+    """The Fourier transform of the psf, centred on the grid's origin and wrapped round it."""
+    centred = np.zeros(grid)
+    places = [(np.arange(n) - n // 2) % length for n, length in zip(psf.shape, grid)]
+    np.add.at(centred, np.ix_(*places), psf)
+    return fft.rfftn(centred)
 
 
 class Convolution(LinearOperator):
@@ -49,30 +58,30 @@ class Convolution(LinearOperator):
 
     def __init__(self, psf: Any, shape: int | Sequence[int], boundary: str = "periodic"):
         check_option("boundary", boundary, ("periodic", "zero", *_PAD_MODES))
-        self.psf, self.model_shape, self.boundary = (
-            as_finite("psf", psf).copy(),
-            read_shape(shape),
-            boundary,
-        )
+        self.psf = as_finite("psf", psf).copy()
+        self.model_shape = read_shape(shape)
+        self.boundary = boundary
         if self.psf.ndim != len(self.model_shape) or not self.psf.size:
             raise ValueError(
                 f"psf has shape {self.psf.shape}, but it needs one axis for each axis of the "
                 f"model, whose shape is {self.model_shape}."
             )
-        self.data_shape, size = self.model_shape, int(np.prod(self.model_shape))
+        self.data_shape = self.model_shape
+        size = int(np.prod(self.model_shape))
         super().__init__(np.dtype(float), (size, size))
+
+        # The FFT wraps round, so any other boundary needs a larger grid with the model inside it.
         margins = [0 if boundary == "periodic" else length // 2 for length in self.psf.shape]
         self._inside = tuple(slice(m, m + n) for m, n in zip(margins, self.model_shape))
         self._grid = self.model_shape
         if boundary != "periodic":
             self._grid = tuple(
-                fft.next_fast_len(n + 2 * m, True) for m, n in zip(margins, self.model_shape)
+                fft.next_fast_len(n + 2 * m, real=True) for m, n in zip(margins, self.model_shape)
             )
         self._padding = [(m, g - n - m) for m, n, g in zip(margins, self.model_shape, self._grid)]
-        centred = np.zeros(self._grid)
-        places = [(np.arange(n) - n // 2) % g for n, g in zip(self.psf.shape, self._grid)]
-        np.add.at(centred, np.ix_(*places), self.psf)
-        self._transfer = fft.rfftn(centred)
+        self._transfer = _transfer_function(self.psf, self._grid)
+
+        # For each cell of the larger grid, the cell of the model that it copies.
         self._source = None
         if boundary in _PAD_MODES:
             cells = np.arange(size).reshape(self.model_shape)
@@ -93,13 +102,15 @@ class Convolution(LinearOperator):
         return padded
 
     def _matvec(self, x: Array) -> Array:
-        padded = (
-            self._with_zeros(x) if self._source is None else np.ravel(x).astype(float)[self._source]
-        )
+        if self._source is None:
+            padded = self._with_zeros(x)
+        else:
+            padded = np.ravel(x).astype(float)[self._source]
         return self._filter(padded, self._transfer)[self._inside].ravel()
 
     def _rmatvec(self, x: Array) -> Array:
         padded = self._filter(self._with_zeros(x), self._transfer.conj())
         if self._source is None:
             return padded[self._inside].ravel()
+        # The adjoint of copying cells outwards is to add the copies back.
         return np.bincount(self._source.ravel(), padded.ravel(), self.shape[1])

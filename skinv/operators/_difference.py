@@ -32,7 +32,8 @@ def read_spacing(spacing: Any, lengths: tuple[int, ...]) -> list[Array]:
     positions = []
     for axis, (given, length) in enumerate(zip(spacing, lengths)):
         values = as_finite("spacing", 1.0 if given is None else given)
-        values = values * np.arange(length) if not values.ndim else values
+        if values.ndim == 0:
+            values = values * np.arange(length)
         steps = np.diff(values) if values.ndim == 1 else values
         if values.shape != (length,) or not ((steps > 0).all() or (steps < 0).all()):
             raise ValueError(
@@ -44,6 +45,7 @@ def read_spacing(spacing: Any, lengths: tuple[int, ...]) -> list[Array]:
 
 
 def _cell_sizes(positions: Array) -> Array:
+    """Cells meet halfway between their positions, and those at the ends are symmetric."""
     gaps = np.abs(np.diff(positions)) if len(positions) > 1 else np.ones(1)
     return (np.r_[gaps[0], gaps] + np.r_[gaps, gaps[-1]])[: len(positions)] / 2
 
@@ -61,26 +63,29 @@ def along_axis(positions: Array, order: int) -> tuple[sparse.csr_array, Array]:
     return sparse.csr_array(matrix.multiply(weights[:, None])), sizes / unit
 
 
-def _uneven(lengths: tuple[int, ...], order: int, spacing: Any) -> sparse.csr_array:
+def _uneven_difference(lengths: tuple[int, ...], order: int, spacing: Any) -> sparse.csr_array:
+    """Derivatives along each axis, weighted by the cells' sizes along the other axes."""
     axes = [along_axis(positions, order) for positions in read_spacing(spacing, lengths)]
     across = [sparse.diags(np.sqrt(sizes)) for _, sizes in axes]
-    blocks = [
-        reduce(
-            partial(sparse.kron, format="csr"), [*across[:axis], axes[axis][0], *across[axis + 1 :]]
-        )
-        for axis in range(len(lengths) if order else 1)
-    ]
+    blocks = []
+    # Order 0 is the same along every axis, so it is taken once.
+    for axis, (derivative, _) in enumerate(axes if order else axes[:1]):
+        factors = [*across[:axis], derivative, *across[axis + 1 :]]
+        blocks.append(reduce(partial(sparse.kron, format="csr"), factors))
     return sparse.csr_array(sparse.vstack(blocks), dtype=float)
 
 
 def row_weights(lengths: tuple[int, ...], order: int, spacing: Any) -> Array:
     """The root of the share of the grid that each row of uneven differences stands for."""
     positions = read_spacing(spacing, lengths)
-    sizes, blocks = [along_axis(along, 0)[1] for along in positions], []
+    sizes = [along_axis(along, 0)[1] for along in positions]
+    blocks = []
     for axis, places in enumerate(positions if order else positions[:1]):
-        own, unit = sizes[axis], np.mean(_cell_sizes(places))
+        own = sizes[axis]
+        unit = np.mean(_cell_sizes(places))
         for _ in range(order):
-            own, places = np.abs(np.diff(places)) / unit, (places[1:] + places[:-1]) / 2
+            own = np.abs(np.diff(places)) / unit
+            places = (places[1:] + places[:-1]) / 2
         blocks.append(reduce(np.kron, [*sizes[:axis], own, *sizes[axis + 1 :]]))
     return np.sqrt(np.concatenate(blocks))
 
@@ -115,14 +120,15 @@ def difference(
     >>> difference(3) @ [1.0, 4.0, 9.0]
     array([3., 5.])
     """
-    lengths, order = read_shape(shape), check_count("order", order, 0)
+    lengths = read_shape(shape)
+    order = check_count("order", order, 0)
     check_option("boundary", boundary, ("open", "periodic"))
     entries = (math.prod(lengths), len(lengths) * (order + 1))
     check_fits_in_memory("The differences' entries", entries, "Use a coarser grid.")
     if spacing is not None:
         if boundary == "periodic":
             raise ValueError("spacing takes no periodic boundary.")
-        return _uneven(lengths, order, spacing)
+        return _uneven_difference(lengths, order, spacing)
     if order == 0:
         return sparse.csr_array(sparse.identity(int(np.prod(lengths))))
     blocks = []
@@ -133,7 +139,8 @@ def difference(
                 along = along[np.roll(np.arange(length), -1)] - along
             else:
                 along = along[1:] - along[:-1]
-        before, after = int(np.prod(lengths[:axis])), int(np.prod(lengths[axis + 1 :]))
+        before = math.prod(lengths[:axis])
+        after = math.prod(lengths[axis + 1 :])
         inner = sparse.kron(along, sparse.identity(after), format="csr")
         blocks.append(sparse.kron(sparse.identity(before), inner, format="csr"))
     return sparse.csr_array(sparse.vstack(blocks), dtype=float)

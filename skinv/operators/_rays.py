@@ -14,13 +14,19 @@ from skinv._core.warnings import warn
 
 from ._difference import read_shape
 
+# Rays are traced in chunks, which keeps each temporary array to 4 MB.
 _CROSSINGS_PER_CHUNK = 500_000
+# Angles that span more than two turns are probably in degrees.
 _MOST_RADIANS = 4.01 * np.pi
 _REMEDY = "Use fewer rays or cells, or a LinearOperator that stores no entries."
 
 
 def _trace(starts: Array, ends: Array, shape: tuple[int, ...]) -> tuple[Array, Array, Array]:
-    """For each piece of each ray inside a cell: the ray, the cell, and its share of the ray."""
+    """For each piece of each ray inside a cell: the ray, the cell, and its share of the ray.
+
+    This is Siddon's method, in units of cells. It sorts the points at which a ray crosses the grid
+    lines, and assigns the piece between two crossings to the cell that holds its middle.
+    """
     step = ends - starts
     with np.errstate(divide="ignore", invalid="ignore"):
         crossings = [
@@ -29,6 +35,7 @@ def _trace(starts: Array, ends: Array, shape: tuple[int, ...]) -> tuple[Array, A
     shares = np.hstack([np.zeros((len(step), 1)), np.ones((len(step), 1)), *crossings])
     shares = np.sort(np.clip(np.nan_to_num(shares), 0, 1), axis=1)
     pieces = np.diff(shares, axis=1)
+    # A ray through a corner crosses two lines at once, which leaves a piece of rounding size.
     ray, piece = np.nonzero(pieces > 1e-13)
     share = pieces[ray, piece]
     middle = starts[ray] + (shares[ray, piece] + share / 2)[:, None] * step[ray]
@@ -36,6 +43,16 @@ def _trace(starts: Array, ends: Array, shape: tuple[int, ...]) -> tuple[Array, A
     # A ray along the far edge belongs to the last cell.
     cells = np.minimum(middle[inside].astype(np.intp), np.array(shape) - 1)
     return ray[inside], np.ravel_multi_index(tuple(cells.T), shape), share[inside]
+
+
+def _read_extent(extent: Any, lengths: tuple[int, ...]) -> Array:
+    """The first and the last edge of the grid, in a row for each axis."""
+    if extent is None:
+        return np.array([(0.0, n) for n in lengths])
+    edges = as_finite("extent", extent)
+    if edges.size != 2 * len(lengths) or not np.diff(edges.reshape(-1, 2)).all():
+        raise ValueError(f"extent must give two different edges for each of {len(lengths)} axes.")
+    return edges.reshape(-1, 2)
 
 
 def straight_rays(
@@ -75,10 +92,9 @@ def straight_rays(
             f"for every ray and {len(lengths)} coordinates."
         )
     starts, ends = np.broadcast_arrays(starts, ends)
-    edges = np.array([(0.0, n) for n in lengths]) if extent is None else as_finite("extent", extent)
-    if edges.size != 2 * len(lengths) or not np.diff(edges := edges.reshape(-1, 2)).all():
-        raise ValueError(f"extent must give two different edges for each of {len(lengths)} axes.")
+    edges = _read_extent(extent, lengths)
     ray_length = np.linalg.norm(ends - starts, axis=1)
+    # From here on, coordinates are in units of cells.
     starts, ends = (
         (points - edges[:, 0]) / np.diff(edges)[:, 0] * lengths for points in (starts, ends)
     )
@@ -125,7 +141,7 @@ def parallel_beam(
     >>> parallel_beam(2, angles=[0], n_detectors=2) @ [1, 2, 3, 4]
     array([4., 6.])
     """
-    lengths = read_shape(shape) * (2 if np.ndim(shape) == 0 else 1)
+    lengths = read_shape((shape, shape) if np.ndim(shape) == 0 else shape)
     if len(lengths) != 2:
         raise ValueError(f"shape must be that of an image; got {shape}.")
     n_angles = check_count("angles", angles) if np.ndim(angles) == 0 else np.size(angles)
@@ -134,20 +150,22 @@ def parallel_beam(
     check_fits_in_memory("The kernel's entries", entries, _REMEDY)
     if np.ndim(angles) == 0:
         angles = np.linspace(0, np.pi, n_angles, endpoint=False)
-    turn, reach = as_finite("angles", angles).reshape(-1, 1, 1), float(np.hypot(*lengths))
-    if np.ptp(turn) > _MOST_RADIANS:
+    radians = as_finite("angles", angles).reshape(-1, 1, 1)
+    if np.ptp(radians) > _MOST_RADIANS:
         warn(
-            f"angles span {np.ptp(turn):.4g}, which looks like degrees, but they are read as "
+            f"angles span {np.ptp(radians):.4g}, which looks like degrees, but they are read as "
             "radians. Pass np.deg2rad(angles).",
             UserWarning,
         )
-    # The same parity as the image's width puts the upright rays through pixel centres.
-    count = int(np.ceil(reach)) + (int(np.ceil(reach)) + lengths[1]) % 2
-    count = count if n_detectors is None else n_rays
-    across = np.concatenate([-np.sin(turn), np.cos(turn)], axis=2)
-    along = reach * np.concatenate([np.cos(turn), np.sin(turn)], axis=2)
-    axis = (count - 1) / 2 if center is None else check_number("center", center, -np.inf)
-    centres = np.divide(lengths, 2) + (np.arange(count)[:, None] - axis) * across
+    diagonal = float(np.hypot(*lengths))
+    if n_detectors is None:
+        n_rays = int(np.ceil(diagonal))
+        # The same parity as the image's width puts the upright rays through pixel centres.
+        n_rays += (n_rays + lengths[1]) % 2
+    across = np.concatenate([-np.sin(radians), np.cos(radians)], axis=2)
+    along = diagonal * np.concatenate([np.cos(radians), np.sin(radians)], axis=2)
+    axis = (n_rays - 1) / 2 if center is None else check_number("center", center, -np.inf)
+    centres = np.divide(lengths, 2) + (np.arange(n_rays)[:, None] - axis) * across
     return straight_rays(
         (centres - along).reshape(-1, 2), (centres + along).reshape(-1, 2), lengths
     )

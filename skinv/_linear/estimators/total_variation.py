@@ -65,7 +65,7 @@ class TotalVariationRegressor(ConvexRegressor):
         check_option("isotropic", self.isotropic, (True, False))
         regulariser = problem.regulariser
         groups = regulariser.cell_of_row() if self.isotropic else None
-        return VariationSolver(normal, target, regulariser.for_sums_of_sizes(), problem.box, groups)
+        return VariationSolver(normal, target, regulariser.l1_matrix(), problem.box, groups)
 
     def _offset(self, problem: LinearProblem, solver: Any) -> Array:
         # With the identity, the copy holds the exact zeros.

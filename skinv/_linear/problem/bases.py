@@ -1,4 +1,7 @@
-"""Changes of variable that turn a penalty ||L m||^2 into ||z||^2."""
+"""Changes of variable that turn a penalty ||L m||^2 into ||z||^2: Tikhonov's standard form.
+
+Each applies the pseudo-inverse of L, in the cheapest way that the structure of L allows.
+"""
 
 import math
 from collections.abc import Callable
@@ -13,7 +16,12 @@ from skinv._core.arguments import check_fits_in_memory
 from skinv._core.typing import EPS, Array
 from skinv.operators._difference import along_axis, read_spacing
 
+# The null space is held as a dense block, so a larger one loses the benefit of sparsity.
 _MOST_NULL_VECTORS = 512
+# Relative singular values below the first are rounding. The shift that makes L.T L invertible acts
+# like a singular value of 7e-8, so it distorts those below the second.
+_NULL_BELOW = 1e-11
+_ACCURATE_ABOVE = 1e-5
 
 
 class Basis(NamedTuple):
@@ -40,11 +48,12 @@ def matrix_basis(lift: Array, null: Array) -> Basis:
 
 
 def _polynomials(length: int, order: int) -> Array:
+    """An orthonormal basis of the polynomials that differences of this order annihilate."""
     return np.linalg.qr(np.vander(np.linspace(-1, 1, length), min(order, length)))[0]
 
 
 def line_basis(length: int, order: int) -> Basis:
-    """Running sums undo differences."""
+    """For differences along one evenly spaced axis, which cumulative sums invert."""
     null = _polynomials(length, order)
 
     def lift(z: Array) -> Array:
@@ -69,7 +78,10 @@ def periodic_squares(shape: tuple[int, ...], order: int) -> Array:
 
 
 def periodic_basis(shape: tuple[int, ...], order: int) -> Basis:
-    squares, axes, size = periodic_squares(shape, order), tuple(range(len(shape))), math.prod(shape)
+    """For differences that wrap round the edges, which the Fourier transform diagonalises."""
+    squares = periodic_squares(shape, order)
+    axes = tuple(range(len(shape)))
+    size = math.prod(shape)
     inverse = (np.where(squares > 0, squares, np.inf) ** -0.5)[..., None]
 
     def multiply(x: Array) -> Array:
@@ -102,45 +114,67 @@ def grid_basis(shape: tuple[int, ...], order: int, spacing: Any = None) -> Basis
     null = reduce(np.kron, nulls)
     return Basis(
         len(total),
-        lambda z: transform(inverse * z, True),
-        lambda x: inverse * transform(x, False),
+        lambda z: transform(inverse * z, back=True),
+        lambda x: inverse * transform(x, back=False),
         null,
     )
 
 
 def dense_basis(matrix: Array) -> Basis:
+    """For any penalty, by its singular value decomposition."""
     _, values, rows = linalg.svd(matrix, full_matrices=len(matrix) < matrix.shape[1])
     rank = int((values > max(matrix.shape) * EPS * values[:1]).sum())
     return matrix_basis(rows[:rank].T / values[:rank], rows[rank:].T)
 
 
-def sparse_basis(matrix: sparse.csr_array) -> Basis | None:
-    """By the pseudo-inverse, through a sparse factorisation. None if that cannot be trusted."""
-    flipped, size = sparse.csr_array(matrix.T), matrix.shape[1]
-    normal = sparse.csc_array(flipped @ matrix)
-    level = float(normal.diagonal().max()) or 1.0
-    shifted = sparse.csc_array(normal + 20 * EPS * level * sparse.identity(size))
-    solve = splu(
-        shifted, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True}
-    ).solve
-    rng, count = np.random.default_rng(0), 4
+def solver_of_positive(matrix: sparse.csc_array) -> Callable[[Array], Array]:
+    """Factorise a sparse positive definite matrix. SciPy has no sparse Cholesky, so this is LU."""
+    return splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True}).solve
+
+
+def _null_space(
+    matrix: sparse.csr_array, solve: Callable[[Array], Array], scale: float
+) -> Array | None:
+    """By inverse subspace iteration. None if it is too large, or not clearly apart from the rest.
+
+    `solve` inverts the shifted L.T L, and `scale` is the size of the columns of L.
+    """
+    size = matrix.shape[1]
+    rng = np.random.default_rng(0)
+    count = 4
+    # The block grows until it holds a vector from outside the null space.
     while True:
         block = rng.standard_normal((size, count))
         for _ in range(3):
             block = np.linalg.qr(solve(block))[0]
         _, values, rows = np.linalg.svd(np.linalg.qr(matrix @ block, mode="r"))
-        values = np.r_[values, np.zeros(count - len(values))] / np.sqrt(level)
-        if values[0] > 1e-11:
+        values = np.r_[values, np.zeros(count - len(values))] / scale
+        if values[0] > _NULL_BELOW:
             break
-        if (count := 4 * count) > min(_MOST_NULL_VECTORS, size):
+        count *= 4
+        if count > min(_MOST_NULL_VECTORS, size):
             return None
-    # The shift would distort the smoothest models.
-    if ((values > 1e-11) & (values < 1e-5)).any():
+    if ((values > _NULL_BELOW) & (values < _ACCURATE_ABOVE)).any():
         return None
-    null = block @ rows[values <= 1e-11].T
+    return block @ rows[values <= _NULL_BELOW].T
+
+
+def sparse_basis(matrix: sparse.csr_array) -> Basis | None:
+    """By a sparse factorisation of L.T L. None if that cannot be trusted."""
+    transpose = sparse.csr_array(matrix.T)
+    normal = sparse.csc_array(transpose @ matrix)
+    largest = float(normal.diagonal().max()) or 1.0
+    # A shift just above rounding makes the matrix invertible despite its null space.
+    shift = 20 * EPS * largest * sparse.identity(matrix.shape[1])
+    solve = solver_of_positive(sparse.csc_array(normal + shift))
+    null = _null_space(matrix, solve, np.sqrt(largest))
+    if null is None:
+        return None
 
     def invert(x: Array) -> Array:
         x = solve(x - null @ (null.T @ x))
         return x - null @ (null.T @ x)
 
-    return Basis(matrix.shape[0], lambda z: invert(flipped @ z), lambda x: matrix @ invert(x), null)
+    return Basis(
+        matrix.shape[0], lambda z: invert(transpose @ z), lambda x: matrix @ invert(x), null
+    )

@@ -10,6 +10,8 @@ from skinv._core.typing import Array
 
 
 class Box(NamedTuple):
+    """A lower and an upper bound for each cell, infinite where there is none."""
+
     lower: Array
     upper: Array
 
@@ -19,18 +21,22 @@ class Box(NamedTuple):
         return bool(np.isfinite(self.lower).all() and np.isinf(self.upper).all())
 
     def less(self, shift: Array) -> Self:
+        """The bounds of x - shift."""
         return type(self)(self.lower - shift, self.upper - shift)
 
     def clip(self, x: Array) -> Array:
         return np.minimum(np.maximum(x, self.lower), self.upper)
 
     def holds(self, x: Array) -> bool:
+        """Whether x is feasible."""
         return bool((x >= self.lower).all() and (x <= self.upper).all())
 
     def inside(self, x: Array) -> Array:
+        """Which cells lie strictly between their bounds."""
         return (x > self.lower) & (x < self.upper)
 
     def movable(self, x: Array, downhill: Array) -> Array:
+        """Which cells can move in the direction `downhill` without crossing a bound."""
         return ((x > self.lower) | (downhill > 0)) & ((x < self.upper) | (downhill < 0))
 
     def reach(self, x: Array, step: Array) -> float:

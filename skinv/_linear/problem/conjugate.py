@@ -17,18 +17,22 @@ def dot(a: Array, b: Array) -> float:
 def conjugate_solve(
     apply: Product, right: Array, precondition: Product, reduction: float, max_steps: int
 ) -> tuple[Array, int]:
-    """Until the residual falls by `reduction`. Also gives the number of steps."""
-    x, residual = np.zeros(len(right)), right.copy()
+    """Solve apply(x) = right, until the residual falls by `reduction`. Gives x and the steps."""
+    x = np.zeros(len(right))
+    residual = right.copy()
     direction = precondition(right)
-    first = last = residual @ direction
+    square = residual @ direction
+    goal = reduction**2 * square
     for count in range(max_steps):
-        if not last > reduction**2 * first:
+        # Written so that NaN also ends the loop.
+        if not square > goal:
             return x, count
         image = apply(direction)
-        step = last / (direction @ image)
+        step = square / (direction @ image)
         x += step * direction
         residual -= step * image
-        scaled = precondition(residual)
-        square = residual @ scaled
-        direction, last = scaled + square / last * direction, square
+        preconditioned = precondition(residual)
+        last_square = square
+        square = residual @ preconditioned
+        direction = preconditioned + square / last_square * direction
     return x, max_steps

@@ -6,12 +6,15 @@ from typing import Any
 import numpy as np
 
 from skinv._core.data.noise import is_beyond_noise
+from skinv._core.reasons import Reason
 from skinv._core.typing import Array
 from skinv._core.warnings import Notice
 
 from .matrices import is_operator
 from .problem import LinearProblem
 
+# A column's share of the gradient goes with its squared size. Beyond this ratio of sizes, that
+# share is below the iterations' default tolerances.
 _WIDEST_SCALES = 1e6
 
 
@@ -22,8 +25,10 @@ class LinearFit:
     offset: Array
     fitted: dict[str, Any] = field(default_factory=dict)
     notices: list[Notice] = field(default_factory=list)
-    solver: Any = None  # worth keeping for diagnostics
-    slack: float = 1.0  # how many times the noise's chi-square a sound fit of this kind leaves
+    # The direct solver, if its factorisation is worth keeping for diagnostics.
+    solver: Any = None
+    # How many times the noise's chi-square a sound fit by this method may leave.
+    slack: float = 1.0
 
 
 def scaling_notices(problem: LinearProblem) -> list[Notice]:
@@ -48,33 +53,35 @@ def stack(values: list[Any], several: bool) -> Any:
 
 
 def misfit_notices(problem: LinearProblem, misfit: float, slack: float) -> list[Notice]:
+    """A notice if chi-square is far larger than a known sigma allows."""
+    if not problem.noise.known:
+        return []
     count = problem.n_data * problem.noise.repeats
-    if (
-        not problem.noise.known
-        or not is_beyond_noise(np.array([misfit / slack]), np.array([count]))[0]
-    ):
+    if not is_beyond_noise(np.array([misfit / slack]), np.array([count]))[0]:
         return []
     cause = "The bounds may exclude the true model, or sigma" if problem.bounds else "sigma"
     message = (
         f"Chi-square is {misfit / count:.3g} times the number of data, far above what sigma "
         f"allows. {cause} may be too small, the kernel wrong, or the regularisation too strong."
     )
-    return [Notice(message)]
+    return [Notice(message, reason=Reason.BEYOND_NOISE)]
 
 
 def complete(problem: LinearProblem, column: int, fit: LinearFit) -> None:
     """Add the attributes and the notices that every method has."""
-    coef, fitted = problem.mean + fit.offset, fit.fitted
+    coef = problem.mean + fit.offset
+    fitted = fit.fitted
     if not np.isfinite(coef).all():
         raise ValueError(
             "The model overflowed. Rescale the kernel and the data, or take a smaller step."
         )
+    # The misfit of a robust fit is its loss, but the test against sigma needs chi-square.
     robust = "loss_scale_" in fitted
     if robust or "misfit_" not in fitted:
         squares = problem.misfit(problem.targets[:, column], fit.offset)
     else:
         squares = fitted["misfit_"]
-    if not any("sigma" in notice.message and "small" in notice.message for notice in fit.notices):
+    if not any(notice.reason & Reason.BEYOND_NOISE for notice in fit.notices):
         fit.notices = fit.notices + misfit_notices(problem, squares, fit.slack)
     fitted.setdefault("misfit_", squares)
     fitted.setdefault("converged_", True)

@@ -40,9 +40,11 @@ def grid_of(X: Any, *names: str) -> tuple[int, ...] | None:
 
 
 def flatten_images(X: Any, y: Any, *others: Any) -> tuple[tuple[int, ...] | None, list[Any]]:
-    """If y is one image, its shape; and the arguments of that shape, flat."""
-    shape, rows = np.shape(y) if hasattr(y, "shape") else (), getattr(X, "shape", (0,))[:1]
-    if len(shape) < 2 or shape[:1] == rows or (math.prod(shape),) != rows:
+    """The shape of y if it is one image, and the arguments with those of that shape flattened."""
+    shape = np.shape(y) if hasattr(y, "shape") else ()
+    rows = getattr(X, "shape", (0,))[:1]
+    is_image = len(shape) >= 2 and shape[:1] != rows and (math.prod(shape),) == rows
+    if not is_image:
         return None, [y, *others]
     expected = grid_of(X, "data_shape", "dimsd")
     if expected and len(expected) > 1 and shape != expected:
@@ -63,7 +65,8 @@ def read_kernel(X: Any, test_adjoint: bool = True) -> tuple[Any, Array | None]:
         if is_operator(X):
             return read_operator("X", with_real_rows(X), test_adjoint), None
         parts = X if sparse.issparse(X) or np.ma.isMaskedArray(X) else np.asarray(X)
-        (real, masked), (imaginary, _) = read_kernel(parts.real), read_kernel(parts.imag)
+        real, masked = read_kernel(parts.real)
+        imaginary, _ = read_kernel(parts.imag)
         return with_real_rows(real + 1j * imaginary), masked
     if is_operator(X):
         return read_operator("X", X, test_adjoint), None
@@ -78,10 +81,25 @@ def read_kernel(X: Any, test_adjoint: bool = True) -> tuple[Any, Array | None]:
     return table, masked
 
 
+def _check_linear(model: ForwardModel, kernel: Array, precision: float) -> None:
+    """Compare the model with its kernel at zero, and at random parameters of three sizes."""
+    tolerance = max(1e-9, 100 * precision)
+    trials = np.random.default_rng(0).standard_normal((kernel.shape[1], 4)) * [0, 1, -1e3, 1e-3]
+    for trial in trials.T:
+        error = np.abs(flatten(model.predict(trial)) - kernel @ trial).max()
+        if error <= tolerance * (np.abs(kernel) @ np.abs(trial)).max():
+            continue
+        if trial.any():
+            fault = "is not finite, or not linear in its parameters"
+        else:
+            fault = "is not linear: at m = 0 it is not 0"
+        raise ValueError(f"forward {fault}. Subtract a known term from y, or use NewtonInverter.")
+
+
 def kernel_of(
     forward: Callable[..., Any], table: Array, n_params: int | None
 ) -> tuple[Array, Convention, list[str]]:
-    """The responses to unit models, checked against other models."""
+    """The matrix of a linear forward model, how to call it, and its parameters' names."""
     p0 = None if n_params is None else np.ones(check_count("n_params", n_params))
     convention, space = find_convention(
         forward,
@@ -92,30 +110,21 @@ def kernel_of(
         lambda signature: [],
         p0 is None,
     )
-    model, size = ForwardModel(forward, table, convention), len(space.names)
+    model = ForwardModel(forward, table, convention)
+    size = len(space.names)
     check_fits_in_memory("The kernel", (max(model.size, size), size), "Pass a LinearOperator as X.")
     kernel = model.confirmed(lambda: model(np.eye(size)), lambda _: np.eye(size)).T
-    trials = np.random.default_rng(0).standard_normal((size, 4)) * [0, 1, -1e3, 1e-3]
-    for trial in trials.T:
-        gap = np.abs(flatten(model.predict(trial)) - kernel @ trial).max()
-        if (
-            not gap
-            <= max(1e-9, 100 * convention.precision) * (np.abs(kernel) @ np.abs(trial)).max()
-        ):
-            reason = (
-                "is not finite, or not linear in its parameters"
-                if trial.any()
-                else "is not linear: at m = 0 it is not 0"
-            )
-            raise ValueError(
-                f"forward {reason}. Subtract a known term from y, or use NewtonInverter."
-            )
+    _check_linear(model, kernel, convention.precision)
     return kernel, convention, space.names
 
 
 @dataclass
 class LinearData:
-    """Each group is a noise, and the flat data sets that share it, as rows."""
+    """The arguments of `fit`, checked.
+
+    Each of `groups` is a noise and the flat data sets that share it, as rows. `n_rows` and
+    `n_features` are the shape of X. `several` says that y had a column for each data set.
+    """
 
     kernel: Any
     groups: list[tuple[Noise, Array]]
@@ -127,38 +136,60 @@ class LinearData:
     image_shape: tuple[int, ...] | None = None
 
 
-def _groups(
+def _group_by_noise(
     values: Array, missing: Array | None, sample_weight: Any, sigma: Any
 ) -> list[tuple[Noise, Array]]:
-    """For data sets in the columns of `values`."""
-    shape, count = np.shape(sigma), values.shape[1]
-    own_sigma = shape == values.shape or (shape == (count,) and count != len(values))
-    if not own_sigma and (missing is None or (missing == missing[:, :1]).all()):
-        mask = None if missing is None else missing[:, 0]
-        return [(read_noise(values[:, 0], mask, sample_weight, sigma), flatten(values.T, 1))]
-    return [
-        (
-            read_noise(
-                values[:, column],
-                None if missing is None else missing[:, column],
-                sample_weight,
-                np.asanyarray(sigma)[..., column] if own_sigma else sigma,
-            ),
-            flatten(values[:, column])[None],
+    """One group of all the columns of `values` if they share their noise, or else one for each."""
+    n_sets = values.shape[1]
+    sigma_for_each_set = np.shape(sigma) == (n_sets,) and n_sets != len(values)
+    own_sigma = sigma_for_each_set or np.shape(sigma) == values.shape
+
+    def noise_of(column: int) -> Noise:
+        mask = None if missing is None else missing[:, column]
+        column_sigma = np.asanyarray(sigma)[..., column] if own_sigma else sigma
+        return read_noise(values[:, column], mask, sample_weight, column_sigma)
+
+    same_missing = missing is None or (missing == missing[:, :1]).all()
+    if same_missing and not own_sigma:
+        return [(noise_of(0), flatten(values.T, 1))]
+    return [(noise_of(column), flatten(values[:, column])[None]) for column in range(n_sets)]
+
+
+def _read_values(
+    y: Any, shape: tuple[int, ...], responses: tuple[int, ...], complex_kernel: bool
+) -> tuple[Array, Array | None]:
+    """A copy of y and its mask, for an X of this `shape` with these `responses` in each row."""
+    values, mask = read_target(y, shape)
+    # Diagnostics come later, when the user may have changed y.
+    values = values.copy()
+    if values.shape[1:] == (1,):
+        values = values[:, 0]
+        mask = None if mask is None else mask[:, 0]
+    if responses and values.shape[1:] != responses:
+        raise ValueError(
+            f"forward returns shape {(shape[0], *responses)}, but y has {values.shape}."
         )
-        for column in range(count)
-    ]
+    if complex_kernel:
+        return values.astype(complex), mask
+    if values.dtype.kind == "c":
+        raise ValueError(
+            "Complex data not supported for a real kernel. Pass the real and imaginary parts as "
+            "two columns of y."
+        )
+    return values, mask
 
 
 def read_linear_data(
     X: Any, y: Any, sample_weight: Any, sigma: Any, forward: Any, n_params: int | None
 ) -> LinearData:
     convention = names = image = None
+    responses: tuple[int, ...] = ()
     if forward is None:
         image, (y, sample_weight, sigma) = flatten_images(X, y, sample_weight, sigma)
-    if forward is None:
         kernel, masked = read_kernel(X)
-        shape = (kernel.shape[0] // (1 + is_complex(X)), kernel.shape[1])
+        complex_kernel = is_complex(X)
+        n_rows = kernel.shape[0] // 2 if complex_kernel else kernel.shape[0]
+        shape = (n_rows, kernel.shape[1])
         if n_params not in (None, kernel.shape[1]):
             raise ValueError(
                 f"n_params is {n_params}, but the kernel X has {kernel.shape[1]} columns."
@@ -169,26 +200,13 @@ def read_linear_data(
         for notice in memory_notices(forward, convention, table, masked, np.ones(len(names))):
             warn(notice.message, notice.category)
         shape = table.shape
-    values, mask = read_target(y, shape)
-    # Diagnostics come later, when the user may have changed y.
-    values = values.copy()
-    if values.shape[1:] == (1,):
-        values, mask = values[:, 0], None if mask is None else mask[:, 0]
-    responses = () if convention is None else convention.response_shape
-    if responses and values.shape[1:] != responses:
-        raise ValueError(
-            f"forward returns shape {(shape[0], *responses)}, but y has {values.shape}."
-        )
-    if is_complex(X) if convention is None else convention.is_complex:
-        values = values.astype(complex)
-    elif values.dtype.kind == "c":
-        raise ValueError(
-            "Complex data not supported for a real kernel. Pass the real and imaginary parts as "
-            "two columns of y."
-        )
-    missing, several = merge_masks(values, mask, masked), values.ndim == 2 and not responses
+        responses = convention.response_shape
+        complex_kernel = convention.is_complex
+    values, mask = _read_values(y, shape, responses, complex_kernel)
+    missing = merge_masks(values, mask, masked)
+    several = values.ndim == 2 and not responses
     if several:
-        groups = _groups(values, missing, sample_weight, sigma)
+        groups = _group_by_noise(values, missing, sample_weight, sigma)
     else:
         groups = [(read_noise(values, missing, sample_weight, sigma), flatten(values)[None])]
     warn_if_indices_differ(X=X, y=y, sample_weight=sample_weight, sigma=sigma)

@@ -15,7 +15,9 @@ from skinv._core.parallel import count_workers
 from skinv._core.typing import Array
 from skinv.operators import Convolution, Kronecker, dot_test
 
+# With fewer entries, handing a product to a thread costs about as much as it saves.
 _LEAST_ENTRIES_PER_THREAD = 200_000
+# Random products for an estimate of a diagonal. They give each entry to about 50%.
 N_PROBES = 8
 
 
@@ -25,7 +27,7 @@ def is_operator(value: Any) -> bool:
 
 
 class Operator(LinearOperator):
-    """From two functions that each take a vector."""
+    """A real operator made of two functions, which each take a flat vector."""
 
     def __init__(
         self,
@@ -34,7 +36,8 @@ class Operator(LinearOperator):
         adjoint: Callable[[Array], Array],
     ):
         super().__init__(np.dtype(float), shape)
-        self._forward, self._backward = forward, adjoint
+        self._forward = forward
+        self._backward = adjoint
 
     def _matvec(self, x: Array) -> Array:
         return self._forward(np.ravel(x))
@@ -66,6 +69,7 @@ def read_operator(name: str, operator: Any, test: bool = True) -> Operator:
 
 
 def read_sparse(name: str, matrix: Any) -> sparse.csr_array:
+    """The user's sparse matrix as finite floats in canonical CSR form."""
     if matrix.ndim != 2:
         raise ValueError(f"{name} must be 2-D; got a sparse array of shape {matrix.shape}.")
     check_not_empty(name, matrix.shape)
@@ -84,6 +88,7 @@ def read_sparse(name: str, matrix: Any) -> sparse.csr_array:
 
 
 def to_dense(matrix: Any, remedy: str = "Use a smaller problem.") -> Array:
+    """An operator is multiplied by unit vectors, from whichever side needs fewer."""
     if isinstance(matrix, np.ndarray):
         return matrix
     check_fits_in_memory("A dense copy", matrix.shape, remedy)
@@ -96,26 +101,32 @@ def to_dense(matrix: Any, remedy: str = "Use a smaller problem.") -> Array:
     return columns if wide else columns.T
 
 
-def _read_combs(operator: Any, stride: int) -> sparse.csr_array | None:
-    """Probe every `stride`-th column at once; a second probe, weighted by index, tells which."""
+def _probe_entries(operator: Any, stride: int) -> sparse.csr_array | None:
+    """An operator's entries, or None if columns that are `stride` apart share a row.
+
+    One product sums every `stride`-th column, as in the method of Curtis, Powell and Reid for
+    sparse Jacobians. A second weights them by their index, so the ratio tells an entry's column.
+    """
     n_rows, n_columns = operator.shape
+    n_probes = min(stride, n_columns)
     rows, columns, entries = [], [], []
-    for offset in range(min(stride, n_columns)):
-        comb = np.zeros(n_columns)
-        comb[offset::stride] = 1
-        total, moment = operator @ comb, operator @ (comb * (np.arange(n_columns) // stride))
-        hit = np.flatnonzero(np.abs(total) > 1e-11 * np.abs(total).max())
-        tooth = np.clip(np.rint(moment[hit] / total[hit]), 0, (n_columns - 1 - offset) // stride)
-        moment[hit] -= tooth * total[hit]
-        if np.abs(moment).max() > 1e-9 * np.abs(total).max():
+    for offset in range(n_probes):
+        probe = np.zeros(n_columns)
+        probe[offset::stride] = 1
+        total = operator @ probe
+        weighted = operator @ (probe * (np.arange(n_columns) // stride))
+        largest = np.abs(total).max()
+        # Products by FFT leave rounding in place of zeros, so both tests have a tolerance.
+        hit = np.flatnonzero(np.abs(total) > 1e-11 * largest)
+        index = np.clip(np.rint(weighted[hit] / total[hit]), 0, (n_columns - 1 - offset) // stride)
+        weighted[hit] -= index * total[hit]
+        if np.abs(weighted).max() > 1e-9 * largest:
             return None
         check_fits_in_memory(
-            "The operator's entries",
-            (min(stride, n_columns), hit.size),
-            "Use a method that only multiplies.",
+            "The operator's entries", (n_probes, hit.size), "Use a method that only multiplies."
         )
         rows.append(hit)
-        columns.append(offset + stride * tooth.astype(int))
+        columns.append(offset + stride * index.astype(int))
         entries.append(total[hit])
     places = np.concatenate(rows), np.concatenate(columns)
     return sparse.csr_array((np.concatenate(entries), places), (n_rows, n_columns))
@@ -125,15 +136,17 @@ def to_sparse(matrix: Any) -> sparse.csr_array:
     """For a local operator, such as a derivative or a blur, this takes few products."""
     if not is_operator(matrix):
         return sparse.csr_array(matrix)
-    check, stride = np.random.default_rng(0).standard_normal(matrix.shape[1]), 7
+    check = np.random.default_rng(0).standard_normal(matrix.shape[1])
     expected = matrix @ check
+    stride = 7
     while True:
-        found = _read_combs(matrix, stride)
+        found = _probe_entries(matrix, stride)
         if found is not None and (
             stride >= matrix.shape[1]
             or np.linalg.norm(found @ check - expected) <= 1e-8 * np.linalg.norm(expected)
         ):
             return found
+        # The stride stays odd, since the widths of images are mostly even and would resonate.
         stride = int(1.6 * stride) | 1
 
 
@@ -143,33 +156,31 @@ def row_block(matrix: sparse.csr_array, rows: slice) -> sparse.csr_array:
     entries = slice(pointers[0], pointers[-1])
     block = sparse.csr_array((rows.stop - rows.start, matrix.shape[1]))
     # The constructor would copy a small view of a large array.
-    block.data, block.indices, block.indptr = (
-        matrix.data[entries],
-        matrix.indices[entries],
-        pointers - pointers[0],
-    )
+    block.data = matrix.data[entries]
+    block.indices = matrix.indices[entries]
+    block.indptr = pointers - pointers[0]
     return block
 
 
 def transposed(block: sparse.csr_array) -> sparse.csc_array:
     """`block.T`, sharing memory even where the block is a view."""
-    flipped = sparse.csc_array(block.shape[::-1])
-    flipped.data, flipped.indices, flipped.indptr = block.data, block.indices, block.indptr
-    return flipped
+    transpose = sparse.csc_array(block.shape[::-1])
+    transpose.data, transpose.indices, transpose.indptr = block.data, block.indices, block.indptr
+    return transpose
 
 
 def with_threads(matrix: Any, n_jobs: int | None) -> Any:
     """Split the products of a large sparse matrix over threads; SciPy releases the GIL in them."""
     workers = count_workers(n_jobs)
-    if (
-        not sparse.issparse(matrix)
-        or (workers := min(workers, matrix.nnz // _LEAST_ENTRIES_PER_THREAD)) < 2
-    ):
+    if not sparse.issparse(matrix):
+        return matrix
+    workers = min(workers, matrix.nnz // _LEAST_ENTRIES_PER_THREAD)
+    if workers < 2:
         return matrix
     cuts = np.searchsorted(matrix.indptr, np.arange(1, workers) * matrix.nnz / workers).tolist()
     parts = [slice(a, b) for a, b in zip([0, *cuts], [*cuts, matrix.shape[0]])]
     blocks = [row_block(matrix, part) for part in parts]
-    flipped = [transposed(block) for block in blocks]
+    transposes = [transposed(block) for block in blocks]
     # The pool's threads end when the operator is collected.
     pool = ThreadPoolExecutor(workers - 1)
 
@@ -180,26 +191,27 @@ def with_threads(matrix: Any, n_jobs: int | None) -> Any:
     return Operator(
         matrix.shape,
         lambda x: np.concatenate(each(lambda index: blocks[index] @ x)),
-        lambda y: np.sum(each(lambda index: flipped[index] @ y[parts[index]]), axis=0),
+        lambda y: np.sum(each(lambda index: transposes[index] @ y[parts[index]]), axis=0),
     )
 
 
 def largest_square(matrix: Any) -> float:
     """The largest squared singular value, by power iteration: a little low, if anything."""
-    vector, value, flipped = (
-        np.random.default_rng(0).standard_normal(matrix.shape[1]) + 1,
-        0.0,
-        matrix.T,
-    )
+    transpose = matrix.T
+    # The leading vector of a kernel is often near a constant, so the start includes one.
+    vector = np.random.default_rng(0).standard_normal(matrix.shape[1]) + 1
+    value = 0.0
     for _ in range(100):
-        vector = flipped @ (matrix @ (vector / np.linalg.norm(vector)))
-        last, value = value, float(np.linalg.norm(vector))
+        vector = transpose @ (matrix @ (vector / np.linalg.norm(vector)))
+        last = value
+        value = float(np.linalg.norm(vector))
         if value <= last * (1 + 1e-3):
             break
     return value
 
 
 def whiten_kernel(kernel: Any, noise: Noise) -> Any:
+    """The kernel of the kept data in units of their noise, in its own form where possible."""
     if noise.keep is None and noise.factor is None and not noise.is_correlated:
         return kernel
     if isinstance(kernel, np.ndarray):
@@ -213,11 +225,12 @@ def whiten_kernel(kernel: Any, noise: Noise) -> Any:
             return rows
         factor = np.repeat(np.broadcast_to(noise.factor, rows.shape[0]), np.diff(rows.indptr))
         return sparse.csr_array((rows.data * factor, rows.indices, rows.indptr), rows.shape)
-    size, flipped = kernel.shape[0], kernel.T
+    size = kernel.shape[0]
+    transpose = kernel.T
     return Operator(
         (size if noise.keep is None else len(noise.keep), kernel.shape[1]),
         lambda x: noise.whiten(kernel @ x),
-        lambda y: flipped @ noise.whiten_adjoint(y, size),
+        lambda y: transpose @ noise.whiten_adjoint(y, size),
     )
 
 
@@ -243,14 +256,19 @@ def column_squares(matrix: Any) -> Array:
         return np.bincount(rows.indices, rows.data**2, rows.shape[1])
     if not is_operator(matrix):
         return np.einsum("ij,ij->j", matrix, matrix)
-    rng, flipped = np.random.default_rng(0), matrix.T
+    rng = np.random.default_rng(0)
+    transpose = matrix.T
     return coarse_mean_square(
-        flipped @ rng.choice([-1.0, 1.0], matrix.shape[0]) for _ in range(N_PROBES)
+        transpose @ rng.choice([-1.0, 1.0], matrix.shape[0]) for _ in range(N_PROBES)
     )
 
 
 def coarse_mean_square(probes: Iterable[Array]) -> Array:
-    """Entries that could be the usual one but for chance are set to that."""
+    """The mean square of each entry over `N_PROBES` random probes, with chance scatter removed.
+
+    Chance alone rarely takes such a mean below a twentieth or above five times its expectation.
+    Entries within that range of the median are therefore set to the median.
+    """
     squares = np.mean([probe**2 for probe in probes], axis=0)
     usual = np.median(squares[squares > 0]) if squares.any() else 0.0
     return np.where((squares > usual / 20) & (squares < 5 * usual), usual, squares)

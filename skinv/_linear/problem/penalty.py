@@ -38,9 +38,8 @@ def read_penalty(penalty: Any, shape: tuple[int, ...], spacing: Any = None) -> A
 
 def inverse_root(name: str, covariance: Any, size: int) -> Any:
     """A matrix W with W.T @ W the inverse of a variance, variances or a covariance matrix."""
-    values = (
-        as_finite(name, covariance) if np.ndim(covariance) == 2 else as_numbers(name, covariance)
-    )
+    read = as_finite if np.ndim(covariance) == 2 else as_numbers
+    values = read(name, covariance)
     if values.shape not in ((), (size,), (size, size)):
         raise ValueError(
             f"{name} has shape {values.shape}. Pass a variance, {size} variances, or a "

@@ -29,13 +29,19 @@ class LinearProblem:
     fit_intercept: bool = False
     n_jobs: int | None = None
     source: Any = None
-    folds: list[list[Array]] | None = None  # for cross-validation: which values train, and test
-    data_shape: tuple[int, ...] | None = None  # if the data are an image
-    bounds: Box | None = None  # of the model
-    starts: Array | None = None  # for an iteration: a model for each data set
-    noise_kinds: tuple[str, ...] | None = None  # that the user allows; None leaves it open
+    # For cross-validation: the masks of the training and the test values of each fold.
+    folds: list[list[Array]] | None = None
+    # The grid of the data, if they are an image.
+    data_shape: tuple[int, ...] | None = None
+    # The bounds of the model m. Those of x are `box`.
+    bounds: Box | None = None
+    # The model from which an iteration starts, for each data set.
+    starts: Array | None = None
+    # The kinds of noise that the user allows. None leaves the choice to the fit.
+    noise_kinds: tuple[str, ...] | None = None
 
     def each_set(self) -> list[Self]:
+        """A problem of its own for each data set."""
         starts = [None] * len(self.data) if self.starts is None else self.starts[:, None]
         return [replace(self, data=d[None], starts=start) for d, start in zip(self.data, starts)]
 
@@ -46,12 +52,15 @@ class LinearProblem:
 
     def sorted_by_content(self) -> Self:
         """The same problem, with its independent rows in that order."""
-        noise, order = self.noise, self.order_by_content()
+        noise = self.noise
+        order = self.order_by_content()
+
+        def reordered(values: Array | None) -> Array | None:
+            return values if values is None or not values.ndim else values[order]
+
         keep = noise.select(np.arange(self.kernel.shape[0]))[order]
-        weight, std = (
-            v if v is None or not v.ndim else v[order] for v in (noise.weight, noise.std)
-        )
-        return replace(self, noise=replace(noise, keep=keep, weight=weight, std=std))
+        noise = replace(noise, keep=keep, weight=reordered(noise.weight), std=reordered(noise.std))
+        return replace(self, noise=noise)
 
     @cached_property
     def level(self) -> Array:
@@ -63,10 +72,12 @@ class LinearProblem:
 
     @property
     def n_rows(self) -> int:
+        """The number of values that are kept."""
         return int(self.kernel.shape[0] if self.noise.keep is None else len(self.noise.keep))
 
     @property
     def n_data(self) -> int:
+        """The number of values that are kept, less one for an intercept."""
         return self.n_rows - int(self.fit_intercept)
 
     @cached_property
@@ -83,6 +94,7 @@ class LinearProblem:
         return float(factor.flat[0]) if uniform else None
 
     def centre(self, white: Array) -> Array:
+        """Project the intercept, if any, out of whitened data."""
         return white - self.level @ (self.level.T @ white) if self.fit_intercept else white
 
     @cached_property
@@ -95,9 +107,9 @@ class LinearProblem:
             # Twice, so that a large offset in a column leaves no trace.
             return self.centre(self.centre(white))
         white = with_threads(white, self.n_jobs)
-        flipped = white.T
+        transpose = white.T
         return Operator(
-            white.shape, lambda x: self.centre(white @ x), lambda y: flipped @ self.centre(y)
+            white.shape, lambda x: self.centre(white @ x), lambda y: transpose @ self.centre(y)
         )
 
     @cached_property
@@ -130,23 +142,31 @@ class LinearProblem:
         return float(residual @ residual)
 
     def flat_level(self, target: Array) -> float:
-        """A positive level for a flat model: the best one, or else one of the right size."""
-        data, response = target + self.operator @ self.mean, self.operator @ np.ones(len(self.mean))
-        signs = np.random.default_rng(0).choice([-1.0, 1.0], len(self.mean))
-        strength = max(np.linalg.norm(response), np.linalg.norm(self.operator @ signs))
-        size = float(np.linalg.norm(data) / strength) if strength else 0.0
-        best = float(response @ data / strength**2) if strength else 0.0
-        return best if best > 0.01 * size else size or 1e-100
+        """A positive value for a constant model: the best one, or else one of the right size."""
+        n_params = len(self.mean)
+        data = target + self.operator @ self.mean
+        response = self.operator @ np.ones(n_params)
+        # A kernel may hardly respond to a constant, so a random model measures its gain as well.
+        signs = np.random.default_rng(0).choice([-1.0, 1.0], n_params)
+        gain = max(np.linalg.norm(response), np.linalg.norm(self.operator @ signs))
+        size = float(np.linalg.norm(data) / gain) if gain else 0.0
+        if not size:
+            return 1e-100
+        best = float(response @ data / gain**2)
+        return best if best > 0.01 * size else size
 
     def padded(self, target: Array, alpha: float) -> Array:
         """The right-hand side that goes with `stacked`."""
-        return np.r_[target, np.zeros(self.regulariser.matrix.shape[0] if alpha else 0)]
+        n_penalty_rows = self.regulariser.matrix.shape[0] if alpha else 0
+        return np.r_[target, np.zeros(n_penalty_rows)]
 
     def stacked(self, alpha: float) -> Any:
         """A above sqrt(alpha) L: the matrix of an ordinary least-squares problem."""
         if not alpha:
             return self.operator
-        A, L, rows = self.operator, np.sqrt(alpha) * self.regulariser.matrix, self.n_rows
+        A = self.operator
+        L = np.sqrt(alpha) * self.regulariser.matrix
+        rows = self.n_rows
         At, Lt = A.T, L.T
         return Operator(
             (rows + L.shape[0], A.shape[1]),

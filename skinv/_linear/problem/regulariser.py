@@ -27,6 +27,7 @@ from .bases import (
 from .matrices import to_dense, to_sparse
 from .penalty import ORDERS, inverse_root, read_penalty
 
+# Up to this many parameters a dense SVD of the penalty is quick, and it cannot fail.
 _LARGEST_DENSE_PENALTY = 600
 
 
@@ -46,12 +47,11 @@ class Regulariser:
         if isinstance(self.penalty, str):
             check_option("penalty", self.penalty, ORDERS)
             self.order = ORDERS[self.penalty]
-        if (
-            self.order is None
-            or self.spacing is not None
-            or (self.cov is not None and not self._has_full_cov)
-        ):
-            self.matrix  # noqa: B018 (building it checks it)
+        # The user's own arrays are checked now, by building the matrix. A full covariance is
+        # too costly for that.
+        has_variances = self.cov is not None and not self._has_full_cov
+        if self.order is None or self.spacing is not None or has_variances:
+            _ = self.matrix
 
     @property
     def is_identity(self) -> bool:
@@ -62,8 +62,11 @@ class Regulariser:
         return self.order == 0 and np.ndim(self.cov) == 2
 
     @cached_property
-    def _cov_modes(self) -> tuple[Array, Array]:
-        """Smooth covariances are singular to rounding, so they have no Cholesky factor."""
+    def _cov_roots(self) -> tuple[Array, Array]:
+        """A square root of the covariance, and its inverse, by an eigendecomposition.
+
+        Smooth covariances are singular to rounding, so they have no Cholesky factor.
+        """
         cov = as_finite("prior_cov", self.cov)
         if cov.shape != (self.size, self.size):
             raise ValueError(
@@ -81,7 +84,7 @@ class Regulariser:
     def matrix(self) -> Any:
         """L, dense or sparse."""
         if self._has_full_cov:
-            return self._cov_modes[1]
+            return self._cov_roots[1]
         if self.order is None:
             matrix = read_penalty(self.penalty, self.shape, self.spacing)
             matrix = matrix if isinstance(matrix, np.ndarray) else to_sparse(matrix)
@@ -98,10 +101,11 @@ class Regulariser:
 
     @cached_property
     def basis(self) -> Basis:
+        """The cheapest change of variables that fits this penalty."""
         if self.is_identity:
             return Basis(self.size, lambda z: z, lambda x: x, np.empty((self.size, 0)))
         if self._has_full_cov:
-            return matrix_basis(self._cov_modes[0], np.empty((self.size, 0)))
+            return matrix_basis(self._cov_roots[0], np.empty((self.size, 0)))
         if self.order == 0 and (diagonal := self.matrix.diagonal()).all():
             return diagonal_basis(1 / diagonal)
         if self.order and self.cov is None:
@@ -121,13 +125,18 @@ class Regulariser:
         """The cell at which each row of a named penalty takes its difference."""
         if self.order is None or np.ndim(self.cov) == 2:
             raise ValueError("isotropic needs a named penalty, and no full prior_cov.")
-        cells, cut = np.arange(self.size).reshape(self.shape), self.order * (not self.periodic)
-        axes = range(len(self.shape) if self.order else 1)
-        return np.concatenate(
-            [np.delete(cells, np.s_[max(cells.shape[a] - cut, 0) :], a).ravel() for a in axes]
-        )
+        cells = np.arange(self.size).reshape(self.shape)
+        if self.order == 0:
+            return cells.ravel()
+        # Unless they wrap round, the last cells along an axis have no difference.
+        n_lost = 0 if self.periodic else self.order
+        blocks = [
+            np.delete(cells, np.s_[max(length - n_lost, 0) :], axis).ravel()
+            for axis, length in enumerate(self.shape)
+        ]
+        return np.concatenate(blocks)
 
-    def for_sums_of_sizes(self) -> Any:
+    def l1_matrix(self) -> Any:
         """L for an L1 penalty, where a cell's size weighs its term, and not the term's square."""
         if self.spacing is None or self.order is None:
             return self.matrix

@@ -14,13 +14,15 @@ def components(fit: StoredLinearFit, index: int) -> tuple[Array, Array]:
     """Squared singular values in falling order, and the data's power along each."""
     spectrum = fit.spectrum(index)
     order = np.argsort(-spectrum.squares, kind="stable")
+    # The Fourier solver holds a mode and its complex conjugate as one component.
     repeats = spectrum.counts[order].astype(int) if fit.of_set("solver_", index) == "fft" else 1
-    return np.repeat(spectrum.squares[order], repeats), np.repeat(
-        spectrum.power[order] / repeats, repeats
-    )
+    squares = np.repeat(spectrum.squares[order], repeats)
+    power = np.repeat(spectrum.power[order] / repeats, repeats)
+    return squares, power
 
 
 def curve_of_rule(fit: StoredLinearFit, rule: str) -> Bunch:
+    """A rule's criterion and both norms of the L-curve, at each alpha or rank that it tries."""
     check_option("rule", rule, RULES)
     if len(fit.sets) > 1:
         raise ValueError("rule_curve is for one data set. Fit one column of y.")
@@ -29,15 +31,15 @@ def curve_of_rule(fit: StoredLinearFit, rule: str) -> Bunch:
         if not spectrum.power.any():
             raise ValueError("Every alpha gives the same model here, so there is no curve.")
         chooser = Chooser(spectrum, truncate=fit.state._rank < np.inf)
-        alphas, damping = chooser.candidates(), chooser.damping
+        alphas = chooser.candidates()
+        damping = chooser.damping
+        factor = getattr(fit.state, "discrepancy_factor", None)
         residual = chooser.spectrum.residual(alphas, damping)
         curves = {
             "auto": chooser.regret,
             "gcv": chooser.gcv,
             "lcurve": chooser.curvature,
-            "discrepancy": lambda _: (
-                residual / chooser.target(getattr(fit.state, "discrepancy_factor", None))
-            ),
+            "discrepancy": lambda _: residual / chooser.target(factor),
         }
         curve = Bunch(
             criterion=curves[rule](alphas),

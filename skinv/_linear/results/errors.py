@@ -1,7 +1,6 @@
 """The covariance and the resolution of a model that filters singular components."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -18,57 +17,70 @@ from skinv._linear.problem.regulariser import Regulariser
 
 from .stored_fit import StoredLinearFit
 
+# The most entries of a kernel that is made dense for the sake of exact errors.
 _MOST_EXACT = 10_000_000
+# Simulations with a dense kernel, and without. Errors are then good to about 7% and 13%.
+_MANY_DRAWS = 100
+_FEW_DRAWS = 30
+# Simulations may be solved roughly, since their own scatter is far larger.
+_TOL = 1e-3
+_BOUNDED_TOL = 1e-7
 _REMEDY = (
     "Use stderr_ or BootstrapCI for errors, and invert the data of a spike to see the resolution."
 )
 
 
-def _linear_map(
-    fit: StoredLinearFit, index: int, holding: bool = True
+def _dense_filter(
+    fit: StoredLinearFit, index: int, fix_at_bounds: bool = True
 ) -> tuple[Array, DenseSolver, Array]:
-    """The parameters that no bound is `holding`, a solver for those, and its filter factors."""
-    problem, alpha = fit.sets[index][0], fit.of_set("_alpha", index)
+    """The fit as a linear map: the free parameters, their dense solver, and its filter factors.
+
+    With `fix_at_bounds`, the parameters that lie on a bound are not free.
+    """
+    problem = fit.problem_of(index)
     size = len(problem.mean)
     check_fits_in_memory("The inverse of the kernel", (size, problem.n_rows), _REMEDY)
     free = np.arange(size)
-    if problem.bounds and holding:
+    if problem.bounds and fix_at_bounds:
         free = np.flatnonzero(problem.bounds.inside(fit.of_set("coef_", index)))
     if 0 < len(free) < size:
         penalty = sparse.csr_array(problem.regulariser.matrix)[:, free]
         regulariser = Regulariser(penalty, None, (len(free),))
         kernel = to_dense(problem.kernel, _REMEDY)[:, free]
-        solver: Any = DenseSolver(
+        solver = DenseSolver(
             replace(problem, kernel=kernel, regulariser=regulariser, mean=problem.mean[free])
         )
-    elif (solver := fit.solver_of(index)).name != "svd":
-        solver = DenseSolver(problem, remedy=_REMEDY)
-    if alpha == 0 and fit.of_set("_rank", index) == np.inf:
+    else:
+        kept = fit.solver_of(index)
+        solver = kept if isinstance(kept, DenseSolver) else DenseSolver(problem, remedy=_REMEDY)
+    if fit.of_set("_alpha", index) == 0 and fit.of_set("_rank", index) == np.inf:
         solver = solver.unregularised
     return free, solver, fit.filters(index, solver.svd[1] ** 2)
 
 
 def _is_small(fit: StoredLinearFit, index: int) -> bool:
     """Whether exact errors cost no more than simulated ones."""
-    problem = fit.sets[index][0]
+    problem = fit.problem_of(index)
     return (
         fit.of_set("solver_", index) == "svd" or problem.n_rows * len(problem.mean) <= _MOST_EXACT
     )
 
 
 def residual_dof(fit: StoredLinearFit, index: int) -> float:
-    if (fit.sets[index][0].bounds and _is_small(fit, index)) or fit.of_set(
-        "solver_", index
-    ) == "svd":
-        _, solver, filters = _linear_map(fit, index)
+    """The number of data, less the trace of the influence matrix."""
+    is_dense = fit.of_set("solver_", index) == "svd"
+    if is_dense or (fit.problem_of(index).bounds and _is_small(fit, index)):
+        _, solver, filters = _dense_filter(fit, index)
         return float(solver.form.n_data - filters.sum())
     return float(fit.spectrum(index).dof(np.array([fit.of_set("_alpha", index)]))[0])
 
 
 def _noise_variance(fit: StoredLinearFit, index: int) -> float:
-    if not np.isnan(assumed := fit.of_set("_noise_variance", index)):
-        return float(assumed)
-    if fit.sets[index][0].noise.known:
+    """The variance of the standardised data: as stored, or by sigma, or by the misfit."""
+    stored = fit.of_set("_noise_variance", index)
+    if not np.isnan(stored):
+        return float(stored)
+    if fit.problem_of(index).noise.known:
         return 1.0
     dof = residual_dof(fit, index)
     if dof <= 1e-9:
@@ -85,26 +97,31 @@ def _noise_variance(fit: StoredLinearFit, index: int) -> float:
 
 def _error_root(fit: StoredLinearFit, index: int, kind: str) -> Array:
     """A matrix whose product with its transpose is the covariance, for unit noise."""
-    _, solver, filters = _linear_map(fit, index, holding=False)
-    inverse, alpha = solver.inverse(filters), fit.of_set("_alpha", index)
+    _, solver, filters = _dense_filter(fit, index, fix_at_bounds=False)
+    inverse = solver.inverse(filters)
+    alpha = fit.of_set("_alpha", index)
     if kind == "posterior" and alpha > 0:
         size = solver.form.basis.size
         check_fits_in_memory("The prior's covariance", (size, size), _REMEDY)
         prior = solver.form.basis.lift(np.eye(size)) / np.sqrt(alpha)
+        # The posterior adds the part of the prior that the data do not resolve.
         inverse = np.hstack([inverse, prior - inverse @ (solver.form.matrix @ prior)])
-    if not fit.sets[index][0].bounds or not 0 < (variance := _noise_variance(fit, index)) < np.inf:
+    if not fit.problem_of(index).bounds:
+        return inverse
+    variance = _noise_variance(fit, index)
+    if not 0 < variance < np.inf:
         return inverse
     std = np.sqrt(variance)
-    free, bounded = scatter(fit, index, solver, std, kind)
+    free, bounded = _simulate(fit, index, solver, std, kind)
     if (free == bounded).all():
         return inverse
-    # The same draws without the bounds show how far chance has moved each error.
+    # The draws without bounds have a known covariance, so they serve as a control variate.
     correction = np.linalg.norm(inverse, axis=1) / np.linalg.norm(free, axis=1)
     return bounded * np.nan_to_num(correction, nan=1 / std)[:, None]
 
 
 def default_kind(fit: StoredLinearFit) -> str:
-    return "noise" if fit.sets[0][0].regulariser.cov is None else "posterior"
+    return "noise" if fit.problem_of(0).regulariser.cov is None else "posterior"
 
 
 def _check_square(fit: StoredLinearFit, what: str) -> None:
@@ -123,28 +140,32 @@ def model_covariance(fit: StoredLinearFit, kind: str) -> Array:
 
 
 def _unit_variance(fit: StoredLinearFit, index: int, kind: str) -> Array:
+    """Each parameter's variance for unit noise: exact where that is cheap, else simulated."""
     solver = fit.solver_of(index)
-    by_modes = isinstance(solver, KroneckerSolver | FourierSolver) and not solver.problem.bounds
-    if by_modes and getattr(solver, "is_exact", True):
-        return solver.variance(fit.of_set("_alpha", index))  # type: ignore[union-attr]
+    if (
+        isinstance(solver, KroneckerSolver | FourierSolver)
+        and getattr(solver, "is_exact", True)
+        and not solver.problem.bounds
+    ):
+        return solver.variance(fit.of_set("_alpha", index))
     if _is_small(fit, index):
         return np.sum(_error_root(fit, index, kind) ** 2, axis=1)
     std = float(np.sqrt(np.clip(_noise_variance(fit, index), 1e-300, 1e300)))
-    return np.sum(scatter(fit, index, solver, std, kind)[1] ** 2, axis=1) / std**2
+    return np.sum(_simulate(fit, index, solver, std, kind)[1] ** 2, axis=1) / std**2
 
 
 def standard_errors(fit: StoredLinearFit) -> Array:
-    last: dict[Any, Array] = {}
+    kind = default_kind(fit)
+    # Consecutive sets with the same noise and the same filter share their unit variance.
+    latest: dict[tuple[int, float, float], Array] = {}
 
     def compute(index: int) -> Array:
-        problem, alpha = fit.sets[index][0], fit.of_set("_alpha", index)
-        # Sets with the same noise and the same filter have the same errors.
-        key, kind = (id(problem), alpha, fit.of_set("_rank", index)), default_kind(fit)
-        if problem.bounds or key not in last:
-            last.clear()
-            last[key] = _unit_variance(fit, index, kind)
-        variance = last[key]
-        return np.sqrt(_noise_variance(fit, index) * variance)
+        problem = fit.problem_of(index)
+        key = (id(problem), fit.of_set("_alpha", index), fit.of_set("_rank", index))
+        if problem.bounds or key not in latest:
+            latest.clear()
+            latest[key] = _unit_variance(fit, index, kind)
+        return np.sqrt(_noise_variance(fit, index) * latest[key])
 
     return fit.each(compute)
 
@@ -153,8 +174,8 @@ def model_resolution(fit: StoredLinearFit) -> Array:
     _check_square(fit, "The resolution matrix")
 
     def compute(index: int) -> Array:
-        free, solver, filters = _linear_map(fit, index)
-        kernel = to_dense(fit.sets[index][0].matrix, _REMEDY)
+        free, solver, filters = _dense_filter(fit, index)
+        kernel = to_dense(fit.problem_of(index).matrix, _REMEDY)
         resolution = np.zeros((kernel.shape[1],) * 2)
         resolution[free] = (solver.inverse(filters) @ kernel)[: len(free)]
         return resolution
@@ -162,29 +183,29 @@ def model_resolution(fit: StoredLinearFit) -> Array:
     return fit.each(compute)
 
 
-# With a dense kernel and without: errors are then good to about 7% and 13%.
-_MANY_DRAWS, _FEW_DRAWS = 100, 30
-_TOL, _BOUNDED_TOL = 1e-3, 1e-7
-
-
-def scatter(
+def _simulate(
     fit: StoredLinearFit, index: int, solver: Solver, std: float, kind: str
 ) -> tuple[Array, Array]:
     """Roots of the covariance without the bounds and with them, from the same seeded draws.
 
     For the posterior, each draw also moves the prior's mean by a draw from the prior.
     """
-    problem, alpha = fit.sets[index][0], fit.of_set("_alpha", index)
-    dense, box = solver.name == "svd", problem.box
-    solver = solver if dense else choose_solver(problem, solver.name, tol=_TOL)
-    count, rng = _MANY_DRAWS if dense else _FEW_DRAWS, np.random.default_rng(0)
+    problem = fit.problem_of(index)
+    box = problem.box
+    alpha = fit.of_set("_alpha", index)
+    dense = solver.name == "svd"
+    if not dense:
+        solver = choose_solver(problem, solver.name, tol=_TOL)
+    count = _MANY_DRAWS if dense else _FEW_DRAWS
+    rng = np.random.default_rng(0)
     fitted = problem.operator @ (fit.of_set("coef_", index) - problem.mean)
     constrained = BoundedSolver(problem, dense, _BOUNDED_TOL)
     # The noise is solved apart, or the tolerance would be spent on the signal.
     centre = solver.solve(fitted[:, None], alpha)[:, 0] if box else 0.0
     free, bounded = np.empty((2, len(problem.mean), count))
     for draw in range(count):
-        noise, shift = problem.centre(std * rng.standard_normal(len(fitted))), 0 * problem.mean
+        noise = problem.centre(std * rng.standard_normal(len(fitted)))
+        shift = np.zeros(len(problem.mean))
         if kind == "posterior" and alpha > 0:
             basis = problem.regulariser.basis
             shift = basis.lift(rng.standard_normal((basis.size, 1)))[:, 0] * std / np.sqrt(alpha)

@@ -6,11 +6,12 @@ from typing import Any, Self
 import numpy as np
 
 from skinv._core.many.protocol import DataSets, Errors, Fits, flat_sets
-from skinv._linear.direct.choosing import SOLVERS
+from skinv._linear.direct.choosing import SOLVERS, Solver
 from skinv._linear.direct.filtering import apply_filter
 
 from .stored_fit import StoredLinearFit, restore_problems
 
+# This keeps the data of one task to 16 MB.
 _VALUES_PER_TASK = 2_000_000
 
 
@@ -24,13 +25,20 @@ class FilterFitter:
     solver_name: str
     alpha: float
     rank: float
-    solver: Any = None
+    solver: Solver | None = None
 
     @classmethod
     def of(cls, fit: StoredLinearFit, names: list[str]) -> Self:
         state = fit.state
-        filter_ = state.solver_, state._alpha, state._rank
-        return cls(names, state._kernel, state._problem_states, *filter_, fit.solver_of(0))
+        return cls(
+            names,
+            source=state._kernel,
+            states=state._problem_states,
+            solver_name=state.solver_,
+            alpha=state._alpha,
+            rank=state._rank,
+            solver=fit.solver_of(0),
+        )
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"solver": None}
@@ -47,8 +55,10 @@ class FilterFitter:
         assert sets.y is not None
         if self.solver is None:
             self.solver = SOLVERS[self.solver_name](restore_problems(self.source, self.states)[0])
-        problem, fits = self.solver.problem, Fits.failed(len(sets), self.width)
+        problem = self.solver.problem
         targets = problem.standardise(flat_sets(sets.y)[0])
         offsets = apply_filter(self.solver, targets, self.alpha, self.rank)
-        fits.params, fits.converged = problem.mean + offsets.T, np.ones(len(sets), dtype=bool)
+        fits = Fits.failed(len(sets), self.width)
+        fits.params = problem.mean + offsets.T
+        fits.converged = np.ones(len(sets), dtype=bool)
         return fits

@@ -1,5 +1,6 @@
 """Keeping a linear problem after the fit, so that diagnostics can be computed on demand."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -35,7 +36,9 @@ def problem_state(problem: LinearProblem) -> dict[str, Any]:
 
 
 def restore_problems(source: Any, states: list[dict[str, Any]]) -> list[LinearProblem]:
-    kernel, problems = read_kernel(source, test_adjoint=False)[0], []
+    """The inverse of `problem_state`, for problems that share the kernel `source`."""
+    kernel, _ = read_kernel(source, test_adjoint=False)
+    problems = []
     for state in states:
         parts: dict[str, Any] = {
             "noise": Noise.from_state(state["noise"]),
@@ -63,24 +66,30 @@ class StoredLinearFit:
     def sets(self) -> list[tuple[LinearProblem, int]]:
         """The problem that each data set belongs to, and its place there."""
         if "problems" not in self._cache:
-            if (source := self.state._kernel) is None:
+            source = self.state._kernel
+            if source is None:
                 raise ValueError("The operator X could not be pickled. Fit again for diagnostics.")
             self._cache["problems"] = restore_problems(source, self.state._problem_states)
         return [(p, column) for p in self._cache["problems"] for column in range(len(p.data))]
 
-    def of_set(self, name: str, index: int) -> Any:
-        return (
-            getattr(self.state, name)[index] if self.state._several else getattr(self.state, name)
-        )
+    def problem_of(self, index: int) -> LinearProblem:
+        return self.sets[index][0]
 
-    def each(self, compute: Any) -> Any:
+    def of_set(self, name: str, index: int) -> Any:
+        """One data set's value of a fitted attribute."""
+        value = getattr(self.state, name)
+        return value[index] if self.state._several else value
+
+    def each(self, compute: Callable[[int], Any]) -> Any:
+        """An attribute, from a function of a data set's index."""
         with np.errstate(all="ignore"):
             return stack([compute(index) for index in range(len(self.sets))], self.state._several)
 
     def solver_of(self, index: int) -> Solver:
-        problem = self.sets[index][0]
+        problem = self.problem_of(index)
         solvers = self._cache.setdefault("solvers", {})
-        if (solver := solvers.get(id(problem))) is None:
+        solver = solvers.get(id(problem))
+        if solver is None:
             solver = SOLVERS[self.of_set("solver_", index)](problem)
             # A Krylov solver's vectors are too large to keep.
             solvers[id(problem)] = None if solver.name == "krylov" else solver
@@ -88,7 +97,9 @@ class StoredLinearFit:
 
     def spectrum(self, index: int) -> Spectrum:
         if ("spectrum", index) not in self._cache:
-            (problem, column), alpha = self.sets[index], self.of_set("_alpha", index)
+            problem, column = self.sets[index]
+            alpha = self.of_set("_alpha", index)
+            # A Krylov spectrum must reach somewhat below the alpha in use.
             spectrum = self.solver_of(index).spectrum(
                 problem.targets[:, column], lambda _: alpha / 10
             )
