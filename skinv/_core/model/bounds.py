@@ -11,6 +11,7 @@ from skinv._core.typing import Array
 
 
 def index_of(key: Any, names: Sequence[str], argument: str) -> int:
+    """The index of a parameter given by name or index. An error names `argument`."""
     if isinstance(key, str) and key in names:
         return names.index(key)
     if isinstance(key, Integral) and -len(names) <= int(key) < len(names):
@@ -48,6 +49,7 @@ def count_in_bounds(bounds: Any) -> int | None:
 
 
 def _side(values: Any, open_end: float, count: int) -> Array:
+    """The lower or the upper bounds, from one value for all or one for each."""
     items = values if _is_sequence(values) else [values]
     side = np.array([open_end if item is None else item for item in items], dtype=float)
     if not _is_sequence(values):
@@ -58,16 +60,19 @@ def _side(values: Any, open_end: float, count: int) -> Array:
 
 
 def _as_sides(bounds: Any, count: int) -> tuple[Array, Array]:
+    """Read (all lows, all highs), as curve_fit does."""
     low, high = bounds
     return _side(low, -np.inf, count), _side(high, np.inf, count)
 
 
 def _as_pairs(bounds: Any, count: int) -> tuple[Array, Array]:
+    """Read a (low, high) for each parameter, as minimize does."""
     pairs = [(None, None) if pair is None else pair for pair in bounds]
     return _as_sides(([low for low, _ in pairs], [high for _, high in pairs]), count)
 
 
 def _readings(bounds: Any, count: int) -> list[tuple[Array, Array]]:
+    """Lower and upper bounds, for each form that the input fits: pairs first, then sides."""
     readings = []
     for read in (_as_pairs, _as_sides):
         try:
@@ -80,7 +85,11 @@ def _readings(bounds: Any, count: int) -> list[tuple[Array, Array]]:
 def _choose_reading(
     bounds: Any, readings: list[tuple[Array, Array]], start: Array
 ) -> tuple[Array, Array]:
-    """With two parameters, a 2 x 2 input can be pairs or sides."""
+    """With two parameters, a 2 x 2 input can be pairs or sides.
+
+    The customary brackets decide: [(low, high), ...] or ([lows], [highs]). Failing that, a reading
+    is taken if it alone holds the start.
+    """
     pairs, sides = readings
     if not any(_is_sequence(item) for item in bounds):
         return sides
@@ -121,7 +130,8 @@ def read_bounds(bounds: Any, names: Sequence[str], start: Array) -> tuple[Array,
             "Pass a dict {name: (low, high)}, with None for an open end."
         )
     lower, upper = readings[0] if len(readings) == 1 else _choose_reading(bounds, readings, start)
-    if (empty := ~(lower <= upper) | (lower == np.inf) | (upper == -np.inf)).any():
+    empty = ~(lower <= upper) | (lower == np.inf) | (upper == -np.inf)
+    if empty.any():
         index = int(empty.argmax())
         raise ValueError(
             f"The bounds of {names[index]} are ({lower[index]}, {upper[index]}), which hold no "

@@ -14,6 +14,9 @@ from skinv._core.warnings import silenced, warn
 
 from .signature import arguments_of
 
+# Trying a batch takes three calls, so it pays only for more sets than that.
+_CALLS_TO_TRY_BATCH = 3
+
 
 def labelled(value: Any, names: Sequence[str]) -> Any:
     """A dict for a Series or DataFrame whose index names parameters. Anything else as it is."""
@@ -83,16 +86,24 @@ class NamedFunction:
         try:
             return self._call(params)
         except (ArithmeticError, ValueError):
-            return np.array(np.nan)  # as math.log(-1) says
+            return np.array(np.nan)  # math.log(-1) raises where np.log gives NaN.
+
+    def _batched(self, params: Array) -> Array | None:
+        """All sets in one call, if that gives a number for each and agrees at both ends."""
+        with suppress(Exception), silenced():
+            values = self._call(params)
+            ends = np.array([self._one(params[:, 0]), self._one(params[:, -1])])
+            if values.shape != params.shape[1:] or ends.ndim > 1:
+                return None
+            if np.allclose(values[[0, -1]], ends, rtol=1e-12, atol=0, equal_nan=True):
+                return values
+        return None
 
     def __call__(self, params: Array) -> Array:
         """Of shape (n_sets, ...), for params of shape (n_params, n_sets)."""
-        count = params.shape[1]
         with np.errstate(all="ignore"):
-            if count > 3:
-                with suppress(Exception), silenced():
-                    values, ends = self._call(params), [self._one(params[:, k]) for k in (0, -1)]
-                    alike = values.shape == (count,) and not ends[0].ndim
-                    if alike and np.allclose(values[[0, -1]], ends, 1e-12, 0, equal_nan=True):
-                        return values
+            if params.shape[1] > _CALLS_TO_TRY_BATCH:
+                values = self._batched(params)
+                if values is not None:
+                    return values
             return np.array(np.broadcast_arrays(*(self._one(column) for column in params.T)))

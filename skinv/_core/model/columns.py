@@ -43,4 +43,5 @@ def how_columns_arrive(names: Sequence[str], taken: Sequence[str], width: int) -
 
 
 def _listed(names: Sequence[str], most: int = 20) -> str:
-    return ", ".join(map(repr, names[:most])) + ", ..." * (len(names) > most)
+    shown = ", ".join(map(repr, names[:most]))
+    return f"{shown}, ..." if len(names) > most else shown

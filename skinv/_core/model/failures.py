@@ -42,8 +42,12 @@ def is_failure(error: BaseException) -> bool:
     last = error.__traceback__
     while last is not None and last.tb_next is not None:
         last = last.tb_next
-    # In our own code a refusal is a `raise`, and a ValueError from inside NumPy is a slip.
-    return last is None or last.tb_frame.f_code.co_code[last.tb_lasti] == dis.opmap["RAISE_VARARGS"]
+    if last is None:
+        return True
+    # A check refuses data with a `raise` statement. An error from any other instruction, such as
+    # adding arrays of unlike shapes, is a bug of ours.
+    instruction = last.tb_frame.f_code.co_code[last.tb_lasti]
+    return instruction == dis.opmap["RAISE_VARARGS"]
 
 
 def describe_failure(error: BaseException) -> str:

@@ -20,11 +20,12 @@ _NEGLIGIBLE = 1e-4
 def _other_stand_ins(X: Array, missing: Array) -> Array:
     """X with other observed values in its missing rows. A sorted column, like time, stays so."""
     present = np.flatnonzero(~missing)
-    following = present[np.minimum(np.searchsorted(present, np.arange(len(X))), len(present) - 1)]
+    following = present.take(np.searchsorted(present, np.arange(len(X))), mode="clip")
     steps = np.diff(X, axis=0)
     is_sorted = (steps >= 0).all(axis=0) | (steps <= 0).all(axis=0)
     extreme = np.where(X.max(axis=0) == X, X.min(axis=0), X.max(axis=0))
-    return np.where(missing[:, None], np.where(is_sorted, X[following], extreme), X)
+    replacements = np.where(is_sorted, X[following], extreme)
+    return np.where(missing[:, None], replacements, X)
 
 
 def memory_notices(
@@ -39,10 +40,9 @@ def memory_notices(
         return []
     try:
         with silenced(), np.errstate(all="ignore"):
-            values, others = (
-                np.array(Caller(function, table, convention)(params))[~missing]
-                for table in (X, _other_stand_ins(X, missing))
-            )
+            other_X = _other_stand_ins(X, missing)
+            values = np.array(Caller(function, X, convention)(params))[~missing]
+            others = np.array(Caller(function, other_X, convention)(params))[~missing]
             change = np.abs(others - values).max()
             matters = change > _NEGLIGIBLE * np.abs(values - values.mean()).max()
     except Exception:

@@ -16,10 +16,19 @@ from .ties import Tie, read_ties
 
 # A range whose ends differ by this factor is better covered evenly in its logarithm.
 WIDE_RATIO = 50.0
+# Beyond this many decades from 1, products of a few parameters or slopes can overflow.
 _EXTREME_DECADES = 60
+_SMALLEST, _LARGEST = 10.0**-_EXTREME_DECADES, 10.0**_EXTREME_DECADES
+# Any number serves that is unlikely to be special to a model, as 0, 1/2 and 1 may be.
+_GENERIC = 0.37
+# Starts to try if the model refuses the first. Most are positive, as most parameters are.
+_OTHER_STARTS = 16
+_POSITIVE_STARTS = 12
 
 
 class Origin(IntEnum):
+    """Where a start came from: the user's p0, a default in the signature, or our guess."""
+
     GIVEN = 0
     SIGNATURE = 1
     GUESSED = 2
@@ -81,19 +90,22 @@ class ParameterSpace:
             return theta
         params = np.repeat(self.start[:, None], theta.shape[1], axis=1)
         params[self.free] = theta
-        if (rows := self._logs).size:
-            (low, high), logs, index = self.box, theta[rows], self.free[rows]
-            lower, upper = self.lower[index, None], self.upper[index, None]
-            # exp(log(bound)) can miss the bound by a rounding error.
-            value = np.where(
-                logs == low[rows], lower, np.minimum(np.maximum(np.exp(logs), lower), upper)
-            )
-            params[index] = np.where(logs == high[rows], upper, value)
+        if self._logs.size:
+            params[self.free[self._logs]] = self._from_logs(theta[self._logs])
         for place, values in (held or {}).items():
             params[place] = values
         for tie in self.ties:
             params[tie.index] = tie.value(params)
         return params
+
+    def _from_logs(self, logs: Array) -> Array:
+        """The exponential, exact at the bounds, which exp(log(bound)) can miss by rounding."""
+        low, high = self.box
+        index = self.free[self._logs]
+        lower, upper = self.lower[index, None], self.upper[index, None]
+        values = np.minimum(np.maximum(np.exp(logs), lower), upper)
+        values = np.where(logs == low[self._logs], lower, values)
+        return np.where(logs == high[self._logs], upper, values)
 
     def slopes(self, params: Array) -> Array:
         """The derivative of each free parameter by its theta."""
@@ -135,16 +147,16 @@ class ParameterSpace:
     def generic_point(self) -> Array:
         """The start, but off zero, where a vanishing amplitude would hide the model's structure."""
         inward = np.where(self.upper > 0, self.upper, self.lower)
-        return np.where(self.start == 0, 0.37 * np.clip(inward, -1, 1), self.start)
+        return np.where(self.start == 0, _GENERIC * np.clip(inward, -1, 1), self.start)
 
     def other_starts(self) -> list["ParameterSpace"]:
-        """For what was not given: spread over finite bounds, or else over some decades."""
+        """Other values for the starts not given: within finite bounds, or from 1e-3 to 1e3."""
         if self.origin is None:
             return []
-        shares = np.random.default_rng(0).random((16, len(self.names)))
-        anywhere = np.clip(
-            10 ** (6 * shares - 3) * (-1) ** (np.arange(16)[:, None] // 12), self.lower, self.upper
-        )
+        shares = np.random.default_rng(0).random((_OTHER_STARTS, len(self.names)))
+        anywhere = 10 ** (6 * shares - 3)
+        anywhere[_POSITIVE_STARTS:] *= -1
+        anywhere = np.clip(anywhere, self.lower, self.upper)
         with np.errstate(invalid="ignore"):
             starts = self.lower + shares * (self.upper - self.lower)
         starts = np.where(np.isfinite(starts), starts, anywhere)
@@ -153,14 +165,17 @@ class ParameterSpace:
 
     def describe(self, params: Array) -> str:
         shown = [f"{name}={value:.6g}" for name, value in zip(self.names[:8], params)]
-        return ", ".join(shown + ["..."] * (len(self.names) > 8))
+        if len(shown) < len(self.names):
+            shown.append("...")
+        return ", ".join(shown)
 
     def to_state(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in self.__dataclass_fields__ if name != "ties"}
 
 
 def is_extreme(theta: Array) -> bool:
-    return any(v and not 1e-60 < abs(v) < 1e60 for v in theta.ravel().tolist())
+    """Whether any value is so large or small that it needs a unit."""
+    return any(v and not _SMALLEST < abs(v) < _LARGEST for v in theta.ravel().tolist())
 
 
 def read_start(p0: Any, names: Sequence[str]) -> Array:
@@ -188,6 +203,7 @@ def _one_number(name: str, value: Any) -> float:
 
 
 def _inside(low: float, high: float, is_log: bool) -> float:
+    """A start within these bounds: their middle, geometric if they span decades, or else 1."""
     if np.isfinite(low) and np.isfinite(high):
         wide = low * high > 0 and (is_log or max(high / low, low / high) >= WIDE_RATIO)
         return np.copysign(np.sqrt(low * high), low) if wide else low / 2 + high / 2
@@ -207,66 +223,98 @@ def read_parameters(
     limits: Mapping[str, tuple[float, float]] | None = None,
 ) -> ParameterSpace:
     """`limits` are the model's own bounds, which close the ends that the user left open."""
-    start, ties = read_start(p0, names), read_ties(tied, names)
+    start = read_start(p0, names)
+    ties = read_ties(tied, names)
     lower, upper = read_bounds(bounds, names, start)
-    for name in set(limits or ()).intersection(names):
-        index, (low, high) = names.index(name), (limits or {})[name]
-        lower[index] = low if lower[index] == -np.inf else lower[index]
-        upper[index] = high if upper[index] == np.inf else upper[index]
-    if fixed is not None and not isinstance(fixed, Mapping):
+    _close_open_ends(limits or {}, names, lower, upper)
+    _fix(fixed, names, lower, upper)
+    for tie in reversed(ties):
+        _pass_on_bounds(tie, names, lower, upper)
+    is_log = mask_of_names(log_params, names, "log_params") & (lower < upper)
+    space = ParameterSpace(names, start, lower, upper, is_log, ties=ties)
+
+    origins = [Origin.GIVEN] * len(names)
+    is_settled = (lower <= start) & (start <= upper) & (lower < upper) & ~is_log
+    for index in np.flatnonzero(~is_settled).tolist():
+        origins[index] = _settle_start(space, index, defaults.get(names[index], np.nan))
+    if any(origins):
+        space.origin = np.array(origins, int)
+    for tie in ties:
+        value = replace(tie, limits=(-np.inf, np.inf)).value(start[:, None])[0]
+        start[tie.index] = lower[tie.index] = upper[tie.index] = np.nan_to_num(value)
+    return space
+
+
+def _close_open_ends(
+    limits: Mapping[str, tuple[float, float]], names: list[str], lower: Array, upper: Array
+) -> None:
+    for name, (low, high) in limits.items():
+        if name in names:
+            index = names.index(name)
+            if lower[index] == -np.inf:
+                lower[index] = low
+            if upper[index] == np.inf:
+                upper[index] = high
+
+
+def _fix(fixed: Any, names: list[str], lower: Array, upper: Array) -> None:
+    """Set both bounds of each fixed parameter to its value."""
+    if fixed is None:
+        return
+    if not isinstance(fixed, Mapping):
         raise ValueError(f"fixed must be a dict {{name: value}}; got {fixed!r}.")
-    for key, value in (fixed or {}).items():
-        index, number = index_of(key, names, "fixed"), _one_number(f"fixed[{key!r}]", value)
+    for key, value in fixed.items():
+        index = index_of(key, names, "fixed")
+        number = _one_number(f"fixed[{key!r}]", value)
         if not lower[index] <= number <= upper[index]:
             raise ValueError(
                 f"{names[index]} is fixed at {number:g}, outside its bounds "
                 f"({lower[index]:g}, {upper[index]:g}). Change the value or drop the bounds."
             )
         lower[index] = upper[index] = number
-    for tie in reversed(ties):
-        _pass_on_bounds(tie, names, lower, upper)
-    is_log = mask_of_names(log_params, names, "log_params") & (lower < upper)
-    origin = [Origin.GIVEN] * len(names)
-    plain = (lower <= start) & (start <= upper) & (lower < upper) & ~is_log
-    for index in np.flatnonzero(~plain).tolist():
-        name = names[index]
-        if is_log[index]:
-            if upper[index] <= 0 or start[index] <= 0:
-                raise ValueError(
-                    f"{name} is in log_params or under a prior on logarithms, so it must be "
-                    "positive, but its start (p0) or its bounds are not. Give positive values, or "
-                    "take it out of log_params."
-                )
-            lower[index] = max(lower[index], 0.0)
-        low, high = lower[index], upper[index]
-        if low == high:
-            start[index] = low
-        elif np.isnan(start[index]):
-            default = defaults.get(name, np.nan)
-            usable = low <= default <= high and (default > 0 or not is_log[index])
-            start[index] = default if usable else _inside(low, high, is_log[index])
-            origin[index] = Origin.SIGNATURE if usable else Origin.GUESSED
-        elif not low <= start[index] <= high:
+
+
+def _settle_start(space: ParameterSpace, index: int, default: float) -> Origin:
+    """Check one parameter's start or fill it in, and say where it came from."""
+    name = space.names[index]
+    start = space.start[index]
+    is_log = space.is_log[index]
+    if is_log:
+        if space.upper[index] <= 0 or start <= 0:
             raise ValueError(
-                f"The start of {name} in p0, {start[index]:g}, is outside its bounds "
-                f"({low:g}, {high:g}). Move the start or widen the bounds."
+                f"{name} is in log_params or under a prior on logarithms, so it must be "
+                "positive, but its start (p0) or its bounds are not. Give positive values, or "
+                "take it out of log_params."
             )
-    for tie in ties:
-        value = replace(tie, limits=(-np.inf, np.inf)).value(start[:, None])[0]
-        start[tie.index] = lower[tie.index] = upper[tie.index] = np.nan_to_num(value)
-    origins = np.array(origin, int) if any(origin) else None
-    return ParameterSpace(names, start, lower, upper, is_log, origins, ties=ties)
+        space.lower[index] = max(space.lower[index], 0.0)
+    low, high = space.lower[index], space.upper[index]
+    if low == high:
+        space.start[index] = low
+    elif np.isnan(start):
+        if low <= default <= high and (default > 0 or not is_log):
+            space.start[index] = default
+            return Origin.SIGNATURE
+        space.start[index] = _inside(low, high, is_log)
+        return Origin.GUESSED
+    elif not low <= start <= high:
+        raise ValueError(
+            f"The start of {name} in p0, {start:g}, is outside its bounds "
+            f"({low:g}, {high:g}). Move the start or widen the bounds."
+        )
+    return Origin.GIVEN
 
 
 def _pass_on_bounds(tie: Tie, names: list[str], lower: Array, upper: Array) -> None:
-    """A tied parameter's bounds go to its twin, or else wall in its function."""
+    """A tied parameter's bounds go to the one that it equals, or else limit its function."""
     low, high = tie.limits = lower[tie.index], upper[tie.index]
     if low == high:
         raise ValueError(f"{names[tie.index]} is both tied and fixed. Take it out of one of them.")
-    if isinstance(twin := tie.source, int):
-        lower[twin], upper[twin] = max(lower[twin], low), min(upper[twin], high)
-        if lower[twin] > upper[twin]:
+    source = tie.source
+    if isinstance(source, int):
+        lower[source] = max(lower[source], low)
+        upper[source] = min(upper[source], high)
+        if lower[source] > upper[source]:
             raise ValueError(
-                f"{names[tie.index]} is tied to {names[twin]}, but their bounds share no value."
+                f"{names[tie.index]} is tied to {names[source]}, but their bounds share no value."
             )
     lower[tie.index] = upper[tie.index] = 0.0

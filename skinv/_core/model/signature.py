@@ -13,6 +13,7 @@ import numpy as np
 from .bounds import count_in_bounds
 
 _Parameter = inspect.Parameter
+# Without p0, the length of m in f(X, m) is found by trying each one below this, at a call apiece.
 LARGEST_GUESSED_VECTOR = 32
 # Reading a signature takes as long as two iterations of a small fit.
 _KNOWN: WeakKeyDictionary[Any, list[_Parameter]] = WeakKeyDictionary()
@@ -34,6 +35,7 @@ def has_numeric_default(argument: _Parameter) -> bool:
 
 
 def arguments_of(function: Callable[..., Any]) -> list[_Parameter]:
+    """The function's arguments. One without a readable signature counts as f(*p)."""
     if not callable(function):
         raise TypeError(f"The model must be a function such as f(x, a, b); got {function!r}.")
     is_plain = isinstance(function, FunctionType)
@@ -68,6 +70,7 @@ def leading_columns(
 
 
 def _entry_names(stem: str, count: int, keys: list[str]) -> list[str]:
+    """Names for the entries of a vector: the user's keys if they fit, else m[0], m[1], ..."""
     indexed = [f"{stem}[{index}]" for index in range(count)]
     return keys if len(keys) == count and not set(keys) & set(indexed) else indexed
 
@@ -86,6 +89,17 @@ def count_of_parameters(p0: Any, bounds: Any) -> int | None:
     return count_in_bounds(bounds) if p0 is None else int(np.size(p0))
 
 
+def leading_parameters(arguments: Sequence[_Parameter]) -> list[_Parameter]:
+    """The positional arguments, up to the first whose default is not a number."""
+    parameters = []
+    for argument in arguments:
+        is_option = argument.default is not _Parameter.empty and not has_numeric_default(argument)
+        if is_option or argument.kind > _Parameter.POSITIONAL_OR_KEYWORD:
+            break
+        parameters.append(argument)
+    return parameters
+
+
 def read_signatures(
     function: Callable[..., Any], p0: Any, bounds: Any, n_features: int, n_inputs: int = 1
 ) -> Iterator[Signature]:
@@ -93,47 +107,43 @@ def read_signatures(
     arguments = arguments_of(function)
     if arguments and arguments[0].kind is not _Parameter.VAR_POSITIONAL:
         arguments = arguments[n_inputs:]
-    by_name = p0 if isinstance(p0, Mapping) else bounds if p0 is None else None
-    keys = _new_names(by_name)
-    positional = []
-    for argument in arguments:
-        optional = argument.default is not _Parameter.empty
-        if argument.kind > _Parameter.POSITIONAL_OR_KEYWORD or (
-            optional and not has_numeric_default(argument)
-        ):
-            break
-        positional.append(argument)
-    required = sum(argument.default is _Parameter.empty for argument in positional)
+    keys = _new_names(bounds if p0 is None else p0)
+    count = count_of_parameters(p0, bounds)
+
+    positional = leading_parameters(arguments)
+    names = [argument.name for argument in positional]
+    n_required = sum(argument.default is _Parameter.empty for argument in positional)
+    defaults = {a.name: float(a.default) for a in positional if has_numeric_default(a)}
+    defaults |= getattr(function, "_defaults", {})
+    # A later argument is a parameter if it has no default, or if the user names it.
     keywords = [
         argument.name
         for argument in arguments[len(positional) :]
         if argument.kind in (_Parameter.POSITIONAL_OR_KEYWORD, _Parameter.KEYWORD_ONLY)
         and (argument.default is _Parameter.empty or argument.name in keys)
     ]
-    names = [argument.name for argument in positional]
-    defaults = {a.name: float(a.default) for a in positional if has_numeric_default(a)}
-    defaults |= getattr(function, "_defaults", {})
+
     starred = next((a.name for a in arguments if a.kind is _Parameter.VAR_POSITIONAL), None)
-
-    count = count_of_parameters(p0, bounds)
-
     if starred is not None:
         if count is None:
             raise ValueError(f"The model takes *{starred}. Pass p0 to say how many values that is.")
-        extra = count - len(names) - len(keywords)
-        names += _entry_names(starred, extra, [key for key in keys if key not in names + keywords])
+        other_keys = [key for key in keys if key not in names + keywords]
+        names += _entry_names(starred, count - len(names) - len(keywords), other_keys)
     elif p0 is not None and not isinstance(p0, Mapping) and count is not None:
         # As in curve_fit, trailing arguments that p0 does not reach keep their defaults.
-        names = names[: max(count - len(keywords), required)]
+        names = names[: max(count - len(keywords), n_required)]
     if not names + keywords:
         raise ValueError("The model has no parameters. Write it as f(x, a, b, ...) or f(X, m).")
 
-    may_be_vector = required == 1 and not keywords and starred is None
+    may_be_vector = n_required == 1 and not keywords and starred is None
+    names_suffice = set(keys) <= set(names) and (count or 0) <= len(names)
     # A lone unknown name is more likely a misspelling than a vector of one.
-    named = set(keys) <= set(names) and (count or 0) <= len(names)
-    if named or not may_be_vector or count == 1:
+    if names_suffice or not may_be_vector or count == 1:
         yield Signature(
-            names + keywords, False, keywords, defaults, may_be_vector and len(names) == 1
+            names + keywords,
+            keywords=keywords,
+            defaults=defaults,
+            may_be_vector=may_be_vector and len(names) == 1,
         )
     if may_be_vector:
         guesses = sorted({*range(1, LARGEST_GUESSED_VECTOR), n_features})

@@ -12,6 +12,11 @@ from skinv._core.typing import Array
 from .bounds import index_of
 from .by_name import NamedFunction
 
+# The cube root of the machine precision, which is the best relative step for a central difference.
+_STEP = 6e-6
+# A difference below this share of the value has too few digits left.
+_LOST_IN_ROUNDING = 1e-11
+
 
 @dataclass
 class Tie:
@@ -34,14 +39,16 @@ class Tie:
         return np.where((values < self.limits[0]) | (values > self.limits[1]), np.nan, values)
 
     def slope(self, params: Array, source: int) -> Array:
+        """The derivative by the parameter at index `source`, by central differences."""
         if isinstance(self.source, int):
             return np.ones(params.shape[1])
-        size, slope = np.abs(params[source]), np.zeros(params.shape[1])
+        size = np.abs(params[source])
+        slope = np.zeros(params.shape[1])
         # The second step serves a source so near zero that the first is lost in rounding.
-        for step in (6e-6 * size, 6e-6 * np.maximum(size, 1)):
+        for step in (_STEP * size, _STEP * np.maximum(size, 1)):
             move = np.eye(len(params))[:, [source]] * step
             up, down = self.source(params + move), self.source(params - move)
-            seen = (slope == 0) & (np.abs(up - down) > 1e-11 * np.abs(up))
+            seen = (slope == 0) & (np.abs(up - down) > _LOST_IN_ROUNDING * np.abs(up))
             slope[seen] = (up - down)[seen] / (2 * step[seen])
         return slope
 
@@ -55,12 +62,11 @@ def read_ties(tied: Any, names: Sequence[str]) -> list[Tie]:
     ties = {}
     for key, given in tied.items():
         index = index_of(key, names, "tied")
-        ties[index] = Tie(
-            index,
-            NamedFunction.of(f"tied[{key!r}]", given, names)
-            if callable(given)
-            else index_of(given, names, f"tied[{key!r}]"),
-        )
+        label = f"tied[{key!r}]"
+        if callable(given):
+            ties[index] = Tie(index, NamedFunction.of(label, given, names))
+        else:
+            ties[index] = Tie(index, index_of(given, names, label))
     try:
         order = list(TopologicalSorter({k: tie.sources for k, tie in ties.items()}).static_order())
     except CycleError as error:

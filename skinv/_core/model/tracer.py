@@ -13,6 +13,8 @@ EVALUATIONS = ("looped", "batched", "traced", "compiled")
 
 @dataclass
 class Tracer:
+    """The trace, once it has been recorded and while it agrees with the model."""
+
     is_untried: bool
     recorded: Recorded | None = None
     evaluation: str | None = None  # the quickest way in which the trace has been run
@@ -20,8 +22,10 @@ class Tracer:
     loop_failed: bool = False  # a compiled loop once gave other costs than the model
 
     def keep(self, recorded: Recorded | None) -> None:
-        self.is_untried, self.recorded, self.evaluation = False, recorded, None
+        self.is_untried = False
+        self.recorded = recorded
+        self.evaluation = None
 
     def __getstate__(self) -> dict[str, Any]:
-        # A worker traces for itself.
+        # A trace is not pickled. A worker records its own.
         return vars(self) | {"is_untried": self.is_untried or bool(self.recorded), "recorded": None}
