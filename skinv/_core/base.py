@@ -1,10 +1,10 @@
 """What all skinv estimators share: scikit-learn's conventions, and fits that are all or nothing."""
 
 from collections.abc import Collection
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
-from sklearn.base import BaseEstimator
+from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.metrics import r2_score
 from sklearn.utils import Tags
@@ -18,6 +18,7 @@ from skinv._core.data.sigma import check_weights
 from skinv._core.data.tables import column_names, omits_nan, select_columns, take_columns
 from skinv._core.data.units import in_unit, unit_of
 
+from .losses import SQUARED, Loss, read_loss
 from .pipelines import innermost
 from .typing import Array
 from .warnings import FitWarning, Notice, silenced, warn
@@ -129,45 +130,67 @@ class Estimator(BaseEstimator):
 FIT_REQUEST, SCORE_REQUEST = {"sample_weight": True, "sigma": True}, {"sample_weight": True}
 
 
-def score(self: Any, X: Any, y: Any = None, sample_weight: Any = None) -> float:
-    """R^2 of the predicted data.
+def loss_of(estimator: Any) -> Loss:
+    """That of the innermost estimator. Another library's is taken to minimise squares."""
+    inner = innermost(estimator)
+    return (
+        read_loss(vars(inner).get("loss", "squared")) if isinstance(inner, Estimator) else SQUARED
+    )
 
-    Masked rows are left out. The parts of complex data count as two responses. With
-    ``loss="density"`` it is the mean log density of the samples X instead.
 
-    Parameters
-    ----------
-    X : array-like
-        As for `predict`.
-    y : array-like
-        The observed data.
-    sample_weight : array-like of shape (n,), optional
-        Relative weights.
+class Regressor(RegressorMixin, Estimator):
+    """Predicts data, and takes their noise in `fit`."""
 
-    Returns
-    -------
-    float
-        1 for a perfect fit, 0 for one no better than the mean.
-    """
-    check_dimensions({"X": X, "y": y, "sample_weight": sample_weight})
-    predicted = self.predict(X)
-    of_density = getattr(innermost(self), "loss", None) == "density"
-    y = np.zeros(len(predicted)) if of_density else in_unit("y", y, vars(self).get("_y_unit"))
-    if np.shape(predicted) == vars(self).get("_image_shape") == np.shape(y):
-        y, predicted = np.ravel(y), predicted.ravel()
-        sample_weight = None if sample_weight is None else np.ravel(sample_weight)
-    if self._omits_nan():
-        y, predicted = mask_missing("y", y), mask_missing("y", predicted)
-        sample_weight = mask_missing("sample_weight", sample_weight)
-    observed, mask = read_target(y, predicted.shape[:1])
-    count = len(observed)
-    weight = np.ones(count) if sample_weight is None else check_weights(sample_weight, count)
-    for masked in (mask, np.ma.getmaskarray(predicted)):
-        if masked is not None:
-            weight = weight * ~masked.reshape(count, -1).any(axis=1)
-    pair = [np.asarray(values).reshape(count, -1)[weight > 0] for values in (observed, predicted)]
-    if of_density:
-        return float(np.average(np.log(pair[1][:, 0]), weights=weight[weight > 0]))
-    if any(np.iscomplexobj(values) for values in pair):
-        pair = [np.hstack([values.real, values.imag]) for values in pair]
-    return float(r2_score(*pair, sample_weight=weight[weight > 0]))
+    __metadata_request__fit: ClassVar[dict[str, bool]] = FIT_REQUEST
+    __metadata_request__score: ClassVar[dict[str, bool]] = SCORE_REQUEST
+
+    def predict(self, X: Any) -> Array:
+        raise NotImplementedError
+
+    def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
+        """R^2 of the predicted data.
+
+        Masked rows are left out. The parts of complex data count as two responses. With
+        ``loss="density"`` it is the mean log density of the samples X instead.
+
+        Parameters
+        ----------
+        X : array-like
+            As for `predict`.
+        y : array-like
+            The observed data.
+        sample_weight : array-like of shape (n,), optional
+            Relative weights.
+
+        Returns
+        -------
+        float
+            1 for a perfect fit, 0 for one no better than the mean.
+        """
+        check_dimensions({"X": X, "y": y, "sample_weight": sample_weight})
+        predicted = self.predict(X)
+        of_density = not loss_of(self).takes_y
+        y = np.zeros(len(predicted)) if of_density else in_unit("y", y, vars(self).get("_y_unit"))
+        if np.shape(predicted) == vars(self).get("_image_shape") == np.shape(y):
+            y, predicted = np.ravel(y), predicted.ravel()
+            sample_weight = None if sample_weight is None else np.ravel(sample_weight)
+        if self._omits_nan():
+            y, predicted = mask_missing("y", y), mask_missing("y", predicted)
+            sample_weight = mask_missing("sample_weight", sample_weight)
+        observed, mask = read_target(y, predicted.shape[:1])
+        count = len(observed)
+        weight = np.ones(count) if sample_weight is None else check_weights(sample_weight, count)
+        for masked in (mask, np.ma.getmaskarray(predicted)):
+            if masked is not None:
+                weight = weight * ~masked.reshape(count, -1).any(axis=1)
+        pair = [
+            np.asarray(values).reshape(count, -1)[weight > 0] for values in (observed, predicted)
+        ]
+        if of_density:
+            return float(np.average(np.log(pair[1][:, 0]), weights=weight[weight > 0]))
+        if any(np.iscomplexobj(values) for values in pair):
+            pair = [np.hstack([values.real, values.imag]) for values in pair]
+        return float(r2_score(*pair, sample_weight=weight[weight > 0]))
+
+
+score = Regressor.score

@@ -8,7 +8,6 @@ import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
 from skinv._core.arguments import check_confidence
-from skinv._core.base import Estimator
 from skinv._core.data.tables import omits_nan
 from skinv._core.many.protocol import Errors, FitCall, Fits
 from skinv._core.many.running import list_reasons
@@ -17,17 +16,17 @@ from skinv._core.model.failures import is_failure
 from skinv._core.model.forward import ForwardModel
 from skinv._core.model.parameters import ParameterSpace
 from skinv._core.pipelines import innermost
+from skinv._core.reasons import Reason
 from skinv._core.typing import Array
 from skinv._core.warnings import FitWarning, Notice
 from skinv._nonlinear.estimators.base import Inverter
-from skinv._nonlinear.local.solution import Status
-from skinv._nonlinear.many.engine import NO_DATA, EngineFitter, read_call
+from skinv._nonlinear.many.engine import EngineFitter, read_call
 from skinv._nonlinear.problem.errors_in_variables import DistanceStatement
 from skinv._nonlinear.problem.problem import Problem
-from skinv._nonlinear.results import named
 from skinv._nonlinear.results.intervals import reach_of, wald_intervals
 from skinv._nonlinear.results.likelihood import Likelihood
-from skinv._nonlinear.results.report import STOP_MESSAGES
+from skinv._nonlinear.results.messages import CONVERGED
+from skinv._nonlinear.results.named import CurveResults
 from skinv._nonlinear.results.spread import Linearised
 from skinv._nonlinear.results.stored_fit import critical_value
 
@@ -64,9 +63,9 @@ def notices_of(fits: Fits, kind: str, which: Callable[[list[int]], str]) -> list
         (True, "converged, but should not be trusted; trusted_ tells which", FitWarning),
     ):
         reasons = {
-            row: reason
-            for row, reason in fits.reasons.items()
-            if fits.converged[row] == converged and reason != NO_DATA
+            row: notice.message
+            for row, notice in fits.reasons.items()
+            if fits.converged[row] == converged and notice.reason != Reason.NO_DATA
         }
         if reasons:
             message = (
@@ -95,13 +94,14 @@ def attributes_of(
         "_n_used": fits.n_used,
         "_noise_level": fits.noise_level,
         "_deviance": fits.deviance,
+        "_response_levels": fits.optional.get("response_levels"),
     }
     return {
         name: None if v is None else v.reshape(shape + v.shape[1:]) for name, v in by_row.items()
     } | {
         "param_names_": names,
         "evaluation_": fits.evaluation,
-        "_reasons": fits.reasons,
+        "_reasons": {row: notice.message for row, notice in fits.reasons.items()},
         "_space_state": example and example.space.to_state(),
         "_convention_state": example and dict(vars(example.model.convention)),
     }
@@ -119,20 +119,32 @@ def problem_of(estimator: Any, fitter: Any, example: FitCall) -> Problem | None:
     return statement.problem(data)
 
 
-class ManyFits(Estimator):
-    named_params_ = named.named_params_
-    log_likelihood_ = named.log_likelihood_
-    aic_ = named.aic_
-    bic_ = named.bic_
-    to_frame = named.to_frame
-    derive = named.derive
-    calibrate = named.calibrate
+class ManyFits(CurveResults):
+    """Arrays have leading axes over the fits. The estimators explain the public ones."""
+
+    estimator: Any
+    covariance_: Array | None
+    misfit_: Array
+    dof_: Array
+    converged_: Array
+    trusted_: Array
+    evaluation_: str
+    # The fields of `Fits`.
+    _error_dof: Array
+    _n_used: Array
+    _noise_level: Array
+    _deviance: Array
+    _response_levels: Array | None = None
+    _reasons: dict[int, str]
+    # These are None unless the estimator is an inverter.
+    _space_state: dict[str, Any] | None
+    _convention_state: dict[str, Any] | None
 
     @property
     def message_(self) -> Array:
         self._check_fitted()
         messages = np.empty(self.converged_.size, dtype=object)
-        messages[:] = STOP_MESSAGES[Status.CONVERGED]
+        messages[:] = CONVERGED
         messages[list(self._reasons)] = np.array(list(self._reasons.values()), dtype=object)
         return messages.reshape(self.converged_.shape)
 
@@ -151,7 +163,7 @@ class ManyFits(Estimator):
         """
         self._check_fitted()
         critical = critical_value(check_confidence(confidence_level), self._error_dof)
-        space = self._space_state and ParameterSpace(**self._space_state)
+        space = ParameterSpace(**self._space_state) if self._space_state else None
         return wald_intervals(self.params_, reach_of(critical[..., None], self.stderr_), space)
 
     def _omits_nan(self) -> bool:

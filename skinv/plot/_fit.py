@@ -6,11 +6,10 @@ from typing import Any, Self
 
 import numpy as np
 
+from skinv._core.base import loss_of
 from skinv._core.data.arrays import as_numbers, flatten, mask_missing
 from skinv._core.data.observations import read_target
 from skinv._core.data.sigma import read_noise
-from skinv._core.losses import UserLoss, read_loss
-from skinv._core.pipelines import innermost
 from skinv._core.typing import Array
 from skinv._linear.problem.kernel import flatten_images
 
@@ -132,14 +131,7 @@ class FitDisplay(Display):
             and 0 < len(layout.labels) <= _MOST_WITH_BANDS
             and not vars(estimator).get("_estimators")
         ):
-            has_noise = not isinstance(
-                read_loss(
-                    getattr(innermost(estimator), "loss", "squared")
-                    if hasattr(innermost(estimator), "loss_scale")
-                    else "squared"
-                ),
-                UserLoss,
-            )
+            has_noise = loss_of(estimator).is_deviance
             for kind in ("prediction", "confidence")[not has_noise or len(layout.labels) > 1 :]:
                 ends = np.moveaxis(
                     estimator.predict_interval(layout.table, confidence_level, kind), -1, 1

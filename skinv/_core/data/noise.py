@@ -82,6 +82,14 @@ class Noise:
         check_fits_in_memory("The covariance of all values", (size, size), "Pass errors by point.")
         return self._by_block(np.eye(size), lambda factor, columns: factor @ (factor.T @ columns))
 
+    def log_determinant(self, count: int) -> float:
+        """Of the covariance of the `count` kept values, weights and all."""
+        if self.blocks is not None:
+            return sum(2 * len(rows) * np.log(root.diagonal()).sum() for rows, root in self.blocks)
+        if self.factor is None:
+            return 0.0
+        return -2 * np.log(np.broadcast_to(self.factor, count)).sum()
+
     def select(self, values: Array) -> Array:
         return values if self.keep is None else values.take(self.keep, axis=-1)
 

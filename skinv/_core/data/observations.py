@@ -1,6 +1,6 @@
 """The checked arguments of `fit`."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -90,12 +90,23 @@ class Data:
 
     def typical_std(self) -> Array:
         """The root mean square of sigma, for each real number in a row of y; 1 without sigma."""
-        noise, size = self.noise, flatten(self.y).size
-        variance = np.broadcast_to(noise.marginal_std() ** 2, self.values.shape)
-        width = size // len(self.y)
-        place = noise.select(np.arange(size) % width)
-        counts = np.maximum(np.bincount(place, minlength=width), 1)
-        return np.sqrt(np.bincount(place, variance, width) / counts)
+        return self.typical_std_by_group(np.zeros(len(self.y), dtype=int), 1)[0]
+
+    def typical_std_by_group(self, group_of_row: Array, n_groups: int) -> Array:
+        """The same, with a row for each group."""
+        width = flatten(self.y[:1]).size
+        variance = np.broadcast_to(self.noise.marginal_std() ** 2, self.values.shape)
+        place = width * group_of_row[self.row_of_value]
+        if self.response_of_value is not None:
+            place += self.response_of_value
+        counts = np.maximum(np.bincount(place, minlength=n_groups * width), 1)
+        return np.sqrt(np.bincount(place, variance, n_groups * width) / counts).reshape(-1, width)
+
+    def with_levels(self, levels: Array) -> Self:
+        """With the estimated size of each value's noise in the place of a sigma."""
+        if (levels == 1).all():
+            return self
+        return replace(self, noise=replace(self.noise, std=levels))
 
     def to_state(self) -> dict[str, Any]:
         """Arrays and built-ins only, so that saved estimators do not depend on these classes."""

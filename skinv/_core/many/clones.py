@@ -19,6 +19,7 @@ from skinv._core.model.failures import describe_failure, is_failure
 from skinv._core.pipelines import last_step, prefix_of_last_step
 from skinv._core.reasons import Reason
 from skinv._core.typing import Array
+from skinv._core.warnings import Notice
 
 from .protocol import DataSets, Errors, FitCall, Fits, FitsMany, FittedValues
 
@@ -43,7 +44,10 @@ def fit_inner(estimator: Any, call: FitCall) -> Any:
 
 def one_fit(fit: Any, params: Array, errors: Errors, reason: str | None = None) -> Fits:
     """A row from the attributes that this fit has."""
-    fits = Fits.failed(1, len(params), reason)
+    fits = Fits.failed(1, len(params))
+    if reason is not None:
+        flags = Reason(getattr(fit, "_reason_code", Reason.OTHER))
+        fits.reasons[0] = Notice(reason, reason=flags)
     fits.params[0], fits.converged[0] = params, np.all(getattr(fit, "converged_", True))
     fits.evaluation = getattr(fit, "evaluation_", fits.evaluation)
     if errors:
@@ -57,8 +61,8 @@ def one_fit(fit: Any, params: Array, errors: Errors, reason: str | None = None) 
         if np.ndim(covariance) > 1:
             # Data sets that are fitted apart have one each.
             blocks = covariance.reshape(-1, *covariance.shape[-2:])
-            fits.covariance = linalg.block_diag(*blocks)[None]
-    fits.explain(~fits.converged, "Not converged.")
+            fits.optional["covariance"] = linalg.block_diag(*blocks)[None]
+    fits.explain(~fits.converged, Notice("Not converged."))
     return fits
 
 
@@ -159,7 +163,7 @@ class CloneFitter:
             except Exception as error:
                 if not is_failure(error):
                     raise
-                found = Fits.failed(1, self.width, describe_failure(error))
+                found = Fits.failed(1, self.width, Notice(describe_failure(error)))
             fits.put(slice(index, index + 1), found)
         return fits
 

@@ -11,14 +11,20 @@ from skinv._core.arguments import check_fits_in_memory
 from skinv._core.data.arrays import as_numbers, flatten, mask_of
 from skinv._core.data.observations import Data
 from skinv._core.data.sigma import check_weights
-from skinv._core.losses import Loss
+from skinv._core.losses import SQUARED, Loss
 from skinv._core.model.tracer import EVALUATIONS
+from skinv._core.reasons import Reason
 from skinv._core.typing import Array
+from skinv._core.warnings import Notice
 
 _BY_ROW = (
     *("params", "stderr", "misfit", "converged", "degenerate"),
     *("dof", "error_dof", "n_used", "noise_level", "deviance"),
 )
+
+
+NO_DATA = Notice("Every value is masked.", reason=Reason.NO_DATA)
+NOT_FINITE = Notice("The data hold NaN or inf that is not masked.", reason=Reason.BAD_DATA)
 
 
 class FitCall(NamedTuple):
@@ -95,8 +101,9 @@ class Fits:
     misfit: Array
     converged: Array
     degenerate: Array  # some parameter is not determined
-    reasons: dict[int, str] = field(default_factory=dict)
-    covariance: Array | None = None
+    reasons: dict[int, Notice] = field(default_factory=dict)
+    # Arrays that only some fits have, such as "covariance". They are NaN for the others.
+    optional: dict[str, Array] = field(default_factory=dict)
     estimators: dict[int, Any] = field(default_factory=dict)  # only where nothing else can predict
     evaluation: str = EVALUATIONS[0]  # the quickest way in which the model was run
 
@@ -105,8 +112,12 @@ class Fits:
         tallies = np.full((5, len(self.params)), np.nan)
         self.dof, self.error_dof, self.n_used, self.noise_level, self.deviance = tallies
 
+    @property
+    def covariance(self) -> Array | None:
+        return self.optional.get("covariance")
+
     @classmethod
-    def failed(cls, count: int, width: int, reason: str | None = None) -> Self:
+    def failed(cls, count: int, width: int, reason: Notice | None = None) -> Self:
         params, stderr = np.full((count, width), np.nan), np.full((count, width), np.nan)
         flags = np.zeros(count, dtype=bool)
         reasons = {} if reason is None else dict.fromkeys(range(count), reason)
@@ -115,22 +126,22 @@ class Fits:
     def put(self, rows: Array | slice, other: "Fits") -> None:
         for name in _BY_ROW:
             getattr(self, name)[rows] = getattr(other, name)
-        if other.covariance is not None and self.covariance is None:
-            shape = (len(self.params), *other.covariance.shape[1:])
-            check_fits_in_memory("The covariances of all fits", shape, "Fit fewer at a time.")
-            self.covariance = np.full(shape, np.nan)
-        if self.covariance is not None:
-            self.covariance[rows] = np.nan if other.covariance is None else other.covariance
+        for name in other.optional.keys() - self.optional.keys():
+            shape = (len(self.params), *other.optional[name].shape[1:])
+            check_fits_in_memory(f"The {name} of all fits", shape, "Fit fewer at a time.")
+            self.optional[name] = np.full(shape, np.nan)
+        for name, values in self.optional.items():
+            values[rows] = other.optional.get(name, np.nan)
         self.evaluation = max(self.evaluation, other.evaluation, key=EVALUATIONS.index)
         places = range(len(self.params))[rows] if isinstance(rows, slice) else rows
         self.reasons.update((int(places[row]), reason) for row, reason in other.reasons.items())
         self.estimators.update((int(places[row]), fit) for row, fit in other.estimators.items())
 
-    def explain(self, flags: Any, reason: str) -> None:
+    def explain(self, flags: Any, reason: Notice) -> None:
         """Give these rows a reason, unless they have one."""
         self.reasons = dict.fromkeys(np.flatnonzero(flags).tolist(), reason) | self.reasons
 
-    def discard(self, flags: Any, reason: str) -> None:
+    def discard(self, flags: Any, reason: Notice) -> None:
         if (rows := np.flatnonzero(flags)).size:
             self.put(rows, self.failed(len(rows), self.params.shape[1], reason))
 
@@ -168,7 +179,7 @@ class FittedValues:
     predicted: Array
     dof: Callable[[], float]
     leverage: Callable[[], Array] | None = None
-    loss: Loss | None = None
+    loss: Loss = SQUARED
     loss_scale: float = 1.0
     noise_level: float = 1.0
     noise_is_relative: bool = False

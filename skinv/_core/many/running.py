@@ -15,7 +15,7 @@ from skinv._core.parallel import Workers, split
 from skinv._core.pipelines import innermost
 from skinv._core.progress import Progress
 from skinv._core.typing import Array
-from skinv._core.warnings import silenced
+from skinv._core.warnings import Notice, silenced
 
 from .clones import CloneFitter
 from .protocol import DataSets, Errors, Fits, Fitter, Plans
@@ -30,7 +30,7 @@ def _fit_sparing_the_others(fitter: Fitter, sets: DataSets, errors: Errors) -> F
         if not is_failure(error):
             raise
         if len(sets) == 1:
-            return Fits.failed(1, fitter.width, describe_failure(error))
+            return Fits.failed(1, fitter.width, Notice(describe_failure(error)))
     # Halving finds the sets that are to blame.
     fits = Fits.failed(len(sets), fitter.width)
     for half in (slice(len(sets) // 2), slice(len(sets) // 2, None)):

@@ -16,6 +16,7 @@ from skinv._core.data.observations import as_prediction, prepare_arguments
 from skinv._core.data.tables import omits_nan
 from skinv._core.data.units import in_unit, unit_of
 from skinv._core.losses import RESIDUAL_LOSSES, read_loss
+from skinv._core.losses.m_estimator import MEstimator
 from skinv._core.many.clones import (
     CloneFitter,
     one_fit,
@@ -165,7 +166,7 @@ class LinearRegressor(RegressorMixin, Estimator):
         self, problems: list[LinearProblem], progress: Progress
     ) -> tuple[list[LinearProblem], list[LinearFit]]:
         """A fit for each data set, and the least-squares problems that they answer."""
-        if (loss := read_loss(self.loss)) is None:
+        if not isinstance(loss := read_loss(self.loss), MEstimator):
             return problems, [fit for problem in problems for fit in self._solve(problem, progress)]
 
         def solver_of(estimator: LinearRegressor) -> LinearSolve:

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
-from skinv._core.losses import MAD_TO_STD, Absolute, Loss, gaussian_moments
+from skinv._core.losses.m_estimator import MEstimator
+from skinv._core.losses.scale import robust_std
 from skinv._core.typing import Array
 from skinv._core.warnings import Notice
 from skinv._linear.problem.fit import LinearFit
@@ -27,7 +28,7 @@ class Reweighting:
     """For a problem with one data set. A `scale` of None is one standard deviation of the noise."""
 
     problem: LinearProblem
-    loss: Loss
+    loss: MEstimator
     scale: float | None
 
     def __post_init__(self) -> None:
@@ -57,7 +58,7 @@ class Reweighting:
             # A model that follows the noise leaves residuals that are smaller than it.
             seen = np.sqrt(problem.misfit(problem.targets[:, 0], fit.offset) / problem.n_data)
             shrinkage = np.clip(fit.fitted.get("noise_level_", 0) / (seen + tiny), 1, 3)
-            level = max(MAD_TO_STD * shrinkage * np.median(np.abs(residual * root)), tiny)
+            level = max(shrinkage * robust_std((residual * root)[None])[0, 0], tiny)
             limit = _CLIP * max(level, problem.noise.known) / root
             if level > 0.97 * last and count > 1:
                 break
@@ -75,16 +76,16 @@ class Reweighting:
         chose, since the loss gives the data less weight than their squares do.
         """
         clipped, first, residual, level = self._clipped(solve)
-        noise, absolute = self.problem.noise, isinstance(self.loss, Absolute)
+        noise, absolute = self.problem.noise, self.loss.has_corner
         usual = np.array(1.0 if noise.known else level)
         scale = usual if self.scale is None else np.array(self.scale)
-        curvature, mean_square = map(float, gaussian_moments(self.loss, usual, scale))
+        curvature, mean_square = map(float, self.loss.gaussian_moments(usual, scale))
         solve = frozen(first.fitted, curvature)
         tol, most = _FINE if isinstance(self.problem.kernel, np.ndarray) else _COARSE
         for count in range(most):
             if absolute:
                 scale = np.array(level * max(0.3 * 0.5**count, tol))
-            weight = self.weight * self.loss.derivatives(residual, 0 * residual, scale)[2]
+            weight = self.weight * self.loss.derivatives(residual, 0 * residual, scale).irls_weight
             weighted = replace(self.problem, noise=replace(noise, known=False, weight=weight))
             fit, last = solve(weighted), residual
             residual = self._residual(weighted, fit)

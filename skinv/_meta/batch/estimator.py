@@ -9,6 +9,7 @@ import numpy as np
 from sklearn.base import TransformerMixin, clone
 from sklearn.utils import Tags
 
+from skinv._core.base import loss_of
 from skinv._core.data.arrays import (
     as_masked,
     as_numbers,
@@ -22,12 +23,13 @@ from skinv._core.data.containers import as_frame, bare, is_pandas
 from skinv._core.data.tables import column_names
 from skinv._core.data.units import Unit, in_unit, unit_of
 from skinv._core.many.clones import give_values
-from skinv._core.many.protocol import DataSets, FitCall
+from skinv._core.many.protocol import NO_DATA, DataSets, FitCall
 from skinv._core.many.running import fit_many
 from skinv._core.model.calling import Convention
 from skinv._core.model.memory import memory_notices
-from skinv._core.pipelines import innermost, last_step
+from skinv._core.pipelines import last_step
 from skinv._core.progress import Progress
+from skinv._core.reasons import Reason
 from skinv._core.typing import Array
 from skinv._core.warnings import Notice, silenced, warn
 from skinv._linear.estimators.base import LinearRegressor
@@ -43,8 +45,8 @@ from skinv._meta.base import (
 from skinv._meta.inner import fitter_for
 from skinv._nonlinear.estimators.base import Inverter
 from skinv._nonlinear.estimators.mlp import MLPInverter
-from skinv._nonlinear.many.engine import NO_DATA, read_call
-from skinv._nonlinear.results.report import UNDETERMINED
+from skinv._nonlinear.many.engine import read_call
+from skinv._nonlinear.results.messages import notices_for
 
 from .stacks import (
     check_inside,
@@ -273,7 +275,9 @@ class BatchInverter(TransformerMixin, ManyFits):
 
     def _migrate(self, state: dict[str, Any]) -> None:
         sound = state["converged_"] & ~np.isinf(state["stderr_"]).any(axis=1)
-        reasons = dict.fromkeys(np.flatnonzero(~sound).tolist(), UNDETERMINED)
+        reasons = dict.fromkeys(
+            np.flatnonzero(~sound).tolist(), notices_for(Reason.UNDETERMINED)[0].message
+        )
         reasons |= dict.fromkeys(np.flatnonzero(~state["converged_"]).tolist(), "Not converged.")
         state.update(trusted_=sound, _reasons=reasons, _error_dof=np.full(len(sound), np.inf))
         state |= dict.fromkeys(("dof_", "_n_used", "_deviance"), np.full(len(sound), np.nan))
@@ -285,7 +289,7 @@ class BatchInverter(TransformerMixin, ManyFits):
         self, D: Any, p0: Any, fixed: Any, unit: Unit
     ) -> tuple[dict[str, Any], list[Notice]]:
         """The fitted attributes, and what to warn of. D is converted to `unit`."""
-        if getattr(innermost(self), "loss", None) == "density":
+        if not loss_of(self).takes_y:
             raise ValueError(
                 "BatchInverter takes no loss='density'. Stack the samples in a long table, for "
                 "GroupedInverter."

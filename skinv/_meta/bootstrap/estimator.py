@@ -7,7 +7,6 @@ from functools import partial
 from typing import Any, ClassVar, Self
 
 import numpy as np
-from sklearn.base import RegressorMixin
 from sklearn.pipeline import Pipeline
 from sklearn.utils import Tags, get_tags
 
@@ -19,7 +18,7 @@ from skinv._core.arguments import (
     check_option,
     make_generator,
 )
-from skinv._core.base import FIT_REQUEST, SCORE_REQUEST, Estimator, score
+from skinv._core.base import FIT_REQUEST, Regressor, loss_of
 from skinv._core.data.arrays import flatten, mask_missing, unflatten
 from skinv._core.data.observations import sigma_in_unit
 from skinv._core.data.tables import omits_nan
@@ -33,10 +32,10 @@ from skinv._core.warnings import Notice
 from skinv._linear.estimators.base import LinearRegressor
 from skinv._linear.problem.kernel import flatten_images
 from skinv._meta.inner import Foreign, core_of, seeded_clone
-from skinv._nonlinear.results import named
 from skinv._nonlinear.results.comparison import Candidate
 from skinv._nonlinear.results.delta import Function, propagate, slopes_of
 from skinv._nonlinear.results.likelihood import Likelihood
+from skinv._nonlinear.results.named import CurveResults
 from skinv._nonlinear.results.report import Summary, parameter_table
 from skinv._nonlinear.results.spread import Sampled, Spread
 
@@ -56,7 +55,7 @@ def _failure_notices(reasons: list[str], count: int) -> list[Notice]:
 
 
 @dataclass(eq=False, repr=False)
-class BootstrapCI(RegressorMixin, Estimator):
+class BootstrapCI(Regressor, CurveResults):
     """Confidence intervals from refitting resampled data.
 
     `NewtonInverter` and `LevenbergMarquardtInverter` fit all resamples together, starting from
@@ -121,15 +120,6 @@ class BootstrapCI(RegressorMixin, Estimator):
     """
 
     __metadata_request__fit: ClassVar = FIT_REQUEST | {"sigma_x": True}
-    __metadata_request__score: ClassVar = SCORE_REQUEST
-    score = score
-    named_params_ = named.named_params_
-    log_likelihood_ = named.log_likelihood_
-    aic_ = named.aic_
-    bic_ = named.bic_
-    to_frame = named.to_frame
-    derive = named.derive
-    calibrate = named.calibrate
     estimator: Any
     n_resamples: int = 1000
     resample: str = "pairs"
@@ -219,7 +209,7 @@ class BootstrapCI(RegressorMixin, Estimator):
         finite = np.asarray(
             (np.isfinite(samples) | (np.isnan(estimate) & (self.statistic is None))).all(axis=1)
         )
-        reasons = [reason for row, reason in fits.reasons.items() if not fits.converged[row]]
+        reasons = [why.message for row, why in fits.reasons.items() if not fits.converged[row]]
         reasons += ["The statistic is NaN or inf."] * int(np.sum(~finite))
         if finite.sum() < 2:
             raise ValueError(
@@ -465,8 +455,8 @@ class BootstrapCI(RegressorMixin, Estimator):
         (curves, jackknife), method = self._curves(X), self._method
         if kind == "prediction":
             rng, method = np.random.default_rng(self._seed), "percentile"
-            if getattr(last_step(self.estimator_), "loss", None) == "poisson":
-                curves = rng.poisson(np.maximum(curves, 0)) * 1.0
+            if (loss := loss_of(self.estimator_)).can_draw:
+                curves = loss.draw(rng, curves)
             else:
                 noise = rng.choice(self._residual_pool, size=(len(curves), 1))
                 noise = noise * np.tile(self._typical_std, len(predicted))

@@ -1,8 +1,6 @@
 """Drawing resamples: counts for the rows, or new data around the fitted values."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,7 +8,7 @@ import numpy as np
 from skinv._core.arguments import check_count
 from skinv._core.data.arrays import flatten, mask_of, unflatten
 from skinv._core.data.observations import Data
-from skinv._core.losses import Absolute, Density, Loss, Poisson, RobustLoss
+from skinv._core.losses import SQUARED, Loss
 from skinv._core.many.protocol import DataSets, FittedValues
 from skinv._core.typing import Array
 from skinv._meta.grouped.labels import Groups
@@ -18,14 +16,16 @@ from skinv._meta.grouped.labels import Groups
 SCHEMES = ("pairs", "residual", "wild", "parametric", "block")
 _VALUES_PER_GROUP = 20_000
 _MOST_JACKKNIFE_GROUPS = 200
+# The residual of a datum that the fit passes through says nothing, so it grows tenfold at most.
+_MOST_LEVERAGE = 0.9
 
 
 @dataclass
 class Resampler:
     """Resample k depends on the seed and on k alone, however the work is divided.
 
-    `fitted` is flat. `white` holds the standardised residuals of the values that count, and
-    `centre` finds where their columns balance, if not at the mean. New data are masked at `mask`.
+    `fitted` is flat. `white` holds the standardised residuals of the values that count. New data
+    are masked at `mask`, and rows are drawn within `strata`.
     """
 
     scheme: str
@@ -35,9 +35,9 @@ class Resampler:
     white: Array
     noise_level: float = 1.0
     block_size: int = 1
-    poisson: bool = False
+    loss: Loss = SQUARED
     relative: bool = False
-    centre: Callable[[Array], Array] | None = None
+    loss_scale: float = 1.0
     mask: Array | None = None
     strata: Array | None = None
 
@@ -70,10 +70,10 @@ class Resampler:
             return np.bincount(picks.ravel(), minlength=count * n_rows).reshape(count, -1) * 1.0
         flat = np.tile(self.fitted, (count, 1))
         kept = slice(None) if noise.keep is None else noise.keep
-        if self.poisson:
+        if self.loss.can_draw:
             # A weight counts as exposure, as it does in the standard errors.
             exposure = 1.0 if noise.weight is None else noise.weight
-            flat[:, kept] = rng.poisson(exposure * np.maximum(flat[:, kept], 0)) / exposure
+            flat[:, kept] = self.loss.draw(rng, flat[:, kept], exposure)
         elif self.relative:
             flat[:, kept] *= np.exp(noise.colour(self._white_noise(rng, count).reshape(count, -1)))
         else:
@@ -92,54 +92,51 @@ class Resampler:
         length = self.block_size if self.scheme == "block" else 1
         starts = rng.integers(n_rows, size=(count, -(-n_rows // length), 1))
         picks = (starts + np.arange(length)).reshape(count, -1)[:, :n_rows] % n_rows
-        return (rows - (rows.mean(axis=0) if self.centre is None else self.centre(rows)))[picks]
-
-
-def _robust_centre(loss: Loss, scale: float, rows: Array) -> Array:
-    """Where the loss balances each column. The mean would follow the outliers."""
-    centre = np.median(rows, axis=0)
-    for _ in range(0 if isinstance(loss, Absolute) else 30):
-        weight = loss.derivatives(rows, centre, np.array(scale))[2]
-        centre = np.sum(weight * rows, axis=0) / weight.sum(axis=0)
-    return centre
+        return (rows - self.loss.centre(rows, self.loss_scale))[picks]
 
 
 def _restore_size(scheme: str, values: FittedValues, white: Array, dof: float) -> Array:
-    """Fitting shrinks residuals, most where a datum has most pull."""
+    """Fitting shrinks residuals, most where a datum has most leverage."""
     if scheme != "pairs" and values.leverage is not None and values.adjusted is None:
-        if isinstance(values.loss, Absolute):
-            # Such a fit passes through some data, and moves each towards itself by this much.
-            pull = np.sqrt(np.pi / 2) * values.noise_level * values.leverage()
-            sides = np.where(np.abs(white) > 1e-6 * values.noise_level, np.sign(white), 0)
-            sides[sides == 0] = (-1) ** np.arange(np.sum(sides == 0))
-            return white + sides * pull
+        restored = values.loss.unshrink(white, values.leverage, values.noise_level)
+        if restored is not None:
+            return restored
         if scheme == "wild":
             # A wild residual stays in its place, so its own leverage restores it: the HC3 rule.
-            return white / (1 - np.minimum(values.leverage(), 0.9))
+            return white / (1 - np.minimum(values.leverage(), _MOST_LEVERAGE))
     return white * np.sqrt(white.size / dof) if dof > 0 else white
+
+
+def _check_scheme_suits_loss(scheme: str, values: FittedValues) -> None:
+    loss = values.loss
+    if scheme == "pairs" or (scheme == "parametric" and loss.can_draw):
+        return
+    predicted = values.data.noise.select(values.predicted)
+    with np.errstate(all="ignore"):
+        if loss.depends_on_residuals_alone(values.data.values[None], predicted[None]):
+            return
+    raise ValueError(
+        f"resample={scheme!r} adds noise to the fitted values, which makes no valid data for "
+        f"loss={loss.name!r}: its residuals are not all alike, and would give such things as "
+        "negative counts. Use resample="
+        + ("'parametric' or 'pairs'." if loss.can_draw else "'pairs'.")
+    )
 
 
 def make_resampler(
     scheme: str, block_size: int | None, seed: int, values: FittedValues, n_params: int, y: Any
 ) -> Resampler:
-    data, flat, loss = values.data, values.predicted, values.loss
-    poisson, observed = isinstance(loss, Poisson), flatten(data.y)
-    if isinstance(loss, Density) and scheme != "pairs":
-        raise ValueError(
-            f"With loss='density' there are no residuals for resample={scheme!r}. Use 'pairs'."
-        )
-    if poisson and scheme not in ("pairs", "parametric"):
-        raise ValueError(
-            f"resample={scheme!r} would make negative counts. With loss='poisson' use "
-            "resample='parametric' or 'pairs'."
-        )
+    """`y` is the user's, whose mask the new data get."""
+    _check_scheme_suits_loss(scheme, values)
+    data = values.data
+    fitted = values.predicted
+    observed = flatten(data.y)
     with np.errstate(all="ignore"):
-        white = data.noise.whiten(
-            np.log(observed / flat) if values.noise_is_relative else observed - flat
-        )
+        residual = np.log(observed / fitted) if values.noise_is_relative else observed - fitted
+        white = data.noise.whiten(residual)
     dof = white.size - n_params if scheme == "pairs" else values.dof()
     needs_residuals = scheme != "pairs" and not (scheme == "parametric" and data.noise.known)
-    if needs_residuals and dof <= 0 and np.allclose(flat, observed, 1e-7, 0):
+    if needs_residuals and dof <= 0 and np.allclose(fitted, observed, 1e-7, 0):
         raise ValueError(
             f"The fit passes through all {len(data.y)} sample(s), so there are no residuals to "
             "resample. Pass sigma and use resample='parametric'."
@@ -152,17 +149,22 @@ def make_resampler(
         # Each parameter takes up about one block's worth of the slow variation.
         dof = max(white.size - (white.size - dof) * size, dof / 2)
     white = _restore_size(scheme, values, white, dof)
-    resampler = Resampler(
-        scheme, seed, data, flat, white, 1.0, size, poisson, values.noise_is_relative
+    level = values.noise_level if values.loss.is_robust else float(np.sqrt(np.mean(white**2)))
+    return Resampler(
+        scheme,
+        seed,
+        data,
+        fitted,
+        white,
+        noise_level=1.0 if data.noise.known else level,
+        block_size=size,
+        loss=values.loss,
+        relative=values.noise_is_relative,
+        # Weights change the unit of the standardised residuals, and so of the scale.
+        loss_scale=values.loss_scale if data.noise.weight is None else level,
+        mask=mask_of(y),
+        strata=values.strata,
     )
-    resampler.strata = values.strata
-    resampler.mask, level = mask_of(y), float(np.sqrt(np.mean(white**2)))
-    if isinstance(loss, RobustLoss | Absolute):
-        level = values.noise_level
-        scale = values.loss_scale if data.noise.weight is None else level
-        resampler.centre = partial(_robust_centre, loss, scale)
-    resampler.noise_level = 1.0 if data.noise.known else level
-    return resampler
 
 
 @dataclass

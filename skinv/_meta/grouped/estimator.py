@@ -1,29 +1,28 @@
 """A fit for each group of a long table."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
-from typing import Any, ClassVar, Self
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
-from sklearn.base import RegressorMixin
 from sklearn.utils import Tags
 
 from skinv._core.arguments import check_confidence, check_option
-from skinv._core.base import FIT_REQUEST, SCORE_REQUEST, score
+from skinv._core.base import Regressor, loss_of
 from skinv._core.data.arrays import as_table, check_finite, flatten, mask_missing, unflatten
 from skinv._core.data.observations import Data, as_prediction, column_notices
 from skinv._core.data.tables import as_columns, column_names, select_columns, take_rows
 from skinv._core.data.units import in_unit, unit_of
-from skinv._core.losses import Poisson, UserLoss, read_loss
 from skinv._core.many.clones import CloneFitter, one_fit, refuse_counts_with_covariance
 from skinv._core.many.protocol import Errors, FitCall, Fits, FittedValues, Fitter
 from skinv._core.model.bounds import mask_of_names
+from skinv._core.model.parameters import ParameterSpace
+from skinv._core.model.ties import read_ties
 from skinv._core.pipelines import innermost
 from skinv._core.typing import Array
 from skinv._meta.base import ManyFits, attributes_of, notices_of
-from skinv._nonlinear.many.engine import NO_DATA
+from skinv._nonlinear.estimators.base import ForwardInverter
+from skinv._nonlinear.results.bands import ErrorRoots, band_ends, curve_variance, noise_variance
 from skinv._nonlinear.results.comparison import Candidate
-from skinv._nonlinear.results.delta import propagate, slopes_of
 from skinv._nonlinear.results.likelihood import Likelihood
 from skinv._nonlinear.results.report import Summary, parameter_table
 from skinv._nonlinear.results.stored_fit import critical_value
@@ -31,13 +30,14 @@ from skinv._nonlinear.results.stored_fit import critical_value
 from .fitters import TableRefitter
 from .labels import Groups, encode
 from .model import GroupModel
+from .rows import ModelByRow
 from .table import LongTable, name_groups, split_table
 
 _MOST_SHOWN = 30
 
 
 @dataclass(eq=False, repr=False)
-class GroupedInverter(RegressorMixin, ManyFits):
+class GroupedInverter(Regressor, ManyFits):
     """Fit a model to each group of a long table, with some parameters shared if you like.
 
     Each group has its own x and its own length. With `NewtonInverter` or
@@ -85,14 +85,18 @@ class GroupedInverter(RegressorMixin, ManyFits):
            [4., 2.]])
     """
 
-    __metadata_request__fit: ClassVar = FIT_REQUEST
-    __metadata_request__score: ClassVar = SCORE_REQUEST
-    score = score
-
     estimator: Any
     by: Any
     shared: Any = None
     n_jobs: int | None = None
+
+    if TYPE_CHECKING:
+        groups_: Array = field(init=False)
+        _is_shared: bool = field(init=False)
+        _codes: Array = field(init=False)  # the group of each fitted row, or -1
+        _together: bool = field(init=False)  # the model takes the rows of many groups in one call
+        _data_state: dict[str, Any] = field(init=False)
+        _estimators: dict[int, Any] = field(init=False)  # only if they are no inverters
 
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None, sigma: Any = None) -> Self:
         """Fit every group.
@@ -180,30 +184,15 @@ class GroupedInverter(RegressorMixin, ManyFits):
             )
         return places[codes], rest
 
-    def _by_row(self, X: Any) -> tuple[Callable[[Array], Array], Array, Array | None, Array]:
-        """Each row's values as a function of `params_`; its group; the mask; zeros like y."""
+    def _by_row(self, X: Any) -> tuple[ModelByRow, Array | None]:
+        """The model at the rows of X, and which of them are masked."""
         codes, rest = self._split(X)
         table, masked = as_table("X", mask_missing("X", rest) if self._omits_nan() else rest)
+        if masked is not None:
+            codes = np.where(masked, -1, codes)
         if (codes < 0).any():
-            masked = (codes < 0) | (False if masked is None else masked)
-        groups = Groups(codes if masked is None else np.where(masked, -1, codes), len(self.groups_))
-        model, present = self._model_at(table), np.flatnonzero(groups.sizes)
-        blocks = []
-        for places in groups.buckets(present):
-            rows, real = groups.padded(chosen := present[places])
-            part = GroupModel(model, table, rows, real, self._together)
-            with np.errstate(all="ignore"):
-                part.confirm(self.params_[chosen].T)
-            blocks.append((chosen, rows[real], real, part))
-
-        def values(params: Array) -> Array:
-            out = np.full((len(table), model.size // len(table)), np.nan)
-            with np.errstate(all="ignore"):
-                for chosen, rows, real, part in blocks:
-                    out[rows] = part(params[chosen].T).reshape(*real.shape, -1)[real]
-            return out
-
-        return values, codes, masked, model.convention.zeros(len(table))
+            masked = codes < 0
+        return ModelByRow(self._model_at(table), table, codes, self.params_, self._together), masked
 
     def predict(self, X: Any) -> Array:
         """The model at each row, with the parameters of that row's group.
@@ -220,8 +209,9 @@ class GroupedInverter(RegressorMixin, ManyFits):
         """
         self._check_fitted()
         if self._convention_state is not None:
-            values, _, masked, like = self._by_row(X)
-            return as_prediction(unflatten(values(self.params_).ravel(), like), X, masked)
+            model, masked = self._by_row(X)
+            values = unflatten(model.values(self.params_).ravel(), model.like)
+            return as_prediction(values, X, masked)
         codes, rest = self._split(X)
         groups, predicted = (
             Groups(codes, len(self.groups_)),
@@ -252,35 +242,39 @@ class GroupedInverter(RegressorMixin, ManyFits):
             Lower and upper ends.
         """
         check_option("kind", kind, ("confidence", "prediction"))
-        (values, codes, masked, like), covariance = self._by_row(X), self._spread().covariance
-        loss, critical = (
-            read_loss(self.estimator._statement().loss),
-            critical_value(check_confidence(confidence_level), self._error_dof),
+        model, masked = self._by_row(X)
+        covariance = self._spread().covariance
+        statement = self.estimator._statement()
+        assert self._space_state is not None
+        space = ParameterSpace(
+            **self._space_state, ties=read_ties(statement.tied, self.param_names_)
         )
-        with np.errstate(all="ignore"):
-            predicted = values(self.params_)
-            variance = (
-                propagate(slopes_of(values, self.params_, self.stderr_, codes), covariance[codes])
-                ** 2
-            )
-            if kind == "prediction" and isinstance(loss, UserLoss):
-                raise ValueError("This loss gives no noise level, so there is no prediction band.")
-            if kind == "prediction":
-                variance += (
-                    predicted
-                    if isinstance(loss, Poisson)
-                    else self._noise_variance()[codes, None]
-                    * (predicted**2 if self.estimator._statement().noise_is_relative else 1)
-                )
-            ends = predicted + np.sqrt(variance) * critical[codes, None] * [[[-1]], [[1]]]
-        ends = np.maximum(ends, 0) if isinstance(loss, Poisson) else ends
-        return as_prediction(np.moveaxis(unflatten(ends.reshape(2, -1), like), 0, -1), X, masked)
 
-    def _noise_variance(self) -> Array:
-        data = Data.from_state(self._data_state)
-        squares = np.broadcast_to(data.noise.marginal_std() ** 2, data.values.shape)
-        total = np.bincount(self._codes[data.row_of_value], squares, len(self.groups_))
-        return self._noise_level**2 * total / self._n_used
+        def variance_of(part: GroupModel, chosen: Array) -> Array:
+            params = self.params_[chosen].T
+            errors = ErrorRoots.from_covariance(space, params, covariance[chosen])
+            return part.confirmed(
+                lambda: curve_variance(part, space, params, errors), lambda _: params
+            )
+
+        predicted = model.values(self.params_)
+        variance = model.each(variance_of)
+        critical = critical_value(check_confidence(confidence_level), self._error_dof)
+        with np.errstate(all="ignore"):
+            if kind == "prediction":
+                data = Data.from_state(self._data_state)
+                std = data.typical_std_by_group(self._codes, len(self.groups_)) * self._levels()
+                variance += noise_variance(statement, predicted, std[model.codes], is_given=False)
+            ends = band_ends(statement, predicted, variance, critical[model.codes, None])
+        ends = unflatten(ends.reshape(2, -1), model.like)
+        return as_prediction(np.moveaxis(ends, 0, -1), X, masked)
+
+    def _levels(self) -> Array:
+        """What sigma is multiplied by, for each group and each real number in a row of y."""
+        levels = np.ones((len(self.groups_), flatten(self._data_state["y"][:1]).size))
+        if (found := self._response_levels) is not None:
+            levels[:, : found.shape[1]] = np.nan_to_num(found, nan=1.0)
+        return levels * self._noise_level[:, None]
 
     def summary(self) -> Summary:
         """The parameters of each group with their errors, and any reasons for doubt.
@@ -331,9 +325,14 @@ class GroupedInverter(RegressorMixin, ManyFits):
     def _labels_of_fits(self) -> dict[str, Any]:
         return {self.by if isinstance(self.by, str) else "group": self.groups_}
 
+    def _has_data(self) -> Array:
+        """A group whose rows are all masked was left out on purpose, and has not failed."""
+        rows = Data.from_state(self._data_state).row_of_value
+        return np.bincount(self._codes[rows], minlength=len(self.groups_)) > 0
+
     def _likelihood(self) -> Likelihood:
         self._check_fitted()
-        present = np.array([self._reasons.get(g) != NO_DATA for g in range(len(self.groups_))])
+        present = self._has_data()
         levels, count = np.isfinite(self._error_dof[present]), self._n_used[present].sum()
         size = (
             count - self.dof_[present].sum() + (levels.any() if self._is_shared else levels.sum())
@@ -343,15 +342,19 @@ class GroupedInverter(RegressorMixin, ManyFits):
         return Likelihood(float(deviance[present].sum()), round(float(size), 6), count)
 
     def _as_candidate(self) -> Candidate:
-        likelihood, loss = self._likelihood(), getattr(self.estimator, "loss", "squared")
-        sums = float(np.nansum(self.misfit_)), round(float(np.nansum(self.dof_)), 6)
+        likelihood = self._likelihood()
         return Candidate(
-            Data.from_state(self._data_state),
-            loss,
-            likelihood,
-            *sums,
-            all(self.converged_[g] or why == NO_DATA for g, why in self._reasons.items()),
+            data=Data.from_state(self._data_state),
+            loss=getattr(self.estimator, "loss", "squared"),
+            noise_is_relative=self._noise_is_relative(),
+            likelihood=likelihood,
+            misfit=float(np.nansum(self.misfit_)),
+            dof=round(float(np.nansum(self.dof_)), 6),
+            converged=bool(self.converged_[self._has_data()].all()),
         )
+
+    def _noise_is_relative(self) -> bool:
+        return self._convention_state is not None and self.estimator._statement().noise_is_relative
 
     def _x_of(self, row: int) -> Array:
         return self._data_state["X"][self._codes == row]
@@ -364,7 +367,7 @@ class GroupedInverter(RegressorMixin, ManyFits):
     def _refitter(self, call: FitCall, counts: bool, errors: Errors) -> Fitter:
         refuse_counts_with_covariance(self, call, counts)
         table = LongTable(self.estimator, self.by, call)
-        if table.problem is None or isinstance(table.problem.example.loss, UserLoss):
+        if table.problem is None or not table.problem.example.loss.is_deviance:
             return CloneFitter.like(self, call)
         sound = self.converged_ & ~np.isinf(self.stderr_).any(axis=1)
         return TableRefitter(
@@ -382,27 +385,38 @@ class GroupedInverter(RegressorMixin, ManyFits):
         return fits
 
     def _fitted_values(self, call: FitCall) -> FittedValues:
-        data, loss = (
-            Data.from_state(self._data_state),
-            read_loss(getattr(self.estimator, "loss", "squared")),
-        )
+        data = Data.from_state(self._data_state)
         predicted = flatten(np.ma.filled(self.predict(call.X), np.nan))
+        # A group that could not be fitted keeps its data.
         predicted = np.where(np.isfinite(predicted), predicted, flatten(data.y))
-        levels = np.where(
-            np.isfinite(self._noise_level) & (self._noise_level > 0), self._noise_level, np.nan
-        )
-        level = float(np.nanmedian(levels)) if np.isfinite(levels).any() else 1.0
-        if not (data.noise.known or self._is_shared):
-            # Each group has its own noise level.
-            std = np.nan_to_num(levels / level, nan=1.0)[self._codes[data.row_of_value]]
-            data = replace(data, noise=replace(data.noise, std=std))
-        dof = (
-            np.nansum(self.dof_) if self._convention_state else len(data.values) - self.params_.size
-        )
+        levels = self._levels()
+        is_usable = np.isfinite(levels) & (levels > 0)
+        level = float(np.median(levels[is_usable])) if is_usable.any() else 1.0
+        if not data.noise.known:
+            response = 0 if data.response_of_value is None else data.response_of_value
+            relative = np.where(is_usable, levels / level, 1.0)
+            data = data.with_levels(relative[self._codes[data.row_of_value], response])
+
+        def leverage() -> Array:
+            table = LongTable(self.estimator, self.by, call)
+            return table.leverage(self.params_, table.read_shared(self.shared))
+
+        is_inverter = self._convention_state is not None
+        dof = np.nansum(self.dof_) if is_inverter else len(data.values) - self.params_.size
+        # Groups are padded to find their leverage, which needs independent noise and exact X.
+        can_pad = isinstance(self.estimator, ForwardInverter) and not data.noise.is_correlated
         return FittedValues(
-            data, predicted, lambda: float(dof), None, loss, level, level, strata=self._codes
+            data=data,
+            predicted=predicted,
+            dof=lambda: float(dof),
+            leverage=leverage if can_pad else None,
+            loss=loss_of(self),
+            loss_scale=level,
+            noise_level=level,
+            noise_is_relative=self._noise_is_relative(),
+            strata=self._codes,
         )
 
     def _predict_many(self, X: Any, params: Array) -> Array:
-        values = self._by_row(X)[0]
-        return np.array([values(row.reshape(self.params_.shape)).ravel() for row in params])
+        model = self._by_row(X)[0]
+        return np.array([model.values(row.reshape(self.params_.shape)).ravel() for row in params])

@@ -11,6 +11,7 @@ from skinv._core.data.tables import take_rows
 from skinv._core.many.clones import CloneFitter, fit_inner, row_of
 from skinv._core.many.protocol import DataSets, Errors, FitCall, Fits, flat_sets
 from skinv._core.typing import Array
+from skinv._core.warnings import Notice
 from skinv._nonlinear.many.engine import FEW_SETS, EngineFitter, found_alone, refit_alone
 from skinv._nonlinear.starts.borrowing import borrowed_starts
 
@@ -157,13 +158,12 @@ class TableRefitter:
             each.stderr.reshape(len(sets), -1),
         )
         if each.covariance is not None:
-            fits.covariance = np.array(
+            fits.optional["covariance"] = np.array(
                 [linalg.block_diag(*blocks) for blocks in np.split(each.covariance, len(sets))]
             )
         failed = (~each.converged | each.degenerate).reshape(len(sets), count) & self.sound
         fits.converged = ~np.asarray(failed.any(axis=1))
         for row, group in np.argwhere(failed).tolist():
-            fits.reasons.setdefault(
-                row, f"Group {self.labels[group]}: {each.reasons.get(row * count + group)}"
-            )
+            why = each.reasons[row * count + group].message
+            fits.reasons.setdefault(row, Notice(f"Group {self.labels[group]}: {why}"))
         return fits

@@ -70,6 +70,20 @@ class GroupedProblem:
         keep = np.flatnonzero(used.reshape(len(self.data.y), -1)[rows])
         return Data(self.data.X[rows], self.data.y[rows], Noise(False, keep))
 
+    def places_of(self, rows: Array) -> Array:
+        """Where the values of these padded groups are in the flat y."""
+        width = flatten(self.data.y[:1]).size
+        return (rows[:, :, None] * width + np.arange(width)).reshape(len(rows), -1)
+
+    def in_table_order(self, members: list[Array], by_bucket: list[Array]) -> Array:
+        """From a row for each padded group to an entry for each value of the table that counts."""
+        flat = np.zeros(flatten(self.data.y).size)
+        for chosen, values in zip(members, by_bucket):
+            rows, real = self.groups.padded(chosen)
+            is_real = real.repeat(values.shape[1] // rows.shape[1], axis=1)
+            flat[self.places_of(rows)[is_real]] = values[is_real]
+        return self.data.noise.select(flat)
+
     def bucket(self, chosen: Array, y: Array | None = None, counts: Array | None = None) -> Bucket:
         """`y`, which is flat, and `counts` have a row for each version of the table."""
         data, (rows, real) = self.data, self.groups.padded(chosen)
@@ -77,7 +91,7 @@ class GroupedProblem:
             flatten(data.y[:1]).size,
             max(len(part) for part in (y, counts, [0]) if part is not None),
         )
-        places = (rows[:, :, None] * width + np.arange(width)).reshape(len(rows), -1)
+        places = self.places_of(rows)
 
         def gathered(values: Any, where: Array = places) -> Any:
             if values is None:

@@ -1,110 +1,134 @@
 """The errors of groups with shared parameters, without a matrix over all parameters."""
 
-from typing import Any, NamedTuple
-
 import numpy as np
 
-from skinv._core.losses import Absolute, Poisson, RobustLoss
 from skinv._core.typing import Array
-from skinv._nonlinear.local.likelihood import callable_information, poisson_information
 from skinv._nonlinear.local.local_model import LocalModel
-from skinv._nonlinear.local.responses import squared_levels
-from skinv._nonlinear.local.robust import robust_moments
+from skinv._nonlinear.results.errors import Scatter, Uncertainty, linearised_errors
+from skinv._nonlinear.results.inverse import Inverse, matrix_root
 
-from .shared_objective import Projection, SharedObjective, parted, project
+from .shared_objective import OPEN_SHARE, Projection, SharedObjective, parted, project
 
-
-class SharedErrors(NamedTuple):
-    """The lists have an entry for each block, with a last axis over its groups."""
-
-    roots: list[Array]  # of the covariance of each group's theta, the shared part too
-    undetermined: list[Array]
-    leverage: list[Array]
-    dof: float
-    noise_level: float
+# The relative accuracy of the shared slopes, which is the tolerance of the groups' own fits.
+_SLOPE_ERROR = 1e-8
 
 
-def _information(outer: SharedObjective, values: Array, known: bool) -> tuple[Array, Any]:
-    """Of each datum; and a robust loss's moments."""
-    weight = np.ones((1, 1)) if outer.weight is None else outer.weight
-    if isinstance(outer.loss, RobustLoss | Absolute):
-        moments = robust_moments(outer, np.empty(outer.n_params), values, known)
-        return moments.curvature * weight, moments
-    if isinstance(outer.loss, Poisson):
-        return poisson_information(values[:, : outer.n_data], weight, None) * weight, None
-    return weight if outer.loss is None else callable_information(outer, values)[0] * weight, None
+def _with_prior_rows(of_data: Array, size: int) -> Array:
+    """Padded with ones, which leave the rows of a prior as they are."""
+    return np.hstack([of_data, np.ones((len(of_data), size - of_data.shape[1]))])
 
 
-def _padded(data: Array, size: int, filling: float) -> Array:
-    """With entries for a prior's rows."""
-    return np.hstack([data, np.full((len(data), size - data.shape[1]), filling)])
+class BlockInverse(Inverse):
+    """By the Schur complement: each group's own parameters are eliminated first.
+
+    It is for one version of the table. Lists have an entry for each block of groups.
+    """
+
+    def __init__(self, outer: SharedObjective, theta: Array, information: Array | None = None):
+        self._outer = outer
+        self._excess = np.ones((1, 1))
+        self._parts: list[Projection] = []
+        weighted = []
+        by_block = parted(np.ones((1, 1)) if information is None else information, outer.blocks)
+        for (problems, whole), own in zip(outer.refit(theta), by_block):
+            root = np.sqrt(_with_prior_rows(own, problems.target.shape[1]))
+            part = project(problems, whole, problems.values(whole), outer.shared, root, False)
+            self._parts.append(part)
+            weighted.append(part.columns * root)
+
+        columns = np.hstack([part.reshape(len(theta), -1) for part in weighted])[:, None]
+        model = LocalModel.build(columns, 1.0, columns[0], np.full(theta.shape, _SLOPE_ERROR))
+        factor = model.factor(model.norm > 0)
+        self._root = factor.root[:, :, 0] * model.inverse_length
+        self._is_open = model.norm[:, 0] == 0
+        if factor.null is not None:
+            self._is_open |= np.abs(factor.null[:, :, 0]).max(axis=1) > OPEN_SHARE
+        # Orthonormal directions in the data along which the shared parameters act.
+        self._shared_axes = [np.einsum("st,sgm->tgm", self._root, part) for part in weighted]
+
+    def leverage_by_block(self) -> list[Array]:
+        return [
+            ((part.axes**2).sum(axis=0) + (axes**2).sum(axis=0))[:, : block.objective.n_data]
+            for part, axes, block in zip(self._parts, self._shared_axes, self._outer.blocks)
+        ]
+
+    def leverage(self) -> Array:
+        return np.concatenate([part.ravel() for part in self.leverage_by_block()])[None]
+
+    def sandwich(self, excess: Array) -> None:
+        self._excess = excess
+
+    def roots(self) -> list[Array]:
+        """Of the covariance of each group's theta, the shared part too."""
+        variances = [
+            _with_prior_rows(excess, axes.shape[2])
+            for excess, axes in zip(parted(self._excess, self._outer.blocks), self._shared_axes)
+        ]
+        of_shared = sum(
+            np.einsum("igm,jgm->ij", axes * variance, axes)
+            for axes, variance in zip(self._shared_axes, variances)
+        )
+        return [
+            self._group_roots(part, axes, variance, np.asarray(of_shared))
+            for part, axes, variance in zip(self._parts, self._shared_axes, variances)
+        ]
+
+    def _group_roots(
+        self, part: Projection, shared_axes: Array, variance: Array, of_shared: Array
+    ) -> Array:
+        """Noise moves a group along its own axes, and all groups along the shared ones."""
+        shared = self._outer.shared
+        n_own = len(part.axes)
+        axes = np.concatenate([part.axes, shared_axes])
+        noise = np.einsum("igm,jgm->gij", axes * variance, axes)
+        noise[:, n_own:, n_own:] = of_shared
+        # From the noise along each axis to the parameters.
+        effect = np.zeros((len(noise), len(shared), len(shared)))
+        through_shared = -np.einsum("isg,st->itg", part.follow, self._root)
+        effect[:, ~shared] = np.concatenate([part.root, through_shared], axis=1).transpose(2, 0, 1)
+        effect[:, shared, n_own:] = self._root
+        return (effect @ matrix_root(noise)).transpose(1, 2, 0)
+
+    def undetermined(self) -> list[Array]:
+        """A group's own parameter is also undetermined if it follows a shared one that is."""
+        shared = self._outer.shared
+        found = []
+        for part in self._parts:
+            flags = np.empty((len(shared), part.columns.shape[1]), dtype=bool)
+            flags[shared] = self._is_open[:, None]
+            flags[~shared] = part.undetermined | (part.follow[:, self._is_open] != 0).any(axis=1)
+            found.append(flags)
+        return found
 
 
-def _group_roots(
-    part: Projection, common: Array, variance: Array, total: Array, root: Array, shared: Array
-) -> Array:
-    """Noise moves a group along its own axes, and all groups along the `common` ones."""
-    size, own = len(shared), len(part.axes)
-    axes = np.concatenate([part.axes, common])
-    scatter = np.einsum("igm,jgm->gij", axes * variance, axes)
-    scatter[:, own:, own:] = total
-    effect = np.zeros((len(scatter), size, size))
-    effect[:, ~shared] = np.concatenate(
-        [part.root, -np.einsum("isg,st->itg", part.follow, root)], axis=1
-    ).transpose(2, 0, 1)
-    effect[:, shared, own:] = root
-    squares, directions = np.linalg.eigh(np.nan_to_num(scatter))
-    return (effect @ (directions * np.sqrt(np.maximum(squares, 0))[:, None])).transpose(1, 2, 0)
-
-
-def assess_shared(outer: SharedObjective, theta: Array, known: bool) -> SharedErrors:
-    """For one version of the table."""
-    values, blocks, shared = outer.values(theta), outer.blocks, outer.shared
-    information, moments = _information(outer, values, known)
-    parts, weighted = [], []
-    for (problems, whole), share in zip(outer.refit(theta), parted(information, blocks)):
-        root = np.sqrt(_padded(share, problems.target.shape[1], 1))
-        parts.append(project(problems, whole, problems.values(whole), shared, root, False))
-        weighted.append(parts[-1].columns * root)
-    columns = np.hstack([part.reshape(len(theta), -1) for part in weighted])[:, None]
-    model = LocalModel.build(columns, 1.0, columns[0], np.full(theta.shape, 1e-8))
-    factor = model.factor(model.norm > 0)
-    root = factor.root[:, :, 0] * model.inverse_length
-    lost = (model.norm == 0)[:, 0] | (
-        factor.null is not None and np.abs(factor.null[:, :, 0]).max(axis=1) > 1e-4
+def assess_shared(
+    outer: SharedObjective, theta: Array, noise_is_known: bool
+) -> tuple[list[Uncertainty], Scatter]:
+    """The errors of each block's groups, and the scatter of the whole table."""
+    inverse, whole = linearised_errors(
+        outer,
+        outer.values(theta),
+        outer.n_params(theta),
+        noise_is_known,
+        lambda information: BlockInverse(outer, theta, information),
     )
-    common = [np.einsum("st,sgm->tgm", root, part) for part in weighted]
-    leverage = [
-        ((part.axes**2).sum(0) + (axes**2).sum(0))[:, : block.objective.n_data]
-        for part, axes, block in zip(parts, common, blocks)
-    ]
-    flat, n_used = np.concatenate([part.ravel() for part in leverage])[None], outer.n_used[0]
-    dof = max(round(n_used - flat.sum(), 6), 0)
-    level, variance = 1.0, np.ones((1, 1))
-    if moments is not None:
-        level = float(moments.level[0])
-        variance = (
-            moments.mean_square
-            / moments.curvature
-            * (n_used / (dof or 1) if moments.estimated[0] else 1)
+    found = []
+    for (problems, own), root, undetermined, leverage in zip(
+        outer.refit(theta), inverse.roots(), inverse.undetermined(), inverse.leverage_by_block()
+    ):
+        count = own.shape[1]
+        levels = whole.response_levels
+        found.append(
+            Uncertainty(
+                root=root,
+                null=np.empty((len(own), 0, count)),
+                undetermined=undetermined,
+                resolution=np.empty((len(own), 0, count)),
+                misfit=problems.misfit(problems.values(own)),
+                dof=problems.n_used - leverage.sum(axis=1),
+                dispersion=whole.dispersion.repeat(count),
+                noise_level=whole.noise_level.repeat(count),
+                response_levels=None if levels is None else levels.repeat(count, axis=0),
+            )
         )
-    elif not known:
-        level = float(np.sqrt(outer.misfit(values)[0] / (dof or 1)))
-        variance = variance * level**2
-        if outer.response is not None:
-            variance = variance * squared_levels(outer, values, flat)[:, outer.response] ** 2
-    variances = [
-        _padded(v, axes.shape[2], variance.mean())
-        for v, axes in zip(parted(variance, blocks), common)
-    ]
-    total = sum(np.einsum("igm,jgm->ij", axes * v, axes) for axes, v in zip(common, variances))
-    roots, undetermined = [], []
-    for part, axes, v in zip(parts, common, variances):
-        roots.append(_group_roots(part, axes, v, np.asarray(total), root, shared))
-        flags = np.empty((len(shared), axes.shape[1]), dtype=bool)
-        flags[shared], flags[~shared] = (
-            lost[:, None],
-            part.undetermined | (part.follow[:, lost] != 0).any(axis=1),
-        )
-        undetermined.append(flags)
-    return SharedErrors(roots, undetermined, [part.sum(axis=1) for part in leverage], dof, level)
+    return found, whole

@@ -6,22 +6,20 @@ from typing import Any
 
 import numpy as np
 
-from skinv._core.losses import MAD_TO_STD, PILOT_LOSS, Absolute, RobustLoss
+from skinv._core.losses import SQUARED
 from skinv._core.many.protocol import Errors, Fits
 from skinv._core.typing import Array
 from skinv._linear.problem.matrices import to_dense
-from skinv._nonlinear.local.fitting import fit, typical_residual
-from skinv._nonlinear.local.solution import Solution, Status
-from skinv._nonlinear.many.describing import explain_verdicts, put_errors
+from skinv._nonlinear.local.fitting import fit, fit_pilot
+from skinv._nonlinear.local.solution import Solution
+from skinv._nonlinear.many.describing import describe_fits
 from skinv._nonlinear.many.engine import EngineFitter
 from skinv._nonlinear.problem.objective import cost_of_rounding
 from skinv._nonlinear.problem.problem import Problem
-from skinv._nonlinear.results.errors import Uncertainty
 from skinv._nonlinear.results.likelihood import deviance_of
-from skinv._nonlinear.results.report import NO_FREEDOM, STOP_MESSAGES, UNDETERMINED
 
 from .problem import GroupedProblem
-from .shared_errors import assess_shared
+from .shared_errors import BlockInverse, assess_shared
 from .shared_objective import GroupBlock, SharedObjective, fit_own, joined
 
 _MOST_RESTARTS, _MOST_WAYS = 3, 13
@@ -60,7 +58,7 @@ class SharedFit:
         self.members = [chosen[places] for places in table.groups.buckets(chosen)]
         self.buckets = [table.bucket(groups, y, counts) for groups in self.members]
         self.versions = len(self.buckets[0].flat) // len(self.members[0])
-        self.is_robust = isinstance(engine.problem.loss, RobustLoss | Absolute)
+        self.is_robust = engine.problem.loss.is_robust
         self.settings = replace(
             engine.settings, full_hessian=False, tol=max(engine.settings.tol, 1e-8)
         )
@@ -115,12 +113,17 @@ class SharedFit:
         ]
         costs = [
             replace(
-                self._outer(way[0]), loss=None if self.is_robust else self.engine.problem.loss
+                self._outer(way[0]), loss=SQUARED if self.is_robust else self.engine.problem.loss
             ).energy(self._typical(way[0]))[0]
             for way in ways
         ]
         best = int(np.argmin(costs))
         return ways[best if costs[best] < costs[0] - 0.01 * abs(costs[0]) else 0]
+
+    def leverage(self, theta: Array) -> list[Array]:
+        """For each bucket, under least squares, at the solution `theta` of all groups."""
+        outer = self._outer(theta)
+        return BlockInverse(outer, self._typical(theta), outer.weight).leverage_by_block()
 
     def run(self, starts: list[Array], errors: Errors) -> Fits:
         """A row for each group of each version. With several `starts`, groups may take any."""
@@ -129,14 +132,11 @@ class SharedFit:
         outer, others = self._outer(starts[0]), starts if len(starts) > 1 else []
         theta = self._typical(starts[0]).repeat(self.versions, axis=1)
         if self.engine.problem.loss_scale is None:
-            pilot = replace(outer, loss=PILOT_LOSS, scale=np.zeros((1, 1)))
-            theta = (
-                self._descend(replace(outer, loss=None), theta, others).theta if others else theta
-            )
-            theta = fit(pilot, theta, self.settings, persist=False).theta
-            outer.scale = MAD_TO_STD * typical_residual(pilot, theta, outer.n_params)
-        if isinstance(outer.loss, Absolute) and others:
-            theta, others = self._descend(replace(outer, loss=None), theta, others).theta, []
+            if others:
+                theta = self._descend(replace(outer, loss=SQUARED), theta, others).theta
+            theta, outer.scale = fit_pilot(outer, theta, self.settings, persist=False)
+        if outer.loss.has_corner and others:
+            theta, others = self._descend(replace(outer, loss=SQUARED), theta, others).theta, []
         solution = self._descend(outer, theta, others)
         confirmed = [
             bucket.problem.model.confirm(bucket.problem.space.to_params(block.latest[:, 0]))
@@ -159,70 +159,29 @@ class SharedFit:
     def _describe(
         self, fits: Fits, outer: SharedObjective, solution: Solution, version: int, errors: Errors
     ) -> None:
-        space, known = self.engine.problem.space, self.buckets[0].problem.noise_is_known
+        """Fill in the rows of one version of the table."""
         outer = replace(outer, is_settled=True)
-        found = (
-            assess_shared(outer, solution.theta, known)
-            if errors and solution.cost[0] < np.inf
-            else None
-        )
-        described = []
+        known = self.buckets[0].problem.noise_is_known
+        found, whole = None, None
+        if errors and solution.cost[0] < np.inf:
+            found, whole = assess_shared(outer, solution.theta, known)
         for number, (problems, theta) in enumerate(outer.refit(solution.theta)):
-            params, status = space.to_params(theta), outer.blocks[number].status[version]
-            status = np.where(
-                solution.status[0],
-                solution.status[0],
-                0 * status if isinstance(outer.loss, Absolute) else status,
-            )
-            some = Fits.failed(theta.shape[1], len(params))
-            some.params, some.converged = params.T, status == Status.CONVERGED
-            some.degenerate[:] = solution.degenerate[0]
-            for kind in np.unique(status[status > 0]):
-                some.explain(status == kind, STOP_MESSAGES[kind])
-            if found is not None:
-                none, ones = np.empty(0), np.ones(theta.shape[1])
-                dispersion = ones * (1 if known or found.dof else np.inf)
-                spread = Uncertainty(
-                    found.roots[number],
-                    none,
-                    found.undetermined[number],
-                    none,
-                    none,
-                    none,
-                    dispersion,
-                    none,
-                )
-                put_errors(some, *spread.of_all(space, params), dispersion, errors)
-                some.misfit, some.n_used[:] = (
-                    problems.misfit(problems.values(theta)),
-                    problems.n_used,
-                )
-                some.dof[:], some.noise_level[:] = (
-                    some.n_used - found.leverage[number],
-                    found.noise_level,
-                )
-                some.error_dof[:], some.degenerate = (
-                    np.inf if known else found.dof,
-                    np.asarray(found.undetermined[number].any(axis=0)),
-                )
-                some.explain(np.isinf(dispersion), NO_FREEDOM)
-                explain_verdicts(some, self.buckets[number].problem, problems, theta)
-            some.explain(some.degenerate, UNDETERMINED)
-            described.append(some)
-        if found is not None:
-            self._share_deviance(outer, described)
-        for groups, some in zip(self.members, described):
-            fits.put(version * self.n_groups + groups, some)
+            own = Solution.at(theta, np.zeros(theta.shape[1]), solution.status[0])
+            own.degenerate[:] = solution.degenerate[0]
+            # A group's fit on a corner stops at the corner's rounding, which is no failure.
+            if not solution.status[0] and not outer.loss.has_corner:
+                own.status = outer.blocks[number].status[version]
+            problem = self.buckets[number].problem
+            some = describe_fits(problem, problems, own, found[number] if found else None, errors)
+            if whole is not None:
+                # The groups have one noise level, so only the sum of their deviances has a meaning.
+                some.error_dof[:] = np.inf if known else whole.dof[0]
+                total = self._deviance(outer, solution.theta, whole.misfit)
+                some.deviance[:] = total * some.n_used / outer.n_used[0]
+            fits.put(version * self.n_groups + self.members[number], some)
 
-    def _share_deviance(self, outer: SharedObjective, described: list[Fits]) -> None:
-        """The groups have one noise level, so only the sum has a meaning."""
+    def _deviance(self, outer: SharedObjective, theta: Array, misfit: Array) -> float:
         factors: list[Any] = [block.objective.factor for block in outer.blocks]
-        whole = (
-            outer
-            if factors[0] is None
-            else replace(outer, factor=joined(factors, outer.blocks, self.versions)[outer.sets])
-        )
-        misfit = sum(some.misfit.sum() for some in described)
-        total = deviance_of(self.buckets[0].problem, whole, np.array([misfit]))[0]
-        for some in described:
-            some.deviance[:] = total * some.n_used / outer.n_used[0]
+        if factors[0] is not None:
+            outer = replace(outer, factor=joined(factors, outer.blocks, self.versions)[outer.sets])
+        return float(deviance_of(self.buckets[0].problem, outer, theta, misfit)[0])

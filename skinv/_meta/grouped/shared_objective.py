@@ -8,17 +8,19 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from skinv._core.losses import Absolute
+from skinv._core.reductions import row_norm
 from skinv._core.typing import Array
 from skinv._nonlinear.local.differences import best_slopes
 from skinv._nonlinear.local.engine import minimise
 from skinv._nonlinear.local.local_model import LocalModel
 from skinv._nonlinear.local.solution import Settings, Solution
-from skinv._nonlinear.problem.objective import Objective, row_norm
+from skinv._nonlinear.problem.objective import Objective
 
 _INNER = Settings(max_iter=60, tol=1e-8, exact=False)
 # A shared slope that the groups' own parameters match this closely is theirs, and rounding.
 _ABSORBED = 1e-7
+# A parameter is undetermined if it has this part in a direction that the data leave open.
+OPEN_SHARE = 1e-4
 
 
 class Projection(NamedTuple):
@@ -66,7 +68,7 @@ def project(
     follow = np.einsum("ijg,jsg->isg", inverse, along)
     columns = common - np.einsum("isg,igm->sgm", follow, own)
     columns[row_norm(columns) < _ABSORBED * row_norm(common)] = 0
-    lost = ~free if factor.null is None else ~free | (np.abs(factor.null).max(axis=1) > 1e-4)
+    lost = ~free if factor.null is None else ~free | (np.abs(factor.null).max(axis=1) > OPEN_SHARE)
     return Projection(columns, axes, inverse, follow, lost)
 
 
@@ -92,7 +94,7 @@ class GroupBlock:
         count = self.anchor.shape[2]
         some = self.objective.take((versions[:, None] * count + np.arange(count)).ravel())
         scale = np.broadcast_to(outer.scale, (len(versions), 1)).repeat(count, axis=0)
-        if isinstance(outer.loss, Absolute):
+        if outer.loss.has_corner:
             # Newton steps need the corner rounded, if only a little.
             scale = np.maximum(scale, 1e-11 * np.abs(some.target).mean())
         return replace(some, loss=outer.loss, scale=scale)
@@ -177,8 +179,7 @@ class SharedObjective(Objective):
             shared=shared,
         )
 
-    @property
-    def n_params(self) -> int:
+    def n_params(self, theta: Array) -> int:
         groups = sum(block.anchor.shape[2] for block in self.blocks)
         return int(self.shared.sum() + groups * np.sum(~self.shared))
 

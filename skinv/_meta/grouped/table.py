@@ -17,8 +17,7 @@ from skinv._core.data.tables import (
     place_of_column,
     split_off_column,
 )
-from skinv._core.losses import UserLoss
-from skinv._core.many.protocol import DataSets, Errors, FitCall, Fits
+from skinv._core.many.protocol import NO_DATA, DataSets, Errors, FitCall, Fits
 from skinv._core.many.running import fit_many
 from skinv._core.model.bounds import mask_of_names
 from skinv._core.model.memory import memory_notices
@@ -29,7 +28,8 @@ from skinv._core.warnings import silenced, warn
 from skinv._meta.base import affordable_errors, problem_of, set_up
 from skinv._meta.inner import fitter_for, fresh_clone
 from skinv._nonlinear.estimators.base import Inverter
-from skinv._nonlinear.many.engine import NO_DATA, EngineFitter, read_call
+from skinv._nonlinear.many.engine import EngineFitter, read_call
+from skinv._nonlinear.results.inverse import leverage_of
 from skinv._nonlinear.results.verdict import stands_out
 
 from .fitters import GroupCloneFitter, GroupFitter, call_of_rows
@@ -158,7 +158,7 @@ class LongTable:
         alone = GroupCloneFitter(
             self.estimator, self.call, names, width, groups=self.groups, keeps=self.example is None
         )
-        if self.problem is None or isinstance(self.problem.example.loss, UserLoss):
+        if self.problem is None or not self.problem.example.loss.is_deviance:
             return alone
         return GroupFitter(self.fitter, self.problem, alone)
 
@@ -229,6 +229,22 @@ class LongTable:
             )
         fits.explain(self.n_used == 0, NO_DATA)
         return fits
+
+    def leverage(self, params: Array, shared: Array | None) -> Array:
+        """Of each value that counts, as for a single fit. `params` has a row for each group."""
+        assert self.example is not None
+        table = self.problem or GroupedProblem(self.example, self.data, self.groups)
+        chosen = np.flatnonzero(np.isfinite(params).all(axis=1))
+        with silenced(), np.errstate(all="ignore"):
+            theta = self.example.space.to_theta(params.T)
+            if shared is not None:
+                joint = SharedFit(self.fitter, table, shared, chosen)
+                return table.in_table_order(joint.members, joint.leverage(theta))
+            members = [chosen[places] for places in self.groups.buckets(chosen)]
+            found = [
+                leverage_of(table.bucket(some).objective(), theta[:, some]) for some in members
+            ]
+        return table.in_table_order(members, found)
 
     def _searched_again(self, fits: Fits, shared: Array) -> Array | None:
         """A new start, if a search at the shared values helps groups that fit far worse."""

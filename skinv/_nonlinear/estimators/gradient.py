@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from typing import Any
 
 from skinv._core.arguments import check_option
-from skinv._core.losses import Absolute
 from skinv._core.progress import Progress
 from skinv._nonlinear.large.jacobians import Adjoint
 from skinv._nonlinear.local.adjoint import UserGradient
@@ -83,7 +82,7 @@ class GradientInverter(ForwardInverter):
         check_option("compute_errors", self.compute_errors, ("auto", True, False))
         if self.gradient is not None and self.adjoint is not None:
             raise ValueError("Pass either gradient or adjoint, not both.")
-        if self.gradient is not None and isinstance(problem.loss, Absolute):
+        if self.gradient is not None and problem.loss.has_corner:
             raise ValueError(
                 "gradient cannot serve loss='absolute', nor a robust loss whose scale is still to "
                 "be estimated. Pass adjoint instead, or set loss_scale."

@@ -6,7 +6,7 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from skinv._core.base import FIT_REQUEST, Estimator
+from skinv._core.base import FIT_REQUEST
 from skinv._core.data.arrays import as_table, warn_if_indices_differ
 from skinv._core.data.dimensions import check_dimensions
 from skinv._core.data.observations import Data, as_prediction, merge_masks, prepare_arguments
@@ -25,17 +25,16 @@ from skinv._nonlinear.problem.errors_in_variables import (
 )
 from skinv._nonlinear.problem.prior import GaussianPrior
 from skinv._nonlinear.problem.problem import Problem
-from skinv._nonlinear.results import named
 from skinv._nonlinear.results.single import NonlinearFit, read_settings
 from skinv._nonlinear.starts.distances import minimise_distances
 
-from .base import Inverter, fit_inverter
+from .common import BaseInverter, fit_inverter
 from .docstrings import document
 
 
 @document
 @dataclass(eq=False, repr=False)
-class ImplicitInverter(Estimator):
+class ImplicitInverter(BaseInverter):
     """Fit a theory ``f(Z, a, b, ...) = 0`` to points that have errors in every variable.
 
     Finds the parameters for which the least change of the data, in units of their errors,
@@ -148,29 +147,6 @@ class ImplicitInverter(Estimator):
         data = self._read(X, sample_weight, sigma, None)
         self._commit(X, *fit_inverter(self, data))
         return self
-
-    named_params_ = named.named_params_
-    log_likelihood_ = named.log_likelihood_
-    aic_ = named.aic_
-    bic_ = named.bic_
-    to_frame = named.to_frame
-    derive = named.derive
-    conf_int = Inverter.conf_int
-    resolution_matrix = Inverter.resolution_matrix
-    summary = Inverter.summary
-    _stored = Inverter._stored
-    _spread = Inverter._spread
-    _likelihood = Inverter._likelihood
-    _as_candidate = Inverter._as_candidate
-    covariance = Inverter.covariance
-    _adjoint_of = Inverter._adjoint_of
-    _fit_problem = Inverter._fit_problem
-    _pilot = Inverter._pilot
-    _migrate = Inverter._migrate
-    _refitter = Inverter._refitter
-    _as_fits = Inverter._as_fits
-    _fitted_values = Inverter._fitted_values
-    _predict_many = Inverter._predict_many
 
     def _fitter(self, example: FitCall, own_sigma: bool) -> Fitter:
         raise TypeError(

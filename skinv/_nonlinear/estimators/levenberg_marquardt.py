@@ -7,14 +7,13 @@ from skinv._core.arguments import check_number
 from skinv._nonlinear.local.solution import Settings
 from skinv._nonlinear.results.single import read_settings
 
-from .base import ForwardInverter
 from .docstrings import document
-from .on_engine import engine_fitter, engine_refitter, fit_on_engine, solve_on_engine
+from .on_engine import EngineInverter
 
 
 @document
 @dataclass(eq=False, repr=False, kw_only=True)
-class LevenbergMarquardtInverter(ForwardInverter):
+class LevenbergMarquardtInverter(EngineInverter):
     """Fit a nonlinear model by damped Gauss-Newton steps.
 
     Minimises ``misfit(y, forward(X, m)) + alpha * ||L (m - mean)||^2``. Unlike
@@ -54,8 +53,3 @@ class LevenbergMarquardtInverter(ForwardInverter):
         return replace(
             read_settings(self.max_iter, self.tol, tol), damping=damping, short_steps=True
         )
-
-    _solve = solve_on_engine
-    _fit_problem = fit_on_engine
-    _fitter = engine_fitter
-    _refitter = engine_refitter

@@ -16,13 +16,14 @@ from skinv._core.arguments import (
 )
 from skinv._core.data.arrays import flatten, unflatten
 from skinv._core.data.observations import as_prediction
+from skinv._core.losses import read_loss
 from skinv._core.progress import Progress
 from skinv._core.typing import Array, Seed
 from skinv._core.warnings import Notice, list_names
 from skinv._nonlinear.local.checks import check_jacobian, linear_mask
 from skinv._nonlinear.local.solution import Solution
 from skinv._nonlinear.problem.problem import Problem
-from skinv._nonlinear.results.bands import noise_std
+from skinv._nonlinear.results.bands import new_noise_variance
 from skinv._nonlinear.results.errors import assess
 from skinv._nonlinear.results.single import NonlinearFit
 from skinv._nonlinear.results.spread import Sampled, Spread
@@ -180,7 +181,7 @@ class MetropolisInverter(ForwardInverter):
 
         picks = rng.permutation(draws.shape[1])[:_DRAWS_FOR_BANDS]
         levels = np.ones(len(picks))
-        if not problem.noise_is_known and problem.loss is None:
+        if not problem.noise_is_known and problem.loss.is_squared:
             count = objective.target.shape[1]
             cost = np.exp(chains.energy.T.ravel()[picks] / count)
             levels = np.sqrt(cost / rng.chisquare(count, len(picks))) / (errors.noise_level[0] or 1)
@@ -246,9 +247,11 @@ class MetropolisInverter(ForwardInverter):
         predicted = self._stored().model_at(table).predict(self.params_)
         check_curves_fit(len(self._band_draws), flatten(predicted).size)
         curves = self._predict_many(X, self.samples_[self._band_draws])
-        if kind == "prediction" and self.loss == "poisson" and sigma is None:
-            curves = 1.0 * np.random.default_rng(0).poisson(np.maximum(curves, 0))
+        loss = read_loss(self.loss)
+        if kind == "prediction" and loss.can_draw and sigma is None:
+            curves = loss.draw(np.random.default_rng(0), curves)
         elif kind == "prediction":
-            curves += self._band_noise[:, None] * noise_std(self._stored(), predicted, sigma)
+            variance = new_noise_variance(self._stored(), predicted, sigma)
+            curves += self._band_noise[:, None] * np.sqrt(variance)
         ends = np.quantile(curves, [tail, 1 - tail], axis=0)
         return as_prediction(np.moveaxis(unflatten(ends, predicted), 0, -1), X, masked)

@@ -7,14 +7,13 @@ from skinv._core.arguments import check_option
 from skinv._nonlinear.local.solution import Settings
 from skinv._nonlinear.results.single import read_settings
 
-from .base import ForwardInverter
 from .docstrings import document
-from .on_engine import engine_fitter, engine_refitter, fit_on_engine, solve_on_engine
+from .on_engine import EngineInverter
 
 
 @document
 @dataclass(eq=False, repr=False, kw_only=True)
-class NewtonInverter(ForwardInverter):
+class NewtonInverter(EngineInverter):
     """Fit a nonlinear model by safeguarded Gauss-Newton steps. The default choice.
 
     Minimises ``misfit(y, forward(X, m)) + alpha * ||L (m - mean)||^2`` from a start. Full steps
@@ -58,8 +57,3 @@ class NewtonInverter(ForwardInverter):
         check_option("hessian", self.hessian, ("gauss-newton", "full"))
         settings = read_settings(self.max_iter, self.tol, tol)
         return replace(settings, full_hessian=True) if self.hessian == "full" else settings
-
-    _solve = solve_on_engine
-    _fit_problem = fit_on_engine
-    _fitter = engine_fitter
-    _refitter = engine_refitter

@@ -6,16 +6,17 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from skinv._core.losses import MAD_TO_STD, Absolute
+from skinv._core.losses import SQUARED
 from skinv._core.typing import Array
 from skinv._linear.problem.matrices import to_dense
-from skinv._nonlinear.local.fitting import typical_residual
+from skinv._nonlinear.local.fitting import robust_scale
 from skinv._nonlinear.local.solution import Settings, Solution, Status
 from skinv._nonlinear.local.watch import follow
 from skinv._nonlinear.problem.problem import Problem
-from skinv._nonlinear.results.errors import Uncertainty, assess
+from skinv._nonlinear.results.errors import Scatter, Uncertainty, assess
 from skinv._nonlinear.results.single import NonlinearFit
 
+from .errors import IterativeInverse, large_errors
 from .jacobians import Adjoint, Jacobians, is_small
 from .linearisation import LargeModel
 from .occam import Occam
@@ -28,7 +29,7 @@ class LargeFit:
     """`alpha` multiplies the problem's prior; it stays 1 unless a rule chooses it."""
 
     def __init__(self, problem: Problem, adjoint: Adjoint | None = None):
-        if isinstance(problem.loss, Absolute):
+        if problem.loss.has_corner:
             raise ValueError(
                 "loss='absolute' goes neither with a sparse Jacobian nor with a rule for alpha. "
                 "Use loss='huber'."
@@ -202,31 +203,23 @@ class LargeFit:
             if problem.jac is None:
                 objective.precision = max(objective.precision, 1e-8)
             return assess(objective, result.solution, problem.noise_is_known)
-        errors = Uncertainty.unknown(problem, self.objective.misfit(self.values))
-        if problem.prior is not None and problem.noise_is_known:
-            errors.dispersion = errors.noise_level = np.ones(1)
-            return errors
-        if problem.prior is not None:
-            errors.dof = np.array(
-                [max(self.objective.n_data - model.effective_size(self.alpha), 0)]
-            )
-        spread = (
-            model.residual @ model.residual / errors.dof if errors.dof[0] else np.full(1, np.inf)
+        return Uncertainty.without_covariance(size, self.iterative_errors(model)[1])
+
+    def iterative_errors(self, model: LargeModel) -> tuple[IterativeInverse, Scatter]:
+        """`model` is the last linearisation."""
+        return large_errors(
+            self.problem, self.objective, self.values, self.matrix, model, self.alpha
         )
-        errors.dispersion = np.ones(1) if problem.noise_is_known else spread
-        errors.noise_level = np.sqrt(errors.dispersion)
-        return errors
 
 
 def fit_large(problem: Problem, settings: Settings, adjoint: Adjoint | None = None) -> NonlinearFit:
     if problem.loss_scale is None:
         # Least absolute deviations would be dear here, so least squares finds the loss its scale.
-        first = LargeFit(replace(problem, loss=None, loss_scale=1.0), adjoint).run(
+        first = LargeFit(replace(problem, loss=SQUARED, loss_scale=1.0), adjoint).run(
             replace(settings, tol=1e-2)
         )
         start = problem.space.to_params(first.solution.theta)[:, 0]
-        scale = MAD_TO_STD * float(
-            typical_residual(replace(problem, prior=None).objective(), first.solution.theta)[0, 0]
-        )
+        objective = replace(problem, prior=None).objective()
+        scale = float(robust_scale(objective, first.solution.theta, n_exact=0)[0, 0])
         problem = replace(problem, space=replace(problem.space, start=start), loss_scale=scale)
     return LargeFit(problem, adjoint).run(settings)

@@ -1,53 +1,81 @@
 """The errors and the resolution of chosen parameters, at any size: one solve for each."""
 
-from collections.abc import Callable
-from numbers import Integral
+from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
-from skinv._core.arguments import check_fits_in_memory
-from skinv._core.model.bounds import index_of
 from skinv._core.typing import Array
+from skinv._nonlinear.problem.objective import Objective
 from skinv._nonlinear.problem.problem import Problem
-from skinv._nonlinear.results.stored_fit import StoredFit
+from skinv._nonlinear.results.errors import Scatter, linearised_errors
+from skinv._nonlinear.results.inverse import Inverse
 
-from .descent import LargeFit
-from .jacobians import Adjoint, chain_rule
-
-
-def indices_of(params: Any, names: list[str]) -> Array:
-    keys = [params] if isinstance(params, str | Integral) else params
-    return np.array([index_of(key, names, "params") for key in keys], dtype=int)
+from .linearisation import LargeModel
 
 
-def solve_for(
-    fit: StoredFit, indices: Array, adjoint_of: Callable[[Problem], Adjoint | None]
-) -> tuple[Array, Array]:
-    """Their covariance, and their rows of the resolution matrix."""
-    size, space, params = len(fit.space.names), fit.space, fit.state._optimum[:, None]
-    check_fits_in_memory(
-        "The rows of these parameters", (len(indices), size), "Choose fewer at a time."
-    )
-    with np.errstate(all="ignore"):
-        problem = fit.problem()
-        model, chain = LargeFit(problem, adjoint_of(problem)).linearise(), chain_rule(space, params)
-        chosen = sparse.identity(size, format="csr") if chain is None else chain
-        right = sparse.csr_array(chosen)[indices].toarray()
-        columns = model.inverse_columns(1.0, right)
-        open_ = np.isinf(columns).any(axis=1)
-        columns[open_] = 0
-        dispersion = 1.0 if fit.state._noise_known else fit.state._dispersion
-        if np.isnan(dispersion):
-            dispersion = fit.state.misfit_ / (fit.state._n_used - model.effective_size(1.0))
-        covariance = dispersion * right @ columns.T
-        covariance = (covariance + covariance.T) / 2
-        covariance[open_] = covariance[:, open_] = np.nan
-        covariance[open_, open_] = np.inf
-        resolution = np.zeros((len(indices), size))
-        resolution[:, space.free] = [
-            model.normal.apply(column) for column in columns
-        ] / space.slopes(params).T
-        resolution[open_] = np.nan
-    return covariance, resolution
+class IterativeInverse(Inverse):
+    """Known by its products with vectors, from conjugate gradients or a sparse factor."""
+
+    def __init__(self, model: LargeModel, alpha: float, counts_parameters: bool):
+        self._model = model
+        self._alpha = alpha
+        self._counts_parameters = counts_parameters
+        self._excess: Array | None = None
+
+    @cached_property
+    def _leverage(self) -> Array:
+        return self._model.leverage(self._alpha)[None]
+
+    def leverage(self) -> Array:
+        return self._leverage
+
+    def n_fitted(self) -> Array:
+        if not self._model.rows.shape[0]:
+            return np.array([float(self._model.matrix.shape[1])])
+        return super().n_fitted() if self._counts_parameters else np.full(1, np.nan)
+
+    def sandwich(self, excess: Array) -> None:
+        self._excess = excess[0]
+
+    def of(self, right: Array) -> tuple[Array, Array, Array]:
+        """For the combinations of theta in the rows of `right`.
+
+        These are their covariance for a dispersion of 1, their rows of the resolution matrix, and
+        which of them are undetermined.
+        """
+        model = self._model
+        columns = model.inverse_columns(self._alpha, right)
+        undetermined = np.asarray(np.isinf(columns).any(axis=1))
+        columns[undetermined] = 0
+        covariance = right @ columns.T
+        if self._excess is not None:
+            in_data = np.array([model.matrix @ column for column in columns])
+            covariance += (in_data * (self._excess - 1)) @ in_data.T
+        resolution = np.array([model.normal.apply(column) for column in columns])
+        return (covariance + covariance.T) / 2, resolution, undetermined
+
+
+def large_errors(
+    problem: Problem,
+    objective: Objective,
+    values: Array,
+    jacobian: Any,
+    model: LargeModel,
+    alpha: float,
+) -> tuple[IterativeInverse, Scatter]:
+    """`objective` has no prior, `jacobian` is its own, and `model` is the last step's."""
+    # Counting the parameters under a prior takes solves, which only an estimated noise level needs.
+    counts_parameters = not problem.noise_is_known or problem.loss.is_robust
+
+    def invert(information: Array | None) -> IterativeInverse:
+        if information is None:
+            return IterativeInverse(model, alpha, counts_parameters)
+        root = np.sqrt(np.broadcast_to(information, values.shape)[0])
+        weighted = LargeModel(
+            jacobian, model.residual, root, model.rows, model.offset, problem.model.n_jobs
+        )
+        return IterativeInverse(weighted, alpha, counts_parameters)
+
+    n_params = jacobian.shape[1] if problem.prior is None else 0
+    return linearised_errors(objective, values, n_params, problem.noise_is_known, invert)

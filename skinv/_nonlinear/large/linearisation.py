@@ -89,14 +89,12 @@ class LargeModel:
                 column[:] = np.inf
         return columns
 
-    def effective_size(self, alpha: float) -> float:
-        """How many parameters the data decide: the trace of the resolution, by random probes."""
-        rng, count = np.random.default_rng(0), int(np.clip(3000 // len(self.residual), 1, 8))
-        right = np.array(
-            [
-                self.normal.flipped @ rng.choice([-1.0, 1.0], len(self.residual))
-                for _ in range(count)
-            ]
-        )
+    def leverage(self, alpha: float) -> Array:
+        """The diagonal of the hat matrix, by Hutchinson's random probes. Only sums are close."""
+        rng = np.random.default_rng(0)
+        n_data = len(self.residual)
+        # The error of the trace goes as one over the root of the number of random signs.
+        probes = rng.choice([-1.0, 1.0], (int(np.clip(3000 // n_data, 1, 8)), n_data))
         solve = self._solver(alpha, np.ones(len(self.own), dtype=bool), 0.0, 0.03, _MOST_STEPS)
-        return float(np.mean([row @ solve(row) for row in right]))
+        fitted = [self.matrix @ solve(self.normal.flipped @ probe) for probe in probes]
+        return np.mean(probes * fitted, axis=0)

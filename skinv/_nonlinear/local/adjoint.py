@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from skinv._core.data.arrays import flatten, unflatten
-from skinv._core.losses import Absolute
 from skinv._core.model.calling import Caller, Convention
 from skinv._core.typing import Array
 from skinv._linear.problem.matrices import N_PROBES, coarse_mean_square, column_squares
@@ -92,7 +91,7 @@ class UserGradient:
     def check(self) -> None:
         """Along one direction, so that it costs a few evaluations however many parameters."""
         objective, theta = self.problem.objective(), self.problem.start
-        if isinstance(objective.loss, Absolute):
+        if objective.loss.has_corner:
             objective.scale = np.full((1, 1), np.abs(objective.target).mean() or 1.0)
         lower, upper = objective.lower, objective.upper
         # Each parameter moves the cost alike, whatever its unit or its start.

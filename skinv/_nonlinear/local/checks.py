@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 
 from skinv._core.model.bounds import mask_of_names
+from skinv._core.reductions import row_norm
 from skinv._core.typing import Array
 from skinv._linear.problem.matrices import column_squares
-from skinv._nonlinear.problem.objective import Objective, row_norm
+from skinv._nonlinear.problem.objective import Objective
 from skinv._nonlinear.problem.problem import Problem
 
 from .differences import best_slopes, given_slopes

@@ -6,8 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from skinv._core.reductions import row_norm
 from skinv._core.typing import EPS, Array
-from skinv._nonlinear.problem.objective import Objective, row_norm
+from skinv._nonlinear.problem.objective import Objective
 
 from .differences import best_slopes
 from .linearisation import linearise_at, settle

@@ -8,8 +8,9 @@ import numpy as np
 
 from skinv._core.arguments import check_fits_in_memory
 from skinv._core.parallel import split
+from skinv._core.reductions import row_dot, row_norm
 from skinv._core.typing import EPS, Array
-from skinv._nonlinear.problem.objective import Objective, row_dot, row_norm
+from skinv._nonlinear.problem.objective import Objective
 
 # A column with a larger relative error than this says nothing, and is set to zero.
 _USELESS = 0.3

@@ -69,7 +69,7 @@ def _open_quickly(objective: Objective, start: Array, settings: Settings) -> Sol
         return None
     tol, most = settings.tol, max(settings.max_iter, settings.max_quick_iter)
     squares: Any = objective.precision == EPS and objective.exact.squares(objective, start, work)
-    if objective.exact.model.integrates and objective.loss is None:
+    if objective.exact.model.integrates and objective.loss.is_squared:
         squares, tol = squares_by_differences(objective, start), max(tol, _INTEGRATED_TOL)
     if not squares:
         return None

@@ -2,10 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
-from skinv._core.losses import MAD_TO_STD, PILOT_LOSS, Absolute, RobustLoss
+from skinv._core.losses import PILOT_LOSS, SQUARED
+from skinv._core.losses.scale import median_size, robust_std
 from skinv._core.typing import Array
 from skinv._nonlinear.problem.objective import Objective
 
@@ -13,8 +15,6 @@ from .engine import is_past_help, minimise
 from .projection import Projected, find_linear
 from .solution import Settings, Solution, Status
 
-# The median of normal residuals is as sure as the mean square of this share of them.
-MEDIAN_EFFICIENCY = 0.37
 _MOST_FOR_QUADRATIC_WORK = 30
 _ATTEMPT_ITERATIONS, _BATCH_ATTEMPT_ITERATIONS = 200, 40
 
@@ -73,7 +73,7 @@ def _attempt_length(settings: Settings) -> int:
 
 def _persist(objective: Objective, start: Array, settings: Settings, solution: Solution) -> None:
     """Try other ways on problems that crawl, stall or degenerate, and keep what is better."""
-    hopeful = ~is_past_help(solution, settings) | (objective.loss is not None)
+    hopeful = ~is_past_help(solution, settings) | (not objective.loss.is_squared)
     hopeful |= (solution.status == Status.MAX_ITER) & (solution.n_iter <= _attempt_length(settings))
     for attempt in (_amplitudes_first, _short_steps, _with_curvature, _carry_on, _noisy_model):
         status, afresh = solution.status, attempt in (_amplitudes_first, _short_steps)
@@ -103,26 +103,18 @@ def _persist(objective: Objective, start: Array, settings: Settings, solution: S
             solution.continue_with(rows[better], other.take(np.flatnonzero(better)))
 
 
-def median_size(objective: Objective, residual: Array, weight: Array, n_exact: int) -> Array:
-    """Of each problem's residuals, as a column, without the `n_exact` least."""
-    data, size = slice(0, objective.n_data), np.abs(residual)
-    weight = np.broadcast_to(weight, size.shape)
-    size = np.where(weight > 0, size, 0)
-    order = np.argsort(np.where(weight > 0, size, np.inf), axis=1)
-    order = order[:, min(n_exact, size.shape[1] - 1) :]
-    size, weight = np.take_along_axis(size, order, 1), np.take_along_axis(weight, order, 1)
-    below = np.cumsum(weight, axis=1)
-    half, rows = below[:, -1:] / 2, np.arange(len(size))
-    median = (size[rows, (below >= half).argmax(1)] + size[rows, (below > half).argmax(1)]) / 2
-    # Where most residuals vanish, the scale still must not.
-    least = np.maximum(1e-9 * size.mean(1), 1e-14 * np.abs(objective.target[:, data]).mean(1))
-    return np.fmax(np.fmax(median, least), 1e-100)[:, None]
+def _residuals(objective: Objective, theta: Array) -> dict[str, Any]:
+    """As the measures of their size take them."""
+    data = slice(objective.n_data)
+    return {
+        "residual": (objective.target - objective.values(theta))[:, data],
+        "weight": 1.0 if objective.weight is None else objective.weight,
+        "data_size": np.abs(objective.target[:, data]).mean(axis=1),
+    }
 
 
 def typical_residual(objective: Objective, theta: Array, n_exact: int = 0) -> Array:
-    residual = (objective.target - objective.values(theta))[:, : objective.n_data]
-    weight = np.ones(1) if objective.weight is None else objective.weight
-    return median_size(objective, residual, weight, n_exact)
+    return median_size(**_residuals(objective, theta), n_exact=n_exact)
 
 
 def _minimise_absolute(
@@ -132,7 +124,8 @@ def _minimise_absolute(
     count = max(start.shape[1], len(objective.target))
     theta = np.repeat(start, count // start.shape[1], axis=1)
     solution = Solution.at(theta, np.full(count, np.inf))
-    assert isinstance(objective.loss, Absolute)
+    # The rounding ends at this share of a typical residual.
+    finest = 1e-3 if objective.loss is PILOT_LOSS else 1e-8
     if objective.loss is PILOT_LOSS and method is minimise:
         settings = replace(settings, tol=1e-6, exact=False)
     scale, rows = typical_residual(objective, theta), np.arange(count)
@@ -149,9 +142,7 @@ def _minimise_absolute(
         stage = method(some, solution.theta[:, rows], left, held)
         solution.continue_with(rows, stage)
         typical = typical_residual(some, stage.theta, len(theta))[:, 0]
-        least = np.maximum(
-            objective.loss.finest * typical, 1e3 * objective.precision * resolution[rows]
-        )
+        least = np.maximum(finest * typical, 1e3 * objective.precision * resolution[rows])
         unfinished = (scale[rows, 0] > least) & np.isfinite(stage.cost)
         spent = solution.n_iter[rows] >= settings.max_iter
         solution.status[rows[unfinished & spent]] = Status.MAX_ITER
@@ -169,7 +160,9 @@ def _from_least_squares(
     if not (rows := np.flatnonzero(wanted & (solution.status != Status.BAD_START))).size:
         return
     some, origin = objective.take(rows), np.broadcast_to(start, solution.theta.shape)[:, rows]
-    near = fit(replace(some, loss=None, weight=None), origin, replace(settings, exact=False)).theta
+    near = fit(
+        replace(some, loss=SQUARED, weight=None), origin, replace(settings, exact=False)
+    ).theta
     other = fit(some, near, settings, persist=False)
     better = np.flatnonzero(other.cost < solution.cost[rows] * (1 - 1e-6))
     if better.size:
@@ -188,7 +181,7 @@ def fit(
     persist: bool = True,
 ) -> Solution:
     """Minimise from `start`. With `persist`, failures are tried again in other ways."""
-    if isinstance(objective.loss, Absolute):
+    if objective.loss.has_corner:
         if linear is not None and linear.any():
             start = np.repeat(start, max(len(objective.target) // start.shape[1], 1), axis=1)
             start = Projected.of(objective, start[:, :1], linear).complete(start[~linear])
@@ -206,16 +199,25 @@ def fit(
         solution = method(objective, start, first, pinned)
     if persist and (solution.status.any() or solution.degenerate.any()):
         _persist(objective, start, settings, solution)
-        if isinstance(objective.loss, RobustLoss):
+        if objective.loss.has_scale:
             _from_least_squares(objective, start, settings, solution)
     return solution
 
 
-def with_absolute_loss(objective: Objective) -> Objective:
-    """Least absolute deviations need no scale, so they can find one for the other losses."""
-    return replace(objective, loss=PILOT_LOSS, scale=np.zeros((1, 1)))
+def robust_scale(objective: Objective, theta: Array, n_exact: int | None = None) -> Array:
+    """The noise level of each problem, as a column: the automatic scale of a robust loss.
+
+    `theta` passes through `n_exact` of the data; by default it is a fit by least absolute
+    deviations, which passes through one for each parameter.
+    """
+    n_exact = objective.n_params(theta) if n_exact is None else n_exact
+    return robust_std(**_residuals(objective, theta), n_exact=n_exact)
 
 
-def robust_std(objective: Objective, theta: Array) -> Array:
-    """The noise level, as a column, from a fit that passes through len(theta) of the data."""
-    return MAD_TO_STD * typical_residual(objective, theta, len(theta))
+def fit_pilot(
+    objective: Objective, start: Array, settings: Settings, **options: Any
+) -> tuple[Array, Array]:
+    """Least absolute deviations need no scale, so they give a robust loss its start and scale."""
+    pilot = replace(objective, loss=PILOT_LOSS, scale=np.zeros((1, 1)))
+    theta = fit(pilot, start, settings, **options).theta
+    return theta, robust_scale(pilot, theta)

@@ -36,7 +36,7 @@ def suits_full_steps(objective: Objective, start: Array) -> bool:
     return (
         type(objective) is Objective
         and start.shape[1] == len(objective.target) == 1
-        and objective.loss is None
+        and objective.loss.is_squared
         and objective.jacobian is None
         and objective.precision == EPS
         and (2 * len(start) + 1) * objective.target.size <= _MOST_VALUES

@@ -6,8 +6,9 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from scipy.linalg import lapack
 
+from skinv._core.reductions import column_dot
 from skinv._core.typing import EPS, Array
-from skinv._nonlinear.problem.objective import Objective, column_dot
+from skinv._nonlinear.problem.objective import Objective
 
 # Normal equations lose the square of this factor; beyond it the Jacobian itself is factorised.
 _WEAKEST_FOR_CHOLESKY = 3e3

@@ -10,8 +10,9 @@ from typing import Any, Self
 import numpy as np
 
 from skinv._core.parallel import split
+from skinv._core.reductions import row_norm
 from skinv._core.typing import Array
-from skinv._nonlinear.problem.objective import Objective, WorkingResiduals, row_norm
+from skinv._nonlinear.problem.objective import Objective, WorkingResiduals
 
 from .differences import (
     DEFAULT_GOAL,
@@ -297,7 +298,7 @@ class _Run:
             final = settled & ~unsure & responsive.all(axis=0) & (not settings.exact)
             status[~final & (memory.n_iter < settings.max_iter)] = _NEEDS_PRECISION
         degenerate = factor.deficient | ~(responsive | memory.pinned).all(axis=0)
-        plain = objective.loss is None and not settings.full_hessian
+        plain = objective.loss.is_squared and not settings.full_hessian
         offered = plain & settled & free.all(axis=0) & ~degenerate
         root = np.where(offered, factor.root / model.norm[:, None], np.nan)
         self._retire(done, status, degenerate, root)

@@ -26,14 +26,15 @@ def profile(
 
 
 def profile_interval(
-    objective: Objective, theta: Array, width: Array, rise: Array
+    objective: Objective, theta: Array, width: Array, rise: Array, wanted: Array
 ) -> tuple[Array, float]:
-    """Where each profile has risen by its `rise`, of shape (n_free, 2), and the least rise seen.
+    """Where each `wanted` profile has risen by its `rise`, in two columns; and the least rise seen.
 
     `width` is a first guess at each half-width. All the ends are searched together.
     """
     least = objective.energy(theta)[0]
-    held, sign = np.repeat(np.arange(len(theta)), 2), np.tile([-1.0, 1.0], len(theta))
+    held = np.repeat(wanted, 2)
+    sign = np.tile([-1.0, 1.0], len(wanted))
     centre = theta[held, 0]
     bound = np.where(sign < 0, objective.lower[held, 0], objective.upper[held, 0])
     room = np.abs(bound - centre)

@@ -5,9 +5,9 @@ from typing import Self
 
 import numpy as np
 
-from skinv._core.losses import Absolute, RobustLoss
+from skinv._core.reductions import row_norm
 from skinv._core.typing import Array
-from skinv._nonlinear.problem.objective import Objective, row_norm
+from skinv._nonlinear.problem.objective import Objective
 
 from .local_model import LocalModel
 
@@ -110,8 +110,8 @@ class Projected(Objective):
             root = np.hstack(
                 [np.sqrt(self.weight), np.ones((len(self.weight), root.size - self.n_data))]
             )
-        for _ in range(_REWEIGHTINGS if isinstance(self.loss, RobustLoss | Absolute) else 1):
-            if self.loss is None:
+        for _ in range(_REWEIGHTINGS if self.loss.is_robust else 1):
+            if self.loss.is_squared:
                 model = LocalModel.build(columns, self.shift, self.target - base, error)
             else:
                 model = LocalModel.build(
@@ -119,7 +119,7 @@ class Projected(Objective):
                 )
             change = self._least_squares(model)
             values = base + np.einsum("jbn,jb->bn", columns, change / self.shift)
-            if isinstance(self.loss, RobustLoss | Absolute):
+            if self.loss.is_robust:
                 typical = np.median(np.abs(self.target - values), axis=1, keepdims=True)
                 smoothed = replace(self, scale=np.maximum(self.scale, 0.01 * typical + 1e-150))
                 root = np.asarray(

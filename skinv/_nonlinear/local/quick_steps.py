@@ -11,8 +11,9 @@ from typing import Any, Self
 import numpy as np
 
 from skinv._core.progress import Progress
+from skinv._core.reductions import column_dot, row_norm
 from skinv._core.typing import EPS, Array
-from skinv._nonlinear.problem.objective import Objective, column_dot, row_norm
+from skinv._nonlinear.problem.objective import Objective
 
 from .solution import Solution, Status
 from .triangles import Cholesky, diagonal_of, times

@@ -5,8 +5,9 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from skinv._core.reductions import column_dot, row_dot
 from skinv._core.typing import EPS, Array
-from skinv._nonlinear.problem.objective import Objective, WorkingResiduals, column_dot, row_dot
+from skinv._nonlinear.problem.objective import Objective, WorkingResiduals
 
 from .local_model import LocalModel
 
@@ -172,7 +173,7 @@ def advance(
     trial = Points(theta, values, cost, damping, points.metric, pushed, points.caution)
     ratio = (points.cost - trial.cost) / np.abs(gain)
     unmeasurable = (gain <= outlook.floor) & (trial.cost <= points.cost + outlook.floor)
-    if objective.loss is None and ((ratio > 0.75) | unmeasurable).all() and diagonal is None:
+    if objective.loss.is_squared and ((ratio > 0.75) | unmeasurable).all() and diagonal is None:
         return trial, np.zeros(len(ratio), dtype=bool)
 
     walled = pushed.any(axis=0)
@@ -183,7 +184,7 @@ def advance(
     accepted = (ratio > 1e-4) | (unmeasurable & ((damping == 0) | walled))
     relax = np.where(np.abs(ratio - 1) < 0.01, 30, np.where(ratio > 0.75, 4, 1))
     trial.damping = np.where((ratio < 0.25) & ~unmeasurable, damping + halving / 2, damping / relax)
-    if objective.loss is not None:
+    if not objective.loss.is_squared:
         # An overcautious curvature gains more than it promised.
         factor = np.where(ratio > 1.05, 0.1, np.where(ratio > 0.25, 1, 10))
         trial.caution = np.clip(points.caution * np.where(unmeasurable, 1, factor), 1e-10, 1)

@@ -7,8 +7,8 @@ from functools import cache
 
 import numpy as np
 
+from skinv._core.reductions import column_dot
 from skinv._core.typing import Array
-from skinv._nonlinear.problem.objective import column_dot
 
 
 @cache

@@ -13,13 +13,24 @@ from skinv._core.data.noise import Noise
 from skinv._core.data.observations import Data
 from skinv._core.data.sigma import check_weights, is_covariance, read_noise_terms
 from skinv._core.many.clones import CloneFitter
-from skinv._core.many.protocol import DataSets, Errors, FitCall, Fits, Fitter, flat_sets
+from skinv._core.many.protocol import (
+    NO_DATA,
+    NOT_FINITE,
+    DataSets,
+    Errors,
+    FitCall,
+    Fits,
+    Fitter,
+    flat_sets,
+)
 from skinv._core.model.forward import values_for_workers
 from skinv._core.model.parameters import Origin, is_extreme, read_start
+from skinv._core.reasons import Reason
 from skinv._core.typing import Array
+from skinv._core.warnings import Notice
 from skinv._nonlinear.local.checks import check_jacobian, linear_mask
 from skinv._nonlinear.local.differences import best_slopes
-from skinv._nonlinear.local.fitting import fit, robust_std, with_absolute_loss
+from skinv._nonlinear.local.fitting import fit, fit_pilot
 from skinv._nonlinear.local.solution import Settings, Solution
 from skinv._nonlinear.problem.objective import Objective
 from skinv._nonlinear.problem.problem import Problem
@@ -36,11 +47,10 @@ from .describing import describe_fits
 RESAMPLE_TOL = 1e-5
 _VALUES_PER_TASK, _LOOPED_SETS_PER_TASK = 400_000, 32
 _COVARIANCE_VALUES_PER_TASK = 2_000_000
-NOT_FINITE = "The data hold NaN or inf that is not masked."
-NO_DATA = "Every value is masked."
-_BAD_SIGMA = "sigma is zero, negative, NaN or inf at a value that is not masked."
-_BAD_FIXED = "A value in fixed is NaN or inf."
-_FAULTS_OF_DATA = (NOT_FINITE, NO_DATA, _BAD_SIGMA, _BAD_FIXED)
+_BAD_SIGMA = Notice(
+    "sigma is zero, negative, NaN or inf at a value that is not masked.", reason=Reason.BAD_DATA
+)
+_BAD_FIXED = Notice("A value in fixed is NaN or inf.", reason=Reason.BAD_DATA)
 FEW_SETS = 12
 
 
@@ -62,7 +72,9 @@ def refit_alone(
     fits: Fits, alone: Fitter, sets: DataSets, errors: Errors, wanted: Iterable[int]
 ) -> Fits:
     """Give these sets the search of a single fit, unless their data are to blame."""
-    rows = np.array([row for row in wanted if fits.reasons.get(row) not in _FAULTS_OF_DATA], int)
+    of_data = Reason.NO_DATA | Reason.BAD_DATA
+    hopeless = {row for row, notice in fits.reasons.items() if notice.reason & of_data}
+    rows = np.array([row for row in wanted if row not in hopeless], int)
     for row in rows.tolist():
         fits.reasons.pop(row, None)
     fits.put(rows, alone(sets.take(rows), errors))
@@ -171,7 +183,7 @@ class EngineFitter:
             return self._fit_with_one_noise(problem, flat, job)
         own_covariance = sets.sigma is not None and is_covariance(sets.sigma[0], problem.data.y)
         # A covariance mixes the values of a set, and a callable loss may do so.
-        if own_covariance or problem.data.noise.is_correlated or callable(self.statement.loss):
+        if own_covariance or problem.data.noise.is_correlated or not problem.loss.is_deviance:
             return self._fit_noise_by_noise(job, flat, mask)
         return self._fit_with_own_noise(job, flat, mask)
 
@@ -291,7 +303,8 @@ class EngineFitter:
         if len(fits.params) == 1:
             if fits.reasons:
                 why = next(iter(model.failures.values()))
-                fits.discard([True], f"{fits.reasons[0]} The model failed for some trials ({why}).")
+                message = f"{fits.reasons[0].message} The model failed for some trials ({why})."
+                fits.discard([True], fits.reasons[0]._replace(message=message))
             return fits
         # Only a fit of its own tells whether the model raised for this set or for another.
         starts = np.broadcast_to(start, (len(start), len(fits.params)))
@@ -305,9 +318,8 @@ class EngineFitter:
         def run() -> tuple[Objective, Solution]:
             scaled, origin = objective, start
             if problem.loss_scale is None:
-                pilot = with_absolute_loss(objective)
-                origin = fit(pilot, start, self.settings, linear=self.linear).theta
-                scaled = replace(objective, scale=robust_std(pilot, origin))
+                origin, scale = fit_pilot(objective, start, self.settings, linear=self.linear)
+                scaled = replace(objective, scale=scale)
             return scaled, fit(scaled, origin, self.settings, linear=self.linear)
 
         space, start = (

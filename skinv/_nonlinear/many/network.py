@@ -4,14 +4,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from skinv._core.many.protocol import DataSets, Errors, FitCall, Fits, flat_sets
+from skinv._core.many.protocol import NOT_FINITE, DataSets, Errors, FitCall, Fits, flat_sets
+from skinv._core.warnings import Notice
 from skinv._nonlinear.local.solution import Solution
 from skinv._nonlinear.network.inversion import REMEDY, Inversion
 
 from .describing import describe_fits
-from .engine import NOT_FINITE, has_mask_of
+from .engine import has_mask_of
 
-_OTHER_MASK = (
+_OTHER_MASK = Notice(
     "The mask is not the one that the network was trained for. MLPInverter takes no gaps that "
     "differ between data sets; NewtonInverter does."
 )
@@ -43,7 +44,7 @@ class NetworkFitter:
                 problem, objective, solution, self.inversion.errors(objective, solution), errors
             )
         fits.params, fits.misfit, fits.converged = params, misfit, reproduces
-        reason = f"The network's estimate does not reproduce the data. {REMEDY}"
+        reason = Notice(f"The network's estimate does not reproduce the data. {REMEDY}")
         fits.reasons |= dict.fromkeys(np.flatnonzero(~reproduces).tolist(), reason)
         fits.discard(~np.isfinite(flat).all(axis=1), NOT_FINITE)
         fits.discard(~np.broadcast_to(has_mask_of(mask, self.base.y), len(flat)), _OTHER_MASK)

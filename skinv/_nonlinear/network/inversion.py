@@ -7,10 +7,11 @@ import numpy as np
 from scipy import stats
 
 from skinv._core.parallel import split
+from skinv._core.reductions import row_dot
 from skinv._core.typing import Array
 from skinv._nonlinear.local.fitting import fit
 from skinv._nonlinear.local.solution import Settings, Solution
-from skinv._nonlinear.problem.objective import Objective, row_dot
+from skinv._nonlinear.problem.objective import Objective
 from skinv._nonlinear.problem.problem import Problem
 from skinv._nonlinear.results.errors import Uncertainty, assess
 

@@ -26,6 +26,7 @@ class Metric(NamedTuple):
     whiten: Callable[[Array], Array]
     # From a whitened gap: how far the points move, and the part that the equations take up.
     share: Callable[[Array], tuple[Array, Array]]
+    inverse_stds: Array  # the diagonal of `whiten`, whose product is its determinant
 
 
 class AdjustedPoints(NamedTuple):
@@ -43,7 +44,7 @@ def _scalar_metric(slopes: Array, variance: Array, own: Array) -> Metric:
         multiplier = white * inverse
         return pull * multiplier, own * multiplier
 
-    return Metric(lambda gap: gap * inverse, share)
+    return Metric(lambda gap: gap * inverse, share, inverse)
 
 
 def _matrix_metric(slopes: Array, variance: Array, own: Array) -> Metric:
@@ -62,7 +63,7 @@ def _matrix_metric(slopes: Array, variance: Array, own: Array) -> Metric:
         multiplier = inverse.transpose(0, 2, 1) @ white.reshape(n_points, -1, 1)
         return (pull @ multiplier).reshape(len(white), -1), (own @ multiplier).reshape(white.shape)
 
-    return Metric(whiten, share)
+    return Metric(whiten, share, np.einsum("nii->ni", inverse))
 
 
 def _as_blocks(variance: Array, together: bool) -> Array:

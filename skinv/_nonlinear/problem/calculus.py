@@ -131,7 +131,12 @@ class Calculus:
     ) -> tuple[Program, list[Table]] | None:
         """For plain least squares with independent noise."""
         problem, noise = self.problem, self.problem.data.noise
-        if objective.loss is not None or noise.is_correlated or problem.prior or problem.space.ties:
+        if (
+            not objective.loss.is_squared
+            or noise.is_correlated
+            or problem.prior
+            or problem.space.ties
+        ):
             return None
         if not (recorded := self._recorded(theta)):
             return None

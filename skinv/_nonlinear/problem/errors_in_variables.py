@@ -168,6 +168,11 @@ class DistanceProblem(Problem):
             self._recent[key] = self.adjustment(partial(self._gap, params), self._guess(params))
         return self._recent[key]
 
+    def log_determinant(self, theta: Array) -> float:
+        """The errors in X add to the variance of y, through the slope of the model."""
+        metric = self.adjust(self.space.to_params(theta)[:, 0]).metric
+        return -2 * np.log(metric.inverse_stds.ravel()[self._used.ravel()]).sum()
+
     def _finish(self, distances: list[Array], params: Array) -> Array:
         return self._with_prior(
             self._noise.select(np.reshape(distances, (len(distances), -1))), params

@@ -9,7 +9,9 @@ from typing import NamedTuple, Self
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from skinv._core.losses import Loss
+from skinv._core.losses import SQUARED, Loss
+from skinv._core.losses.base import FittedData
+from skinv._core.reductions import row_dot, row_norm
 from skinv._core.typing import EPS, Array
 
 from .calculus import Calculus
@@ -18,27 +20,6 @@ _VALUES_PER_CALL = 100_000
 _BY_PROBLEM = ("target", "factor", "weight", "scale", "counts", "masked", "sets")
 # From theta, and the data set of each of its columns where the model differs between them.
 Curves = Callable[[Array, Array | None], Array]
-
-
-def row_dot(a: Array, b: Array) -> Array:
-    return np.einsum("...n,...n->...", a, b)
-
-
-def column_dot(a: Array, b: Array) -> Array:
-    return np.einsum("jb,jb->b", a, b)
-
-
-def row_norm(a: Array) -> Array:
-    return np.sqrt(np.einsum("...n,...n->...", a, a))
-
-
-def sum_by_response(values: Array, response: Array | None) -> Array:
-    """From a column for each datum to one for each response."""
-    if response is None:
-        return values.sum(axis=1, keepdims=True)
-    width = int(response.max()) + 1
-    places = response + width * np.arange(len(values))[:, None]
-    return np.bincount(places.ravel(), values.ravel(), width * len(values)).reshape(-1, width)
 
 
 def _rows_of(values: Array | None, rows: Array | slice) -> Array | None:
@@ -74,7 +55,7 @@ class Objective:
     weight: Array | None = None
     counts: Array | None = None
     masked: Array | None = None
-    loss: Loss | None = None
+    loss: Loss = SQUARED
     scale: Array = field(default_factory=lambda: np.ones((1, 1)))
     sets: Array | None = None
     jacobian: Curves | None = None
@@ -112,6 +93,24 @@ class Objective:
         """How many data each problem has."""
         count = self.n_data if self.counts is None else self.counts.sum(axis=1)
         return count + np.zeros(len(self.target), dtype=int)
+
+    def n_params(self, theta: Array) -> int:
+        """How many parameters are fitted, with any that a subclass solves for by itself."""
+        return len(theta)
+
+    def fitted_data(self, values: Array, n_params: int, noise_is_known: bool) -> FittedData:
+        """The data beside these values, as a loss wants them."""
+        y = self.target[:, : self.n_data]
+        return FittedData(
+            y=y,
+            predicted=values[:, : self.n_data],
+            weight=np.ones((1, self.n_data)) if self.weight is None else self.weight,
+            counts=np.broadcast_to(1.0 if self.counts is None else self.counts, y.shape),
+            scale=self.scale,
+            response=self.response,
+            n_params=n_params,
+            noise_is_known=noise_is_known,
+        )
 
     def points_per_call(self, values: Array) -> int:
         """How many arrays like `values` to compute at once."""
@@ -154,7 +153,7 @@ class Objective:
     def misfit(self, values: Array) -> Array:
         """The data's share of the cost."""
         y, f = self.target[:, : self.n_data], values[..., : self.n_data]
-        if self.loss is None:
+        if self.loss.is_squared:
             if len(y) == 1 and f.ndim == 2 and len(f) > 64:
                 # One pass over the values, and no temporary.
                 return cdist(y, f, "sqeuclidean")[0]
@@ -185,7 +184,7 @@ class Objective:
     def working_residuals(self, values: Array, cost: Array, caution: Array) -> WorkingResiduals:
         """`caution`, from 0 to 1, moves a loss's curvature from the true to the cautious one."""
         residual = self.target - values
-        if self.loss is None:
+        if self.loss.is_squared:
             return WorkingResiduals(residual, None, cost, np.sqrt(cost))
         data = slice(0, self.n_data)
         slope, true, cautious = self.loss.derivatives(

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from skinv._core.data.arrays import first_row, flatten
+from skinv._core.data.arrays import flatten
 from skinv._core.data.observations import Data
 from skinv._core.data.sigma import NoiseTerms
-from skinv._core.losses import Absolute, Density, Loss, Poisson, RobustLoss, UserLoss
+from skinv._core.losses import SQUARED, Loss
 from skinv._core.model.calling import Caller
 from skinv._core.model.forward import ForwardModel
 from skinv._core.model.parameters import ParameterSpace
@@ -38,7 +38,7 @@ class Problem:
     data: Data
     model: ForwardModel
     space: ParameterSpace
-    loss: Loss | None = None
+    loss: Loss = SQUARED
     loss_scale: float | None = 1.0
     prior: PriorRows | None = None
     jac: Callable[..., Any] | None = None
@@ -47,12 +47,13 @@ class Problem:
     held: dict[int, Array] | None = None  # fixed parameters that have a value for each data set
     jac_sparsity: Any = None
     jac_error: float = 0.0  # relative, as its check found
+    scale_is_estimated: bool = False  # `loss_scale` is, or will be, the noise level of a pilot fit
 
     def __post_init__(self) -> None:
         noise = self.data.noise
         # Weights multiply the terms of a loss, so there they must not scale the residuals.
-        self._noise = noise if self.loss is None else replace(noise, weight=None)
-        if not self.is_likelihood:
+        self._noise = noise if self.loss.is_squared else replace(noise, weight=None)
+        if not self.loss.sets_noise:
             return
         if noise.known:
             raise ValueError(
@@ -61,34 +62,27 @@ class Problem:
             )
         if self.data.y.dtype.kind == "c":
             raise ValueError("Complex data not supported with this loss. Use loss='squared'.")
-        if isinstance(self.loss, Poisson) and (self.data.values < 0).any():
-            row = self.data.row_of_value[first_row(self.data.values < 0)]
-            raise ValueError(
-                f"loss='poisson' needs counts, but y is negative, first in row {row}. "
-                "Fit the raw counts, with any background in the model."
-            )
-
-    @property
-    def is_likelihood(self) -> bool:
-        """Whether the loss fixes the noise by itself."""
-        return not isinstance(self.loss, RobustLoss | Absolute | None)
+        self.loss.check_data(self.data.values, self.data.row_of_value)
 
     @property
     def noise_is_known(self) -> bool:
-        return self.data.noise.known or self.is_likelihood
+        return self.data.noise.known or self.loss.sets_noise
+
+    @property
+    def chooses_alpha(self) -> bool:
+        """Whether a rule is yet to choose the weight of the prior."""
+        return self.prior is not None and self.prior.rule is not None
 
     @property
     def has_curve(self) -> bool:
         """With constant data, a callable loss is a likelihood of X alone, and nothing follows y."""
-        return not isinstance(self.loss, UserLoss) or (
-            not isinstance(self.loss, Density) and bool(np.ptp(self.data.values))
-        )
+        return self.loss.is_deviance or (self.loss.takes_y and bool(np.ptp(self.data.values)))
 
     @property
     def has_constant_rival(self) -> bool:
         """Whether a fit that is worse than a constant must be wrong."""
         plain = self.transform is None and self.data.x_variance is None and self.prior is None
-        return plain and not isinstance(self.loss, UserLoss)
+        return plain and self.loss.is_deviance
 
     @property
     def start(self) -> Array:
@@ -100,6 +94,10 @@ class Problem:
     def standardise_rows(self, matrix: Any) -> Any:
         """The same, for a matrix in any form."""
         return whiten_kernel(matrix, self._noise)
+
+    def log_determinant(self, theta: Array) -> float:
+        """Of the covariance that `standardise` takes out. A likelihood needs it."""
+        return self._noise.log_determinant(len(self.data.values))
 
     def pull_back(self, score: Array) -> Array:
         """The transpose of `standardise`, for one vector."""
@@ -184,7 +182,7 @@ class Problem:
         """
         target = self.standardise(flatten(self.data.y)[None] if flat is None else flat)
         n_data, factor, masked = target.shape[1], None, None
-        weight = None if self.loss is None else self.data.noise.weight
+        weight = None if self.loss.is_squared else self.data.noise.weight
         if own is not None:
             weight, factor = own.weight, None if own.std is None else np.atleast_2d(1 / own.std)
             if own.used is not None:
@@ -196,7 +194,7 @@ class Problem:
         if counts is not None:
             weight = counts if weight is None else counts * weight
             target = np.broadcast_to(target, (max(len(counts), len(target)), n_data))
-        if weight is not None and self.loss is None:
+        if weight is not None and self.loss.is_squared:
             factor, weight = np.sqrt(weight) if factor is None else factor * np.sqrt(weight), None
         if factor is not None:
             target = target * factor
@@ -217,7 +215,7 @@ class Problem:
             counts=counts,
             masked=masked,
             loss=self.loss,
-            scale=np.array([[0.0 if isinstance(self.loss, Absolute) else self.loss_scale or 0.0]]),
+            scale=np.array([[0.0 if self.loss.has_corner else self.loss_scale or 0.0]]),
             sets=np.arange(len(target)) if self.held else None,
             jacobian=None if self.jac is None else self._jacobian,
             jac_error=self.jac_error,

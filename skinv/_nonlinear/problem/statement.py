@@ -9,7 +9,7 @@ import numpy as np
 from skinv._core.arguments import check_number, check_option
 from skinv._core.data.observations import Data, read_data
 from skinv._core.data.tables import column_names, omits_nan, take_columns
-from skinv._core.losses import RobustLoss, read_loss
+from skinv._core.losses import read_loss
 from skinv._core.model.bounds import mask_of_names
 from skinv._core.model.by_name import is_from_lmfit, labelled, with_lmfit_constraints
 from skinv._core.model.calling import Convention, find_convention
@@ -108,7 +108,7 @@ class Statement:
 
     def read(self, X: Any, y: Any, sample_weight: Any = None, sigma: Any = None) -> Data:
         """The arguments of `fit`."""
-        if self.loss == "density":
+        if not read_loss(self.loss).takes_y:
             if y is not None and np.any(y):
                 raise ValueError("loss='density' takes the samples as X, and no y: call fit(X).")
             y = np.zeros(len(X)) if y is None else y
@@ -228,7 +228,7 @@ class Statement:
         loss, scale = read_loss(self.loss, width), None
         if not (isinstance(self.loss_scale, str) and self.loss_scale == "auto"):
             scale = check_number("loss_scale", self.loss_scale)
-        elif data.noise.known or not isinstance(loss, RobustLoss):
+        elif data.noise.known or not loss.has_scale:
             scale = 1.0
         if self.jac is not None and not callable(self.jac):
             raise ValueError(f"jac must be a function like the model, or None; got {self.jac!r}.")
@@ -243,6 +243,7 @@ class Statement:
             self.jac,
             self.linear_params,
             jac_sparsity=self.jac_sparsity,
+            scale_is_estimated=scale is None,
         )
 
     def _prior_rows(self, space: ParameterSpace) -> PriorRows | None:

@@ -1,59 +1,44 @@
-"""From a solution to the attributes that a fitted nonlinear estimator stores."""
+"""From a solution to the attributes that a fitted nonlinear estimator stores, and its warnings."""
 
 from typing import Any
 
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
-from skinv._core.losses import Density
+from skinv._core.model.forward import ForwardModel
 from skinv._core.model.parameters import ParameterSpace
+from skinv._core.reasons import Reason
 from skinv._core.typing import Array
 from skinv._core.warnings import FitWarning, Notice, list_names
 from skinv._nonlinear.local.solution import Solution, Status
 from skinv._nonlinear.problem.problem import Problem
 
-from .density import density_notices
 from .errors import Uncertainty
-from .report import STOP_MESSAGES, VERDICTS, stop_notices
+from .messages import CONVERGED, NOT_CONVERGED, STOPPED, notices_for
 from .single import NonlinearFit
+from .verdict import OF_RESIDUALS
 
 
-def _matrices(
-    errors: Uncertainty, free: Array, slopes: Array, stderr: Array, root: Array
-) -> tuple[Array | None, Array | None]:
-    """The covariance and the resolution of all parameters, in the user's units."""
-    if len(free) and not errors.root.size:
-        return None, None
-    covariance, resolution = root @ root.T, np.zeros((len(stderr), len(stderr)))
-    np.multiply(covariance, errors.dispersion[0], out=covariance, where=covariance != 0)
-    resolution[free[:, None], free] = errors.resolution[:, :, 0] * slopes / slopes.T
-    if (unbounded := np.isinf(stderr)).any():
-        covariance[unbounded] = covariance[:, unbounded] = np.nan
-        covariance[unbounded, unbounded] = np.inf
-    return covariance, resolution
-
-
-def _describe_solution(
-    space: ParameterSpace, solution: Solution, errors: Uncertainty
-) -> tuple[dict[str, Any], Array]:
-    """The numbers among the fitted attributes, and which parameters are not determined."""
-    params = space.to_params(solution.theta)
-    size, free, slopes = len(params), space.free, space.slopes(params)
-    stderr, root = errors.of_all(space, params)
-    params, stderr = params[:, 0], stderr[:, 0]
-    covariance, resolution = _matrices(errors, free, slopes, stderr, root[:, :, 0])
-    undetermined = np.zeros(size, dtype=bool)
-    undetermined[free] = errors.undetermined[:, 0]
+def _numbers(space: ParameterSpace, solution: Solution, errors: Uncertainty) -> dict[str, Any]:
+    """The estimates and their errors, in the user's units."""
+    column = space.to_params(solution.theta)
+    stderr, root = errors.of_all(space, column)
+    covariance = resolution = None
+    if errors.root.size or not len(space.free):
+        covariance = errors.covariance(stderr, root)[:, :, 0]
+        slopes = space.slopes(column)
+        resolution = np.zeros(covariance.shape)
+        resolution[space.free[:, None], space.free] = errors.resolution[:, :, 0] * slopes / slopes.T
+    params = column[:, 0]
     at_bound = ((params == space.lower) | (params == space.upper)) & (space.lower < space.upper)
-
     if not solution.path or (solution.path[-1] != solution.theta[:, 0]).any():
         solution.record(solution.theta, solution.cost[0])
-    fitted = {
+    return {
         "params_": params.copy(),
         "_optimum": params.copy(),
         "param_names_": list(space.names),
         "covariance_": covariance,
-        "stderr_": stderr,
+        "stderr_": stderr[:, 0],
         "at_bound_": at_bound,
         "misfit_": float(errors.misfit[0]),
         "dof_": float(errors.dof[0]),
@@ -69,7 +54,6 @@ def _describe_solution(
         "_noise_level": float(errors.noise_level[0]),
         "_response_levels": None if errors.response_levels is None else errors.response_levels[0],
     }
-    return fitted, undetermined
 
 
 def stated_attributes(problem: Problem) -> dict[str, Any]:
@@ -86,54 +70,82 @@ def stated_attributes(problem: Problem) -> dict[str, Any]:
     }
 
 
+def free_names(space: ParameterSpace, chosen: Array) -> str:
+    """A list of the chosen ones among the free parameters."""
+    return list_names([space.names[index] for index in space.free[chosen]], chosen[chosen])
+
+
+def _blaming_the_start(result: NonlinearFit, undetermined: str) -> list[Notice]:
+    """Another start fits far better. That is the cause, so it completes the first notice."""
+    assert result.rival is not None
+    problem = result.problem
+    reasons = result.reasons
+    is_dead_end = bool(reasons & (NOT_CONVERGED | Reason.UNDETERMINED))
+    notices = notices_for(reasons & ~Reason.UNDETERMINED, undetermined, problem.jac_error)
+    sentences = []
+    if is_dead_end and not reasons & NOT_CONVERGED:
+        sentences.append("Not converged: the fit is at a dead end, with no slope to follow.")
+    if reasons & (NOT_CONVERGED | OF_RESIDUALS):
+        sentences.append(notices.pop(0).message)
+    params, cost = result.rival
+    sentences.append(
+        f"The start in p0 is to blame: it led to a misfit of {result.solution.cost[0]:.4g}, and "
+        f"{problem.space.describe(params)} gives {cost:.4g}. Start there, or leave p0 out."
+    )
+    category = ConvergenceWarning if is_dead_end else FitWarning
+    return [Notice(" ".join(sentences), category, reasons), *notices]
+
+
+def _notices(result: NonlinearFit, errors: Uncertainty, params: Array) -> list[Notice]:
+    problem = result.problem
+    model = problem.model
+    reasons = result.reasons
+    undetermined = free_names(problem.space, errors.undetermined[:, 0]) if reasons else ""
+    if result.rival is not None:
+        first, *others = _blaming_the_start(result, undetermined)
+        notices = [first, *result.notices, *others]
+    else:
+        if any(notice.category is ConvergenceWarning for notice in result.notices):
+            # The method itself says that it failed, so poor residuals are no news.
+            reasons &= ~OF_RESIDUALS
+        found = notices_for(reasons, undetermined, problem.jac_error)
+        n_first = 1 if reasons and reasons & OF_RESIDUALS else 0
+        notices = found[:n_first] + result.notices + found[n_first:]
+
+    def curve(X: Array) -> Array:
+        return ForwardModel(model.function, X, model.convention)(params[:, None])[0]
+
+    if not problem.loss.takes_y:
+        notices += problem.loss.check_model(problem.data.used_rows()[0], curve)
+    return notices
+
+
 def describe_fit(result: NonlinearFit) -> tuple[dict[str, Any], list[Notice]]:
     """The fitted attributes, and what to warn of."""
-    problem, errors = result.problem, result.errors
+    problem = result.problem
+    errors = result.errors
     assert errors is not None
-    space, status = problem.space, int(result.solution.status[0])
-    fitted, undetermined = _describe_solution(space, result.solution, errors)
-    blames_start = result.rival is not None and bool(status or undetermined.any())
-    notices = result.notices + stop_notices(
-        status,
-        space.names,
-        undetermined & (not blames_start or status == Status.UNRESPONSIVE),
-        errors.dispersion[0] == np.inf,
-    )
-    if result.verdict and not any(notice.category is ConvergenceWarning for notice in notices):
-        notices.insert(0, Notice(VERDICTS[result.verdict]))
-    if result.rival is not None:
-        # This is the cause, so it completes the first notice.
-        symptom = notices.pop(0).message if status or result.verdict else ""
-        if blames_start and not status:
-            symptom = f"Not converged: the fit is at a dead end, with no slope to follow. {symptom}"
-        message = (
-            f"{symptom.strip()} The start in p0 is to blame: it led to a misfit of "
-            f"{result.solution.cost[0]:.4g}, and {space.describe(result.rival[0])} gives "
-            f"{result.rival[1]:.4g}. Start there, or leave p0 out."
-        )
-        notices.insert(0, Notice(message, ConvergenceWarning if blames_start else FitWarning))
-    if isinstance(problem.loss, Density):
-        notices += density_notices(problem, fitted["params_"])
-    if problem.jac_error:
-        message = (
-            f"jac is off by {problem.jac_error:.1%} against finite differences. The fit used it, "
-            "so the result and its errors are approximate."
-        )
-        notices.append(Notice(message))
+    fitted = _numbers(problem.space, result.solution, errors)
+    notices = _notices(result, errors, fitted["params_"])
     failures = problem.model.describe_failures()
     if failures and notices:
-        notices[0], failures = notices[0]._replace(message=f"{notices[0].message} {failures}"), ""
+        notices[0] = notices[0]._replace(message=f"{notices[0].message} {failures}")
+
+    status = result.solution.status[0]
     converged = not status and not any(notice.category is ConvergenceWarning for notice in notices)
-    messages = [STOP_MESSAGES[Status(status)]] * (converged or status == Status.STOPPED)
-    messages += [n.message for n in notices] + [failures] * bool(failures)
+    sentences = [notice.message for notice in notices]
+    if converged or status == Status.STOPPED:
+        sentences.insert(0, CONVERGED if converged else STOPPED)
+    if failures and not notices:
+        sentences.append(failures)
     if fitted["at_bound_"].any():
-        names = list_names(space.names, fitted["at_bound_"])
-        messages.append(f"On a bound: {names}. Use conf_int(method='profile') there.")
+        names = list_names(problem.space.names, fitted["at_bound_"])
+        sentences.append(f"On a bound: {names}. Use conf_int(method='profile') there.")
     fitted.update(
         stated_attributes(problem),
         converged_=converged,
         trusted_=converged and not notices,
-        message_=" ".join(messages),
+        message_=" ".join(sentences),
         _noise_known=problem.noise_is_known,
         _n_used=len(problem.data.values),
     )

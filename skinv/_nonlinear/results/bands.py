@@ -1,6 +1,7 @@
-"""Bands around a fitted inverter's predictions."""
+"""Bands around predictions, by the delta method. One fit and many groups share every step."""
 
-from typing import Any
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -8,68 +9,115 @@ from skinv._core.data.arrays import flatten, unflatten
 from skinv._core.data.noise import Noise
 from skinv._core.data.observations import Data
 from skinv._core.data.sigma import read_noise
-from skinv._core.losses import UserLoss, read_loss
+from skinv._core.losses import read_loss
+from skinv._core.model.forward import ForwardModel
+from skinv._core.model.parameters import ParameterSpace
 from skinv._core.typing import Array
 from skinv._nonlinear.local.differences import TIGHTEST_GOAL, best_slopes
 from skinv._nonlinear.problem.problem import Problem
+from skinv._nonlinear.problem.statement import Statement
 
+from .inverse import matrix_root
 from .stored_fit import StoredFit
 
-
-def _absolute_std(fit: StoredFit, predicted: Array, sigma: Any) -> Array:
-    flat = flatten(predicted)
-    if sigma is not None:
-        noise = read_noise(predicted, None, None, sigma)
-        return np.broadcast_to(noise.marginal_std(), flat.shape)
-    if fit.statement.loss == "poisson":
-        return np.sqrt(np.maximum(flat, 0))
-    if isinstance(read_loss(fit.statement.loss), UserLoss):
-        raise ValueError("This loss gives no noise level. Pass sigma to predict_interval.")
-    typical = fit.data.typical_std() * fit.response_levels
-    return fit.state._noise_level * np.tile(typical, len(predicted))
+# An open direction moves a prediction if its terms fail to cancel to this share of their size.
+_CANCELLED = 1e-5
 
 
-def noise_std(fit: StoredFit, predicted: Array, sigma: Any) -> Array:
-    """Of a new observation, for each flat predicted value."""
-    std = _absolute_std(fit, predicted, sigma)
-    return std * np.abs(flatten(predicted)) if fit.statement.noise_is_relative else std
+class ErrorRoots(NamedTuple):
+    """Of theta, with a last axis over the fits."""
+
+    root: Array  # root @ root.T is the covariance
+    null: Array  # its columns are the directions that the data leave open
+
+    @classmethod
+    def from_covariance(
+        cls, space: ParameterSpace, params: Array, covariance: Array
+    ) -> "ErrorRoots":
+        """`covariance` is that of all parameters, with a first axis over the fits."""
+        free = covariance[:, space.free[:, None], space.free]
+        stderr = np.sqrt(np.einsum("bii->bi", free))
+        correlation = np.nan_to_num(free / stderr[:, None] / stderr[:, :, None])
+        size = np.where(np.isinf(stderr), 0, stderr).T / space.slopes(params)
+        root = size[:, None] * matrix_root(correlation).transpose(1, 2, 0)
+        return cls(root, np.eye(len(size))[:, :, None] * np.isinf(stderr).T)
 
 
-def _curve_variance(fit: StoredFit, problem: Problem) -> Array:
-    objective, theta = problem.objective(), problem.start
-    values = objective.values(theta)
-    if not len(theta):
-        return np.zeros(values.size)
+def curve_variance(
+    model: ForwardModel, space: ParameterSpace, params: Array, errors: ErrorRoots
+) -> Array:
+    """Of the flat values of each fit. With several, the model has a group of rows for each."""
+    count = params.shape[1]
+    if not len(space.free):
+        return np.zeros((count, model.size))
+    like = model.convention.zeros(model.shape[0])
+    problem = Problem(Data(np.empty((len(like), 0)), like, Noise(False)), model, space)
+    objective = problem.objective(np.zeros((count, model.size)))
+    if count > 1:
+        objective = replace(objective, sets=np.arange(count))
+    theta = space.to_theta(params)
     # One point outside the model's domain must not spoil the differences at the others.
-    finite = np.isfinite(values[0])
-    curves = objective.curves
-    objective.curves = lambda points, sets: np.where(finite, curves(points, sets), 0)
-    slopes = best_slopes(objective, theta, objective.values(theta), goal=TIGHTEST_GOAL).columns[
-        :, 0
-    ]
-    variance = fit.state._dispersion * ((fit.state._root.T @ slopes) ** 2).sum(axis=0)
+    is_undefined = ~np.isfinite(objective.values(theta))
+    objective = replace(objective, masked=is_undefined)
+    slopes = best_slopes(objective, theta, objective.values(theta), goal=TIGHTEST_GOAL).columns
+    variance = (np.einsum("ijb,ibn->jbn", errors.root, slopes) ** 2).sum(axis=0)
     # A prediction that an undetermined direction changes is undetermined too.
-    moves = np.abs(fit.state._null.T @ slopes) > 1e-5 * (np.abs(fit.state._null.T) @ np.abs(slopes))
-    return np.where(moves.any(axis=0) | np.isinf(fit.state._dispersion), np.inf, variance)
+    change = np.einsum("ijb,ibn->jbn", errors.null, slopes)
+    terms = np.einsum("ijb,ibn->jbn", np.abs(errors.null), np.abs(slopes))
+    return np.where((np.abs(change) > _CANCELLED * terms).any(axis=0), np.inf, variance)
+
+
+def noise_variance(statement: Statement, predicted: Array, std: Array, is_given: bool) -> Array:
+    """Of new observations at the flat values `predicted`.
+
+    `std` is their sigma. Unless the user has just given it, a loss that sets its noise comes first.
+    """
+    loss = read_loss(statement.loss)
+    if loss.sets_noise and not is_given:
+        return loss.variance(predicted)
+    return (std * predicted if statement.noise_is_relative else std) ** 2
+
+
+def band_ends(statement: Statement, predicted: Array, variance: Array, critical: Any) -> Array:
+    """The lower and the upper ends, on a new first axis, within the values that data can have."""
+    reach = critical * np.sqrt(variance)
+    ends = np.stack([predicted - reach, predicted + reach])
+    return np.clip(ends, *read_loss(statement.loss).limits)
+
+
+def new_noise_variance(fit: StoredFit, predicted: Array, sigma: Any) -> Array:
+    """For one fit. Without `sigma`, new data have the typical noise of the fitted ones."""
+    flat = flatten(predicted)
+    if sigma is None:
+        typical = fit.state._noise_level * fit.data.typical_std() * fit.response_levels
+        std = np.tile(typical, len(predicted))
+    else:
+        std = np.broadcast_to(read_noise(predicted, None, None, sigma).marginal_std(), flat.shape)
+    return noise_variance(fit.statement, flat, std, sigma is not None)
 
 
 def wald_band(
     fit: StoredFit, table: Array, confidence_level: float, kind: str, sigma: Any
 ) -> Array:
-    if fit.state.covariance_ is None:
+    """For one fit, with the ends on the last axis."""
+    state = fit.state
+    if state.covariance_ is None:
         raise ValueError(
             "This fit did not compute its covariance, so it has no bands. Use BootstrapCI."
         )
-    critical, model = fit.critical(confidence_level), fit.model_at(table)
-    predicted = model.predict(fit.state.params_)
+    critical = fit.critical(confidence_level)
+    model = fit.model_at(table)
+    predicted = model.predict(state.params_)
+    errors = ErrorRoots(state._root[:, :, None], state._null[:, :, None])
     with np.errstate(all="ignore"):
-        problem = Problem(Data(table, predicted, Noise(False)), model, fit.space)
         variance = model.confirmed(
-            lambda: _curve_variance(fit, problem), lambda _: fit.state.params_[:, None].repeat(2, 1)
+            lambda: curve_variance(model, fit.space, state._optimum[:, None], errors)[0],
+            lambda _: state.params_[:, None].repeat(2, axis=1),
         )
+        if len(fit.space.free):
+            is_open = np.isinf(variance) | np.isinf(state._dispersion)
+            variance = np.where(is_open, np.inf, state._dispersion * variance)
         if kind == "prediction":
-            variance += noise_std(fit, predicted, sigma) ** 2
-        ends = flatten(predicted) + critical * np.sqrt(variance) * [[-1], [1]]
-    if fit.statement.loss == "poisson":
-        ends = np.maximum(ends, 0)
+            variance += new_noise_variance(fit, predicted, sigma)
+        ends = band_ends(fit.statement, flatten(predicted), variance, critical)
     return np.moveaxis(unflatten(ends, predicted), 0, -1)

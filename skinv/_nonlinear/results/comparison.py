@@ -7,7 +7,7 @@ import numpy as np
 from scipy import stats
 
 from skinv._core.data.observations import Data
-from skinv._core.losses import RESIDUAL_LOSSES
+from skinv._core.losses import read_loss
 from skinv._core.pipelines import last_step
 from skinv._core.warnings import warn
 
@@ -21,6 +21,7 @@ class Candidate(NamedTuple):
 
     data: Data
     loss: Any
+    noise_is_relative: bool
     likelihood: Likelihood
     misfit: float
     dof: float
@@ -58,16 +59,20 @@ def _same_noise(one: Candidate, other: Candidate) -> bool:
     noises = [fit.data.noise for fit in (one, other)]
     if one.loss != other.loss or noises[0].known != noises[1].known:
         return False
+    if one.noise_is_relative != other.noise_is_relative:
+        return False
     probes = [np.sort(noise.colour(np.ones(len(one.data.values)))) for noise in noises]
     return np.allclose(probes[0], probes[1], 1e-9, 0)
 
 
 def _test(simple: Candidate, full: Candidate) -> dict[str, Any]:
-    extra, gain = simple.dof - full.dof, max(simple.misfit - full.misfit, 0)
-    robust = full.loss in RESIDUAL_LOSSES and full.loss != "squared"
-    if extra < 0.01 or robust or not _same_noise(simple, full):
+    """The F-test or the likelihood-ratio test of `simple` within `full`, where one holds."""
+    extra = simple.dof - full.dof
+    gain = max(simple.misfit - full.misfit, 0)
+    loss = read_loss(full.loss)
+    if extra < 0.01 or loss.is_robust or not _same_noise(simple, full):
         return {}
-    if full.loss != "squared" or full.data.noise.known:
+    if loss.sets_noise or full.data.noise.known:
         return {"test": f"LR({extra:.4g})", "statistic": gain, "p": stats.chi2.sf(gain, extra)}
     if not full.dof or not full.misfit:
         return {}

@@ -5,68 +5,17 @@ from typing import Any
 
 import numpy as np
 from scipy import stats
-from sklearn.exceptions import ConvergenceWarning
 
-from skinv._core.reasons import Reason
+from skinv._core.losses import read_loss
 from skinv._core.typing import Array
-from skinv._core.warnings import Notice, list_names
-from skinv._nonlinear.local.solution import Status
 from skinv._nonlinear.problem.objective import cost_of_rounding
 
 from .likelihood import likelihood_of
+from .patterns import CLEAR, FAINT, has_pattern, residuals_in_order, serial_correlation
 from .stored_fit import StoredFit
-from .verdict import Verdict, residuals_in_order, serial_correlation
 
 _STRONG_CORRELATION = 0.9
 _MOST_LISTED, _MOST_ROWS = 10, 200
-
-STOP_MESSAGES = {
-    Status.CONVERGED: "Converged.",
-    Status.MAX_ITER: (
-        "Not converged: max_iter was reached, and the result is the best point seen. Raise "
-        "max_iter, or start closer with p0."
-    ),
-    Status.STALLED: (
-        "Not converged: no step lowers the misfit further, although its slope is not zero. The "
-        "model may be noisy, not smooth or undefined nearby, or a parameter may be running off to "
-        "infinity. Try another p0, bounds, or SimplexInverter."
-    ),
-    Status.UNRESPONSIVE: (
-        "Not converged: the model does not respond to its parameters here, so the fit cannot tell "
-        "which way to go. Try a p0 at which the model overlaps the data, or give bounds and use "
-        "MultiStartInverter."
-    ),
-    Status.BAD_START: "Not converged: the model or the data are not finite at the start.",
-    Status.STOPPED: "Stopped by the callback. The result is the best point seen so far.",
-    Status.INTERRUPTED: "Not converged: interrupted. The result is the best point seen so far.",
-}
-_OTHER_START = (
-    "Pass a p0 nearer the answer, or bounds to MultiStartInverter; else change the model."
-)
-VERDICTS = {
-    Verdict.WORSE_THAN_CONSTANT: (
-        "The fit is worse than a constant. Most likely it is a local minimum, or the model, its "
-        f"bounds or its fixed values cannot describe the data. {_OTHER_START}"
-    ),
-    Verdict.BEYOND_NOISE: (
-        "The misfit is far too large for its degrees of freedom, so the standard errors are too "
-        "small. If the curve follows the data, sigma is too small, counts are overdispersed, or "
-        "there are outliers: correct sigma or leave it out, or use BootstrapCI or loss='huber'. "
-        f"If not, this is a local minimum or the wrong model. {_OTHER_START}"
-    ),
-    Verdict.MISSES_SIGNAL: (
-        "The fit leaves most of the data's variation unexplained, and what it leaves is no noise. "
-        f"Most likely it is a local minimum, or the model lacks a term. {_OTHER_START}"
-    ),
-}
-NO_FREEDOM = (
-    "No degrees of freedom remain, so the noise level and the standard errors cannot be "
-    "estimated. Pass sigma, or more data."
-)
-UNDETERMINED = (
-    "The data do not determine every parameter, so some standard errors are infinite. Fix or "
-    "remove a parameter, or add a prior. If the curve misses the data, try another p0."
-)
 
 
 class Summary(str):
@@ -77,27 +26,6 @@ class Summary(str):
 
     def _repr_html_(self) -> str:
         return f"<pre>{escape(self)}</pre>"
-
-
-def stop_notices(
-    status: int, names: list[str], undetermined: Array, no_freedom: bool
-) -> list[Notice]:
-    notices: list[Notice] = []
-    if status not in (Status.CONVERGED, Status.STOPPED):
-        message = STOP_MESSAGES[Status(status)]
-        if status == Status.UNRESPONSIVE and undetermined.any():
-            message = message.replace("its parameters", list_names(names, undetermined))
-        notices.append(Notice(message, ConvergenceWarning, Reason[Status(status).name]))
-    if undetermined.any() and status != Status.UNRESPONSIVE:
-        message = (
-            f"The data do not determine {list_names(names, undetermined)}: other values fit "
-            "equally well, so the standard errors are infinite. Fix or remove a parameter, or add "
-            "a prior. If the curve misses the data, the start may be to blame: try another p0."
-        )
-        notices.append(Notice(message))
-    if no_freedom:
-        notices.append(Notice(NO_FREEDOM))
-    return notices
 
 
 def format_table(header: list[str], rows: list[list[str]]) -> list[str]:
@@ -137,10 +65,10 @@ def _correlations(names: list[str], covariance: Array | None, free: Array) -> li
 
 
 def _goodness(stored: StoredFit) -> list[str]:
-    fit, loss = stored.state, stored.statement.loss
+    fit = stored.state
+    loss = read_loss(stored.statement.loss)
     dof, misfit = fit.dof_, fit.misfit_
-    squared = loss == "squared"
-    label = "chi-square" if squared else f"misfit ({getattr(loss, '__name__', loss)})"
+    label = "chi-square" if loss.is_squared else f"misfit ({loss.name})"
     if np.isnan(dof):
         return [f"{label} {misfit:.6g}"]
     line = f"{label} {misfit:.6g} on {dof:.6g} degrees of freedom"
@@ -159,12 +87,12 @@ def _goodness(stored: StoredFit) -> list[str]:
                 f"The responses differ in their noise ({shown}). The errors allow for that; those "
                 "values as sigma would make them smaller."
             )
-    elif loss == "poisson" and dof > 0 and misfit > 1.3 * dof and stats.chi2.sf(misfit, dof) < 1e-3:
+    elif loss.can_draw and dof > 0 and misfit > 1.3 * dof and stats.chi2.sf(misfit, dof) < 1e-3:
         lines.append(
-            "The deviance is too large for Poisson counts: the model does not fit, or the counts "
-            "are overdispersed. The standard errors are then too small as well."
+            f"The deviance is too large for loss={loss.name!r}: the model does not fit, or the "
+            "counts are overdispersed. The standard errors are then too small as well."
         )
-    elif squared and dof > 0 and stats.chi2.sf(misfit, dof) < 1e-3:
+    elif loss.is_squared and dof > 0 and stats.chi2.sf(misfit, dof) < 1e-3:
         lines.append(
             "Chi-square is too large for the given sigma: the model does not fit, or sigma is too "
             "small. The standard errors are then too small as well."
@@ -181,11 +109,13 @@ def _pattern(stored: StoredFit) -> list[str]:
         residual = residuals_in_order(problem, objective, problem.start)
         if not problem.has_curve or not np.sum(residual**2) > 100 * cost_of_rounding(objective):
             return []
+    n_params = len(problem.start)
     # Signs too, so that a few large residuals do not pass for a pattern.
-    correlation, of_signs = (serial_correlation(v)[0] for v in (residual, np.sign(residual)))
-    chance = 1 / np.sqrt(residual.size)
-    if correlation < max(2.3 * chance, 0.2) or of_signs < 1.5 * chance:
+    if not (
+        has_pattern(residual, n_params, CLEAR) & has_pattern(np.sign(residual), n_params, FAINT)
+    )[0]:
         return []
+    correlation = serial_correlation(residual)[0]
     factor = np.sqrt((1 + correlation) / (1 - min(correlation, 0.99)))
     return [
         f"The residuals follow a pattern (neighbours correlate by {correlation:.2f}): the model "
@@ -202,8 +132,9 @@ def _derived(fit: Any) -> list[str]:
     return ["", lines[0].replace("parameter", "derived  "), *lines[1:]]
 
 
-def summarise(stored: StoredFit) -> Summary:
-    fit, free = stored.state, stored.space.lower < stored.space.upper
+def summarise(stored: StoredFit, fit: Any) -> Summary:
+    """`fit` is the estimator, whose own intervals are shown."""
+    free = stored.space.lower < stored.space.upper
     names = fit.param_names_
     tags = np.where(free, np.where(fit.at_bound_, "on bound", ""), "fixed").tolist()
     for tie in stored.space.ties:

@@ -10,17 +10,18 @@ from skinv._core.arguments import check_count, check_number
 from skinv._core.losses import PILOT_LOSS
 from skinv._core.model.parameters import is_extreme
 from skinv._core.progress import Progress
+from skinv._core.reasons import Reason
 from skinv._core.typing import Array
 from skinv._core.warnings import Notice
 from skinv._nonlinear.local.checks import check_jacobian, linear_mask
 from skinv._nonlinear.local.engine import minimise
-from skinv._nonlinear.local.fitting import Method, fit, robust_std
+from skinv._nonlinear.local.fitting import Method, fit, robust_scale
 from skinv._nonlinear.local.solution import Settings, Solution, Status
 from skinv._nonlinear.local.watch import Watch, follow
 from skinv._nonlinear.problem.problem import Problem
 
 from .errors import Uncertainty, assess
-from .verdict import Verdict, judge
+from .verdict import diagnose
 
 SINGLE_TOL, BATCH_TOL, _LOOPED_TOL = 1e-10, 1e-7, 1e-7
 # So many data average out the rounding in rough differences, and fix the parameters tightly.
@@ -42,9 +43,14 @@ class NonlinearFit:
     errors: Uncertainty | None = None
     visited: Array | None = None
     descended: bool = False  # the method is local
-    verdict: Verdict = Verdict.SOUND
+    reasons: Reason = Reason.NONE
     # For a doubtful fit from the user's start: parameters that fit far better, and their cost.
     rival: tuple[Array, float] | None = None
+
+    def diagnose(self) -> None:
+        """Find the reasons to doubt this fit, which has its errors by now."""
+        flags = diagnose(self.problem, self.problem.objective(), self.solution, self.errors)
+        self.reasons = Reason(int(flags[0]))
 
     def to_confirm(self) -> Array:
         space = self.problem.space
@@ -117,7 +123,7 @@ def fit_problem(problem: Problem, solve: Solve, pilot: Solve, progress: Progress
         if problem.model.interrupted:
             return first
         theta = first.solution.theta
-        scale = float(robust_std(first.problem.objective(), theta)[0, 0])
+        scale = float(robust_scale(first.problem.objective(), theta)[0, 0])
         start = first.problem.space.to_params(theta)[:, 0]
         space = replace(problem.space, start=start, origin=None)
         problem = replace(problem, space=space, loss_scale=scale)
@@ -131,9 +137,4 @@ def fit_problem(problem: Problem, solve: Solve, pilot: Solve, progress: Progress
             # A wrong column can hide at the start, where an amplitude may be zero.
             problem.jac_error = max(problem.jac_error, check_jacobian(problem, solution.theta))
         result.errors = assess(objective, solution, problem.noise_is_known)
-    if not solution.status[0]:
-        errors = result.errors
-        # Without errors, a prior's share of the degrees of freedom is not known.
-        dof = np.where(np.isnan(errors.dof), objective.n_used, errors.dof)
-        result.verdict = judge(problem, objective, solution.theta, errors.misfit, dof)[0]
     return result

@@ -1,6 +1,6 @@
 """A fitted inverter's problem, stated again from what it stores."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -15,10 +15,10 @@ from skinv._core.model.forward import ForwardModel
 from skinv._core.model.parameters import ParameterSpace
 from skinv._core.model.ties import read_ties
 from skinv._core.typing import Array
-from skinv._nonlinear.local.differences import best_slopes
-from skinv._nonlinear.local.local_model import LocalModel
 from skinv._nonlinear.problem.problem import Problem
 from skinv._nonlinear.problem.statement import Statement
+
+from .inverse import leverage_of
 
 
 def critical_value(tail: float, dof: Any) -> Any:
@@ -30,17 +30,59 @@ def critical_value(tail: float, dof: Any) -> Any:
     return np.where(distinct > 0, values, np.inf)[places].reshape(np.shape(dof))[()]
 
 
+class FittedAttributes:
+    """What a fit of an inverter stores. Each estimator's docstring explains the public ones."""
+
+    params_: Array
+    param_names_: list[str]
+    stderr_: Array
+    covariance_: Array | None
+    at_bound_: Array
+    misfit_: float
+    dof_: float
+    alpha_: float
+    converged_: bool
+    trusted_: bool
+    message_: str
+    n_iter_: int
+    history_: Array
+    path_: Array
+    n_evaluations_: int
+    n_failures_: int
+    vectorized_: bool
+    evaluation_: str
+    # The problem, as arrays and built-ins.
+    _data_state: dict[str, Any]
+    _space_state: dict[str, Any]
+    _convention_state: dict[str, Any]
+    _loss_scale: float
+    _noise_known: bool
+    _n_used: int
+    _optimum: Array  # where the misfit is least; a sampler's `params_` is the mean instead
+    # The fields of `Uncertainty`.
+    _root: Array
+    _null: Array
+    _resolution: Array | None
+    _dispersion: float
+    _inflation: Array | float
+    _noise_level: float
+    _response_levels: Array | None
+
+
 @dataclass
 class StoredFit:
     """`state` is the estimator, read for its fitted attributes only."""
 
     statement: Statement
-    state: Any
+    state: FittedAttributes
 
     @cached_property
     def space(self) -> ParameterSpace:
         """With its start at the solution."""
-        state = {**self.state._space_state, "start": self.state._optimum, "origin": None}
+        state: dict[str, Any] = self.state._space_state | {
+            "start": self.state._optimum,
+            "origin": None,
+        }
         return ParameterSpace(**state, ties=read_ties(self.statement.tied, state["names"]))
 
     @cached_property
@@ -59,8 +101,8 @@ class StoredFit:
     @property
     def response_levels(self) -> Array:
         """The estimated noise of each real number in a row of y, relative to the pooled level."""
-        levels, found = np.ones(flatten(self.data.y[0:1]).size), self.state._response_levels
-        if found is not None:
+        levels = np.ones(flatten(self.data.y[:1]).size)
+        if (found := self.state._response_levels) is not None:
             levels[: len(found)] = found
         return levels
 
@@ -90,12 +132,6 @@ class StoredFit:
 
     def leverage(self) -> Array:
         """How much each fitted value follows its own datum."""
-        problem = replace(self.problem(), loss=None)
+        problem = self.problem()
         with np.errstate(all="ignore"):
-            objective, theta = problem.objective(), problem.start
-            if not len(theta):
-                return np.zeros(objective.n_data)
-            slopes = best_slopes(objective, theta, objective.values(theta))
-            model = LocalModel.build(slopes.columns, 1.0, objective.target, slopes.error)
-            root = model.factor(model.norm > 0).root[:, :, 0] * model.inverse_length
-        return ((root.T @ slopes.columns[:, 0, : objective.n_data]) ** 2).sum(axis=0)
+            return leverage_of(problem.objective(), problem.start)[0]

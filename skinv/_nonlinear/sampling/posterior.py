@@ -4,7 +4,6 @@ from collections.abc import Callable
 
 import numpy as np
 
-from skinv._core.losses import Absolute
 from skinv._core.progress import Progress
 from skinv._core.typing import Array
 from skinv._nonlinear.local.fitting import fit
@@ -46,8 +45,9 @@ def energy_function(problem: Problem, noise_level: float) -> Callable[[Array], A
     """-2 log posterior in theta, which is flat in the logarithm of a log parameter."""
     objective = problem.objective()
     # With density 1/s for an unknown noise level s, integrating it out leaves a power of the cost.
-    exponent = objective.target.shape[1] * (2 if isinstance(problem.loss, Absolute) else 1)
-    marginal = not problem.noise_is_known and isinstance(problem.loss, Absolute | None)
+    degree = problem.loss.degree
+    marginal = not problem.noise_is_known and degree is not None
+    exponent = 2 * objective.target.shape[1] / (degree or 2)
     variance = 1.0 if problem.noise_is_known else noise_level**2
 
     def energy(theta: Array) -> Array:

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from skinv._core.arguments import check_option
-from skinv._core.losses import Absolute
 from skinv._core.progress import Progress
 from skinv._core.typing import Array
 from skinv._core.warnings import list_names
@@ -123,7 +122,7 @@ def _polished(result: NonlinearFit, settings: Settings) -> Solution:
     found = result.solution
     polished = fit(result.problem.objective(), found.theta, settings)
     # The engine goes uphill by rounding errors at most, but a smoothed loss may go further.
-    smoothed = isinstance(result.problem.loss, Absolute)
+    smoothed = result.problem.loss.has_corner
     if polished.cost[0] <= found.cost[0] + (1e-9 * abs(found.cost[0]) if smoothed else np.inf):
         if found.cost[0] < polished.cost[0] and np.allclose(polished.theta, found.theta, 1e-9, 0):
             polished.theta, polished.cost = found.theta.copy(), found.cost.copy()

@@ -75,7 +75,7 @@ def _variations(landscape: Landscape, rng: np.random.Generator, count: int) -> A
     """
     whole, best = landscape.whole, landscape.best.theta
     linear = landscape.linear
-    if whole.loss is None and len(best) <= MOST_SEARCHED and not linear.any():
+    if whole.loss.is_squared and len(best) <= MOST_SEARCHED and not linear.any():
         linear = find_linear_at(whole, landscape.to_theta(rng.random((len(best), 12))), ~linear)
     view = Landscape(whole, best, linear, landscape.progress) if not linear.all() else landscape
     redrawn = rng.random((view.size, count)) < 0.5 / view.size

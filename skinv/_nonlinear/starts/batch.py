@@ -7,12 +7,14 @@ import numpy as np
 
 from skinv._core.model.parameters import Origin
 from skinv._core.parallel import split
+from skinv._core.reductions import row_dot
 from skinv._core.typing import Array
 from skinv._nonlinear.local.fitting import fit
 from skinv._nonlinear.local.solution import Settings, Solution
-from skinv._nonlinear.problem.objective import Objective, row_dot
+from skinv._nonlinear.problem.objective import Objective
 from skinv._nonlinear.problem.problem import Problem
-from skinv._nonlinear.results.verdict import constant_misfit, serial_correlation
+from skinv._nonlinear.results.patterns import serial_correlation
+from skinv._nonlinear.results.verdict import constant_misfit
 
 from .finishing import conventional_twins, made_feasible, plainest_twins, refitted_twins
 from .scales import DataScales
@@ -130,7 +132,7 @@ class BatchSearch:
         if not everything.size:
             return theta, np.zeros(len(theta), dtype=bool)
         rows = self._in_doubt(everything, theta[:, everything], sound[everything], True)
-        if not rows.size and self.problem.loss is None:
+        if not rows.size and self.problem.loss.is_squared:
             return theta, np.zeros(len(theta), dtype=bool)
         one, targets = _with_one_noise(objective, self.order)
         search = StartSearch(self.problem, one, self.open)

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from skinv._core.losses import Poisson, UserLoss
+from skinv._core.reductions import row_norm
 from skinv._core.typing import EPS, Array
 from skinv._nonlinear.local.fitting import fit
 from skinv._nonlinear.local.solution import Settings
-from skinv._nonlinear.problem.objective import Objective, cost_of_rounding, row_norm
+from skinv._nonlinear.problem.objective import Objective, cost_of_rounding
 from skinv._nonlinear.problem.problem import Problem
 
 from .screening import Screen
@@ -54,7 +54,7 @@ def plainest_twins(objective: Objective, theta: Array, open_: Array) -> Array:
 
 def made_feasible(objective: Objective, theta: Array, linear: Array) -> Array:
     """A loss such as Poisson's may forbid a dip below zero, which a raised level mends."""
-    if not isinstance(objective.loss, Poisson | UserLoss) or not linear.any():
+    if not objective.loss.sets_noise or not linear.any():
         return theta
     if not (rows := np.flatnonzero(objective.energy(theta) == np.inf)).size:
         return theta

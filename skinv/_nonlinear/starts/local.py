@@ -9,6 +9,7 @@ import numpy as np
 
 from skinv._core.model.parameters import Origin
 from skinv._core.progress import Progress
+from skinv._core.reasons import Reason
 from skinv._core.typing import Array
 from skinv._core.warnings import Notice, silenced
 from skinv._nonlinear.local.engine import minimise
@@ -16,8 +17,9 @@ from skinv._nonlinear.local.fitting import Method, fit
 from skinv._nonlinear.local.solution import Settings, Solution, Status
 from skinv._nonlinear.problem.objective import cost_of_rounding
 from skinv._nonlinear.problem.problem import Problem
+from skinv._nonlinear.results.patterns import residuals_in_order, serial_correlation
 from skinv._nonlinear.results.single import NonlinearFit, descend
-from skinv._nonlinear.results.verdict import judge, residuals_in_order, serial_correlation
+from skinv._nonlinear.results.verdict import OF_RESIDUALS, judge
 
 from .finishing import conventional_twins, made_feasible, plainest_twins, refitted_twins
 from .peaks import has_peaks, peaks_of, place_peaks
@@ -40,7 +42,7 @@ def is_doubtful(result: NonlinearFit, strictly: bool = False) -> bool:
         return True
     objective, theta = problem.objective(), solution.theta
     count = objective.n_data
-    if solution.cost[0] <= 1e-20 * np.sum(objective.target**2) and objective.loss is None:
+    if solution.cost[0] <= 1e-20 * np.sum(objective.target**2) and objective.loss.is_squared:
         return False
     if judge(problem, objective, theta, solution.cost, np.array([count - len(theta)]))[0]:
         return True
@@ -72,7 +74,7 @@ def search_starts(problem: Problem, open_: Array, known: Array | None) -> Starts
     with model.exploring(space.start, LOOPED_BUDGET - 100):
         search = StartSearch(natural, natural.objective(), open_)
         given = None if known is None else space.to_theta(known[:, None])
-        found = search.run(given)[:, : 1 if problem.loss is None else 2]
+        found = search.run(given)[:, : 1 if problem.loss.is_squared else 2]
     if given is not None:
         found = found[:, (found != given).any(axis=0)]
     if found.size:
@@ -189,8 +191,9 @@ def find_rival(result: NonlinearFit) -> tuple[Array, float] | None:
     """For a doubtful fit from the user's start: parameters that fit far better, and their cost."""
     problem, solution, errors = result.problem, result.solution, result.errors
     assert errors is not None
-    failed = int(solution.status[0]) in (Status.STALLED, Status.UNRESPONSIVE)
-    if not (result.verdict or failed or errors.undetermined.any()):
+    if not result.reasons & (
+        OF_RESIDUALS | Reason.STALLED | Reason.UNRESPONSIVE | Reason.UNDETERMINED
+    ):
         return None
     if not problem.model.vectorized or not 0 < len(solution.theta) <= MOST_SEARCHED:
         return None

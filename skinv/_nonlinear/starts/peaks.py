@@ -7,13 +7,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from skinv._core.reductions import row_dot
 from skinv._core.typing import Array
 from skinv._nonlinear.local.differences import best_slopes
 from skinv._nonlinear.local.fitting import fit
 from skinv._nonlinear.local.solution import Settings, Solution
-from skinv._nonlinear.problem.objective import row_dot
 from skinv._nonlinear.problem.problem import Problem
-from skinv._nonlinear.results.verdict import serial_correlation
+from skinv._nonlinear.results.patterns import serial_correlation
 
 from .finishing import conventional_twins, made_feasible
 from .search import LOOPED_BUDGET, StartSearch

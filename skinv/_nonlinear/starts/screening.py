@@ -4,8 +4,9 @@ from typing import Any
 
 import numpy as np
 
+from skinv._core.reductions import row_dot, row_norm
 from skinv._core.typing import Array
-from skinv._nonlinear.problem.objective import Objective, row_dot, row_norm
+from skinv._nonlinear.problem.objective import Objective
 
 
 def find_linear_at(objective: Objective, points: Array, wanted: Array) -> Array:

@@ -10,7 +10,7 @@ from skinv._nonlinear.local.fitting import fit
 from skinv._nonlinear.local.solution import Settings, Solution
 from skinv._nonlinear.problem.objective import Objective
 from skinv._nonlinear.problem.problem import Problem
-from skinv._nonlinear.results.verdict import serial_correlation
+from skinv._nonlinear.results.patterns import serial_correlation
 
 from .poles import has_pole
 from .scales import DataScales

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import ndimage
 
 from skinv._core.data.observations import Data
-from skinv._core.losses import Poisson, UserLoss
+from skinv._core.losses import SQUARED
 from skinv._core.model.forward import ForwardModel
 from skinv._core.typing import Array
 from skinv._nonlinear.problem.objective import Objective
@@ -27,7 +27,7 @@ def on_fewer_rows(problem: Problem, params: Array) -> Problem:
     """A sample of many rows, if the model's value for a row depends on that row alone."""
     data, model = problem.data, problem.model
     rows = np.unique(data.row_of_value)
-    if len(rows) < 2 * _MOST_ROWS or data.noise.is_correlated or isinstance(problem.loss, UserLoss):
+    if len(rows) < 2 * _MOST_ROWS or data.noise.is_correlated or not problem.loss.is_deviance:
         return problem
     # One row at random from each stretch, since even steps could alias a period.
     shares = np.arange(_MOST_ROWS) + np.random.default_rng(0).random(_MOST_ROWS)
@@ -70,14 +70,15 @@ def _outliers(problem: Problem, target: Array, objective: Objective) -> Array:
 
 def as_squares(problem: Problem, objective: Objective) -> Objective:
     """Counts are weighted by their variance, and a robust loss loses its outliers."""
-    if objective.loss is None:
+    if objective.loss.is_squared:
         return objective
     data = slice(0, objective.n_data)
     target, root = objective.target[:, data], np.ones(objective.target.shape)
     root[:, data] = 1.0 if objective.weight is None else np.sqrt(objective.weight)
-    if isinstance(objective.loss, Poisson):
-        root[:, data] /= np.sqrt(np.maximum(target, 0) + 1)
-    elif not isinstance(objective.loss, UserLoss):
+    root[:, data] /= np.sqrt(objective.loss.start_variance(target))
+    if objective.loss.is_robust:
         root[:, data] *= ~_outliers(problem, target, objective)
     factor = root if objective.factor is None else root * objective.factor
-    return replace(objective, target=objective.target * root, factor=factor, loss=None, weight=None)
+    return replace(
+        objective, target=objective.target * root, factor=factor, loss=SQUARED, weight=None
+    )

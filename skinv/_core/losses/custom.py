@@ -1,0 +1,95 @@
+"""A likelihood that the user writes, with derivatives by finite differences."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from skinv._core.typing import EPS, Array
+
+from .base import Derivatives, FittedData, Information, Loss
+
+# A loss counts as straight where its curvature is below this share of its secant's.
+_STRAIGHT = 0.01
+
+
+class AnyLikelihood(Loss):
+    """A likelihood of which nothing is known but its values, so its information is observed."""
+
+    sets_noise = True
+    is_deviance = False
+
+    def information(self, fit: FittedData) -> Information:
+        score, curvature, irls_weight = self.derivatives(fit.y, fit.predicted, fit.scale)
+        share = np.nan_to_num(curvature / irls_weight)
+        is_curved = np.median(share, axis=1, keepdims=True) > _STRAIGHT
+        is_straight = np.abs(share).max(axis=1) < _STRAIGHT
+        # Negative curvatures are spread over the other data, so that the total stays.
+        positive = np.maximum(curvature, 0)
+        positive *= np.maximum(curvature.sum(axis=1) / positive.sum(axis=1), 0.1)[:, None]
+        # The squared score has the same expectation, and serves where the loss has corners.
+        return Information(
+            np.where(is_curved, positive, score**2), use_hessian=is_curved[:, 0] | is_straight
+        )
+
+    def deviance(self, fit: FittedData, misfit: Array) -> Array:
+        return misfit
+
+
+class CustomLoss(AnyLikelihood):
+    """A callable `(y, y_pred)`, always given one data set, in the shape that it was written for."""
+
+    def __init__(self, function: Callable[[Array, Array], Any], n_responses: int):
+        self.name = getattr(function, "__name__", str(function))
+        self._function = function
+        self._shape = (-1,) if n_responses == 1 else (-1, n_responses)
+
+    def value(self, y: Array, f: Array, scale: Array) -> Array:
+        shape = np.broadcast_shapes(y.shape, f.shape)
+        ys, fs = (np.broadcast_to(part, shape).reshape(-1, shape[-1]) for part in (y, f))
+        out = np.empty(fs.shape)
+        for row, (data, predicted) in enumerate(zip(ys, fs)):
+            misfit = self._function(*(v.reshape(self._shape).copy() for v in (data, predicted)))
+            if np.size(misfit) != data.size:
+                raise ValueError(
+                    f"loss returned shape {np.shape(misfit)} for {data.size} data. It must return "
+                    "-2 log likelihood for each datum, not their sum."
+                )
+            out[row] = np.ravel(misfit)
+        return out.reshape(shape)
+
+    def depends_on_residuals_alone(self, y: Array, f: Array) -> bool:
+        """It is tried on the same residuals about other predictions."""
+        shift = np.abs(y - f).mean() + np.ptp(f)
+        here = self.value(y, f, np.ones(1))
+        shifted = self.value(y + shift, f + shift, np.ones(1))
+        return bool(np.allclose(shifted, here, 1e-6, 1e-6 * np.abs(here).mean()))
+
+    def _differences(self, y: Array, f: Array, here: Array, step: Array) -> tuple[Array, Array]:
+        """The score and the curvature, by central differences about the values `here`."""
+        above = self.value(y, f + step, step)
+        below = self.value(y, f - step, step)
+        return (below - above) / (4 * step), (above - 2 * here + below) / (2 * step**2)
+
+    def derivatives(self, y: Array, f: Array, scale: Array) -> Derivatives:
+        distance = np.abs(y - f)
+        # A step of EPS^(1/4) of the length scale balances a second difference's two errors.
+        step = 1e-4 * distance.mean(axis=-1, keepdims=True)
+        step = np.maximum(step, EPS**0.75 * np.abs(f)) + 1e-150
+        here = self.value(y, f, scale)
+        score, curvature = self._differences(y, f, here, step)
+        if (is_small := np.abs(f) < 1e4 * step).any():
+            # Many likelihoods end at zero, and change on the scale of the prediction itself.
+            fine = np.where(is_small, 1e-4 * np.abs(f) + 1e-150, step)
+            fine_score, fine_curvature = self._differences(y, f, here, fine)
+            size = np.abs(here) + np.abs(fine_score) * (np.abs(y) + np.abs(f))
+            agree = np.abs(score - fine_score) <= 30 * EPS * size / fine
+            better = ~agree & np.isfinite(fine_score)
+            step = np.where(better, fine, step)
+            score = np.where(better, fine_score, score)
+            curvature = np.where(better, fine_curvature, curvature)
+        score = np.nan_to_num(score)
+        curvature = np.nan_to_num(curvature)
+        secant = np.abs(score) / np.maximum(distance, step)
+        irls_weight = np.where(distance > step, secant, np.maximum(curvature, secant))
+        return Derivatives(score, curvature, irls_weight)

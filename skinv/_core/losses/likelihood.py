@@ -1,0 +1,69 @@
+"""Likelihoods in which the prediction fixes the variance, such as that of counts."""
+
+from abc import abstractmethod
+from collections.abc import Callable
+
+import numpy as np
+
+from skinv._core.typing import Array
+
+from .base import TINY, Derivatives, FittedData, Information, Loss
+
+
+class Likelihood(Loss):
+    """The deviance of an exponential family, as in a generalised linear model.
+
+    Its variance function gives the derivatives and the Fisher information. A subclass supplies
+    `value`, `variance`, `variance_slope`, `log_probability` and `draw`. A weight is an exposure:
+    the datum is the mean of that many observations.
+    """
+
+    sets_noise = True
+    can_draw = True
+
+    @abstractmethod
+    def variance_slope(self, f: Array) -> Array | float:
+        """The derivative of `variance`."""
+
+    @abstractmethod
+    def log_probability(self, y: Array, weight: Array) -> Array:
+        """Of each datum, under the prediction that equals it: the saturated model."""
+
+    def derivatives(self, y: Array, f: Array, scale: Array) -> Derivatives:
+        precision = 1 / np.maximum(self.variance(f), TINY)
+        score = (y - f) * precision
+        return Derivatives(score, precision * (1 + score * self.variance_slope(f)), precision)
+
+    def information(self, fit: FittedData) -> Information:
+        return Information(1 / np.maximum(self.variance(fit.predicted), TINY))
+
+    def allow_for_leverage(
+        self, information: Information, fit: FittedData, leverage: Callable[[], Array]
+    ) -> Information:
+        """Data with next to no variance would claim an exact parameter.
+
+        Bins that expect less than one event between them can decide a parameter, such as a
+        background of zero. They then count as if that one event were due, which gives the
+        likelihood's own width.
+        """
+        variance = np.maximum(self.variance(fit.predicted), TINY)
+        floor = _level_for_one_event(variance, np.broadcast_to(fit.weight, variance.shape))
+        if not (below := variance < floor).any():
+            return information
+        # Together they decide more than half of a parameter.
+        deciding = np.where(below, leverage(), 0).sum(axis=1, keepdims=True) > 0.5
+        if not deciding.any():
+            return information
+        return Information(1 / np.maximum(variance, floor * deciding))
+
+    def deviance(self, fit: FittedData, misfit: Array) -> Array:
+        return misfit - 2 * self.log_probability(fit.y, fit.weight).sum(axis=1)
+
+
+def _level_for_one_event(expected: Array, exposure: Array) -> Array:
+    """The highest level to which the lowest bins can be raised for one event in all."""
+    order = np.argsort(expected, axis=1)
+    total = np.take_along_axis(exposure, order, 1).cumsum(axis=1)
+    rising = np.take_along_axis(expected, order, 1)
+    following = np.c_[rising[:, 1:], np.full(len(rising), np.inf)]
+    return np.where(total > 0, np.minimum(1 / total, following), 0).max(axis=1, keepdims=True)

@@ -1,0 +1,103 @@
+"""The errors of an M-estimator: a fit by a robust function of the residuals.
+
+By Huber's asymptotic formula, a datum's variance is its mean squared score over the square of its
+mean curvature. As for the squared loss, the noise's variance is taken to be inverse to the weight.
+"""
+
+from abc import abstractmethod
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from skinv._core.reductions import row_dot, sum_by_response
+from skinv._core.typing import Array
+
+from .base import FittedData, Information, Loss
+from .scale import MEDIAN_EFFICIENCY, median_size, relative_levels, robust_std
+
+# How often a true sigma may be refuted by the residuals.
+_FALSE_ALARM = 0.01
+
+
+class Moments(NamedTuple):
+    """Means over the noise. A row for each problem, and one column or one for each datum."""
+
+    curvature: Array
+    squared_score: Array
+
+    @property
+    def variance(self) -> Array:
+        return self.squared_score / self.curvature**2
+
+
+class MEstimator(Loss):
+    is_robust = True
+
+    @abstractmethod
+    def gaussian_moments(self, std: Array, scale: Array) -> Moments:
+        """For Gaussian noise of this size."""
+
+    def observed_moments(self, residual: Array, counts: Array, scale: Array) -> Moments | None:
+        """Means over the residuals; None if they cannot show the curvature."""
+        return None
+
+    def information(self, fit: FittedData) -> Information:
+        weight = _weight_of_one_occurrence(fit)
+        standardised = np.where(fit.counts > 0, fit.residual * np.sqrt(weight), 0)
+        levels = _response_levels(fit, standardised)
+        relative = np.ones((1, 1))
+        if levels is not None and (levels != 1).any():
+            relative = levels[:, fit.response]
+        data_size = np.abs(fit.y).mean(axis=1)
+        level = robust_std(standardised / relative, fit.counts, fit.n_params, data_size)
+        moments = self._estimated_moments(fit, level, relative / np.sqrt(weight))
+
+        is_estimated = np.ones(len(level), dtype=bool)
+        if fit.noise_is_known:
+            # Sigma is believed, unless the residuals refute it and show larger errors.
+            level = np.ones_like(level)
+            stated = self.gaussian_moments(level / np.sqrt(weight), fit.scale)
+            dof = np.maximum(fit.n_used - fit.n_params, 1)
+            is_estimated = row_dot(fit.counts, standardised**2) > special.chdtri(dof, _FALSE_ALARM)
+            is_estimated &= moments.variance.sum(axis=1) > stated.variance.sum(axis=1)
+            moments = Moments(*np.where(is_estimated[:, None], moments, stated))
+
+        curvature = moments.curvature
+        squared_score = moments.squared_score * weight
+        dispersion = (fit.weight * squared_score).sum(1) / (fit.weight * curvature).sum(1)
+        excess = squared_score / curvature / dispersion[:, None] if curvature.shape[1] > 1 else None
+        return Information(curvature, dispersion, is_estimated, excess, level[:, 0], levels)
+
+    def _estimated_moments(self, fit: FittedData, level: Array, relative: Array) -> Moments:
+        """For noise of the size `level * relative`, with the tails that the residuals show."""
+        if relative.shape[1] == 1:
+            if observed := self.observed_moments(fit.residual, fit.counts, fit.scale):
+                return observed
+            return self.gaussian_moments(level * relative, fit.scale)
+        # Each datum has its own size of noise, and one residual cannot show its moments.
+        moments = self.gaussian_moments(level * relative, fit.scale)
+        standardised = np.where(fit.counts > 0, fit.residual / relative, 0)
+        if observed := self.observed_moments(standardised, fit.counts, level):
+            heavier = observed.variance / self.gaussian_moments(level, level).variance
+            return Moments(moments.curvature, moments.squared_score * np.maximum(heavier, 1))
+        return moments
+
+
+def _weight_of_one_occurrence(fit: FittedData) -> Array:
+    """The user's weights, without the counts of a resample; one column if they are all equal."""
+    weight = fit.weight / fit.counts
+    weight = np.where(weight > 0, weight, np.nanmax(weight, axis=1, keepdims=True))
+    return weight[:, :1] if (weight == weight[:, :1]).all() else weight
+
+
+def _response_levels(fit: FittedData, standardised: Array) -> Array | None:
+    """Each response's noise relative to the pooled level, where that level is estimated."""
+    if fit.response is None or fit.noise_is_known:
+        return None
+    totals = sum_by_response(fit.counts, fit.response)
+    sizes = np.zeros(totals.shape)
+    for index in np.unique(fit.response):
+        own = fit.response == index
+        sizes[:, index] = median_size(standardised[:, own], fit.counts[:, own])[:, 0]
+    return relative_levels(sizes**2, MEDIAN_EFFICIENCY * (totals - fit.n_params))

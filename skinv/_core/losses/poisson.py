@@ -1,0 +1,45 @@
+"""The likelihood of counts."""
+
+import numpy as np
+from scipy.special import gammaln, xlogy
+
+from skinv._core.typing import Array
+
+from .base import TINY
+from .likelihood import Likelihood
+
+
+class Poisson(Likelihood):
+    name = "poisson"
+    limits = (0.0, np.inf)
+
+    def value(self, y: Array, f: Array, scale: Array) -> Array:
+        """A negative expectation is impossible, as is a count where none is due."""
+        excess = (f - y) / np.where(y > 0, y, 1)
+        # log1p keeps the digits when a large count is close to its expectation.
+        near = y * (excess - np.log1p(excess))
+        far = f - y + xlogy(y, y) - xlogy(y, f)
+        deviance = 2 * np.where((y > 0) & (np.abs(excess) < 0.5), near, far)
+        return np.where(f < TINY * (y > 0), np.nan, deviance)
+
+    def variance(self, f: Array) -> Array:
+        return np.maximum(f, 0)
+
+    def variance_slope(self, f: Array) -> float:
+        return 1.0
+
+    def log_probability(self, y: Array, weight: Array) -> Array:
+        return weight * (xlogy(y, y) - y - gammaln(y + 1))
+
+    def draw(self, rng: np.random.Generator, f: Array, weight: Array | float = 1.0) -> Array:
+        return rng.poisson(weight * np.maximum(f, 0)) / weight
+
+    def start_variance(self, y: Array) -> Array:
+        return np.maximum(y, 0) + 1
+
+    def check_data(self, y: Array, rows: Array) -> None:
+        if (y < 0).any():
+            raise ValueError(
+                f"loss='poisson' needs counts, but y is negative, first in row "
+                f"{rows[np.argmax(y < 0)]}. Fit the raw counts, with any background in the model."
+            )

@@ -1,0 +1,57 @@
+"""The size of the noise, from residuals: robustly, and for each of several responses."""
+
+import numpy as np
+from scipy import special
+
+from skinv._core.reductions import row_dot
+from skinv._core.typing import Array
+
+# The standard deviation of a Gaussian over its median absolute deviation.
+_MAD_TO_STD = 1.482602218505602
+# The median of Gaussian residuals is as sure as the mean square of this share of them.
+MEDIAN_EFFICIENCY = 0.37
+# How often responses with the same noise may be taken to differ.
+_FALSE_ALARM = 0.005
+
+
+def median_size(
+    residual: Array, weight: Array | float = 1.0, n_exact: int = 0, data_size: Array | float = 0.0
+) -> Array:
+    """The weighted median of each row's absolute residuals, as a column.
+
+    The `n_exact` least are left out, since a fit by least absolute deviations passes through as
+    many data as it has parameters. The result is never below the rounding in data of `data_size`.
+    """
+    weight = np.broadcast_to(weight, residual.shape)
+    size = np.where(weight > 0, np.abs(residual), 0)
+    order = np.argsort(np.where(weight > 0, size, np.inf), axis=1)
+    order = order[:, min(n_exact, size.shape[1] - 1) :]
+    size = np.take_along_axis(size, order, 1)
+    below = np.cumsum(np.take_along_axis(weight, order, 1), axis=1)
+    half = below[:, -1:] / 2
+    rows = np.arange(len(size))
+    median = (size[rows, (below >= half).argmax(1)] + size[rows, (below > half).argmax(1)]) / 2
+    # Where most residuals vanish, the scale still must not.
+    least = np.maximum(1e-9 * size.mean(axis=1), 1e-14 * data_size)
+    return np.fmax(np.fmax(median, least), 1e-100)[:, None]
+
+
+def robust_std(
+    residual: Array, weight: Array | float = 1.0, n_exact: int = 0, data_size: Array | float = 0.0
+) -> Array:
+    """The noise level that outliers do not move. It is the automatic scale of every robust loss."""
+    return _MAD_TO_STD * median_size(residual, weight, n_exact, data_size)
+
+
+def relative_levels(variance: Array, dof: Array) -> Array:
+    """Each column's noise over the pooled one; 1 unless Bartlett's test shows a difference."""
+    seen = (dof > 0) & (variance > 0)
+    dof = np.where(seen, dof, 0)
+    variance = np.where(seen, variance, 1)
+    total = dof.sum(axis=1)
+    n_seen = seen.sum(axis=1)
+    ratio = variance / (row_dot(dof, variance) / total)[:, None]
+    correction = 1 + (np.where(seen, 1 / dof, 0).sum(axis=1) - 1 / total) / (3 * (n_seen - 1))
+    statistic = -row_dot(dof, np.log(ratio)) / correction
+    differ = special.chdtrc(n_seen - 1, statistic) < _FALSE_ALARM
+    return np.where(differ[:, None] & seen, np.sqrt(ratio), 1.0)

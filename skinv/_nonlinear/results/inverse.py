@@ -1,0 +1,136 @@
+"""The inverse of the normal matrix J'WJ at a solution, with W the information of each datum."""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+from skinv._core.typing import Array
+from skinv._nonlinear.local.differences import DEFAULT_GOAL, TIGHTEST_GOAL, Scales, best_slopes
+from skinv._nonlinear.local.local_model import LocalModel
+from skinv._nonlinear.problem.objective import Objective
+
+# A Jacobian of the default accuracy leaves five digits in errors whose condition is below this.
+_WELL_CONDITIONED = 1e4
+# A Hessian by differences takes n^2 evaluations, so beyond this many parameters it is left out.
+_MOST_FOR_HESSIAN = 30
+_HESSIAN_STEP = 0.03  # in standard errors
+
+
+class Inverse(ABC):
+    """Arrays over the data have a row for each problem."""
+
+    @abstractmethod
+    def leverage(self) -> Array:
+        """How far each fitted value follows its own datum: the diagonal of the hat matrix."""
+
+    def n_fitted(self) -> Array:
+        """The effective number of parameters."""
+        return self.leverage().sum(axis=1)
+
+    @abstractmethod
+    def sandwich(self, excess: Array) -> None:
+        """Allow for data whose scores vary `excess` times as much as their information says."""
+
+    def use_hessian(self, wanted: Array) -> None:
+        """Let the Hessian of the cost replace J'WJ for these problems, if that is affordable."""
+        return None
+
+
+class DenseInverse(Inverse):
+    """`root @ root.T` for each problem, on the last axis. The attributes are `Uncertainty`'s."""
+
+    def __init__(
+        self, objective: Objective, theta: Array, values: Array, information: Array | None = None
+    ):
+        self._objective = objective
+        self._theta = theta
+        n_free, count = theta.shape
+        self.inflation = np.ones(theta.shape)
+        if not n_free:
+            self.root = self.null = self.resolution = np.empty((0, 0, count))
+            self.undetermined = np.empty((0, count), dtype=bool)
+            self._basis = np.empty((count, 0, objective.n_data))
+            return
+        scales = Scales.guess(theta, objective.precision)
+        for goal in (DEFAULT_GOAL, TIGHTEST_GOAL):
+            slopes = best_slopes(objective, theta, values, scales, goal)
+            of_data = slopes.columns[..., : objective.n_data]
+            if information is not None:
+                of_data *= np.sqrt(information)
+            model = LocalModel.build(slopes.columns, 1.0, values, slopes.error)
+            responsive = model.norm > 0
+            factor = model.factor(responsive)
+            if factor.null is None and (factor.weakness < _WELL_CONDITIONED).all():
+                break
+        norm = np.where(responsive, model.norm, 1)[:, None]
+        self.root = factor.root / norm
+
+        # A parameter is undetermined if it has a greater part in an open direction than the
+        # Jacobian's own error could give it.
+        null = np.zeros(factor.root.shape) if factor.null is None else factor.null
+        by_error = np.clip(30 * slopes.error.max(axis=0) * factor.weakness, 1e-6, 0.1)
+        self.undetermined = ~responsive | (np.sqrt((null**2).sum(axis=1)) > by_error)
+        null = np.where(self.undetermined[:, None], null, 0) / norm
+        self.null = np.concatenate([null, np.eye(n_free)[:, :, None] * ~responsive], axis=1)
+
+        # J @ root, of shape (n_problems, n_free, n_data). Without a prior its rows are orthonormal.
+        self._basis = np.einsum("ijb,ibn->bjn", self.root, of_data, optimize=n_free > 8)
+        resolution = self.root.transpose(2, 0, 1) @ (self._basis @ of_data.transpose(1, 2, 0))
+        self.resolution = resolution.transpose(1, 2, 0)
+
+    def leverage(self) -> Array:
+        return (self._basis**2).sum(axis=1)
+
+    def sandwich(self, excess: Array) -> None:
+        basis = self._basis
+        before = (self.root**2).sum(axis=1)
+        middle = np.eye(len(before)) + (basis * (excess - 1)[:, None]) @ basis.transpose(0, 2, 1)
+        self.root = np.einsum("ijb,bjk->ikb", self.root, matrix_root(middle))
+        self.inflation = np.nan_to_num((self.root**2).sum(axis=1) / before, nan=1.0)
+
+    def use_hessian(self, wanted: Array) -> None:
+        """The rough root stays where the steps would leave the bounds, or find no minimum."""
+        if not 0 < len(self.root) <= _MOST_FOR_HESSIAN:
+            return
+        hessian = _hessian_along(self._objective, self._theta, self.root)
+        is_finite = np.isfinite(hessian).all(axis=(1, 2))
+        squares, axes = np.linalg.eigh(np.where(np.isfinite(hessian), hessian, 0))
+        # In these coordinates a right guess gives eigenvalues of 1.
+        usable = wanted & is_finite & (squares[:, 0] > 1e-3)
+        refined = np.einsum("ijb,bjk,bk->ikb", self.root, axes, squares**-0.5)
+        self.root = np.where(usable, refined, self.root)
+
+
+def leverage_of(objective: Objective, theta: Array) -> Array:
+    """Under least squares with the objective's weights, whatever its loss."""
+    return DenseInverse(objective, theta, objective.values(theta), objective.weight).leverage()
+
+
+def matrix_root(matrices: Array) -> Array:
+    """R with R @ R.T equal to each symmetric matrix, whose negative eigenvalues are rounding."""
+    squares, axes = np.linalg.eigh(np.nan_to_num(matrices))
+    return axes * np.sqrt(np.maximum(squares, 0))[..., None, :]
+
+
+def _hessian_along(objective: Objective, theta: Array, directions: Array) -> Array:
+    """Of half the cost, in the coordinates of these columns, by central differences.
+
+    Its shape is (n_problems, n_free, n_free). It is NaN where a step would leave the bounds.
+    """
+    size, count = theta.shape
+    first, second = np.tril_indices(size)
+    on_diagonal = first == second
+    centre = objective.energy(theta)
+    rises = np.empty((len(first), count))
+    for index, (i, j) in enumerate(zip(first, second)):
+        move = _HESSIAN_STEP * (directions[:, i] if i == j else directions[:, i] + directions[:, j])
+        points = np.stack([theta + move, theta - move], axis=1)
+        inside = np.clip(points, objective.lower[:, None], objective.upper[:, None])
+        rise = (objective.energy(inside) - centre).mean(axis=0) / _HESSIAN_STEP**2
+        rises[index] = np.where((inside == points).all(axis=(0, 1)), rise, np.nan)
+    diagonal = rises[on_diagonal]
+    mixed = (rises - diagonal[first] - diagonal[second]) / 2
+    hessian = np.empty((count, size, size))
+    entries = np.where(on_diagonal[:, None], rises, mixed).T
+    hessian[:, first, second] = hessian[:, second, first] = entries
+    return hessian
