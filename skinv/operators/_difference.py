@@ -45,14 +45,15 @@ def read_spacing(spacing: Any, lengths: tuple[int, ...]) -> list[Array]:
 
 
 def _cell_sizes(positions: Array) -> Array:
-    """Cells meet halfway between their positions, and those at the ends are symmetric."""
+    """Cells meet halfway between their positions. An end cell is centred on its position."""
     gaps = np.abs(np.diff(positions)) if len(positions) > 1 else np.ones(1)
     return (np.r_[gaps[0], gaps] + np.r_[gaps, gaps[-1]])[: len(positions)] / 2
 
 
 def along_axis(positions: Array, order: int) -> tuple[sparse.csr_array, Array]:
     """Derivatives, weighted by the lengths that they stand for; and the cells' sizes."""
-    matrix, places = sparse.csr_array(sparse.identity(len(positions))), positions
+    matrix = sparse.csr_array(sparse.identity(len(positions)))
+    places = positions
     gaps = sizes = _cell_sizes(positions)
     unit = sizes.mean()
     for _ in range(order):

@@ -14,6 +14,7 @@ from scipy.optimize import nnls
 from skinv._core.typing import EPS, Array
 from skinv._linear.problem.box import Box
 
+# A guard against cycling. The method usually needs a few steps for each column.
 _STEPS_PER_COLUMN = 50
 # A smaller relative fall in the misfit is rounding.
 _LEAST_FALL = 1e-13
@@ -28,7 +29,8 @@ def _fit_free(matrix: Array, right: Array, x: Array, free: Array) -> tuple[Array
         matrix[:, free], mode="economic", pivoting=True, check_finite=False
     )
     rank = int(np.sum(np.abs(np.diag(triangle)) > 10 * EPS))
-    basis, independent = basis[:, :rank], np.flatnonzero(free)[order[:rank]]
+    basis = basis[:, :rank]
+    independent = np.flatnonzero(free)[order[:rank]]
     best[independent] = 0
     residual = right - matrix @ best
     along = basis.T @ residual
@@ -64,18 +66,21 @@ def _minimise(matrix: Array, right: Array, box: Box, x: Array) -> tuple[Array, b
         x = box.clip(best)
         if not np.any((x != best) & np.isfinite(best)):
             break
+    # Then held entries are released one at a time, the steepest first. One whose release gained
+    # nothing is not tried again until the model has changed.
     useless = np.zeros(len(x), dtype=bool)
     for _ in range(_STEPS_PER_COLUMN * len(x)):
-        free, pull = box.inside(x), matrix.T @ residual
-        can_move = box.movable(x, pull) & ~free & ~useless
-        pull = np.abs(pull) * can_move
-        released = pull.argmax()
-        if pull[released] <= EPS * np.linalg.norm(residual):
+        free = box.inside(x)
+        downhill = matrix.T @ residual
+        can_move = box.movable(x, downhill) & ~free & ~useless
+        slopes = np.abs(downhill) * can_move
+        released = slopes.argmax()
+        if slopes[released] <= EPS * np.linalg.norm(residual):
             return x, True
         free[released] = True
-        trial, rest = _descend(matrix, right, box, x, free)
-        if rest @ rest < (1 - _LEAST_FALL) * (residual @ residual):
-            x, residual = trial, rest
+        trial, trial_residual = _descend(matrix, right, box, x, free)
+        if trial_residual @ trial_residual < (1 - _LEAST_FALL) * (residual @ residual):
+            x, residual = trial, trial_residual
             useless[:] = False
         else:
             useless[released] = True

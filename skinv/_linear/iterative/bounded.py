@@ -1,6 +1,7 @@
 """Regularised least squares within bounds."""
 
 from functools import cached_property
+from itertools import islice
 
 import numpy as np
 from scipy import linalg
@@ -15,8 +16,13 @@ from .active_set import bounded_least_squares
 from .first_order import conjugate_gradients
 from .interior import interior_point
 
-_MOST_FOR_ACTIVE_SET, _MOST_WITH_TWO_SIDES = 1500, 150
-_MAX_STEPS, _TOL = 50_000, 1e-11
+# The most parameters for the active-set method, whose cost grows with their cube or faster.
+_MOST_FOR_ACTIVE_SET = 1500
+# With upper bounds it has no compiled start, so the interior-point method takes over sooner.
+_MOST_WITH_TWO_SIDES = 150
+# For conjugate gradients. An ill-posed kernel has a small gradient far from the minimum.
+_MAX_STEPS = 50_000
+_TOL = 1e-11
 # Squared singular values below this share of the penalty's own do not move the model.
 _NEGLIGIBLE = 1e-7
 
@@ -25,52 +31,66 @@ class BoundedSolver:
     """By active sets if small, by an interior point if the rank is low, or else by products."""
 
     def __init__(self, problem: LinearProblem, dense: bool, tol: float = _TOL):
-        self.problem, self.dense, self.tol, self.converged = problem, dense, tol, True
-        self._rows: tuple[float, Array | None] = (np.inf, None)
+        self.problem = problem
+        self.dense = dense
+        self.tol = tol
+        self.converged = True
+        # The low-rank form of the kernel, and the least alpha for which it is accurate.
+        self._rows: Array | None = None
+        self._rows_alpha = np.inf
 
     @cached_property
-    def _reduced(self) -> tuple[Array, Array]:
+    def _qr(self) -> tuple[Array, Array]:
         return linalg.qr(to_dense(self.problem.matrix), mode="economic")
 
     def _by_active_set(self, target: Array, alpha: float, guess: Array, box: Box) -> Array:
-        rotation, triangle = self._reduced
+        rotation, triangle = self._qr
         stacked = np.vstack([triangle, np.sqrt(alpha) * to_dense(self.problem.regulariser.matrix)])
         right = np.r_[rotation.T @ target, np.zeros(len(stacked) - len(triangle))]
         x, self.converged = bounded_least_squares(stacked, right, box, guess)
         return x
 
     def _leading_rows(self, alpha: float) -> Array | None:
-        if alpha < self._rows[0]:
+        """A few rows R with R.T R near enough to A.T A at this alpha, if there are such."""
+        if alpha < self._rows_alpha:
             regulariser = self.problem.regulariser
-            # The smoothest model that a penalty on derivatives still holds is far cheaper.
-            weakest = abs(regulariser.matrix).max() ** 2
-            weakest /= max(regulariser.shape) ** (
-                2 if regulariser.order is None else 2 * regulariser.order
-            )
-            self._rows = alpha / 100, leading_rows(self.problem, _NEGLIGIBLE * alpha * weakest)
-        return self._rows[1]
+            # A penalty on derivatives is weakest on the smoothest model that it still sees.
+            order = 1 if regulariser.order is None else regulariser.order
+            weakest = abs(regulariser.matrix).max() ** 2 / max(regulariser.shape) ** (2 * order)
+            self._rows = leading_rows(self.problem, _NEGLIGIBLE * alpha * weakest)
+            # The threshold leaves a margin, so that a search over alpha can reuse the rows.
+            self._rows_alpha = alpha / 100
+        return self._rows
+
+    def _by_conjugate_gradients(self, target: Array, alpha: float, guess: Array, box: Box) -> Array:
+        matrix = self.problem.stacked(alpha)
+        right = self.problem.padded(target, alpha)
+        goal = self.tol * np.linalg.norm(matrix.T @ right)
+        states = conjugate_gradients(matrix, right, box.clip(guess), box)
+        for x, _, gradient in islice(states, _MAX_STEPS):
+            if np.linalg.norm(gradient) <= goal:
+                return x
+        self.converged = False
+        return x
 
     def solve(self, target: Array, alpha: float, guess: Array, box: Box | None = None) -> Array:
         """From `guess`, and by default within the problem's own box."""
-        problem, box = self.problem, box or self.problem.box
+        problem = self.problem
+        box = box or problem.box
         assert box is not None
         self.converged = True
         most = _MOST_FOR_ACTIVE_SET if box.is_floor or not alpha else _MOST_WITH_TWO_SIDES
         if self.dense and len(guess) <= most:
             return self._by_active_set(target, alpha, guess, box)
-        if alpha and (rows := self._leading_rows(alpha)) is not None:
+        rows = self._leading_rows(alpha) if alpha else None
+        if rows is not None:
             penalty = problem.regulariser.matrix
-            pull = problem.operator.T @ target
-            guess, done = interior_point(rows, alpha * (penalty.T @ penalty), pull, box, guess)
-            if done:
+            linear_term = problem.operator.T @ target
+            guess, converged = interior_point(
+                rows, alpha * (penalty.T @ penalty), linear_term, box, guess
+            )
+            if converged:
                 return guess
         if self.dense and len(guess) <= _MOST_FOR_ACTIVE_SET:
             return self._by_active_set(target, alpha, guess, box)
-        matrix, right = problem.stacked(alpha), problem.padded(target, alpha)
-        goal = self.tol * np.linalg.norm(matrix.T @ right)
-        steps = conjugate_gradients(matrix, right, box.clip(guess), box)
-        for _, (x, _, gradient) in zip(range(_MAX_STEPS), steps):  # noqa: B007
-            self.converged = bool(np.linalg.norm(gradient) <= goal)
-            if self.converged:
-                break
-        return x
+        return self._by_conjugate_gradients(target, alpha, guess, box)

@@ -18,14 +18,18 @@ from skinv._linear.problem.matrices import row_block, transposed
 
 from .first_order import State
 
-_SMALLEST_BLOCK, _LARGEST_BLOCK = 64, 512
+# Fewer rows in a block spend their time in Python, and more on the dense Gram matrix.
+_SMALLEST_BLOCK = 64
+_LARGEST_BLOCK = 512
 
 
 class _Block(NamedTuple):
+    """Consecutive rows, on the columns that they touch, with their Gram matrix `triangle`."""
+
     rows: slice
     columns: Array | slice
     matrix: Any
-    flipped: Any
+    transpose: Any
     triangle: Array
 
 
@@ -34,19 +38,20 @@ def _block(matrix: Any, rows: slice, relaxation: float) -> _Block:
     if sparse.issparse(matrix):
         part = row_block(matrix, rows)
         if 4 * part.nnz < part.shape[1]:
-            # Or every product would pay for all the columns that the block does not touch.
+            # Dropping the untouched columns saves every product from paying for them.
             columns, indices = np.unique(part.indices, return_inverse=True)
             part = sparse.csr_array(
                 (part.data, indices, part.indptr), (part.shape[0], len(columns))
             )
-        flipped = transposed(part)
-        gram = (part @ flipped.tocsr()).toarray()
+        transpose = transposed(part)
+        gram = (part @ transpose.tocsr()).toarray()
     else:
-        part, flipped = matrix[rows], matrix[rows].T
-        gram = part @ flipped
-    lengths = gram.diagonal()
-    np.fill_diagonal(gram, np.where(lengths > 0, lengths / relaxation, 1))
-    return _Block(rows, columns, part, flipped, gram.T)
+        part = matrix[rows]
+        transpose = part.T
+        gram = part @ transpose
+    squared_norms = gram.diagonal()
+    np.fill_diagonal(gram, np.where(squared_norms > 0, squared_norms / relaxation, 1))
+    return _Block(rows, columns, part, transpose, gram.T)
 
 
 class Sweeps:
@@ -60,10 +65,12 @@ class Sweeps:
         self.blocks = [_block(matrix, rows, relaxation) for rows in parts]
 
     def __call__(self, x: Array, target: Array, rng: np.random.Generator | None = None) -> Array:
-        x, count = x.copy(), len(self.blocks)
+        """One sweep from x. With `rng`, the blocks come in a random order."""
+        x = x.copy()
+        count = len(self.blocks)
         for index in range(count) if rng is None else rng.permutation(count):
-            rows, columns, matrix, flipped, triangle = self.blocks[index]
-            x[columns] += flipped @ dtrsv(triangle, target[rows] - matrix @ x[columns], lower=1)
+            rows, columns, matrix, transpose, triangle = self.blocks[index]
+            x[columns] += transpose @ dtrsv(triangle, target[rows] - matrix @ x[columns], lower=1)
         return x
 
 
@@ -77,33 +84,34 @@ class Kaczmarz:
     def __init__(
         self, matrix: Any, operator: Any, relaxation: float, seed: int | None, extended: bool
     ):
-        self.operator, self.relaxation, self.seed, self.extended = (
-            operator,
-            relaxation,
-            seed,
-            extended,
-        )
+        self.operator = operator
+        self.relaxation = relaxation
+        self.seed = seed
+        self.extended = extended
         self.order: Array | slice = slice(None)
         if seed is not None:
             self.order = np.random.default_rng(seed).permutation(matrix.shape[0])
             matrix = matrix[self.order]
-        self.matrix, self.by_rows = matrix, Sweeps(matrix, relaxation)
+        self.matrix = matrix
+        self.by_rows = Sweeps(matrix, relaxation)
 
     @cached_property
     def by_columns(self) -> Sweeps:
-        flipped = self.matrix.T
-        return Sweeps(
-            sparse.csr_array(flipped) if sparse.issparse(flipped) else flipped, self.relaxation
-        )
+        transpose = self.matrix.T
+        if sparse.issparse(transpose):
+            transpose = sparse.csr_array(transpose)
+        return Sweeps(transpose, self.relaxation)
 
     def __call__(self, target: Array, x: Array, box: Box | None) -> Iterator[State]:
         rng = None if self.seed is None else np.random.default_rng(self.seed)
-        ordered = unfittable = target[self.order]
-        yield x, target - self.operator @ x if x.any() else target, None
+        ordered = fittable = unfittable = target[self.order]
+        residual = target - self.operator @ x if x.any() else target
+        yield x, residual, None
         while True:
             if self.extended:
                 unfittable = self.by_columns(unfittable, np.zeros(len(x)))
-            x = self.by_rows(x, ordered - unfittable if self.extended else ordered, rng)
+                fittable = ordered - unfittable
+            x = self.by_rows(x, fittable, rng)
             if box is not None:
                 x = box.clip(x)
             yield x, target - self.operator @ x, None

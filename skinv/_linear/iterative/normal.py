@@ -15,7 +15,13 @@ from skinv._linear.problem.matrices import to_dense
 from skinv._linear.problem.problem import LinearProblem
 from skinv.operators._convolution import Convolution
 
-_MOST_FOR_CHOLESKY, _MOST_DENSE_VALUES = 1100, 5_000_000
+# A 32 x 32 image is still factorised. Beyond that, the many factorisations of a fit take too long.
+_MOST_FOR_CHOLESKY = 1100
+# The largest dense copy of a sparse kernel or an operator: 40 MB.
+_MOST_DENSE_VALUES = 5_000_000
+# The outer method corrects what a solve leaves, so conjugate gradients may stop this early.
+_ROUGH_REDUCTION = 0.3
+_ROUGH_STEPS = 20
 
 
 class NormalEquations:
@@ -23,7 +29,8 @@ class NormalEquations:
 
     def __init__(self, matrix: Any, factorise: bool = True, problem: LinearProblem | None = None):
         self.problem = problem
-        self.matrix, self.flipped = matrix, matrix.T
+        self.matrix = matrix
+        self.flipped = matrix.T
         rows, self.size = self.matrix.shape
         dense = isinstance(self.matrix, np.ndarray) or rows * self.size <= _MOST_DENSE_VALUES
         self.gram: Array | None = None
@@ -32,6 +39,7 @@ class NormalEquations:
             self.gram = whole.T @ whole
 
     def apply(self, x: Array) -> Array:
+        """A.T A x."""
         return self.flipped @ (self.matrix @ x) if self.gram is None else self.gram @ x
 
     @cached_property
@@ -39,12 +47,13 @@ class NormalEquations:
         """The mean of the diagonal of A.T A."""
         if self.gram is not None:
             return float(np.trace(self.gram)) / self.size or 1.0
+        # Hutchinson's estimate of the trace, from one probe.
         signs = np.random.default_rng(0).choice([-1.0, 1.0], self.size)
         return float(signs @ self.apply(signs)) / self.size or 1.0
 
     @cached_property
-    def _waves(self) -> tuple[FourierModes | CosineModes, Array] | None:
-        """For a blur: its waves, and about how much A.T A scales each."""
+    def _modes(self) -> tuple[FourierModes | CosineModes, Array] | None:
+        """For a large blur: its Fourier or cosine modes, and roughly A.T A on each."""
         problem = self.problem
         if self.gram is not None or not problem or not isinstance(problem.source, Convolution):
             return None
@@ -52,18 +61,24 @@ class NormalEquations:
             return None
         modes = modes_of(problem.source)
         mean = np.sum(modes.counts * modes.squares) / self.size
-        return modes, modes.squares * (problem.uniform_factor or np.sqrt(self.level / mean)) ** 2
+        weight = problem.uniform_factor or np.sqrt(self.level / mean)
+        return modes, modes.squares * weight**2
 
     def on_grid(self, added: Any, coupling: float, ridge: float) -> Product:
-        """A rough solver, where `added` is about `coupling` times the penalty's, plus `ridge`."""
+        """A rough solver for A.T A + added, where `added` is near coupling * L.T L + ridge * I.
+
+        For a blur with a named penalty, a fast transform nearly diagonalises that matrix.
+        """
         problem = self.problem
-        if not problem or not self._waves or problem.regulariser.order is None:
-            return self.solver(added, 0.3, 20)
-        regulariser, (modes, squares) = problem.regulariser, self._waves
-        if regulariser.cov is not None or regulariser.spacing is not None:
-            return self.solver(added, 0.3, 20)
-        order = problem.regulariser.order
-        total = squares + coupling * (modes.penalty(order) if order else 1) + ridge
+        if not problem or not self._modes:
+            return self.solver(added, _ROUGH_REDUCTION, _ROUGH_STEPS)
+        regulariser = problem.regulariser
+        order = regulariser.order
+        if order is None or regulariser.cov is not None or regulariser.spacing is not None:
+            return self.solver(added, _ROUGH_REDUCTION, _ROUGH_STEPS)
+        modes, squares = self._modes
+        penalty = modes.penalty(order) if order else 1
+        total = squares + coupling * penalty + ridge
         inverse = 1 / np.maximum(total, 1e-12 * total.max())
 
         def precondition(x: Array) -> Array:
@@ -72,7 +87,7 @@ class NormalEquations:
         if not problem.fit_intercept and not obstacle_to_fft(problem) and modes.is_exact(order):
             return precondition
         return lambda right: conjugate_solve(
-            lambda x: self.apply(x) + added @ x, right, precondition, 0.3, 20
+            lambda x: self.apply(x) + added @ x, right, precondition, _ROUGH_REDUCTION, _ROUGH_STEPS
         )[0]
 
     def solver(
@@ -83,9 +98,14 @@ class NormalEquations:
         scale: Array | float = 1.0,
         own: Array | None = None,
     ) -> Callable[[Array], Array]:
-        """For the matrix `scale * A.T A * scale + added`. `own` is the diagonal of A.T A."""
+        """A solver for `scale * A.T A * scale + added`, where `own` is the diagonal of A.T A.
+
+        Without a factorisation it is conjugate gradients with Jacobi's preconditioner, which stop
+        when the residual has fallen by `reduction`.
+        """
         if self.gram is None:
-            diagonal = (self.level if own is None else own) * scale**2 + added.diagonal()
+            gram_diagonal = self.level if own is None else own
+            diagonal = gram_diagonal * scale**2 + added.diagonal()
             return lambda right: conjugate_solve(
                 lambda x: scale * self.apply(scale * x) + added @ x,
                 right,
@@ -93,9 +113,9 @@ class NormalEquations:
                 reduction,
                 max_steps,
             )[0]
-        whole = self.gram * np.outer(scale, scale) + (
-            added.toarray() if sparse.issparse(added) else added
-        )
+        dense_added = added.toarray() if sparse.issparse(added) else added
+        whole = self.gram * np.outer(scale, scale) + dense_added
+        # Raising the diagonal by its rounding error lets a singular matrix be factorised.
         whole.flat[:: self.size + 1] *= 1 + 10 * self.size * EPS
         whole.flat[:: self.size + 1] += 1e-300
         factor = linalg.cho_factor(whole, check_finite=False)[0]
