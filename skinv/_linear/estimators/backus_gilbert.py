@@ -24,9 +24,16 @@ from .docstrings import document
 _REMEDY = "Use fewer cells, or TikhonovRegressor."
 
 
+class _FittedAverages:
+    alpha_: float
+    averaging_kernels_: Array
+    spread_: Array
+    stderr_: Array
+
+
 @document
 @dataclass(eq=False, repr=False)
-class BackusGilbertRegressor(LinearRegressor):
+class BackusGilbertRegressor(_FittedAverages, LinearRegressor):
     """Estimate at each cell a local average of the true model, and say exactly which average.
 
     Each estimate is a combination of the data whose averaging kernel sums to 1. `alpha` trades
@@ -80,6 +87,7 @@ class BackusGilbertRegressor(LinearRegressor):
             check_number("alpha, unless 'auto',", self.alpha, closed=True)
 
     def _points(self, shape: tuple[int, ...], size: int) -> Array:
+        """The cells' positions, in a row for each."""
         if self.coordinates is None:
             return np.indices(shape).reshape(len(shape), -1).T.astype(float)
         points = as_finite("coordinates", self.coordinates)
@@ -88,6 +96,7 @@ class BackusGilbertRegressor(LinearRegressor):
         return points.reshape(size, -1)
 
     def _targets(self, distances: Array, default_width: float) -> Array:
+        """A Gaussian of unit sum about each cell, from the squared distances between cells."""
         width = as_finite("width", default_width if self.width is None else self.width)
         if width.size not in (1, len(distances)) or (width <= 0).any():
             raise ValueError("width must be positive: one number, or one for each cell.")
@@ -98,36 +107,38 @@ class BackusGilbertRegressor(LinearRegressor):
         size = len(problem.mean)
         check_fits_in_memory("The averaging kernels", (size, size), _REMEDY)
         points = self._points(problem.regulariser.shape, size)
-        solver, distances = (
-            DenseSolver(problem, remedy=_REMEDY),
-            cdist(points, points, "sqeuclidean"),
-        )
+        solver = DenseSolver(problem, remedy=_REMEDY)
+        distances = cdist(points, points, "sqeuclidean")
         left, values, right = solver.svd
         if np.linalg.norm(right.sum(axis=1)) < 1e-8 * np.sqrt(size):
             raise ValueError(
                 "The data do not respond to a constant model, or there is but one sample with an "
                 "intercept, so no average has unit area. Use TikhonovRegressor."
             )
+        is_auto = isinstance(self.alpha, str)
+        # The mean distance to the nearest other cell.
         spacing = float(np.mean(KDTree(points).query(points, 2)[0][:, 1])) if size > 1 else 1.0
         for target in problem.targets.T:
             chooser = Chooser(solver.spectrum(target))
             choice = chooser.choose("auto")
             # Cells along one axis for each feature that the data resolve.
             blur = (size / max(solver.filters(choice.alpha).sum(), 1)) ** (1 / points.shape[1])
-            alpha = choice.alpha if isinstance(self.alpha, str) else float(self.alpha)
+            alpha = choice.alpha if is_auto else float(self.alpha)
             if self.form == "mollifier":
                 targets = self._targets(distances, spacing * max(blur - 1, 0.1) / 2)
                 rows = nearest_to_targets(values, right, targets, alpha)
             else:
-                alpha *= (spacing * blur) ** 2 if isinstance(self.alpha, str) else 1
+                if is_auto:
+                    # The spread weights a kernel by squared distances, so alpha takes that unit.
+                    alpha *= (spacing * blur) ** 2
                 rows = least_spread(values, right, points, alpha)
-            kernels, variance = (rows * values) @ right, 1.0
-            if not problem.noise.known:
-                variance = (
-                    chooser.evidence.effective_variance(choice.alpha, chooser.damping)
-                    if target.any()
-                    else 0.0
-                )
+            kernels = (rows * values) @ right
+            if problem.noise.known:
+                variance = 1.0
+            elif target.any():
+                variance = chooser.evidence.effective_variance(choice.alpha, chooser.damping)
+            else:
+                variance = 0.0
             fitted = {
                 "alpha_": alpha,
                 "averaging_kernels_": kernels,
@@ -135,7 +146,7 @@ class BackusGilbertRegressor(LinearRegressor):
                 "stderr_": np.sqrt(variance * np.sum(rows**2, axis=1)),
             }
             fitted |= {name: choice.fitted[name] for name in NOISE_ATTRIBUTES}
-            notices = choice.notices if isinstance(self.alpha, str) else []
+            notices = choice.notices if is_auto else []
             # Local averages are not meant to fit the data.
             yield LinearFit(rows @ (left.T @ target), fitted, notices, slack=np.inf)
 

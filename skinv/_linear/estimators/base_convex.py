@@ -1,14 +1,15 @@
 """What the estimators with a penalty that is not quadratic share."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import KW_ONLY, dataclass
-from typing import Protocol
+from typing import Generic, Protocol, TypeVar
 
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
 from skinv._core.arguments import check_alpha, check_count, check_factor, check_number
 from skinv._core.progress import Progress
+from skinv._core.reasons import Reason
 from skinv._core.typing import Array
 from skinv._core.warnings import Notice
 from skinv._linear.alpha.rules import NOISE_ATTRIBUTES, Choice, match_misfit
@@ -19,10 +20,15 @@ from skinv._linear.problem.problem import LinearProblem
 
 from .base import LinearRegressor
 
-_MOST_RAISES, _SLIGHT_RISE = 8, 4.0
+# A rise in chi-square below this many noise variances (two standard deviations) is insignificant.
+_SLIGHT_RISE = 4.0
+# How often alpha may be tripled along a flat stretch of the misfit: nearly four decades.
+_MOST_RAISES = 8
+# The search for alpha needs only the misfit, which settles long before the model does.
 _SEARCH_ITERATIONS = 500
 # The accuracy of each solve, and of the logarithm of alpha: for small problems, and large ones.
-_FINE, _COARSE = (3e-3, 0.03), (1e-2, 0.25)
+_FINE = (3e-3, 0.03)
+_COARSE = (1e-2, 0.25)
 
 
 class ConvexSolver(Protocol):
@@ -31,8 +37,32 @@ class ConvexSolver(Protocol):
     def solve(self, alpha: float, max_iter: int, tol: float) -> bool: ...
 
 
+SolverT = TypeVar("SolverT", bound=ConvexSolver)
+
+
+def _leave_plateau(alpha: float, misfit_at: Callable[[float], float], slight_rise: float) -> float:
+    """Raise alpha for as long as the misfit hardly rises.
+
+    Where a constraint or the kernel's error keeps the misfit up, its goal is met only where the
+    curve is flat. There a much smaller alpha gains next to nothing, and lets in noise.
+    """
+    for _ in range(_MOST_RAISES):
+        if misfit_at(3 * alpha) > misfit_at(alpha) + slight_rise:
+            break
+        alpha *= 3
+    return alpha
+
+
+class _FittedConvex:
+    alpha_: float
+    n_iter_: int
+    history_: Array
+
+
 @dataclass(eq=False, repr=False)
-class ConvexRegressor(LinearRegressor):
+class ConvexRegressor(_FittedConvex, LinearRegressor, Generic[SolverT]):
+    """A method supplies `_solver`, `_offset` and `_first_alpha`."""
+
     alpha: float | str = "auto"
     _: KW_ONLY
     max_iter: int = 500
@@ -49,16 +79,15 @@ class ConvexRegressor(LinearRegressor):
             check_number("tol", self.tol)
         check_alpha(self.alpha, ("auto", "discrepancy"))
 
-    def _solver(
-        self, problem: LinearProblem, normal: NormalEquations, target: Array
-    ) -> ConvexSolver:
+    def _solver(self, problem: LinearProblem, normal: NormalEquations, target: Array) -> SolverT:
         raise NotImplementedError
 
-    def _offset(self, problem: LinearProblem, solver: ConvexSolver) -> Array:
+    def _offset(self, problem: LinearProblem, solver: SolverT) -> Array:
+        """The solver's present model, less the prior mean."""
         raise NotImplementedError
 
     def _first_alpha(
-        self, problem: LinearProblem, solver: ConvexSolver, noise: float, normal: NormalEquations
+        self, problem: LinearProblem, solver: SolverT, noise: float, normal: NormalEquations
     ) -> float:
         """Where the search begins, for this standard deviation of the noise."""
         raise NotImplementedError
@@ -67,10 +96,11 @@ class ConvexRegressor(LinearRegressor):
         self,
         problem: LinearProblem,
         target: Array,
-        solver: ConvexSolver,
+        solver: SolverT,
         normal: NormalEquations,
         progress: Progress,
     ) -> Choice:
+        """Alpha by the discrepancy principle, with the noise level that a quadratic fit finds."""
         if not isinstance(self.alpha, str):
             return Choice(float(self.alpha))
         chooser, quadratic = choose_alpha(choose_solver(problem), target, "auto")
@@ -94,23 +124,21 @@ class ConvexRegressor(LinearRegressor):
         variance = goal / chooser.spectrum.n_data
         first = self._first_alpha(problem, solver, np.sqrt(variance), normal)
         choice = match_misfit(misfit_at, goal, first, 0.3 * variance, alpha_tol)
-        # Where a constraint or the kernel's error keeps the misfit up, the goal is met only in the
-        # flat of the curve. There a much smaller alpha buys next to nothing, and lets in noise.
-        steep = any(
-            choice.alpha / 10 < alpha < choice.alpha
-            and misfit < goal - 10 * _SLIGHT_RISE * variance
+        slight_rise = _SLIGHT_RISE * variance
+        # The solves so far may show already that the curve is steep here.
+        is_steep = any(
+            choice.alpha / 10 < alpha < choice.alpha and misfit < goal - 10 * slight_rise
             for alpha, misfit in seen.items()
         )
-        for _ in range(_MOST_RAISES * (auto and not steep)):
-            if misfit_at(3 * choice.alpha) > misfit_at(choice.alpha) + _SLIGHT_RISE * variance:
-                break
-            choice.alpha *= 3
+        if auto and not is_steep:
+            choice.alpha = _leave_plateau(choice.alpha, misfit_at, slight_rise)
         assumed = {name: quadratic.fitted[name] for name in NOISE_ATTRIBUTES}
         return Choice(choice.alpha, quadratic.notices + choice.notices, assumed)
 
     def _solve(self, problem: LinearProblem, progress: Progress) -> Iterator[LinearFit]:
         normal = NormalEquations(problem.operator, problem=problem)
-        tol = self.tol or (1e-3 if normal.gram is None else 1e-6)
+        default_tol = 1e-3 if normal.gram is None else 1e-6
+        tol = self.tol or default_tol
         for target in problem.targets.T:
             solver = self._solver(problem, normal, target)
             choice = self._choose(problem, target, solver, normal, progress)
@@ -119,7 +147,7 @@ class ConvexRegressor(LinearRegressor):
             notices = list(choice.notices)
             if not converged:
                 message = "Not converged: max_iter was reached. Raise max_iter, tol or alpha."
-                notices.append(Notice(message, ConvergenceWarning))
+                notices.append(Notice(message, ConvergenceWarning, Reason.MAX_ITER))
             fitted = {
                 "alpha_": choice.alpha,
                 "converged_": converged,

@@ -12,6 +12,7 @@ from sklearn.exceptions import ConvergenceWarning
 from skinv._core.arguments import check_count, check_factor, check_number, check_option
 from skinv._core.data.arrays import as_finite
 from skinv._core.progress import Progress
+from skinv._core.reasons import Reason
 from skinv._core.typing import Array
 from skinv._core.warnings import Notice
 from skinv._linear.alpha.noise_models import WHITE
@@ -34,10 +35,31 @@ from skinv._linear.problem.problem import LinearProblem
 from .base import LinearRegressor
 
 
+def _set_starts(problems: list[LinearProblem], coef_init: Any) -> None:
+    """Give each data set its start, from a number, one model, or a model for each set."""
+    counts = [len(problem.data) for problem in problems]
+    size = len(problems[0].mean)
+    starts = as_finite("coef_init", coef_init)
+    if starts.size not in (1, size, sum(counts) * size):
+        raise ValueError(f"coef_init has shape {starts.shape}, but there are {size} parameters.")
+    starts = starts.reshape(-1, min(size, starts.size))
+    starts = np.broadcast_to(starts, (sum(counts), size))
+    for problem, part in zip(problems, np.split(starts, np.cumsum(counts)[:-1])):
+        problem.starts = part
+
+
+class _FittedIteration:
+    n_iter_: int
+    history_: Array
+    stopped_by_: str
+
+
 @dataclass(eq=False, repr=False)
-class IterativeRegressor(LinearRegressor):
-    _misfit_slack: ClassVar = 1.0
-    _follows_rows: ClassVar = False  # whether their order is a part of the method
+class IterativeRegressor(_FittedIteration, LinearRegressor):
+    # How many times the noise's chi-square a sound fit may leave.
+    _misfit_slack: ClassVar[float] = 1.0
+    # Whether the order of the rows is a part of the method.
+    _follows_rows: ClassVar[bool] = False
 
     alpha: float = 0.0
     _: KW_ONLY
@@ -94,16 +116,7 @@ class IterativeRegressor(LinearRegressor):
     def _problems(self, X: Any, data: LinearData, **options: Any) -> list[LinearProblem]:
         problems = super()._problems(X, data)
         if options["coef_init"] is not None:
-            counts, size = [len(problem.data) for problem in problems], len(problems[0].mean)
-            starts = as_finite("coef_init", options["coef_init"])
-            if starts.size not in (1, size, sum(counts) * size):
-                raise ValueError(
-                    f"coef_init has shape {starts.shape}, but there are {size} parameters."
-                )
-            starts = starts.reshape(-1, min(size, starts.size))
-            starts = np.broadcast_to(starts, (sum(counts), size))
-            for problem, part in zip(problems, np.split(starts, np.cumsum(counts)[:-1])):
-                problem.starts = part
+            _set_starts(problems, options["coef_init"])
         return [self._in_fixed_order(problem) for problem in problems]
 
     def _in_fixed_order(self, problem: LinearProblem) -> LinearProblem:
@@ -118,15 +131,13 @@ class IterativeRegressor(LinearRegressor):
         method_for = cache(partial(self._method, problem))
         for column, target in enumerate(problem.targets.T):
             given = None if problem.starts is None else problem.starts[column]
-            expected, stop = (
-                Expectation(problem, target, self._start(problem, column, given)),
-                self.stop,
-            )
+            expected = Expectation(problem, target, self._start(problem, column, given))
+            stop = self.stop
             if stop == "auto" and (self.alpha > 0 or expected.is_well_posed()):
                 stop = "tol"
-            method, own = method_for(stop == "tol")
+            method, attributes = method_for(stop == "tol")
             fit = self._solve_set(expected, method, stop, progress)
-            fit.fitted.update(own | expected.fitted)
+            fit.fitted.update(attributes | expected.fitted)
             yield fit
 
     def _box(self, problem: LinearProblem) -> Box | None:
@@ -146,17 +157,19 @@ class IterativeRegressor(LinearRegressor):
     def _convergence_test(
         self, problem: LinearProblem, target: Array, start: Array
     ) -> Callable[[State, Array], bool]:
+        """Whether the gradient is small, relative to that for a model of zeros or for the start."""
         matrix = problem.stacked(self.alpha)
-        flipped = matrix.T
-        size = np.linalg.norm(flipped @ (target + matrix @ problem.mean))
-        size = size or np.linalg.norm(flipped @ (matrix @ start))
+        transpose = matrix.T
+        size = np.linalg.norm(transpose @ (target + matrix @ problem.mean))
+        size = size or np.linalg.norm(transpose @ (matrix @ start))
 
         def has_converged(state: State, last: Array) -> bool:
             x, residual, gradient = state
             if gradient is None:
+                # Row-action methods supply no gradient, and may settle where it is not zero.
                 if np.linalg.norm(x - last) <= self.tol * np.linalg.norm(x + problem.mean):
                     return True
-                gradient = projected_gradient(flipped @ residual, x, problem.box)
+                gradient = projected_gradient(transpose @ residual, x, problem.box)
             return bool(np.linalg.norm(gradient) <= self.tol * size)
 
         return has_converged
@@ -164,8 +177,11 @@ class IterativeRegressor(LinearRegressor):
     def _solve_set(
         self, expected: Expectation, method: Method, stop: str | None, progress: Progress
     ) -> LinearFit:
-        problem, target, start = expected.problem, expected.target, expected.start
-        stacked, rule = problem.padded(target, self.alpha), self._rule(expected, stop)
+        problem = expected.problem
+        target = expected.target
+        start = expected.start
+        stacked = problem.padded(target, self.alpha)
+        rule = self._rule(expected, stop)
         test = None if stop is None else self._convergence_test(problem, stacked, start)
         states = method(stacked, start, problem.box)
         run = iterate(states, len(target), self.max_iter, rule, test, progress)
@@ -176,9 +192,12 @@ class IterativeRegressor(LinearRegressor):
             "stopped_by_": run.reason,
             "converged_": stop is None or run.reason != "max_iter",
         }
-        notices = self._notices(run, stop) + expected.notices * (stop == "auto")
-        if stop is not None and not self.alpha:
-            notices += scaling_notices(problem) if run.reason == "tol" or run.n_iter <= 2 else []
+        notices = self._notices(run, stop)
+        if stop == "auto":
+            notices += expected.notices
+        # A stop in the first steps may also mean that only the largest columns were fitted.
+        if stop is not None and not self.alpha and (run.reason == "tol" or run.n_iter <= 2):
+            notices += scaling_notices(problem)
         return LinearFit(run.x, fitted, notices, slack=self._misfit_slack)
 
     def _notices(self, run: Run, stop: str | None) -> list[Notice]:
@@ -188,16 +207,16 @@ class IterativeRegressor(LinearRegressor):
                 "was met, and the result is the last step's. Raise max_iter, use "
                 "ConjugateGradientRegressor, or pass stop=None to run a fixed number of steps."
             )
-            return [Notice(message, ConvergenceWarning)]
+            return [Notice(message, ConvergenceWarning, Reason.MAX_ITER)]
         if stop == "discrepancy" and run.reason == "tol":
             message = (
                 "The discrepancy principle has no root: the iteration converged before chi-square "
                 "fell to the noise level. sigma may be too small; try stop='auto'."
             )
-            return [Notice(message)]
+            return [Notice(message, reason=Reason.BEYOND_NOISE)]
         return []
 
-    def _frozen_at(self, fitted: dict[str, Any], factor: float) -> Any:
+    def _frozen_at(self, fitted: dict[str, Any], factor: float) -> Self:
         if fitted["stopped_by_"] == "max_iter":
             return clone(self)
         if fitted["stopped_by_"] == "tol":

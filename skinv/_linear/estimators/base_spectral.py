@@ -13,6 +13,7 @@ from skinv._core.many.clones import names_of
 from skinv._core.many.protocol import Errors, FitCall, Fitter
 from skinv._core.typing import Array
 from skinv._linear.problem.fit import LinearFit
+from skinv._linear.problem.kernel import LinearData
 from skinv._linear.problem.matrices import is_operator
 from skinv._linear.problem.problem import LinearProblem
 from skinv._linear.results.components import components, curve_of_rule
@@ -28,6 +29,8 @@ from skinv._linear.results.stored_fit import StoredLinearFit, problem_state
 
 from .base import LinearRegressor
 
+# Notebooks read every attribute that is listed. Diagnostics are listed only while a matrix of this
+# many entries holds them, so that displaying an estimator stays quick.
 _MOST_SHOWN = 100_000
 _ON_DEMAND = (
     "covariance_",
@@ -39,8 +42,21 @@ _ON_DEMAND = (
 )
 
 
+class _FittedFilter:
+    """What a fit stores, so that `StoredLinearFit` can rebuild its problem and its filter."""
+
+    solver_: str
+    n_iter_: int
+    _alpha: float
+    _rank: float
+    _noise_variance: float
+    _kernel: Any
+    _problem_states: list[dict[str, Any]]
+    _cache: dict[Any, Any]
+
+
 @dataclass(eq=False, repr=False, kw_only=True)
-class SpectralRegressor(LinearRegressor):
+class SpectralRegressor(_FittedFilter, LinearRegressor):
     penalty: Any = "identity"
     prior_cov: Any = None
     spacing: Any = None
@@ -56,7 +72,7 @@ class SpectralRegressor(LinearRegressor):
             "_cache": {"problems": problems, "solvers": solvers},
         }
 
-    def _problems(self, X: Any, data: Any, **options: Any) -> list[LinearProblem]:
+    def _problems(self, X: Any, data: LinearData, **options: Any) -> list[LinearProblem]:
         if not is_operator(data.kernel):
             # Diagnostics come later, when the user may have changed X.
             data.kernel = data.kernel.copy()
@@ -66,6 +82,7 @@ class SpectralRegressor(LinearRegressor):
         state = dict(super().__getstate__())
         if "_cache" in state:
             state["_cache"] = {}
+        # An operator that cannot be pickled costs the diagnostics, and not the whole fit.
         if is_operator(state.get("_kernel")):
             try:
                 pickle.dumps(state["_kernel"])

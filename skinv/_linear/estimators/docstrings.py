@@ -52,7 +52,7 @@ penalty : {"identity", "gradient", "curvature"}, matrix or operator, default="id
 prior_cov : float or array, optional
     A variance, one for each parameter, or a covariance matrix. With another `penalty` than the
     identity it is that of ``penalty @ (m - prior_mean)``. ``alpha=1`` and sigma make it absolute.
-""" + CELLS.lstrip()
+"""
 
 RUNNING = """
 n_jobs : int, optional
@@ -94,25 +94,9 @@ n_iter_ : int
     Steps made at that alpha.
 history_ : ndarray
     Chi-square plus penalty at each.
-""" + NOISE.lstrip()
+"""
 
-document = fill_doc(
-    {
-        "shared": PENALTY + MODEL.lstrip(),
-        "model": MODEL,
-        "cells": CELLS,
-        "noise": NOISE,
-        "convex": CONVEX,
-        "convex attributes": CONVEX_ATTRIBUTES,
-        "running": RUNNING,
-        "factor": FACTOR,
-        "attributes": ATTRIBUTES,
-    }
-)
-
-document_iterative = fill_doc(
-    {
-        "iterative": """
+ITERATIVE = """
 alpha : float, default=0
     The weight of a Tikhonov term. With 0, stopping early does the regularising.
 stop : {"auto", "discrepancy", "ncp", "tol", None}, default="auto"
@@ -123,19 +107,41 @@ stop : {"auto", "discrepancy", "ncp", "tol", None}, default="auto"
 max_iter : int, default=10000
     The most steps.
 tol : float, default=1e-10
-    Convergence: the gradient's norm, relative to that for a model of zeros."""
-        + PENALTY
-        + MODEL.lstrip()
-        + FACTOR.lstrip()
-        + RUNNING.lstrip(),
-        "attributes": ATTRIBUTES
-        + """n_iter_ : int
+    Convergence: the gradient's norm, relative to that for a model of zeros.
+"""
+
+ITERATIVE_ATTRIBUTES = """
+n_iter_ : int
     The step whose model is kept.
 history_ : ndarray
     Chi-square plus penalty, from the start to that step.
 stopped_by_ : str
     "rule", "tol" or "max_iter".
 """
-        + NOISE.lstrip(),
+
+
+def _join(*parts: str) -> str:
+    """The parts as one list of entries, with no blank line between them."""
+    return "\n" + "".join(part.lstrip() for part in parts)
+
+
+document = fill_doc(
+    {
+        "shared": _join(PENALTY, CELLS, MODEL),
+        "model": MODEL,
+        "cells": CELLS,
+        "noise": NOISE,
+        "convex": CONVEX,
+        "convex attributes": _join(CONVEX_ATTRIBUTES, NOISE),
+        "running": RUNNING,
+        "factor": FACTOR,
+        "attributes": ATTRIBUTES,
+    }
+)
+
+document_iterative = fill_doc(
+    {
+        "iterative": _join(ITERATIVE, PENALTY, CELLS, MODEL, FACTOR, RUNNING),
+        "attributes": _join(ATTRIBUTES, ITERATIVE_ATTRIBUTES, NOISE),
     }
 )

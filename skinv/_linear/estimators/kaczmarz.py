@@ -59,8 +59,8 @@ class KaczmarzRegressor(IterativeRegressor):
     random_state: Seed = None
 
     # A sweep ends on its last rows, and leaves more than the noise in the others.
-    _misfit_slack: ClassVar = 4.0
-    _follows_rows: ClassVar = True
+    _misfit_slack: ClassVar[float] = 4.0
+    _follows_rows: ClassVar[bool] = True
 
     def _check_arguments(self) -> None:
         super()._check_arguments()
@@ -85,10 +85,8 @@ class KaczmarzRegressor(IterativeRegressor):
         if self.alpha:
             parts = (rows, np.sqrt(self.alpha) * problem.regulariser.matrix)
             rows = sparse.csr_array(sparse.vstack([sparse.csr_array(part) for part in parts]))
-        seed = (
-            int(make_generator(self.random_state).integers(2**31))
-            if self.order == "random"
-            else None
-        )
+        seed = None
+        if self.order == "random":
+            seed = int(make_generator(self.random_state).integers(2**31))
         extended = (self.alpha > 0 or to_convergence) and not problem.bounds
         return Kaczmarz(rows, problem.stacked(self.alpha), self.relaxation, seed, extended), {}

@@ -13,9 +13,13 @@ from .base_iterative import IterativeRegressor
 from .docstrings import document_iterative
 
 
+class _FittedStep:
+    step_: float
+
+
 @document_iterative
 @dataclass(eq=False, repr=False, kw_only=True)
-class LandweberRegressor(IterativeRegressor):
+class LandweberRegressor(_FittedStep, IterativeRegressor):
     """Repeat ``m += step * K.T @ (d - K @ m)``, with weights and any Tikhonov term.
 
     After k steps from zero, the component with singular value s has the filter factor
@@ -49,7 +53,9 @@ class LandweberRegressor(IterativeRegressor):
         largest = largest_square(matrix)
         if self.step is None or self.step == "auto":
             step = 1 / (largest or 1)
-        elif (step := check_number("step, unless 'auto',", self.step)) * largest >= 2:
+        else:
+            step = check_number("step, unless 'auto',", self.step)
+        if step * largest >= 2:
             raise ValueError(
                 f"step={step:g} would diverge: it must be below 2 / s_max^2 = {2 / largest:.4g} "
                 "for the weighted kernel. Use step='auto'."

@@ -17,6 +17,7 @@ from skinv._linear.problem.problem import LinearProblem
 from .base_iterative import IterativeRegressor
 from .docstrings import document_iterative
 
+_REMEDY = "Use ConjugateGradientRegressor(positive=True)."
 # Products by FFT can round to just below zero.
 _ROUNDING = 1e-12
 
@@ -33,6 +34,17 @@ def _has_negative_entry(kernel: Any, size: int) -> bool:
     ]
     images = (kernel @ probe for probe in probes)
     return any(image.min() < -1e-6 * np.abs(image).max() for image in images)
+
+
+def _check_counts(problem: LinearProblem) -> None:
+    noise = problem.noise
+    negative = (noise.select(problem.data) < -_ROUNDING * problem.data.max()).any(axis=0)
+    if negative.any():
+        row = noise.select(np.arange(problem.data.shape[1]))[np.argmax(negative)]
+        raise ValueError(
+            f"update='em' needs counts, but y is negative, first in row {row}. Use "
+            "update='ratio', or clip y at zero."
+        )
 
 
 @document_iterative
@@ -69,27 +81,25 @@ class MARTRegressor(IterativeRegressor):
         self, problem: LinearProblem, to_convergence: bool
     ) -> tuple[Method, dict[str, float]]:
         check_option("update", self.update, ("ratio", "em"))
-        noise, other = problem.noise, "Use ConjugateGradientRegressor(positive=True)."
+        noise = problem.noise
         if problem.fit_intercept or noise.is_correlated or self.bounds is not None:
             raise ValueError(
-                f"MART cannot take fit_intercept, bounds or a full covariance. {other}"
+                f"MART cannot take fit_intercept, bounds or a full covariance. {_REMEDY}"
             )
         if _has_negative_entry(problem.kernel, len(problem.mean)):
-            raise ValueError(f"Negative values in data: MART needs a kernel without them. {other}")
+            raise ValueError(
+                f"Negative values in data: MART needs a kernel without them. {_REMEDY}"
+            )
         if self.update == "ratio":
             return Multiplicative(problem, self.alpha, None), {}
-        if (
-            negative := (noise.select(problem.data) < -_ROUNDING * problem.data.max()).any(axis=0)
-        ).any():
-            row = noise.select(np.arange(problem.data.shape[1]))[np.argmax(negative)]
-            raise ValueError(
-                f"update='em' needs counts, but y is negative, first in row {row}. Use "
-                "update='ratio', or clip y at zero."
-            )
-        counts = np.ones(problem.n_rows) * (1 if noise.weight is None else noise.weight)
-        return Multiplicative(
-            problem, self.alpha, counts / (1 if noise.factor is None else noise.factor)
-        ), {}
+        _check_counts(problem)
+        # These factors turn standardised data back into weighted counts.
+        counts = np.ones(problem.n_rows)
+        if noise.weight is not None:
+            counts = counts * noise.weight
+        if noise.factor is not None:
+            counts = counts / noise.factor
+        return Multiplicative(problem, self.alpha, counts), {}
 
     def _box(self, problem: LinearProblem) -> Box:
         return Box(-problem.mean, np.full(len(problem.mean), np.inf))

@@ -1,7 +1,5 @@
 """Maximum entropy."""
 
-from typing import Any
-
 import numpy as np
 
 from skinv._core.typing import Array
@@ -14,7 +12,7 @@ from .docstrings import document
 
 
 @document
-class MaxEntropyRegressor(ConvexRegressor):
+class MaxEntropyRegressor(ConvexRegressor[EntropySolver]):
     """Minimise ``chi-square + alpha * sum(m * log(m / m0) - m + m0)``: a positive model.
 
     It suits spectra and images that are mostly dark, since it sharpens peaks and flattens the
@@ -49,7 +47,9 @@ class MaxEntropyRegressor(ConvexRegressor):
                 "alpha must be above 0. For none, use TikhonovRegressor(0, positive=True)."
             )
 
-    def _solver(self, problem: LinearProblem, normal: NormalEquations, target: Array) -> Any:
+    def _solver(
+        self, problem: LinearProblem, normal: NormalEquations, target: Array
+    ) -> EntropySolver:
         if self.prior_mean is None:
             return EntropySolver(normal, target, np.full(normal.size, problem.flat_level(target)))
         if (problem.mean <= 0).any():
@@ -59,10 +59,11 @@ class MaxEntropyRegressor(ConvexRegressor):
             )
         return EntropySolver(normal, target + normal.matrix @ problem.mean, problem.mean)
 
-    def _offset(self, problem: LinearProblem, solver: Any) -> Array:
+    def _offset(self, problem: LinearProblem, solver: EntropySolver) -> Array:
         return solver.model - problem.mean
 
     def _first_alpha(
-        self, problem: LinearProblem, solver: Any, noise: float, normal: NormalEquations
+        self, problem: LinearProblem, solver: EntropySolver, noise: float, normal: NormalEquations
     ) -> float:
+        # At this alpha the penalty's gradient is about as large as that of the noise's chi-square.
         return float(2 * noise * np.sqrt(normal.level))

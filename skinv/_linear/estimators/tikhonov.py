@@ -15,9 +15,13 @@ from .base_spectral import SpectralRegressor
 from .docstrings import document
 
 
+class _FittedAlpha:
+    alpha_: float
+
+
 @document
 @dataclass(eq=False, repr=False)
-class TikhonovRegressor(SpectralRegressor):
+class TikhonovRegressor(_FittedAlpha, SpectralRegressor):
     """Minimise ``chi-square + alpha * ||L (m - prior_mean)||^2``, with alpha chosen for you.
 
     With the identity penalty and a numeric alpha this is ``Ridge``. Covariance, resolution,
@@ -77,6 +81,7 @@ class TikhonovRegressor(SpectralRegressor):
         method = Tikhonov.of(self, problem, progress)
         solver = method.solver
         if not isinstance(self.alpha, str) and solver.name == "svd" and not problem.bounds:
+            # One product serves all the data sets.
             for offset in solver.solve(problem.targets, self.alpha).T:
                 fit = filtered_fit(solver, offset, float(self.alpha), [])
                 fit.fitted["alpha_"] = float(self.alpha)
@@ -84,6 +89,7 @@ class TikhonovRegressor(SpectralRegressor):
             return
         for target in problem.targets.T:
             if isinstance(self.alpha, str):
-                yield method.fit(target, method.choose(target, self.alpha, self.discrepancy_factor))
+                choice = method.choose(target, self.alpha, self.discrepancy_factor)
             else:
-                yield method.fit(target, Choice(float(self.alpha)))
+                choice = Choice(float(self.alpha))
+            yield method.fit(target, choice)

@@ -34,9 +34,33 @@ from .tikhonov import TikhonovRegressor
 _DEFAULT_COUNT = 60
 
 
+def _leave_one_out_errors(problem: LinearProblem, solver: Solver, alphas: Array) -> Array:
+    """Mean squared errors of shape (n_sets, n_alphas, 1)."""
+    if not isinstance(solver, DenseSolver):
+        solver = DenseSolver(problem, remedy="Leave-one-out needs it; pass cv=5.")
+    errors = [np.mean(solver.leave_one_out(b, alphas) ** 2, axis=0) for b in problem.targets.T]
+    return np.array(errors)[..., None]
+
+
+def _best_alpha(alphas: Array, errors: Array) -> Choice:
+    """The alpha whose mean error over the folds is least."""
+    alpha = float(alphas[np.nan_to_num(errors.mean(axis=1), nan=np.inf).argmin()])
+    if len(alphas) == 1 or alpha == 0 or alphas.min() < alpha < alphas.max():
+        return Choice(alpha)
+    side = "lower" if alpha == alphas.min() else "upper"
+    message = f"The best alpha, {alpha:g}, is at the {side} end of the range tried. Widen alphas."
+    return Choice(alpha, [Notice(message)])
+
+
+class _FittedPath:
+    alpha_: float
+    alphas_: Array
+    mse_path_: Array
+
+
 @document
 @dataclass(eq=False, repr=False)
-class TikhonovRegressorCV(SpectralRegressor):
+class TikhonovRegressorCV(_FittedPath, SpectralRegressor):
     """`TikhonovRegressor` with the alpha that best predicts rows held out.
 
     One factorisation a fold serves all alphas. A noisy model can still predict well, so for an
@@ -121,13 +145,16 @@ class TikhonovRegressorCV(SpectralRegressor):
         check_fits_in_memory(
             "The models of all alphas", (count, max(problem.kernel.shape)), "Try fewer alphas."
         )
-        top = largest_square(StandardForm(problem, problem.operator).operator()) or 1.0
-        rough = (largest_square(problem.operator) or 1.0) / (
-            largest_square(problem.regulariser.matrix) or 1.0
-        )
+        # The range ends above the largest squared generalised singular value. With a penalty on
+        # derivatives that is far above the ratio of the two norms, which then sets the lower end.
+        largest = largest_square(StandardForm(problem, problem.operator).operator()) or 1.0
+        kernel_square = largest_square(problem.operator) or 1.0
+        penalty_square = largest_square(problem.regulariser.matrix) or 1.0
         # Each decade lower costs a Krylov method three times the steps.
         depth = 1e-12 if isinstance(problem.kernel, np.ndarray) else 1e-8
-        return np.geomspace(depth * min(rough, top), 10 * top, count)
+        return np.geomspace(
+            depth * min(kernel_square / penalty_square, largest), 10 * largest, count
+        )
 
     def _problems(self, X: Any, data: LinearData, **options: Any) -> list[LinearProblem]:
         if data.n_rows < 2:
@@ -135,7 +162,9 @@ class TikhonovRegressorCV(SpectralRegressor):
         problems = super()._problems(X, data)
         folds = None
         if self.cv is not None:
-            rows, width = np.arange(data.n_rows), data.kernel.shape[0] // data.n_rows
+            rows = np.arange(data.n_rows)
+            # The responses of one row, or its real and imaginary parts, are held out together.
+            width = data.kernel.shape[0] // data.n_rows
             splits = check_cv(self.cv).split(
                 rows[:, None], problems[0].data[0, ::width], options["groups"]
             )
@@ -149,18 +178,21 @@ class TikhonovRegressorCV(SpectralRegressor):
     def _fold_errors(
         self, whole: Solver, alphas: Array, train: Array, test: Array, progress: Progress
     ) -> Array | None:
-        """Of shape (n_sets, n_alphas); None if either side has no data."""
+        """Mean squared errors of shape (n_sets, n_alphas); None if either side has no data."""
         problem = whole.problem
-        noise, held_out = problem.noise.restricted(train), problem.noise.restricted(test)
+        noise = problem.noise.restricted(train)
+        held_out = problem.noise.restricted(test)
         if noise is None or held_out is None:
             return None
         part = replace(problem, noise=noise)
+        # Leaving rows out breaks the structure that the fast solvers need.
         name = "auto" if self.solver in ("fft", "kronecker") else self.solver
         solver = choose_solver(part, name, max_iter=self.max_iter, tol=self.tol)
         assert isinstance(solver, DenseSolver | KrylovSolver)
         if isinstance(solver, DenseSolver) and isinstance(whole, DenseSolver):
             solver.share_gram(whole, problem.noise.select(train))
-        constrained, errors = BoundedSolver(part, dense=solver.name == "svd"), []
+        constrained = BoundedSolver(part, dense=solver.name == "svd")
+        errors = []
         for data, target in zip(problem.data, part.targets.T):
             path = solver.path(target, alphas)
             if part.bounds:
@@ -174,16 +206,10 @@ class TikhonovRegressorCV(SpectralRegressor):
 
     def _solve(self, problem: LinearProblem, progress: Progress) -> Iterator[LinearFit]:
         method = Tikhonov.of(self, problem, progress)
-        alphas, solver = self._alphas(problem), method.solver
+        solver = method.solver
+        alphas = self._alphas(problem)
         if problem.folds is None:
-            dense = (
-                solver
-                if isinstance(solver, DenseSolver)
-                else DenseSolver(problem, remedy="Leave-one-out needs it; pass cv=5.")
-            )
-            errors = np.array(
-                [np.mean(dense.leave_one_out(b, alphas) ** 2, axis=0) for b in problem.targets.T]
-            )[..., None]
+            errors = _leave_one_out_errors(problem, solver, alphas)
         else:
             folds = [
                 self._fold_errors(solver, alphas, train, test, progress)
@@ -195,19 +221,7 @@ class TikhonovRegressorCV(SpectralRegressor):
                 )
             errors = np.stack([fold for fold in folds if fold is not None], axis=-1)
         for target, path in zip(problem.targets.T, errors):
-            alpha, notices = (
-                float(alphas[np.nan_to_num(path.mean(axis=1), nan=np.inf).argmin()]),
-                [],
-            )
-            if len(alphas) > 1 and alpha > 0 and alpha in (alphas.min(), alphas.max()):
-                side = "lower" if alpha == alphas.min() else "upper"
-                notices.append(
-                    Notice(
-                        f"The best alpha, {alpha:g}, is at the {side} end of the range tried. "
-                        "Widen alphas."
-                    )
-                )
-            fit = method.fit(target, Choice(alpha, notices))
+            fit = method.fit(target, _best_alpha(alphas, path))
             fit.fitted.update(alphas_=alphas, mse_path_=path)
             yield fit
 
@@ -219,7 +233,7 @@ class TikhonovRegressorCV(SpectralRegressor):
             )
         return super()._refitter(call, counts, errors)
 
-    def _frozen_at(self, fitted: dict[str, Any], factor: float) -> Any:
+    def _frozen_at(self, fitted: dict[str, Any], factor: float) -> TikhonovRegressor:
         shared = {
             name: value
             for name, value in self.get_params(deep=False).items()

@@ -17,7 +17,7 @@ from .docstrings import document
 
 @document
 @dataclass(eq=False, repr=False, kw_only=True)
-class TotalVariationRegressor(ConvexRegressor):
+class TotalVariationRegressor(ConvexRegressor[VariationSolver]):
     """Minimise ``chi-square + alpha * sum(abs(L (m - prior_mean)))``: a model with sharp edges.
 
     The "gradient" penalty gives flat regions, "curvature" straight pieces, and "identity" a sparse
@@ -61,18 +61,21 @@ class TotalVariationRegressor(ConvexRegressor):
     positive: bool = False
     bounds: Any = None
 
-    def _solver(self, problem: LinearProblem, normal: NormalEquations, target: Array) -> Any:
+    def _solver(
+        self, problem: LinearProblem, normal: NormalEquations, target: Array
+    ) -> VariationSolver:
         check_option("isotropic", self.isotropic, (True, False))
         regulariser = problem.regulariser
         groups = regulariser.cell_of_row() if self.isotropic else None
         return VariationSolver(normal, target, regulariser.l1_matrix(), problem.box, groups)
 
-    def _offset(self, problem: LinearProblem, solver: Any) -> Array:
+    def _offset(self, problem: LinearProblem, solver: VariationSolver) -> Array:
         # With the identity, the copy holds the exact zeros.
         x = solver.z[: solver.n_terms] if problem.regulariser.is_identity else solver.x
         return problem.box.clip(x) if problem.box else x.copy()
 
     def _first_alpha(
-        self, problem: LinearProblem, solver: Any, noise: float, normal: NormalEquations
+        self, problem: LinearProblem, solver: VariationSolver, noise: float, normal: NormalEquations
     ) -> float:
+        # At this alpha the penalty's gradient is about as large as that of the noise's chi-square.
         return float(2 * noise * np.sqrt(normal.level) / solver.unit)

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
+from typing import Any, Self
 
 from sklearn.base import clone
 
@@ -19,9 +19,13 @@ from .base_spectral import SpectralRegressor
 from .docstrings import document
 
 
+class _FittedRank:
+    rank_: int
+
+
 @document
 @dataclass(eq=False, repr=False)
-class TruncatedSVDRegressor(SpectralRegressor):
+class TruncatedSVDRegressor(_FittedRank, SpectralRegressor):
     """Keep the data's components along the largest singular values, and drop the rest.
 
     With a penalty other than the identity the singular values are generalised ones, and what the
@@ -76,20 +80,21 @@ class TruncatedSVDRegressor(SpectralRegressor):
         for target in problem.targets.T:
             assumed = {}
             if isinstance(self.rank, str):
-                choice = Chooser(solver.spectrum(target), truncate=True).choose(
-                    self.rank, self.discrepancy_factor
-                )
-                rank, notices = int((squares >= choice.alpha).sum()), choice.notices
+                chooser = Chooser(solver.spectrum(target), truncate=True)
+                choice = chooser.choose(self.rank, self.discrepancy_factor)
+                rank = int((squares >= choice.alpha).sum())
+                notices = choice.notices
                 assumed = choice.fitted
             else:
                 rank = min(self.rank, len(squares))
-                notices = [
-                    Notice(f"rank={self.rank} is more than the kernel has; {rank} is used.")
-                ] * (rank < self.rank)
+                notices = []
+                if rank < self.rank:
+                    message = f"rank={self.rank} is more than the kernel has; {rank} is used."
+                    notices.append(Notice(message))
             offset = apply_filter(solver, target[:, None], self.alpha, rank)[:, 0]
             fit = filtered_fit(solver, offset, float(self.alpha), notices, rank)
             fit.fitted.update(assumed, rank_=rank)
             yield fit
 
-    def _frozen_at(self, fitted: dict[str, Any], factor: float) -> Any:
+    def _frozen_at(self, fitted: dict[str, Any], factor: float) -> Self:
         return clone(self).set_params(rank=fitted["rank_"])

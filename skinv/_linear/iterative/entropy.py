@@ -7,6 +7,24 @@ from skinv._core.typing import EPS, Array
 
 from .normal import NormalEquations
 
+# A stage of the continuation only supplies a start for the next, so it is solved roughly.
+_STAGE_STEPS = 20
+_STAGE_TOL = 1e-2
+# The line search halves the step, down to about 1e-12 of it.
+_SHARES = 0.5 ** np.arange(40)
+
+
+def _change_of_logs(change: Array, headroom: Array) -> Array:
+    """The step in log(m) for a relative `change` of m, which may be below -1.
+
+    The step is linear in m down to a tenth of it, and exponential below, so that m stays positive.
+    Upwards it is exponential within the `headroom`. Otherwise a cell next to zero would grow so
+    slowly that the iteration seemed to have converged.
+    """
+    upward = np.maximum(np.log1p(np.abs(change)), np.minimum(change, headroom))
+    downward = np.log1p(np.maximum(change, -0.9)) + np.minimum(change + 0.9, 0)
+    return np.where(change > 0, upward, downward)
+
 
 class EntropySolver:
     """Minimises ||A m - data||^2 + alpha * sum(m log(m / default) - m + default).
@@ -15,8 +33,12 @@ class EntropySolver:
     """
 
     def __init__(self, normal: NormalEquations, data: Array, default: Array):
-        self.normal, self.data, self.default = normal, data, default
-        self.logs, self.history = np.zeros(len(default)), list[float]()
+        self.normal = normal
+        self.data = data
+        self.default = default
+        self.logs = np.zeros(len(default))
+        self.history: list[float] = []
+        # At this alpha the penalty dominates, so the default model is nearly the solution.
         self.alpha = 2 * normal.level * float(default.mean()) * min(normal.size, 1e3)
 
     @property
@@ -30,38 +52,47 @@ class EntropySolver:
         return float(residual @ residual + alpha * entropy), residual
 
     def solve(self, alpha: float, max_iter: int, tol: float) -> bool:
-        """Says whether it converged. A far smaller alpha than the last is approached in stages."""
+        """Iterate from the last model, and say whether that converged."""
+        # Continuation in alpha. A jump to a far smaller one can stall short of the minimum.
         while self.alpha > 30 * alpha:
             self.alpha /= 10
-            self._newton(self.alpha, min(max_iter, 20), 1e-2)
+            self._newton(self.alpha, min(max_iter, _STAGE_STEPS), _STAGE_TOL)
         self.alpha = alpha
         return self._newton(alpha, max_iter, tol)
 
-    def _newton(self, alpha: float, max_iter: int, tol: float) -> bool:
+    def _newton_step(self, model: Array, residual: Array, alpha: float) -> tuple[Array, Array]:
+        """Newton's step in the model, and the same relative to the model."""
         normal = self.normal
+        downhill = normal.flipped @ residual - alpha / 2 * self.logs
+        # The entropy's Hessian is 1 / m. Scaling by sqrt(m) turns it into the identity.
+        root = np.sqrt(model)
+        entropy_term = alpha / 2 * sparse.identity(normal.size, format="csr")
+        solve = normal.solver(entropy_term, reduction=0.01, max_steps=300, scale=root)
+        step = root * solve(root * downhill)
+        # Dividing by a cell next to zero is inaccurate, so Newton's equation gives its ratio.
+        is_faint = model * normal.level < alpha
+        relative = np.where(is_faint, (downhill - normal.apply(step)) * 2 / alpha, step / model)
+        return step, relative
+
+    def _newton(self, alpha: float, max_iter: int, tol: float) -> bool:
         cost, residual = self._cost(self.logs, alpha)
         self.history = [cost]
         for _ in range(max_iter):
             model = self.model
-            root, downhill = np.sqrt(model), normal.flipped @ residual - alpha / 2 * self.logs
-            added = alpha / 2 * sparse.identity(normal.size, format="csr")
-            step = root * normal.solver(added, 0.01, 300, root)(root * downhill)
-            # The relative change, found without dividing where a parameter is next to zero.
-            faint = model * normal.level < alpha
-            relative = np.where(faint, (downhill - normal.apply(step)) * 2 / alpha, step / model)
+            step, relative = self._newton_step(model, residual, alpha)
+            # Below a thousandth of the largest cell, fast growth hardly disturbs the data.
             headroom = np.log(1e-3 * model.max() / self.default) - self.logs
-            for share in 0.5 ** np.arange(40):
-                change = share * relative
-                # Linear where that is safe; exponential towards zero, and up from next to it.
-                upward = np.maximum(np.log1p(np.abs(change)), np.minimum(change, headroom))
-                downward = np.log1p(np.maximum(change, -0.9)) + np.minimum(change + 0.9, 0)
-                logs = self.logs + np.where(change > 0, upward, downward)
-                trial, trial_residual = self._cost(logs, alpha)
-                if trial <= cost + 100 * EPS * np.sqrt(cost * (self.data @ self.data)):
+            rounding = 100 * EPS * np.sqrt(cost * (self.data @ self.data))
+            for share in _SHARES:
+                logs = self.logs + _change_of_logs(share * relative, headroom)
+                trial_cost, trial_residual = self._cost(logs, alpha)
+                if trial_cost <= cost + rounding:
                     break
             else:
+                # No step lowers the cost, which is expected only next to the minimum.
                 return bool(np.linalg.norm(step) <= np.sqrt(tol) * np.linalg.norm(model))
-            self.logs, cost, residual = logs, trial, trial_residual
+            self.logs = logs
+            cost, residual = trial_cost, trial_residual
             self.history.append(cost)
             if np.linalg.norm(self.model - model) <= share * tol * np.linalg.norm(model):
                 return True

@@ -2,6 +2,8 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from itertools import islice
+from typing import Literal, TypeAlias
 
 import numpy as np
 
@@ -12,13 +14,24 @@ from skinv._linear.problem.conjugate import dot
 from .first_order import State
 from .stopping import Rule
 
+Ending: TypeAlias = Literal["rule", "tol", "max_iter"]
+# An iterate, its number and its chi-square.
+Step: TypeAlias = tuple[Array, int, float]
+
+# Scores within this factor of the least count as equally good.
+_NEAR_LEAST = 1.05
+# Steps to wait for a better score, on top of as many as the best one took.
+_PATIENCE = 10
+
 
 @dataclass
 class Run:
+    """The step that is kept, why the iteration ended, and the cost up to that step."""
+
     x: Array
     n_iter: int
     misfit: float
-    reason: str  # "rule", "tol" or "max_iter"
+    reason: Ending
     history: Array
 
 
@@ -30,38 +43,46 @@ def iterate(
     has_converged: Callable[[State, Array], bool] | None,
     progress: Progress,
 ) -> Run:
-    """The first `n_rows` of a residual are the data's. `has_converged` also gets the last x.
+    """Run a method until its rule stops it, it converges, or `max_iter` steps are made.
 
-    A rule's least score wins once it has stood for as many steps as it took to reach.
+    The first `n_rows` of a residual are the data's. `has_converged` also gets the previous x.
+    The step with a rule's least score is kept, once it has stood for as many steps as it took.
     """
     history: list[float] = []
-    least, best, reason, last = np.inf, (np.empty(0), 0, np.nan), "max_iter", np.empty(0)
-    for count, state in zip(range(max_iter + 1), states):
-        x, residual = state[0], state[1][:n_rows]
-        kept = x, count, dot(residual, residual)
-        history.append(dot(state[1], state[1]))
+
+    def end_at(step: Step, reason: Ending) -> Run:
+        x, n_iter, misfit = step
+        return Run(x, n_iter, misfit, reason, np.array(history[: n_iter + 1]))
+
+    least = np.inf
+    best: Step = (np.empty(0), 0, np.nan)
+    for count, state in enumerate(islice(states, max_iter + 1)):
+        x, stacked_residual, _ = state
+        residual = stacked_residual[:n_rows]
+        current = x, count, dot(residual, residual)
+        history.append(dot(stacked_residual, stacked_residual))
+        # The first state is the start, and no step.
         progress.advance(min(count, 1), history[-1])
-        score, enough = (np.nan, False) if rule is None else rule(x, residual)
-        if not count:
-            last, first_score = x, score
+        score, stop_now = (np.nan, False) if rule is None else rule(x, residual)
+        if count == 0:
+            previous = x
+            first_score = score
             continue
-        if enough or not np.isfinite(history[-1]):
-            reason = "rule"
-            break
+        if stop_now or not np.isfinite(history[-1]):
+            return end_at(current, "rule")
         # A gain of a small part of one datum's share is no reason to go on.
         if score < least * (1 - 0.1 / n_rows):
-            least, best = score, kept
-        converged = has_converged is not None and has_converged(state, last)
-        if converged and not score > 1.05 * least:
-            reason = "tol"
-            break
-        # Under very uneven weights, many steps may pass before the model gets under way.
-        is_starting = first_score / 2 < score <= min(first_score, 1.05 * least)
-        if converged or (least < np.inf and count >= 2 * best[1] + 10 and not is_starting):
-            kept, reason = best, "rule"
-            break
-        last = x
-    else:
-        if least < score:
-            kept, reason = best, "rule" if score > 1.05 * least else reason
-    return Run(*kept, reason, np.array(history[: kept[1] + 1]))
+            least = score
+            best = current
+        if has_converged is not None and has_converged(state, previous):
+            is_worse = score > _NEAR_LEAST * least
+            return end_at(best, "rule") if is_worse else end_at(current, "tol")
+        if least < np.inf and count >= 2 * best[1] + _PATIENCE:
+            # Under very uneven weights, many steps may pass before the model gets under way.
+            is_starting = first_score / 2 < score <= min(first_score, _NEAR_LEAST * least)
+            if not is_starting:
+                return end_at(best, "rule")
+        previous = x
+    if score > _NEAR_LEAST * least:
+        return end_at(best, "rule")
+    return end_at(best if least < score else current, "max_iter")
