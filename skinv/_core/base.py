@@ -32,6 +32,10 @@ class Estimator(BaseEstimator):
     """Subclasses are dataclasses, so an argument added later has its default in old pickles."""
 
     n_features_in_: int
+    feature_names_in_: Array
+    # The first warning of the fit, and the `Reason` flags of all of them.
+    _reason: str | None
+    _reason_code: int
 
     def _commit(self, X: Any, fitted: dict[str, Any], notices: list[Notice]) -> None:
         """Replace the previous fit. Until this call, a failure leaves the estimator as it was."""
@@ -127,7 +131,8 @@ class Estimator(BaseEstimator):
 
 
 # With metadata routing on, these are taken without being asked for.
-FIT_REQUEST, SCORE_REQUEST = {"sample_weight": True, "sigma": True}, {"sample_weight": True}
+FIT_REQUEST = {"sample_weight": True, "sigma": True}
+SCORE_REQUEST = {"sample_weight": True}
 
 
 def loss_of(estimator: Any) -> Loss:

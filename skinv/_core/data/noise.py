@@ -15,6 +15,7 @@ from skinv._core.typing import Array
 Block = tuple[Array, Array]
 # Rare enough that a batch of many sound fits stays quiet.
 _CHANCE = 1e-6
+# With many data even a trifle is significant, so the errors must also be 40% too small.
 _FAR_RATIO = 2.0
 
 
@@ -135,11 +136,13 @@ class Noise:
         weight, std = (v if v is None or not v.ndim else v[among] for v in (self.weight, self.std))
         if self.blocks is None:
             return Noise(self.known, keep, weight, std)
-        new_place, blocks = np.cumsum(among) - 1, []
+        new_place = np.cumsum(among) - 1
+        blocks = []
         for places, factor in self.blocks:
             for inside in np.unique(among[places], axis=0):
                 if inside.any():
-                    alike, rows = places[(among[places] == inside).all(axis=1)], factor[inside]
+                    alike = places[(among[places] == inside).all(axis=1)]
+                    rows = factor[inside]
                     blocks.append((new_place[alike[:, inside]], np.linalg.cholesky(rows @ rows.T)))
         return Noise(self.known, keep, blocks=blocks)
 
@@ -148,6 +151,7 @@ _solve_lower = partial(linalg.solve_triangular, lower=True, check_finite=False)
 
 
 def is_beyond_noise(misfit: Array, dof: Array) -> Array:
+    """The chi-square test of whether a known sigma can explain each misfit."""
     beyond = (misfit > _FAR_RATIO * dof) & (dof > 0)
     if beyond.any():
         beyond &= special.chdtrc(dof, misfit) < _CHANCE

@@ -126,7 +126,8 @@ def read_target(y: Any, shape_of_X: tuple[int, ...]) -> tuple[Array, Array | Non
     """y as a finite array, and which of its entries are masked."""
     if y is None:
         raise ValueError("fit requires y to be passed, but the target y is None.")
-    values, mask = as_numbers("y", y, allow_complex=True), mask_of(y)
+    values = as_numbers("y", y, allow_complex=True)
+    mask = mask_of(y)
     if values.ndim not in (1, 2):
         raise ValueError(
             f"y must be 1-D or 2-D, with a row for each observation; got shape {values.shape}. "
@@ -134,7 +135,7 @@ def read_target(y: Any, shape_of_X: tuple[int, ...]) -> tuple[Array, Array | Non
         )
     check_not_empty("y", values.shape)
     transposed = len(values) in shape_of_X[1:]
-    check_length("y", len(values), shape_of_X[0], " X may need transposing." * transposed)
+    check_length("y", len(values), shape_of_X[0], " X may need transposing." if transposed else "")
     check_finite("y", values, mask)
     return (values if mask is None else np.where(mask, 0, values)), mask
 
@@ -169,7 +170,8 @@ def read_data(
     table, masked_rows = as_table("X", X)
     values, mask = read_target(y, table.shape)
     if values.shape[1:] == (1,):
-        values, mask = values[:, 0], None if mask is None else mask[:, 0]
+        values = values[:, 0]
+        mask = None if mask is None else mask[:, 0]
     missing = merge_masks(values, mask, masked_rows)
     noise = read_noise(values, missing, sample_weight, sigma, theory_cov)
     warn_if_indices_differ(**given)
@@ -202,4 +204,4 @@ def sigma_in_unit(sigma: Any, y: Any) -> Any:
 
 def column_notices(y: Any, data: Data) -> list[Notice]:
     message = "A column-vector y was passed when a 1d array was expected; it is flattened."
-    return [Notice(message, DataConversionWarning)] * (getattr(y, "ndim", 1) > data.y.ndim)
+    return [Notice(message, DataConversionWarning)] if getattr(y, "ndim", 1) > data.y.ndim else []

@@ -18,6 +18,8 @@ from .scale import MEDIAN_EFFICIENCY, median_size, relative_levels, robust_std
 
 # How often a true sigma may be refuted by the residuals.
 _FALSE_ALARM = 0.01
+# In standard deviations. Gaussian noise goes so far once in 16,000 data.
+_OUTLIER = 4.0
 
 
 class Moments(NamedTuple):
@@ -78,10 +80,19 @@ class MEstimator(Loss):
         # Each datum has its own size of noise, and one residual cannot show its moments.
         moments = self.gaussian_moments(level * relative, fit.scale)
         standardised = np.where(fit.counts > 0, fit.residual / relative, 0)
-        if observed := self.observed_moments(standardised, fit.counts, level):
-            heavier = observed.variance / self.gaussian_moments(level, level).variance
-            return Moments(moments.curvature, moments.squared_score * np.maximum(heavier, 1))
-        return moments
+        is_outlier = np.abs(standardised) > _OUTLIER * level
+        if not (observed := self.observed_moments(standardised, fit.counts * ~is_outlier, level)):
+            return moments
+        heavier = observed.variance / self.gaussian_moments(level, level).variance
+        # Lighter tails than a Gaussian's are believed only beyond what chance explains.
+        heavier = np.clip(1, heavier, heavier * (1 + 4 / np.sqrt(fit.n_used[:, None])))
+        # An outlier is no part of the noise, and one with a large weight can decide a parameter.
+        # So it counts with its own score, and with next to no curvature.
+        score = self.derivatives(fit.y, fit.predicted, fit.scale).score
+        return Moments(
+            np.where(is_outlier, 1e-6 * moments.curvature, moments.curvature),
+            np.where(is_outlier, score**2, heavier * moments.squared_score),
+        )
 
 
 def _weight_of_one_occurrence(fit: FittedData) -> Array:

@@ -150,8 +150,6 @@ class ForwardInverter(Inverter):
         start = problem.space.to_params(first.solution.theta)[:, 0]
         problem = replace(first.problem, space=replace(problem.space, start=start, origin=None))
         result = fit_problem(problem, self._solve, self._pilot, progress)
-        result.fitted["alpha_"], result.notices = (
-            first.fitted["alpha_"],
-            first.notices + result.notices,
-        )
+        result.fitted["alpha_"] = first.fitted["alpha_"]
+        result.notices = first.notices + result.notices
         return result

@@ -39,12 +39,13 @@ from skinv._nonlinear.starts.local import find_rival
 
 def fit_inverter(inverter: "BaseInverter", data: Data) -> tuple[dict[str, Any], list[Notice]]:
     """The way of one fit: state the problem, solve it, and describe the result."""
-    name, verbose = type(inverter).__name__, getattr(inverter, "verbose", False)
+    verbose = getattr(inverter, "verbose", False)
+    callback = getattr(inverter, "callback", None)
     with np.errstate(all="ignore"):
         problem = inverter._statement().problem(data)
 
         def run() -> NonlinearFit:
-            with Watch(name, verbose, getattr(inverter, "callback", None), problem) as watch:
+            with Watch(type(inverter).__name__, verbose, callback, problem) as watch:
                 try:
                     return inverter._fit_problem(problem, watch)
                 except Stopped:
@@ -77,9 +78,11 @@ class BaseInverter(FittedAttributes, NamedResults):
         raise NotImplementedError
 
     def _solve(self, problem: Problem, progress: Progress) -> NonlinearFit:
+        """Minimise, by this estimator's method."""
         raise NotImplementedError
 
     def _pilot(self, problem: Problem, progress: Progress) -> NonlinearFit:
+        """A first fit, which only has to show the noise."""
         return self._solve(problem, progress)
 
     def _fit_problem(self, problem: Problem, progress: Progress) -> NonlinearFit:
@@ -233,8 +236,10 @@ class BaseInverter(FittedAttributes, NamedResults):
         fits = one_fit(self, self.params_, errors, self._reason)
         fits.degenerate[0] = bool(self._null.size)
         if errors:
-            fits.dof[0], fits.error_dof[0] = self.dof_, self._stored().error_dof
-            fits.n_used[0], fits.noise_level[0] = self._n_used, self._noise_level
+            fits.dof[0] = self.dof_
+            fits.error_dof[0] = self._stored().error_dof
+            fits.n_used[0] = self._n_used
+            fits.noise_level[0] = self._noise_level
             fits.deviance[0] = self._likelihood().deviance
             if self._response_levels is not None:
                 fits.optional["response_levels"] = self._stored().response_levels[None]

@@ -16,6 +16,7 @@ from skinv._core.typing import EPS, Array
 
 from .calculus import Calculus
 
+# Few enough that a call's temporaries stay in the cache.
 _VALUES_PER_CALL = 100_000
 _BY_PROBLEM = ("target", "factor", "weight", "scale", "counts", "masked", "sets")
 # From theta, and the data set of each of its columns where the model differs between them.
@@ -66,7 +67,7 @@ class Objective:
 
     @property
     def exact(self) -> Calculus | None:
-        """A subclass has other values than the model's."""
+        """The source of exact derivatives. A subclass has none: its values are not the model's."""
         return self.calculus if type(self) is Objective and self.jacobian is None else None
 
     def take(self, rows: Array | slice) -> Self:
@@ -82,11 +83,9 @@ class Objective:
 
     def common(self) -> Self | None:
         """One problem whose values, times `factor`, are those of all; None if there is none."""
-        return (
-            replace(self.take(slice(1)), factor=None)
-            if self.masked is None and self.sets is None
-            else None
-        )
+        if self.masked is not None or self.sets is not None:
+            return None
+        return replace(self.take(slice(1)), factor=None)
 
     @property
     def n_used(self) -> Array:
@@ -117,6 +116,7 @@ class Objective:
         return _VALUES_PER_CALL // values.size
 
     def sets_of(self, theta: Array) -> Array | None:
+        """The data set of each point in theta."""
         return None if self.sets is None else np.broadcast_to(self.sets, theta.shape[1:]).ravel()
 
     def given_columns(self, theta: Array) -> Array:
@@ -125,6 +125,7 @@ class Objective:
         return self.weigh_columns(self.jacobian(theta, self.sets_of(theta)))
 
     def weigh_columns(self, columns: Array) -> Array:
+        """Turn the derivatives of `curves` into those of `values`, in place."""
         if self.factor is not None:
             columns *= self.factor
         if self.masked is not None:
@@ -152,7 +153,8 @@ class Objective:
 
     def misfit(self, values: Array) -> Array:
         """The data's share of the cost."""
-        y, f = self.target[:, : self.n_data], values[..., : self.n_data]
+        y = self.target[:, : self.n_data]
+        f = values[..., : self.n_data]
         if self.loss.is_squared:
             if len(y) == 1 and f.ndim == 2 and len(f) > 64:
                 # One pass over the values, and no temporary.
@@ -174,6 +176,8 @@ class Objective:
         return cost
 
     def energy(self, theta: Array) -> Array:
+        """The cost at theta, by a compiled loop where a search asks for very many."""
+
         def plain(points: Array) -> Array:
             return self.cost(self.values(points))
 
@@ -182,24 +186,29 @@ class Objective:
         return plain(theta)
 
     def working_residuals(self, values: Array, cost: Array, caution: Array) -> WorkingResiduals:
-        """`caution`, from 0 to 1, moves a loss's curvature from the true to the cautious one."""
+        """The least-squares problem that a Newton step on the loss amounts to.
+
+        `caution`, from 0 to 1, blends the loss's true curvature, which converges fast, with the
+        weight of iteratively reweighted least squares, which is safe.
+        """
         residual = self.target - values
         if self.loss.is_squared:
             return WorkingResiduals(residual, None, cost, np.sqrt(cost))
         data = slice(0, self.n_data)
-        slope, true, cautious = self.loss.derivatives(
-            self.target[:, data], values[:, data], self.scale
-        )
-        share, weight = caution[:, None], 1.0 if self.weight is None else self.weight
-        score, root = residual.copy(), np.ones_like(residual)
-        score[:, data] = weight * slope
-        root[:, data] = np.sqrt(weight * ((1 - share) * np.maximum(true, 0) + share * cautious))
+        found = self.loss.derivatives(self.target[:, data], values[:, data], self.scale)
+        share = caution[:, None]
+        curvature = (1 - share) * np.maximum(found.curvature, 0) + share * found.irls_weight
+        weight = 1.0 if self.weight is None else self.weight
+        # The rows of a prior stay plain squares.
+        score = residual.copy()
+        score[:, data] = weight * found.score
+        root = np.ones_like(residual)
+        root[:, data] = np.sqrt(weight * curvature)
         # Far from the data a score can be astronomical, and must not pass for noise or rounding.
         size = np.minimum(np.abs(score * residual).sum(axis=1), 2 * np.abs(cost) + self.n_data)
         relative = row_norm(score * values) * np.sqrt(values.shape[1]) / row_norm(values)
-        return WorkingResiduals(
-            np.where(root > 0, score / root, 0), root, size, np.fmin(row_norm(score), relative)
-        )
+        working = np.where(root > 0, score / root, 0)
+        return WorkingResiduals(working, root, size, np.fmin(row_norm(score), relative))
 
 
 def cost_of_rounding(objective: Objective) -> float:

@@ -31,7 +31,9 @@ from .prior import PriorRows
 
 @dataclass
 class Problem:
-    """A `loss_scale` of None is still to be estimated from the residuals. A `transform` is applied
+    """A model with its data, from which `objective` makes what solvers minimise.
+
+    A `loss_scale` of None is still to be estimated from the residuals. A `transform` is applied
     to flat data and predictions alike before they are compared.
     """
 
@@ -89,6 +91,7 @@ class Problem:
         return self.space.to_theta(self.space.start[:, None])
 
     def standardise(self, flat: Array) -> Array:
+        """From flat data or predictions to the values that count, in units of their noise."""
         return self._noise.whiten(flat if self.transform is None else self.transform(flat))
 
     def standardise_rows(self, matrix: Any) -> Any:
@@ -109,8 +112,10 @@ class Problem:
         return np.sum(self.prior.residual(params) ** 2, axis=0)
 
     def params_of(self, theta: Array, sets: Array | None) -> Array:
-        held = self.held and {index: values[sets] for index, values in self.held.items()}
-        return self.space.to_params(theta, held)
+        """All parameters, with each set's own fixed values."""
+        if not self.held:
+            return self.space.to_params(theta)
+        return self.space.to_params(theta, {index: own[sets] for index, own in self.held.items()})
 
     def _curves(self, theta: Array, sets: Array | None = None) -> Array:
         params = self.params_of(theta, sets)
@@ -122,11 +127,9 @@ class Problem:
         return self.model.vectorized
 
     def _with_prior(self, values: Array, params: Array) -> Array:
-        return (
-            values
-            if self.prior is None
-            else np.hstack([values, (self.prior.matrix @ self.prior.view(params)).T])
-        )
+        if self.prior is None:
+            return values
+        return np.hstack([values, (self.prior.matrix @ self.prior.view(params)).T])
 
     def _jacobian(self, theta: Array, sets: Array | None = None) -> Array:
         params = self.params_of(theta, sets)
@@ -135,17 +138,17 @@ class Problem:
     def call_jac(self, X: Array, params: Array) -> Any:
         """With a real row for each flat value, in the form that the user gave it."""
         assert self.jac is not None
-        convention, shape = self.model.convention, self.model.shape
+        convention = self.model.convention
         try:
             output = Caller(self.jac, X, convention)(params)
         except IndexError:
             # Like the model, it may say x or X[:, 0].
             output = Caller(self.jac, X, replace(convention, x_form="table"))(params)
         dense = not (sparse.issparse(output) or is_operator(output))
-        output = (
-            np.asarray(output, complex if convention.is_complex else float) if dense else output
-        )
-        flat, expected = (math.prod(shape), len(params)), (*shape, len(params))
+        if dense:
+            output = np.asarray(output, complex if convention.is_complex else float)
+        expected = (*self.model.shape, len(params))
+        flat = (math.prod(self.model.shape), len(params))
         if output.shape not in (flat, expected) and (*output.shape, 1) != expected:
             raise ValueError(
                 f"jac returned shape {output.shape} where {expected} was expected: a row for "
@@ -164,13 +167,13 @@ class Problem:
         return np.stack([to_dense(self.call_jac(X, point), remedy).T for point in params.T], axis=1)
 
     def finish_jacobian(self, columns: Array, params: Array) -> Array:
-        columns, space = self._noise.whiten(columns), self.space
+        """From the model's derivatives by all parameters to the objective's by theta."""
+        columns = self._noise.whiten(columns)
         if self.prior is not None:
-            rows = (
-                to_dense(self.prior.matrix).T[:, None] * self.prior.view_slopes(params)[:, :, None]
-            )
+            slopes = self.prior.view_slopes(params)[:, :, None]
+            rows = to_dense(self.prior.matrix).T[:, None] * slopes
             columns = np.concatenate([columns, rows], axis=2)
-        return space.gather(columns, params)
+        return self.space.gather(columns, params)
 
     def objective(
         self, flat: Array | None = None, counts: Array | None = None, own: NoiseTerms | None = None
@@ -181,21 +184,26 @@ class Problem:
         the sets, for a problem that has none itself.
         """
         target = self.standardise(flatten(self.data.y)[None] if flat is None else flat)
-        n_data, factor, masked = target.shape[1], None, None
+        n_data = target.shape[1]
+        factor = masked = None
         weight = None if self.loss.is_squared else self.data.noise.weight
         if own is not None:
-            weight, factor = own.weight, None if own.std is None else np.atleast_2d(1 / own.std)
+            weight = own.weight
+            if own.std is not None:
+                factor = np.atleast_2d(1 / own.std)
             if own.used is not None:
                 masked = np.atleast_2d(~own.used)
-                # Every loss is defined at 1.
                 counts = (1.0 if counts is None else counts) * ~masked
+                # Every loss is defined at 1.
                 target = np.where(masked, 1.0, target)
         weight = None if weight is None else np.atleast_2d(weight)
         if counts is not None:
             weight = counts if weight is None else counts * weight
             target = np.broadcast_to(target, (max(len(counts), len(target)), n_data))
         if weight is not None and self.loss.is_squared:
-            factor, weight = np.sqrt(weight) if factor is None else factor * np.sqrt(weight), None
+            # For squares, a weight is the same as a factor on the residual, which is cheaper.
+            factor = np.sqrt(weight) if factor is None else factor * np.sqrt(weight)
+            weight = None
         if factor is not None:
             target = target * factor
         if self.prior is not None:
@@ -203,6 +211,8 @@ class Problem:
             target = np.hstack([target, np.broadcast_to(vector, (len(target), len(vector)))])
             if factor is not None:
                 factor = np.hstack([factor, np.ones((len(factor), len(vector)))])
+        # Under a loss with a corner, the scale is the rounding, which solvers set for themselves.
+        scale = 0.0 if self.loss.has_corner else self.loss_scale or 0.0
         return Objective(
             self._curves,
             target,
@@ -215,7 +225,7 @@ class Problem:
             counts=counts,
             masked=masked,
             loss=self.loss,
-            scale=np.array([[0.0 if self.loss.has_corner else self.loss_scale or 0.0]]),
+            scale=np.array([[scale]]),
             sets=np.arange(len(target)) if self.held else None,
             jacobian=None if self.jac is None else self._jacobian,
             jac_error=self.jac_error,

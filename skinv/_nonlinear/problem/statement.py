@@ -77,7 +77,7 @@ class Statement:
         return False
 
     def columns_for(self, X: Any, y: Any) -> list[str]:
-        """The columns that the model takes by name. None if it works on the table as a whole."""
+        """The columns that the model takes by name; none if it works on the whole table."""
         if not (names := column_names(X)):
             return []
         given = (self.p0, self.bounds, self.fixed, self.tied)
@@ -184,7 +184,9 @@ class Statement:
         """`names` are those of the user's table, and `columns` those that the model takes."""
         check_option("vectorized", self.vectorized, ("auto", True, False))
         plain = self.by_name(p0)
-        function, p0, sizing = self.function, plain.p0, plain._sizing()
+        function = self.function
+        p0 = plain.p0
+        sizing = plain._sizing()
         try:
             return find_convention(
                 function,
@@ -206,6 +208,7 @@ class Statement:
             raise
 
     def problem(self, data: Data) -> Problem:
+        """Find out how the model wants to be called, and state the problem."""
         outputs: list[Array] = []
         convention, space = self.read_model(
             data.X, data.y.shape, self.start_for(data), data.columns, outputs, data.names
@@ -224,8 +227,10 @@ class Statement:
         return problem
 
     def assemble(self, data: Data, convention: Convention, space: ParameterSpace) -> Problem:
+        """The problem, once it is known how to call the model."""
         width = data.y.size // len(data.y) if data.has_whole_rows else 1
-        loss, scale = read_loss(self.loss, width), None
+        loss = read_loss(self.loss, width)
+        scale = None
         if not (isinstance(self.loss_scale, str) and self.loss_scale == "auto"):
             scale = check_number("loss_scale", self.loss_scale)
         elif data.noise.known or not loss.has_scale:

@@ -1,4 +1,4 @@
-"""Putting a fit into words: why it stopped, what to doubt, and the summary table."""
+"""The summary of a fit: its table of parameters, its goodness, and remarks on the residuals."""
 
 from html import escape
 from typing import Any
@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from skinv._core.losses import read_loss
+from skinv._core.losses import Loss, read_loss
 from skinv._core.typing import Array
 from skinv._nonlinear.problem.objective import cost_of_rounding
 
@@ -15,7 +15,10 @@ from .patterns import CLEAR, FAINT, has_pattern, residuals_in_order, serial_corr
 from .stored_fit import StoredFit
 
 _STRONG_CORRELATION = 0.9
-_MOST_LISTED, _MOST_ROWS = 10, 200
+_MOST_LISTED = 10
+_MOST_ROWS = 200
+# A misfit is remarked on if sound fits reach it less often than this.
+_REMARKABLE = 1e-3
 
 
 class Summary(str):
@@ -64,40 +67,54 @@ def _correlations(names: list[str], covariance: Array | None, free: Array) -> li
     return ["", "Strong correlations:", *lines] if lines else []
 
 
+def _estimated_noise(stored: StoredFit) -> list[str]:
+    level = stored.state._noise_level
+    lines = [f"Noise level estimated from the residuals: {level:.4g}"]
+    if getattr(stored.statement.prior, "cov", None) is not None:
+        lines.append("Without sigma, the prior's cov is weighed as if sigma were 1.")
+    if (stored.response_levels != 1).any():
+        shown = ", ".join(f"{own:.3g}" for own in level * stored.response_levels[:_MOST_LISTED])
+        lines.append(
+            f"The responses differ in their noise ({shown}). The errors allow for that; those "
+            "values as sigma would make them smaller."
+        )
+    return lines
+
+
+def _excess_misfit(loss: Loss, misfit: float, dof: float) -> list[str]:
+    """For known noise."""
+    if not dof > 0 or stats.chi2.sf(misfit, dof) >= _REMARKABLE:
+        return []
+    if loss.is_squared:
+        return [
+            "Chi-square is too large for the given sigma: the model does not fit, or sigma is too "
+            "small. The standard errors are then too small as well."
+        ]
+    # The deviance of few counts is only roughly chi-square, and may be 15% above it.
+    if loss.can_draw and misfit > 1.3 * dof:
+        return [
+            f"The deviance is too large for loss={loss.name!r}: the model does not fit, or the "
+            "counts are overdispersed. The standard errors are then too small as well."
+        ]
+    return []
+
+
 def _goodness(stored: StoredFit) -> list[str]:
     fit = stored.state
     loss = read_loss(stored.statement.loss)
-    dof, misfit = fit.dof_, fit.misfit_
     label = "chi-square" if loss.is_squared else f"misfit ({loss.name})"
-    if np.isnan(dof):
-        return [f"{label} {misfit:.6g}"]
-    line = f"{label} {misfit:.6g} on {dof:.6g} degrees of freedom"
-    lines = [line + (f", reduced {misfit / dof:.4g}" if dof > 0 else "")]
+    if np.isnan(fit.dof_):
+        return [f"{label} {fit.misfit_:.6g}"]
+    lines = [f"{label} {fit.misfit_:.6g} on {fit.dof_:.6g} degrees of freedom"]
+    if fit.dof_ > 0:
+        lines[0] += f", reduced {fit.misfit_ / fit.dof_:.4g}"
     if isinstance(rule := getattr(stored.statement.prior, "alpha", None), str):
         lines.append(f"alpha {fit.alpha_:.6g}, chosen by the rule {rule!r}")
     likelihood = likelihood_of(stored)
     lines.append(f"AIC {likelihood.aic:.6g}, BIC {likelihood.bic:.6g}")
-    if not fit._noise_known:
-        lines.append(f"Noise level estimated from the residuals: {fit._noise_level:.4g}")
-        if getattr(stored.statement.prior, "cov", None) is not None:
-            lines.append("Without sigma, the prior's cov is weighed as if sigma were 1.")
-        if ((levels := stored.response_levels) != 1).any():
-            shown = ", ".join(f"{level:.3g}" for level in fit._noise_level * levels[:_MOST_LISTED])
-            lines.append(
-                f"The responses differ in their noise ({shown}). The errors allow for that; those "
-                "values as sigma would make them smaller."
-            )
-    elif loss.can_draw and dof > 0 and misfit > 1.3 * dof and stats.chi2.sf(misfit, dof) < 1e-3:
-        lines.append(
-            f"The deviance is too large for loss={loss.name!r}: the model does not fit, or the "
-            "counts are overdispersed. The standard errors are then too small as well."
-        )
-    elif loss.is_squared and dof > 0 and stats.chi2.sf(misfit, dof) < 1e-3:
-        lines.append(
-            "Chi-square is too large for the given sigma: the model does not fit, or sigma is too "
-            "small. The standard errors are then too small as well."
-        )
-    return lines
+    if fit._noise_known:
+        return lines + _excess_misfit(loss, fit.misfit_, fit.dof_)
+    return lines + _estimated_noise(stored)
 
 
 def _pattern(stored: StoredFit) -> list[str]:
@@ -147,7 +164,10 @@ def summarise(stored: StoredFit, fit: Any) -> Summary:
         fit.message_,
         "",
         *parameter_table(names[:_MOST_ROWS], fit.params_, fit.stderr_, fit.conf_int(), tags),
-        *[f"... and {len(names) - _MOST_ROWS} more"] * (len(names) > _MOST_ROWS),
+    ]
+    if len(names) > _MOST_ROWS:
+        lines.append(f"... and {len(names) - _MOST_ROWS} more")
+    lines += [
         *_derived(fit),
         "",
         *_goodness(stored),

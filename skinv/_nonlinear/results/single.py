@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -23,10 +24,16 @@ from skinv._nonlinear.problem.problem import Problem
 from .errors import Uncertainty, assess
 from .verdict import diagnose
 
-SINGLE_TOL, BATCH_TOL, _LOOPED_TOL = 1e-10, 1e-7, 1e-7
+# One fit goes as far as rounding allows, which NIST's certified digits need.
+SINGLE_TOL = 1e-10
+# This is what forward differences can reach, at half the calls. It is far inside the errors.
+BATCH_TOL = 1e-7
 # So many data average out the rounding in rough differences, and fix the parameters tightly.
 _MANY_DATA = 200_000
-_MOST_RESCALINGS, _MOST_WITH_LATE_ERRORS = 3, 30
+# Each covers 60 decades, so three reach the end of the floating-point range.
+_MOST_RESCALINGS = 3
+# A user who stops a fit does not want to wait for a Jacobian of more parameters than this.
+_MOST_WITH_LATE_ERRORS = 30
 
 
 @dataclass
@@ -62,7 +69,8 @@ Solve = Callable[[Problem, Progress], NonlinearFit]
 
 
 def read_settings(max_iter: int, tol: float | None, default_tol: float = SINGLE_TOL) -> Settings:
-    looped = _LOOPED_TOL if tol is None and default_tol == SINGLE_TOL else None
+    """A model that has to be called in a loop gets the looser tolerance, unless `tol` is given."""
+    looped = BATCH_TOL if tol is None and default_tol == SINGLE_TOL else None
     tol = default_tol if tol is None else check_number("tol", tol, closed=True)
     return Settings(
         check_count("max_iter", max_iter), tol, exact=tol < BATCH_TOL, looped_tol=looped
@@ -81,14 +89,9 @@ def descend(problem: Problem, settings: Settings, method: Method = minimise) -> 
         problem.check_start()
         problem = replace(problem, jac_error=check_jacobian(problem, problem.start))
     follow(settings.progress, problem)
-    options: dict[str, Any] = {
-        "linear": linear_mask(problem),
-        "method": method,
-        "persist": method is minimise,
-    }
-    solution = fit(problem.objective(), problem.start, settings, **options)
+    run = partial(fit, linear=linear_mask(problem), method=method, persist=method is minimise)
+    solution = run(problem.objective(), problem.start, settings)
     for _ in range(_MOST_RESCALINGS):
-        left = settings.max_iter - int(solution.n_iter[0])
         if not is_extreme(solution.theta) or not np.isfinite(solution.theta).all():
             break
         # The squares of such a parameter's slopes may have overflowed, so go on in other units.
@@ -96,10 +99,8 @@ def descend(problem: Problem, settings: Settings, method: Method = minimise) -> 
         problem = replace(problem, space=problem.space.started_at(path[:, -1]))
         solution.path = list(problem.space.to_theta(path[:, :-1]).T)
         follow(settings.progress, problem)
-        later = fit(
-            problem.objective(), problem.start, replace(settings, max_iter=max(left, 1)), **options
-        )
-        solution.continue_with(slice(None), later)
+        left = replace(settings, max_iter=max(settings.max_iter - int(solution.n_iter[0]), 1))
+        solution.continue_with(slice(None), run(problem.objective(), problem.start, left))
     return NonlinearFit(problem, solution, descended=True)
 
 
@@ -128,13 +129,11 @@ def fit_problem(problem: Problem, solve: Solve, pilot: Solve, progress: Progress
         space = replace(problem.space, start=start, origin=None)
         problem = replace(problem, space=space, loss_scale=scale)
     result = solve(problem, progress)
-    problem, solution = result.problem, result.solution
-    if problem.model.interrupted:
-        return result
-    objective = problem.objective()
-    if result.errors is None:
+    problem = result.problem
+    solution = result.solution
+    if result.errors is None and not problem.model.interrupted:
         if problem.jac is not None and len(solution.theta):
             # A wrong column can hide at the start, where an amplitude may be zero.
             problem.jac_error = max(problem.jac_error, check_jacobian(problem, solution.theta))
-        result.errors = assess(objective, solution, problem.noise_is_known)
+        result.errors = assess(problem.objective(), solution, problem.noise_is_known)
     return result
