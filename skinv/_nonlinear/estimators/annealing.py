@@ -1,11 +1,11 @@
 """Simulated annealing."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from skinv._core.arguments import check_count, check_number, check_option, make_generator
 from skinv._core.progress import Progress
-from skinv._core.typing import Seed
+from skinv._core.typing import Array, Seed
 from skinv._nonlinear.problem.problem import Problem
 from skinv._nonlinear.results.single import NonlinearFit
 from skinv._nonlinear.search.annealing import SCHEDULES, anneal
@@ -64,6 +64,9 @@ class AnnealingInverter(ForwardInverter):
     temperature: float | None = None
     step: float | None = None
     random_state: Seed = None
+
+    if TYPE_CHECKING:
+        temperatures_: Array
 
     def _solve(self, problem: Problem, progress: Progress) -> NonlinearFit:
         return run_search(self, problem, progress, self._explore)

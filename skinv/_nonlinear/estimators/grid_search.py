@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -70,6 +70,11 @@ class GridSearchInverter(ForwardInverter):
     polish: bool = True
     n_points: Any = None
     grid: Mapping[Any, Any] | None = None
+
+    if TYPE_CHECKING:
+        grid_axes_: list[Array]
+        grid_names_: list[str]
+        misfit_grid_: Array | None
 
     def _statement(self) -> GridStatement:
         return GridStatement.of(self, self.forward)

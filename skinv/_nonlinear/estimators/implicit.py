@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
-from typing import Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 
@@ -87,6 +87,9 @@ class ImplicitInverter(BaseInverter):
     verbose: bool = False
     tied: Any = None
     nan_policy: str = "raise"
+
+    if TYPE_CHECKING:
+        adjusted_: Array
 
     def _statement(self) -> DistanceStatement:
         return DistanceStatement.of(self, self.theory, exact=True)

@@ -1,7 +1,7 @@
 """Sampling the posterior."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
@@ -24,11 +24,12 @@ from skinv._nonlinear.local.checks import check_jacobian, linear_mask
 from skinv._nonlinear.local.solution import Solution
 from skinv._nonlinear.problem.problem import Problem
 from skinv._nonlinear.results.bands import new_noise_variance
-from skinv._nonlinear.results.errors import assess
+from skinv._nonlinear.results.errors import Uncertainty, assess
 from skinv._nonlinear.results.single import NonlinearFit
 from skinv._nonlinear.results.spread import Sampled, Spread
-from skinv._nonlinear.sampling.metropolis import diagnose, sample
+from skinv._nonlinear.sampling.metropolis import Chains, Sampler, diagnose
 from skinv._nonlinear.sampling.posterior import (
+    Energy,
     around_modes,
     energy_function,
     find_modes,
@@ -39,8 +40,20 @@ from skinv._nonlinear.sampling.tempering import cool_from_box
 from .base import ForwardInverter
 from .docstrings import document
 
-_MOST_R_HAT, _LEAST_ESS = 1.05, 100
-_DRAWS_FOR_BANDS, _MOST_COOLED = 8000, 15
+_MOST_R_HAT = 1.05
+_LEAST_ESS = 100
+_DRAWS_FOR_BANDS = 8000
+# In more dimensions a population of a thousand cannot cover the box.
+_MOST_COOLED = 15
+
+_UNEQUAL_NOISE = (
+    "The responses differ in their noise, but the posterior has one level for all, so its widths "
+    "do not hold. Pass a sigma for each response."
+)
+_POOR_MEAN = (
+    "The posterior is curved or has several modes, so its mean, params_, fits worse than the "
+    "draws do. Use samples_ and predict_interval."
+)
 
 
 def _mixing_notices(names: list[str], r_hat: Array, ess: Array) -> list[Notice]:
@@ -55,6 +68,72 @@ def _mixing_notices(names: list[str], r_hat: Array, ess: Array) -> list[Notice]:
     return [Notice(message, ConvergenceWarning)]
 
 
+def _moments(draws: Array) -> tuple[Array, Array]:
+    """The mean and covariance of the columns. A fixed parameter keeps its value exactly."""
+    shifted = draws - draws[:, :1]
+    return draws[:, 0] + shifted.mean(axis=1), np.atleast_2d(np.cov(shifted, ddof=0))
+
+
+def _noise_of_draws(
+    problem: Problem, energies: Array, noise_level: float, rng: np.random.Generator
+) -> Array:
+    """The noise of a new datum for each draw, in units of the estimated noise level."""
+    levels = np.ones(len(energies))
+    if not problem.noise_is_known and problem.loss.is_squared:
+        # Given the parameters, an unknown variance is the cost over a chi-square variable.
+        count = problem.objective().target.shape[1]
+        cost = np.exp(energies / count)
+        levels = np.sqrt(cost / rng.chisquare(count, len(energies))) / (noise_level or 1)
+    return levels * rng.standard_normal(len(energies))
+
+
+def _summarise(
+    problem: Problem,
+    best: Solution,
+    errors: Uncertainty,
+    energy: Energy,
+    chains: Chains,
+    rng: np.random.Generator,
+) -> NonlinearFit:
+    """The fitted attributes and warnings that follow from the chains."""
+    space = problem.space
+    draws = space.to_params(chains.theta.transpose(1, 2, 0).reshape(len(space.free), -1))
+    n_params, n_draws = draws.shape
+    mean, covariance = _moments(draws)
+    r_hat = np.ones(n_params)
+    ess = np.full(n_params, float(n_draws))
+    r_hat[space.free], ess[space.free] = diagnose(chains.theta)
+
+    notices = _mixing_notices(space.names, r_hat, ess)
+    if errors.response_levels is not None and (errors.response_levels != 1).any():
+        notices.append(Notice(_UNEQUAL_NOISE))
+    if not notices:
+        energy_at_mean = energy(space.to_theta(mean[:, None]))[0]
+        if energy_at_mean > np.quantile(chains.energy, 0.999) + 1:
+            notices.append(Notice(_POOR_MEAN))
+
+    # A box makes the posterior proper, and the draws then show what the data leave open.
+    lower, upper = space.box
+    errors.undetermined &= ~np.isfinite(upper - lower)
+    stderr = np.sqrt(np.diag(covariance))
+    stderr[space.free[errors.undetermined[:, 0]]] = np.inf
+
+    band_draws = rng.permutation(n_draws)[:_DRAWS_FOR_BANDS]
+    band_energies = chains.energy.T.ravel()[band_draws]
+    fitted = {
+        "params_": mean,
+        "covariance_": covariance,
+        "stderr_": stderr,
+        "samples_": np.ascontiguousarray(draws.T),
+        "r_hat_": r_hat,
+        "ess_": ess,
+        "acceptance_rate_": chains.acceptance,
+        "_band_draws": band_draws,
+        "_band_noise": _noise_of_draws(problem, band_energies, errors.noise_level[0], rng),
+    }
+    return NonlinearFit(problem, best, fitted, notices, errors, draws)
+
+
 @document
 @dataclass(eq=False, repr=False, kw_only=True)
 class MetropolisInverter(ForwardInverter):
@@ -65,8 +144,8 @@ class MetropolisInverter(ForwardInverter):
     scales the penalty too.
 
     Inside bounds, a search for minima and a population that cools from the whole box find where the
-    probability lies. The warm-up fits a mixture to that. The chains then alternate between leaps
-    drawn from the mixture, which cross between modes and round curves, and a random walk.
+    probability lies. The warm-up fits a mixture to that. The chains then alternate between
+    independent proposals from the mixture, which cross between modes, and a random walk.
 
     Parameters
     ----------
@@ -105,6 +184,14 @@ class MetropolisInverter(ForwardInverter):
     n_chains: int = 32
     random_state: Seed = None
 
+    if TYPE_CHECKING:
+        samples_: Array
+        r_hat_: Array
+        ess_: Array
+        acceptance_rate_: float
+        _band_draws: Array
+        _band_noise: Array
+
     def _pilot(self, problem: Problem, progress: Progress) -> NonlinearFit:
         rng = make_generator(self.random_state)
         return NonlinearFit(problem, find_modes(problem, linear_mask(problem), rng)[0])
@@ -116,89 +203,43 @@ class MetropolisInverter(ForwardInverter):
             raise ValueError(f"n_warmup={warmup} leaves no draws. Make max_iter larger than it.")
         return warmup, total - warmup
 
-    def _solve(self, problem: Problem, progress: Progress) -> NonlinearFit:
-        (warmup, kept), n_chains = self._step_counts(), check_count("n_chains", self.n_chains)
-        space, objective, rng = (
-            problem.space,
-            problem.objective(),
-            make_generator(self.random_state),
-        )
+    def _check_problem(self, problem: Problem, n_kept: int, n_chains: int) -> None:
         if self.callback is not None:
             raise ValueError("MetropolisInverter takes no callback. Use verbose=True to follow it.")
-        if not len(space.free):
+        if not len(problem.space.free):
             raise ValueError("Every parameter is fixed, so there is nothing to sample.")
-        check_fits_in_memory(
-            "samples_", (kept * n_chains, len(space.names)), "Lower max_iter or n_chains."
-        )
-        check_fits_in_memory(
-            "The chains' curves", (n_chains, problem.model.size), "Lower n_chains."
-        )
-        best, modes = find_modes(problem, linear_mask(problem), rng)
+        samples_shape = (n_kept * n_chains, len(problem.space.names))
+        check_fits_in_memory("samples_", samples_shape, "Lower max_iter or n_chains.")
+        curves_shape = (n_chains, problem.model.size)
+        check_fits_in_memory("The chains' curves", curves_shape, "Lower n_chains.")
+
+    def _solve(self, problem: Problem, progress: Progress) -> NonlinearFit:
+        n_warmup, n_kept = self._step_counts()
+        n_chains = check_count("n_chains", self.n_chains)
+        rng = make_generator(self.random_state)
+        self._check_problem(problem, n_kept, n_chains)
+
+        best, minima = find_modes(problem, linear_mask(problem), rng)
         if problem.jac is not None:
             check_jacobian(problem, best.theta)
-        errors = assess(objective, best, problem.noise_is_known)
+        errors = assess(problem.objective(), best, problem.noise_is_known)
         energy = energy_function(problem, errors.noise_level[0])
-        near, scouts = around_modes(problem, energy, modes, errors), None
-        if np.isfinite(objective.upper - objective.lower).any() and len(modes) <= _MOST_COOLED:
-            count = int(np.clip(warmup * n_chains // 40, 50, 1000))
-            scouts = cool_from_box(energy, rng, space.box, near, count)
-        starts = scatter_chains(energy, near, n_chains, rng)
-        if scouts is not None:
-            starts[:, ::-3] = scouts[
-                :, rng.integers(scouts.shape[1], size=starts[:, ::-3].shape[1])
-            ]
-        chains = sample(energy, rng, starts, near, scouts, warmup, kept, progress)
+        modes = around_modes(problem, energy, minima, errors)
 
-        draws = space.to_params(chains.theta.transpose(1, 2, 0).reshape(len(starts), -1))
-        r_hat, ess = np.ones(len(draws)), np.full(len(draws), float(draws.shape[1]))
-        r_hat[space.free], ess[space.free] = diagnose(chains.theta)
-        notices = _mixing_notices(space.names, r_hat, ess)
-        if errors.response_levels is not None and (errors.response_levels != 1).any():
-            message = (
-                "The responses differ in their noise, but the posterior has one level for all, so "
-                "its widths do not hold. Pass a sigma for each response."
-            )
-            notices.append(Notice(message))
-        # Shifted first, so that a fixed parameter keeps its value exactly.
-        shifted = draws - draws[:, :1]
-        mean, covariance = (
-            draws[:, 0] + shifted.mean(axis=1),
-            np.atleast_2d(np.cov(shifted, ddof=0)),
-        )
-        if (
-            not notices
-            and energy(space.to_theta(mean[:, None]))[0] > np.quantile(chains.energy, 0.999) + 1
-        ):
-            message = (
-                "The posterior is curved or has several modes, so its mean, params_, fits worse "
-                "than the draws do. Use samples_ and predict_interval."
-            )
-            notices.append(Notice(message))
-        # A box makes the posterior proper, and the draws then show what the data leave open.
-        errors.undetermined &= ~np.isfinite(objective.upper - objective.lower)
-        stderr = np.sqrt(np.diag(covariance))
-        stderr[space.free[errors.undetermined[:, 0]]] = np.inf
+        lower, upper = problem.space.box
+        population = None
+        if np.isfinite(upper - lower).any() and modes.size <= _MOST_COOLED:
+            # The population grows with the warm-up, so that a short run stays short.
+            count = int(np.clip(n_warmup * n_chains // 40, 50, 1000))
+            population = cool_from_box(energy, rng, (lower, upper), modes, count)
+        starts = scatter_chains(energy, modes, population, n_chains, rng)
+        sampler = Sampler(energy, rng, starts, modes, progress)
+        sampler.warm_up(n_warmup, population)
+        chains = sampler.sample(n_kept)
 
-        picks = rng.permutation(draws.shape[1])[:_DRAWS_FOR_BANDS]
-        levels = np.ones(len(picks))
-        if not problem.noise_is_known and problem.loss.is_squared:
-            count = objective.target.shape[1]
-            cost = np.exp(chains.energy.T.ravel()[picks] / count)
-            levels = np.sqrt(cost / rng.chisquare(count, len(picks))) / (errors.noise_level[0] or 1)
         solution = Solution.at(best.theta, best.cost, n_iter=self.max_iter)
         solution.path, solution.history = best.path, best.history
-        fitted = {
-            "params_": mean,
-            "covariance_": covariance,
-            "stderr_": stderr,
-            "samples_": np.ascontiguousarray(draws.T),
-            "r_hat_": r_hat,
-            "ess_": ess,
-            "acceptance_rate_": chains.acceptance,
-            "_band_draws": picks,
-            "_band_noise": levels * rng.standard_normal(len(picks)),
-        }
-        return NonlinearFit(problem, solution, fitted, notices, errors, draws)
+        return _summarise(problem, solution, errors, energy, chains, rng)
 
     def _spread(self) -> Spread:
         self._check_fitted()
@@ -243,7 +284,8 @@ class MetropolisInverter(ForwardInverter):
             Lower and upper ends.
         """
         check_option("kind", kind, ("confidence", "prediction"))
-        (table, masked), tail = self._read_table(X), check_confidence(confidence_level)
+        table, masked = self._read_table(X)
+        tail = check_confidence(confidence_level)
         predicted = self._stored().model_at(table).predict(self.params_)
         check_curves_fit(len(self._band_draws), flatten(predicted).size)
         curves = self._predict_many(X, self.samples_[self._band_draws])

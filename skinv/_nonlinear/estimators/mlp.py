@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass, replace
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 from sklearn.base import clone
@@ -105,6 +105,12 @@ class MLPInverter(Inverter):
     random_state: Seed = None
     tied: Any = None
     nan_policy: str = "raise"
+
+    if TYPE_CHECKING:
+        held_out_error_: Array
+        inverse_matrix_: Array
+        _network_state: dict[str, Any]
+        _inversion_state: dict[str, Any]
 
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None, sigma: Any = None) -> Self:
         """Train for data measured at X, and invert y.

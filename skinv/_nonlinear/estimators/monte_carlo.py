@@ -1,6 +1,7 @@
 """Random search."""
 
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
@@ -66,6 +67,9 @@ class MonteCarloInverter(ForwardInverter):
     sampling: str = "sobol"
     target_misfit: float | None = None
     random_state: Seed = None
+
+    if TYPE_CHECKING:
+        n_trials_: int
 
     def _target(self) -> float:
         if self.target_misfit is None:

@@ -1,10 +1,11 @@
 """Newton's method from many starts."""
 
 from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 from skinv._core.arguments import check_count, make_generator
 from skinv._core.progress import Progress
-from skinv._core.typing import Seed
+from skinv._core.typing import Array, Seed
 from skinv._core.warnings import Notice
 from skinv._nonlinear.problem.objective import cost_of_rounding
 from skinv._nonlinear.problem.problem import Problem
@@ -65,6 +66,12 @@ class MultiStartInverter(ForwardInverter):
     polish: bool = True
     n_starts: int = 96
     random_state: Seed = None
+
+    if TYPE_CHECKING:
+        minima_: Array
+        minima_misfit_: Array
+        starts_: Array
+        basins_: Array
 
     def _solve(self, problem: Problem, progress: Progress) -> NonlinearFit:
         return run_search(self, problem, progress, self._explore, self._review)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
-from typing import Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from skinv._core.data.tables import omits_nan
 from skinv._core.data.units import in_unit, unit_of
 from skinv._core.model.forward import ForwardModel
 from skinv._core.progress import Progress
+from skinv._core.typing import Array
 from skinv._nonlinear.problem.errors_in_variables import (
     DistanceStatement,
     read_variance,
@@ -81,6 +82,9 @@ class OrthogonalDistanceInverter(Inverter):
     verbose: bool = False
     tied: Any = None
     nan_policy: str = "raise"
+
+    if TYPE_CHECKING:
+        adjusted_: Array
 
     def fit(
         self,

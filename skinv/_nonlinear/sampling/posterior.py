@@ -18,15 +18,20 @@ from skinv._nonlinear.starts.local import fit_locally
 
 from .mixture import Mixture
 
+# -2 log posterior for each column of theta, but for a constant.
+Energy = Callable[[Array], Array]
+
 _N_STARTS = 48
 # A mode this much higher in energy matters only if it is very much wider.
-_NEGLIGIBLE_MODE, _MOST_MODES = 25.0, 16
+_NEGLIGIBLE_MODE = 25.0
+_MOST_MODES = 16
 _TINY = 1e-300
 
 
 def find_modes(problem: Problem, linear: Array, rng: np.random.Generator) -> tuple[Solution, Array]:
     """The best minimum, and all that were found: over the box if there is one."""
-    objective, start = problem.objective(), problem.start
+    objective = problem.objective()
+    start = problem.start
     modes = np.empty((len(start), 0))
     if not open_sides(problem, linear).any() and not linear.all():
         landscape = Landscape(objective, start, linear, Progress(), start)
@@ -41,7 +46,7 @@ def find_modes(problem: Problem, linear: Array, rng: np.random.Generator) -> tup
     return best, np.hstack([best.theta, modes])
 
 
-def energy_function(problem: Problem, noise_level: float) -> Callable[[Array], Array]:
+def energy_function(problem: Problem, noise_level: float) -> Energy:
     """-2 log posterior in theta, which is flat in the logarithm of a log parameter."""
     objective = problem.objective()
     # With density 1/s for an unknown noise level s, integrating it out leaves a power of the cost.
@@ -58,19 +63,23 @@ def energy_function(problem: Problem, noise_level: float) -> Callable[[Array], A
 
 
 def _cost_inside(objective: Objective, theta: Array) -> Array:
-    if objective.is_bounded:
-        outside = (theta < objective.lower) | (theta > objective.upper)
-        if outside.any():
-            cost, inside = np.full(theta.shape[1], np.inf), ~outside.any(axis=0)
-            if inside.any():
-                cost[inside] = objective.energy(theta[:, inside])
-            return cost
-    return objective.energy(theta)
+    """The cost, which is infinite outside the bounds. The model is not called there."""
+    if not objective.is_bounded:
+        return objective.energy(theta)
+    outside = (theta < objective.lower) | (theta > objective.upper)
+    if not outside.any():
+        return objective.energy(theta)
+    inside = ~outside.any(axis=0)
+    cost = np.full(theta.shape[1], np.inf)
+    if inside.any():
+        cost[inside] = objective.energy(theta[:, inside])
+    return cost
 
 
-def first_shape(objective: Objective, theta: Array, errors: Uncertainty) -> Array:
+def _covariance_root(objective: Objective, theta: Array, errors: Uncertainty) -> Array:
     """A root of the covariance from the linearisation, or the box where that says little."""
-    stderr, width = errors.stderr[:, 0], (objective.upper - objective.lower)[:, 0]
+    stderr = errors.stderr[:, 0]
+    width = (objective.upper - objective.lower)[:, 0]
     if ((stderr > 0) & (stderr < width)).all():
         return errors.root[:, :, 0] * np.sqrt(errors.dispersion[0])
     size = np.where(theta == 0, 1, np.abs(theta))[:, 0]
@@ -78,40 +87,51 @@ def first_shape(objective: Objective, theta: Array, errors: Uncertainty) -> Arra
     return np.diag(np.where(stderr < width, np.maximum(stderr, 1e-15 * size), fallback))
 
 
-def around_modes(
-    problem: Problem, energy: Callable[[Array], Array], modes: Array, errors: Uncertainty
-) -> Mixture:
+def around_modes(problem: Problem, energy: Energy, modes: Array, errors: Uncertainty) -> Mixture:
     """Laplace's approximation at each minimum that may matter. `errors` are those of the first."""
-    objective, levels = problem.objective(), energy(modes)
+    objective = problem.objective()
+    levels = energy(modes)
     chosen = np.flatnonzero(levels <= levels[0] + _NEGLIGIBLE_MODE)[:_MOST_MODES]
-    roots = [first_shape(objective, modes[:, :1], errors)]
+    roots = [_covariance_root(objective, modes[:, :1], errors)]
     for theta in modes.T[chosen[1:], :, None]:
-        found = assess(
-            objective, Solution.at(theta, objective.energy(theta)), problem.noise_is_known
-        )
-        roots.append(first_shape(objective, theta, found))
-    masses = np.linalg.slogdet(roots)[1] - levels[chosen] / 2
-    shares = np.exp(masses - masses.max())
+        solution = Solution.at(theta, objective.energy(theta))
+        found = assess(objective, solution, problem.noise_is_known)
+        roots.append(_covariance_root(objective, theta, found))
+    log_masses = np.linalg.slogdet(roots)[1] - levels[chosen] / 2
+    shares = np.exp(log_masses - log_masses.max())
+    # The approximation may underrate a mode, so each is proposed now and then.
     shares = shares / shares.sum() + 0.02
     return Mixture(shares / shares.sum(), modes.T[chosen], np.array(roots))
 
 
 def scatter_chains(
-    energy: Callable[[Array], Array], modes: Mixture, n_chains: int, rng: np.random.Generator
+    energy: Energy,
+    modes: Mixture,
+    population: Array | None,
+    n_chains: int,
+    rng: np.random.Generator,
 ) -> Array:
-    """Starts around every mode, wider than the posterior, so that R-hat can tell."""
-    own = np.arange(n_chains) % len(modes.shares)
-    centres = modes.centres[own].T
-    theta, waiting, ceiling = (
-        centres.copy(),
-        np.ones(n_chains, dtype=bool),
-        energy(centres[:, :1])[0] + 30 * len(centres),
-    )
+    """Starts around every mode, wider than the posterior, so that R-hat can tell if chains mix.
+
+    Every third chain starts at a member of the `population`, if there is one.
+    """
+    mode_of_chain = np.arange(n_chains) % len(modes.shares)
+    centres = modes.centres[mode_of_chain].T
+    roots = modes.roots[mode_of_chain]
+    widening = 1 + 2 / np.sqrt(modes.size + 3)
+    # A typical draw lies 1 higher for each dimension. A start far above that is drawn closer.
+    ceiling = energy(centres[:, :1])[0] + 30 * modes.size
+    theta = centres.copy()
+    waiting = np.ones(n_chains, dtype=bool)
     for attempt in range(20):
-        moves = np.einsum("cij,jc->ic", modes.roots[own], rng.standard_normal(centres.shape))
-        trial = centres + (1 + 2 / np.sqrt(len(centres) + 3)) * 0.7**attempt * moves
+        moves = np.einsum("cij,jc->ic", roots, rng.standard_normal(centres.shape))
+        trial = centres + widening * 0.7**attempt * moves
         placed = waiting & (energy(trial) < ceiling)
-        theta[:, placed], waiting = trial[:, placed], waiting & ~placed
+        theta[:, placed] = trial[:, placed]
+        waiting &= ~placed
         if not waiting.any():
             break
+    if population is not None:
+        chains = np.arange(n_chains)[::-3]
+        theta[:, chains] = population[:, rng.integers(population.shape[1], size=len(chains))]
     return theta
