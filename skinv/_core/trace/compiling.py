@@ -13,12 +13,22 @@ from numba import types
 from numba.extending import intrinsic
 
 _DOUBLE, _INTEGER = ir.DoubleType(), ir.IntType(64)
-_TINY = 2.0**-1022
+# A double has 52 bits of fraction, and above them its exponent plus a bias of 1023.
+_FRACTION_BITS = _INTEGER(52)
+_BIAS = _INTEGER(1023)
+_SMALLEST_NORMAL = 2.0**-1022
 # Adding this rounds a number to an integer, which then lies in the lowest bits.
 _ROUNDER = 1.5 * 2.0**52
-# The first part of log(2) ends in zeros, so its product with an exponent is exact.
+# The first part of log(2) ends in zeros, so its product with an exponent is exact. The second
+# includes what math.log(2) loses to rounding.
 _LOG_2_HIGH = math.floor(math.log(2) * 2**32) / 2**32
 _LOG_2_LOW = (math.log(2) - _LOG_2_HIGH) + 2.3190468138462996e-17
+
+# Each Taylor series has enough terms for about 15 digits over the range in which it is used.
+_EXP_SERIES = [1 / math.factorial(k) for k in range(13)]
+_ARTANH_SERIES = [2 / k for k in range(1, 23, 2)]
+_TANH_SERIES = [1.0, -1 / 3, 2 / 15, -17 / 315, 62 / 2835, -1382 / 155925]
+_TANH_SERIES_RANGE = 0.06
 
 
 def _real(value: Any) -> Any:
@@ -27,18 +37,22 @@ def _real(value: Any) -> Any:
 
 def _call(code: Any, name: str, *args: Any) -> Any:
     signature = ir.FunctionType(_DOUBLE, [_DOUBLE] * len(args))
-    return code.call(
-        code.module.declare_intrinsic(f"llvm.{name}", [_DOUBLE], signature), map(_real, args)
-    )
+    function = code.module.declare_intrinsic(f"llvm.{name}", [_DOUBLE], signature)
+    return code.call(function, map(_real, args))
 
 
-def _unless(code: Any, x: Any, relation: str, limit: float, special: Any, usual: Any) -> Any:
-    return code.select(code.fcmp_ordered(relation, x, _real(limit)), _real(special), usual)
+def _unless(code: Any, x: Any, relation: str, limit: Any, special: Any, usual: Any) -> Any:
+    """`special` if `x relation limit` holds, and otherwise `usual`, as it is for NaN."""
+    return code.select(code.fcmp_ordered(relation, x, _real(limit)), _real(special), _real(usual))
 
 
 def _polynomial(code: Any, x: Any, coefficients: list[float]) -> Any:
-    """From the constant up. Even and odd powers are summed apart, so that they overlap in time."""
-    square, halves = code.fmul(x, x), []
+    """Horner's rule, with the constant coefficient first.
+
+    Even and odd powers are summed apart, so that the processor can overlap the two chains.
+    """
+    square = code.fmul(x, x)
+    halves = []
     for part in (coefficients[::2], coefficients[1::2]):
         total = _real(part[-1])
         for coefficient in part[-2::-1]:
@@ -48,31 +62,35 @@ def _polynomial(code: Any, x: Any, coefficients: list[float]) -> Any:
 
 
 def _exp(code: Any, x: Any) -> Any:
-    """Below 1e-307 it gives zero, and from 1e308 infinity."""
+    """As 2**k exp(x - k log 2), by Cody and Waite's range reduction and a Taylor series.
+
+    Below 1e-307 it gives zero, and from 1e308 infinity.
+    """
     shifted = _call(code, "fmuladd", x, 1 / math.log(2), _ROUNDER)
-    doublings = code.fsub(shifted, _real(_ROUNDER))
-    rest = _call(code, "fmuladd", doublings, -_LOG_2_HIGH, x)
-    rest = _call(code, "fmuladd", doublings, -_LOG_2_LOW, rest)
-    biased = code.add(code.bitcast(shifted, _INTEGER), _INTEGER(1023))
-    power = code.bitcast(code.shl(biased, _INTEGER(52)), _DOUBLE)
-    value = code.fmul(power, _polynomial(code, rest, [1 / math.factorial(k) for k in range(13)]))
-    return _unless(code, x, ">", 709.0, math.inf, _unless(code, x, "<", -708.0, 0.0, value))
+    k = code.fsub(shifted, _real(_ROUNDER))
+    rest = _call(code, "fmuladd", k, -_LOG_2_HIGH, x)
+    rest = _call(code, "fmuladd", k, -_LOG_2_LOW, rest)
+    biased = code.add(code.bitcast(shifted, _INTEGER), _BIAS)
+    power_of_two = code.bitcast(code.shl(biased, _FRACTION_BITS), _DOUBLE)
+    value = code.fmul(power_of_two, _polynomial(code, rest, _EXP_SERIES))
+    value = _unless(code, x, "<", -708.0, 0.0, value)
+    return _unless(code, x, ">", 709.0, math.inf, value)
 
 
 def _log(code: Any, x: Any) -> Any:
-    """From the series of artanh, with x scaled by a power of two to lie about 1."""
+    """For x = 2**k m with m within a factor sqrt(2) of 1: k log 2 + 2 artanh((m - 1) / (m + 1))."""
     # The bits of a subnormal number hold no exponent, so it is first scaled up.
-    bits = code.bitcast(_unless(code, x, "<", _TINY, code.fmul(x, _real(2.0**54)), x), _INTEGER)
-    doublings = code.ashr(
-        code.sub(bits, code.bitcast(_real(math.sqrt(0.5)), _INTEGER)), _INTEGER(52)
-    )
-    near = code.bitcast(code.sub(bits, code.shl(doublings, _INTEGER(52))), _DOUBLE)
-    z = code.fdiv(code.fsub(near, _real(1.0)), code.fadd(near, _real(1.0)))
-    series = code.fmul(z, _polynomial(code, code.fmul(z, z), [2 / k for k in range(1, 23, 2)]))
-    lift = _unless(code, x, "<", _TINY, 54.0, _real(0.0))
-    exponent = code.fsub(code.sitofp(doublings, _DOUBLE), lift)
+    normal = _unless(code, x, "<", _SMALLEST_NORMAL, code.fmul(x, _real(2.0**54)), x)
+    bits = code.bitcast(normal, _INTEGER)
+    least_m = code.bitcast(_real(math.sqrt(0.5)), _INTEGER)
+    k = code.ashr(code.sub(bits, least_m), _FRACTION_BITS)
+    m = code.bitcast(code.sub(bits, code.shl(k, _FRACTION_BITS)), _DOUBLE)
+    z = code.fdiv(code.fsub(m, _real(1.0)), code.fadd(m, _real(1.0)))
+    series = code.fmul(z, _polynomial(code, code.fmul(z, z), _ARTANH_SERIES))
+    scaled_by = _unless(code, x, "<", _SMALLEST_NORMAL, 54.0, 0.0)
+    exponent = code.fsub(code.sitofp(k, _DOUBLE), scaled_by)
     value = _call(code, "fmuladd", exponent, math.log(2), series)
-    value = _unless(code, x, ">", 0.0, value, _real(math.nan))
+    value = _unless(code, x, ">", 0.0, value, math.nan)
     value = _unless(code, x, "==", 0.0, -math.inf, value)
     return _unless(code, x, "==", math.inf, math.inf, value)
 
@@ -91,16 +109,19 @@ def _power(code: Any, base: Any, exponent: Any) -> Any:
 
 
 def _tanh(code: Any, x: Any) -> Any:
-    below = code.fadd(_exp(code, code.fadd(x, x)), _real(1.0))
-    far = code.fsub(_real(1.0), code.fdiv(_real(2.0), below))
-    terms = [1.0, -1 / 3, 2 / 15, -17 / 315, 62 / 2835, -1382 / 155925]
-    near = code.fmul(x, _polynomial(code, code.fmul(x, x), terms))
-    return _unless(code, _call(code, "fabs", x), "<", 0.06, near, far)
+    """As 1 - 2 / (exp(2 x) + 1), or near zero, where that cancels, by its Taylor series."""
+    denominator = code.fadd(_exp(code, code.fadd(x, x)), _real(1.0))
+    far = code.fsub(_real(1.0), code.fdiv(_real(2.0), denominator))
+    near = code.fmul(x, _polynomial(code, code.fmul(x, x), _TANH_SERIES))
+    return _unless(code, _call(code, "fabs", x), "<", _TANH_SERIES_RANGE, near, far)
 
 
-def _gather(code: Any, total: Any, a: Any, b: Any) -> Any:
-    """Only these sums may be reordered; the model's own arithmetic stays as it is."""
+def _add_product(code: Any, total: Any, a: Any, b: Any) -> Any:
+    """total + a * b. Only these sums may be reordered; the model's own arithmetic may not."""
     return code.fadd(total, code.fmul(a, b, flags=["contract"]), flags=["reassoc", "contract"])
+
+
+# numba reads the number of arguments from a signature, so each number needs its own wrapper.
 
 
 def _of_one(build: Callable[..., Any]) -> Any:
@@ -133,17 +154,19 @@ _NAMES = {
     "power": _of_two(_power),
     "tanh": _of_one(_tanh),
     "root": _of_one(lambda code, x: _call(code, "sqrt", x)),
-    "gather": _of_three(_gather, types.float64),
+    "add_product": _of_three(_add_product, types.float64),
     "choose": _of_three(lambda code, *args: code.select(*args), types.boolean),
 }
 
 
 def compile_loop(source: str, n_tables: int) -> Any:
-    """None if the user has switched numba off."""
+    """The function that `source` defines, compiled; None if the user has switched numba off."""
     if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
         return None
-    names, table = dict(_NAMES), types.Array(types.float64, 2, "C", readonly=True)
+    names = dict(_NAMES)
+    table = types.Array(types.float64, 2, "C", readonly=True)
     exec(source, names)
     arguments = types.float64[:, ::1], table, types.uint64[:, ::1], types.int64, *[table] * n_tables
+    # The loop allocates nothing and is called only from Python, so two slow stages are left out.
     options: Any = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
     return numba.njit(types.void(*arguments), **options)(names["loop"])

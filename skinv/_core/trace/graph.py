@@ -31,6 +31,7 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     **{name: getattr(special, name) for name in _SPECIAL.split()},
     "where": _where,
 }
+# A larger graph comes from a long Python loop, which would take longer to trace than it saves.
 _MOST_NODES = 2000
 
 
@@ -44,9 +45,9 @@ class Node:
     op: str
     args: tuple["Node", ...] = ()
     value: Any = None
-    by_point: bool = False
-    by_set: bool = False
-    number: int = 0  # arguments come earlier
+    by_point: bool = False  # whether it varies from one data point to the next
+    by_set: bool = False  # whether it varies from one parameter set to the next
+    number: int = 0  # its place in the order of creation, in which arguments come earlier
 
     @property
     def is_constant(self) -> bool:
@@ -54,30 +55,41 @@ class Node:
 
 
 class Graph:
-    """For `length` points."""
+    """The nodes of one trace, whose arrays all have `length` points."""
 
     def __init__(self, length: int):
-        self.length, self._nodes = length, dict[Any, Node]()
-        self.n_symbols = 0  # that are alive
+        self.length = length
+        self._nodes: dict[Any, Node] = {}
+        self.n_symbols = 0  # Those still alive after the call have been kept by the model.
         self._overwritten: list[tuple[Array, Array]] = []
         self.zero, self.one, self.minus_one = map(self.constant, (0.0, 1.0, -1.0))
 
-    def _node(self, key: Any, *fields: Any) -> Node:
-        if (node := self._nodes.get(key)) is None:
+    def _node(
+        self,
+        key: Any,
+        op: str,
+        args: tuple[Node, ...] = (),
+        value: Any = None,
+        by_point: bool = False,
+        by_set: bool = False,
+    ) -> Node:
+        """The node with this key, which is made if it is new."""
+        node = self._nodes.get(key)
+        if node is None:
             if len(self._nodes) > _MOST_NODES:
                 raise UntraceableError
-            node = self._nodes[key] = Node(*fields)
-            node.number = len(self._nodes)
+            node = self._nodes[key] = Node(op, args, value, by_point, by_set, len(self._nodes))
         return node
 
     def parameter(self, index: int) -> Node:
-        return self._node(("parameter", index), "parameter", (), index, False, True)
+        return self._node(("parameter", index), "parameter", value=index, by_set=True)
 
     def input(self, index: int) -> Node:
         """Values for each point of each set, which are given when the graph is run."""
-        return self._node(("input", index), "input", (), index, True, True)
+        return self._node(("input", index), "input", value=index, by_point=True, by_set=True)
 
     def constant(self, value: Any) -> Node:
+        """The node for a number, or for an array with a value at each point."""
         if type(value) is not float:
             if type(value) is not np.ndarray and not isinstance(value, int | np.generic | list):
                 raise UntraceableError
@@ -89,7 +101,7 @@ class Graph:
                 return self._data(array)
             value = float(array.item())
         self._check_is_current(value)
-        return self._node(value, "number", (), value)
+        return self._node(value, "number", value=value)
 
     def overwrite(self, array: Array) -> None:
         """The model writes a result to an array of its own, which cannot hold a symbol.
@@ -109,27 +121,25 @@ class Graph:
             array[...] = before
 
     def _check_is_current(self, values: Any) -> None:
+        """Refuse values that stem from an array marked by `overwrite`."""
         if self._overwritten and np.isnan(values).any():
             raise UntraceableError
 
     def _data(self, array: Array) -> Node:
         for node in self._nodes.values():
-            old = node.value
-            if (
-                node.op == "data"
-                and old[-1] == array[-1]
-                and (old is array or (old == array).all())
-            ):
+            # Comparing one entry first spares most comparisons of whole arrays.
+            may_match = node.op == "data" and node.value[-1] == array[-1]
+            if may_match and (node.value is array or (node.value == array).all()):
                 return node
-        # The model may yet write to an array of its own.
-        own = (
-            np.array(array, float) if array.flags.writeable else np.ascontiguousarray(array, float)
-        )
-        return self._node(("data", len(self._nodes)), "data", (), own, True)
+        if array.flags.writeable:
+            array = array.copy()  # The model may yet write to an array of its own.
+        values = np.ascontiguousarray(array, float)
+        return self._node(("data", len(self._nodes)), "data", value=values, by_point=True)
 
     def apply(self, op: str, *args: Node) -> Node:
+        """The node for an operation. Constants are folded, and factors of 0 and 1 simplified."""
         if op in ("add", "multiply") and args[0].number > args[1].number:
-            args = args[::-1]
+            args = args[::-1]  # This makes a + b and b + a one node.
         if op == "multiply":
             if self.zero in args:
                 return self.zero
@@ -138,38 +148,45 @@ class Graph:
         if all(arg.is_constant for arg in args):
             with np.errstate(all="ignore"):
                 return self.constant(np.asarray(OPERATIONS[op](*(arg.value for arg in args))))
-        by_point, by_set = any(a.by_point for a in args), any(a.by_set for a in args)
-        return self._node((op, *args), op, args, None, by_point, by_set)
+        by_point = any(arg.by_point for arg in args)
+        by_set = any(arg.by_set for arg in args)
+        return self._node((op, *args), op, args, by_point=by_point, by_set=by_set)
 
 
 def needed_by(outputs: Iterable[Node]) -> list[Node]:
-    """In an order in which they can be computed."""
-    found, waiting = set(), list(outputs)
+    """The outputs and all that they depend on, in an order in which they can be computed."""
+    found: set[Node] = set()
+    waiting = list(outputs)
     while waiting:
-        if (node := waiting.pop()) not in found:
+        node = waiting.pop()
+        if node not in found:
             found.add(node)
             waiting += node.args
     return sorted(found, key=lambda node: node.number)
 
 
-def linear_parameters(outputs: Iterable[Node], candidates: Iterable[int]) -> list[int]:
-    """Some of the candidates, in all of which together the outputs are affine."""
-    outputs, linear = list(outputs), list[int]()
-    nodes = needed_by(outputs)
+def _degrees(nodes: list[Node], parameters: list[int]) -> dict[Node, int]:
+    """Each node's degree as a polynomial in these parameters; 2 or more if it is not affine."""
+    degree: dict[Node, int] = {}
+    for node in nodes:
+        of_args = [degree[arg] for arg in node.args]
+        is_fixed_choice = node.op == "where" and of_args[0] == 0
+        if node.op == "parameter":
+            degree[node] = int(node.value in parameters)
+        elif node.op == "multiply":
+            degree[node] = sum(of_args)
+        elif node.op in ("add", "subtract", "negative") or is_fixed_choice:
+            degree[node] = max(of_args)
+        else:
+            degree[node] = 2 if any(of_args) else 0
+    return degree
+
+
+def linear_parameters(output: Node, candidates: Iterable[int]) -> list[int]:
+    """Candidates in all of which together the output is affine, chosen greedily in order."""
+    nodes = needed_by([output])
+    linear: list[int] = []
     for candidate in candidates:
-        degree: dict[Node, int] = {}
-        for node in nodes:
-            parts = [degree[arg] for arg in node.args]
-            if node.op == "parameter":
-                degree[node] = node.value in (*linear, candidate)
-            elif node.op == "multiply":
-                degree[node] = sum(parts)
-            elif node.op in ("add", "subtract", "negative") or (
-                node.op == "where" and not parts[0]
-            ):
-                degree[node] = max(parts)
-            else:
-                degree[node] = 2 * any(parts)
-        if max(degree[output] for output in outputs) <= 1:
+        if _degrees(nodes, [*linear, candidate])[output] <= 1:
             linear.append(candidate)
     return linear

@@ -12,11 +12,14 @@ from .snapshot import Snapshot
 from .symbols import Symbol, Vector
 from .terms import Term, derivative
 
+# Each parameter takes a pass over the graph to differentiate, so the cost grows as their square.
 _MOST_PARAMETERS = 40
 
 
-def _follow(call: Callable[[Any], Any], graph: Graph, n_params: int) -> Term:
-    output = call(Vector([Symbol(Term.of(graph, graph.parameter(k))) for k in range(n_params)]))
+def _call_with_symbols(call: Callable[[Any], Any], graph: Graph, n_params: int) -> Term:
+    """The model's output. The symbols die on return, unless the model has kept them."""
+    symbols = [Symbol(Term.of(graph, graph.parameter(index))) for index in range(n_params)]
+    output = call(Vector(symbols))
     if not isinstance(output, Symbol):
         raise UntraceableError
     return output.term_of(output)
@@ -31,13 +34,14 @@ class Trace:
 
     @classmethod
     def record(cls, call: Callable[[Any], Any], n_params: int, length: int) -> Self | None:
-        """None if the model cannot be followed. No symbol is left in the model's own objects."""
+        """None if the model cannot be traced. No symbol is left in the model's own objects."""
         if n_params > _MOST_PARAMETERS:
             return None
+        graph = Graph(length)
         # Of a caller, only the function is the user's.
-        graph, snapshot = Graph(length), Snapshot(getattr(call, "function", call))
+        snapshot = Snapshot(getattr(call, "function", call))
         try:
-            value = _follow(call, graph, n_params)
+            value = _call_with_symbols(call, graph, n_params)
             return cls(value, [derivative(value, index) for index in range(n_params)])
         except Exception:
             # Whatever else is wrong with the model, a plain call shows it better.
@@ -48,7 +52,7 @@ class Trace:
                 snapshot.restore()
 
     def linear(self, candidates: Sequence[int]) -> list[int]:
-        return linear_parameters([self.value.node], candidates)
+        return linear_parameters(self.value.node, candidates)
 
     def values(self, params: Array, points: PointLayout, sets: Array | None) -> Array:
         return Program([self.value], points).values(params, sets)[0]

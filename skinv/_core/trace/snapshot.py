@@ -23,7 +23,8 @@ from types import (
 from typing import Any
 
 # The nearest objects come first, so these limits leave out only large bodies of data.
-_MOST_OBJECTS, _MOST_ITEMS = 2000, 100
+_MOST_OBJECTS = 2000
+_MOST_ITEMS = 100
 _LIBRARIES = sys.stdlib_module_names | {"numpy", "scipy", "pandas", "sklearn", "numba", "skinv"}
 _WRAPPERS = (tuple, MethodType, partial, staticmethod, classmethod, property)
 _ABSENT: Any = object()
@@ -34,6 +35,7 @@ def _is_users(module: Any) -> bool:
 
 
 def _names_in(code: CodeType) -> Iterator[str]:
+    """The global and attribute names that this code, or a function inside it, mentions."""
     yield from code.co_names
     for constant in code.co_consts:
         if isinstance(constant, CodeType):
@@ -55,7 +57,10 @@ def _restore_dict(mapping: dict[Any, Any], saved: dict[Any, Any]) -> None:
 def _restore_items(container: Any, saved: list[Any]) -> None:
     if list(map(id, container)) != list(map(id, saved)):
         container.clear()
-        (container.update if isinstance(container, set) else container.extend)(saved)
+        if isinstance(container, set):
+            container.update(saved)
+        else:
+            container.extend(saved)
 
 
 def _restore_class(kind: type, saved: dict[str, Any]) -> None:
@@ -68,7 +73,10 @@ def _restore_class(kind: type, saved: dict[str, Any]) -> None:
 
 def _restore_slot(slot: Any, owner: Any, saved: Any) -> None:
     with suppress(AttributeError, ValueError):
-        slot.__delete__(owner) if saved is _ABSENT else slot.__set__(owner, saved)
+        if saved is _ABSENT:
+            slot.__delete__(owner)
+        else:
+            slot.__set__(owner, saved)
 
 
 class Snapshot:
@@ -76,9 +84,12 @@ class Snapshot:
 
     def __init__(self, function: Any):
         self._undo: list[Callable[[], None]] = []
-        waiting, seen = deque([function]), dict[int, Any]()
+        # The search is breadth first. `seen` keeps its objects alive, so that no id is reused.
+        waiting = deque([function])
+        seen: dict[int, Any] = {}
         while waiting and len(seen) < _MOST_OBJECTS:
-            if id(owner := waiting.popleft()) not in seen:
+            owner = waiting.popleft()
+            if id(owner) not in seen:
                 seen[id(owner)] = owner
                 waiting.extend(self._note(owner))
 
@@ -96,13 +107,16 @@ class Snapshot:
         if issubclass(kind, type):
             if not _is_users(owner.__module__):
                 return ()
-            self._undo.append(partial(_restore_class, owner, members := dict(vars(owner))))
+            members = dict(vars(owner))
+            self._undo.append(partial(_restore_class, owner, members))
             return [*members.values(), *owner.__bases__]
         if issubclass(kind, dict):
-            self._undo.append(partial(_restore_dict, owner, entries := dict(dict.items(owner))))
+            entries = dict(dict.items(owner))
+            self._undo.append(partial(_restore_dict, owner, entries))
             return islice(entries.values(), _MOST_ITEMS)
         if issubclass(kind, list | set | deque):
-            self._undo.append(partial(_restore_items, owner, items := list(owner)))
+            items = list(owner)
+            self._undo.append(partial(_restore_items, owner, items))
             return items[:_MOST_ITEMS]
         if issubclass(kind, _WRAPPERS):
             return gc.get_referents(owner)[-_MOST_ITEMS:]

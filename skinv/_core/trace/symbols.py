@@ -13,6 +13,7 @@ from scipy import special
 from .graph import OPERATIONS, UntraceableError
 from .terms import Term
 
+# A graph holds a truth value as the number 0 or 1.
 _COMPARISONS: dict[Any, Callable[..., Term]] = {
     np.less: lambda u, v: u.call("less", v),
     np.less_equal: lambda u, v: u.call("less_equal", v),
@@ -63,7 +64,8 @@ class Symbol(NDArrayOperatorsMixin):
     __bool__ = __float__ = __int__ = __index__ = __complex__ = __array__ = _refuse
 
     def __init__(self, term: Term, is_truth: bool = False):
-        self._term, self.is_truth = term, is_truth
+        self._term = term
+        self.is_truth = is_truth  # whether NumPy would hold it as bool
         term.graph.n_symbols += 1
 
     def __del__(self) -> None:
@@ -82,23 +84,26 @@ class Symbol(NDArrayOperatorsMixin):
         if isinstance(out, Symbol):
             # An array changes under all of its names, but `+=` on a number makes a new one.
             if out._term.shape.by_point:
-                out._term, out.is_truth = result._term, result.is_truth and out.is_truth
+                out._term = result._term
+                out.is_truth = result.is_truth and out.is_truth
                 return out
         elif out is not None:
             self._term.graph.overwrite(out)
         return result
 
     def _apply(self, ufunc: np.ufunc, inputs: tuple[Any, ...]) -> "Symbol":
-        terms, truths = [self.term_of(value) for value in inputs], all(map(_is_truth, inputs))
+        terms = [self.term_of(value) for value in inputs]
         if ufunc in _COMPARISONS:
-            return Symbol(_COMPARISONS[ufunc](*terms), True)
-        if truths:
-            return Symbol(
-                _LOGIC.get(np.logical_and if ufunc is np.multiply else ufunc, _refuse)(*terms), True
-            )
+            return Symbol(_COMPARISONS[ufunc](*terms), is_truth=True)
+        if all(map(_is_truth, inputs)):
+            # NumPy's arithmetic on bools is not that of 0 and 1, so only logic is recorded.
+            logic = _LOGIC.get(np.logical_and if ufunc is np.multiply else ufunc, _refuse)
+            return Symbol(logic(*terms), is_truth=True)
         if ufunc in _ARITHMETIC:
             return Symbol(_ARITHMETIC[ufunc](*terms))
-        return Symbol(terms[0].call(_NAMES[ufunc], *terms[1:])) if ufunc in _NAMES else _refuse()
+        if ufunc in _NAMES:
+            return Symbol(terms[0].call(_NAMES[ufunc], *terms[1:]))
+        raise UntraceableError
 
     def __array_function__(self, function: Any, types: Any, args: Any, kwargs: Any) -> Any:
         if function is np.where and len(args) == 3:
@@ -123,7 +128,9 @@ class Vector(NDArrayOperatorsMixin):
     __array__ = __bool__ = _refuse
 
     def __init__(self, entries: list[Symbol]):
-        self._entries, self.size, self.shape = entries, len(entries), (len(entries),)
+        self._entries = entries
+        self.size = len(entries)
+        self.shape = (self.size,)
 
     def __len__(self) -> int:
         return self.size
@@ -155,13 +162,15 @@ def _dot(matrix: Any, vector: Any) -> Any:
 
 
 def _clip(value: Any, low: Any, high: Any) -> Any:
+    # The unary plus makes a new value, as np.clip does.
     value = +value if low is None else np.maximum(value, low)
     return value if high is None else np.minimum(value, high)
 
 
 def _sinc(value: Any) -> Any:
-    turn = np.pi * np.where(value == 0, 1e-20, value)
-    return np.sin(turn) / turn
+    # At so small an angle the ratio is exactly its limit, 1.
+    angle = np.pi * np.where(value == 0, 1e-20, value)
+    return np.sin(angle) / angle
 
 
 _FUNCTIONS: dict[Any, Callable[..., Any]] = {

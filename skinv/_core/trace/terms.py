@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 from .graph import Graph, Node, UntraceableError
 
+# Whole and half powers up to this become a few multiplications, which are quicker than np.power.
 _MOST_MULTIPLIED = 8
 _TWO_BY_ROOT_PI = 2 / math.sqrt(math.pi)
 
@@ -33,21 +34,25 @@ class Term(NamedTuple):
         return self.scale is self.graph.zero
 
     def like(self, value: Any) -> "Term":
+        """A number or an array as a term of the same graph."""
         return value if isinstance(value, Term) else Term.of(self.graph, self.graph.constant(value))
 
     def call(self, op: str, *others: Any) -> "Term":
+        """An operation on this term and others, which does not keep their scales apart."""
         nodes = [self.like(other).node for other in others]
         return Term.of(self.graph, self.graph.apply(op, self.node, *nodes))
 
     def __mul__(self, other: Any) -> "Term":
-        graph, other = self.graph, self.like(other)
+        graph = self.graph
+        other = self.like(other)
         if self.is_zero or other.is_zero:
             return self.like(0.0)
         scale = graph.apply("multiply", self.scale, other.scale)
         return Term(graph, scale, graph.apply("multiply", self.shape, other.shape))
 
     def __add__(self, other: Any) -> "Term":
-        graph, other = self.graph, self.like(other)
+        graph = self.graph
+        other = self.like(other)
         if self.is_zero or other.is_zero:
             return other if self.is_zero else self
         if self.shape is other.shape:
@@ -74,18 +79,21 @@ class Term(NamedTuple):
 
     def __pow__(self, other: Any) -> "Term":
         power = self.like(other).node
-        if power.op != "number" or abs(power.value) > _MOST_MULTIPLIED or 2 * power.value % 1:
+        is_small = power.op == "number" and abs(power.value) <= _MOST_MULTIPLIED
+        if not is_small or 2 * power.value % 1 != 0:
             return self.call("power", other)
         if power.value < 0:
             return (self**-power.value).inverse()
-        if power.value % 1:
+        if power.value % 1 != 0:
             return self ** (power.value - 0.5) * self.call("sqrt")
-        if not power.value:
+        if power.value == 0:
             return self.like(1.0)
+        # The rest is exponentiation by squaring.
         half = self ** (power.value // 2)
         return half * half * self if power.value % 2 else half * half
 
     def where(self, yes: Any, no: Any) -> "Term":
+        """`yes` where this term is not zero, and `no` elsewhere."""
         yes, no = self.like(yes), self.like(no)
         return yes if yes.is_zero and no.is_zero else self.call("where", yes, no)
 
@@ -139,13 +147,14 @@ _SLOPES: dict[str, Callable[..., tuple[Any, ...]]] = {
     "k0": lambda y, u: (-u.call("k1"),),
     "k1": lambda y, u: (-u.call("k0") - y / u,),
 }
-# Flat between steps, whose places only differences can feel.
+# These are piecewise constant, so their derivative is zero. Only differences can sense a jump.
 _STEPPED = ("sign", "floor", "ceil", "less", "less_equal", "equal")
 
 
 def derivative(term: Term, index: int) -> Term:
-    """By the parameter at `index`."""
-    graph, zero = term.graph, term.like(0.0)
+    """The derivative by the parameter at `index`, by symbolic differentiation in forward mode."""
+    graph = term.graph
+    zero = term.like(0.0)
     known = {graph.parameter(index): term.like(1.0)}
 
     def of(node: Node) -> Term:
@@ -154,7 +163,8 @@ def derivative(term: Term, index: int) -> Term:
         return known[node]
 
     def derive(node: Node) -> Term:
-        inner, args = [of(arg) for arg in node.args], [Term.of(graph, arg) for arg in node.args]
+        inner = [of(arg) for arg in node.args]
+        args = [Term.of(graph, arg) for arg in node.args]
         if all(part.is_zero for part in inner):
             return zero
         # Choosing, and not multiplying by zero, leaves out a NaN on the side that is not used.
@@ -166,7 +176,8 @@ def derivative(term: Term, index: int) -> Term:
         if node.op not in _SLOPES:
             raise UntraceableError
         if node.op == "power" and node.args[0].op == "multiply":
-            # As in (x / k) ** n, whose slope by k is finite at x = 0 whatever n is.
+            # The slope of (x / k) ** n by k is finite at x = 0, but the general rule gives
+            # 0 * inf there for n < 1. The logarithmic derivative avoids that.
             for factor, other in (node.args[0].args, node.args[0].args[::-1]):
                 if other.is_constant:
                     relative = args[1] * of(factor) / Term.of(graph, factor)
