@@ -9,10 +9,14 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from skinv._core.model.signature import arguments_of, has_numeric_default
+from skinv._core.model.signature import arguments_of, has_numeric_default, leading_parameters
 from skinv._core.typing import Array
 
 _PLAIN = inspect.Parameter.POSITIONAL_OR_KEYWORD
+
+
+def _signature(names: Sequence[str]) -> inspect.Signature:
+    return inspect.Signature([inspect.Parameter(name, _PLAIN) for name in names])
 
 
 def with_names(function: Callable[..., Any], names: Sequence[str]) -> Callable[..., Any]:
@@ -21,18 +25,17 @@ def with_names(function: Callable[..., Any], names: Sequence[str]) -> Callable[.
     def renamed(**values: Any) -> Any:
         return function(*(values[name] for name in names))
 
-    renamed.__signature__ = inspect.Signature([inspect.Parameter(name, _PLAIN) for name in names])  # type: ignore[attr-defined]
+    renamed.__signature__ = _signature(names)  # type: ignore[attr-defined]
     return renamed
 
 
 class _CallSignature:
-    """That of a call, for a model. A class has none, so `inspect` reads its constructor."""
+    """Gives a model the signature of its call, and leaves its class that of the constructor."""
 
     def __get__(self, model: Any, owner: type) -> Any:
         if model is None:
             return None
-        names = ["x", *model.param_names]
-        return inspect.Signature([inspect.Parameter(name, _PLAIN) for name in names])
+        return _signature(["x", *model.param_names])
 
 
 class Model:
@@ -68,15 +71,12 @@ class Model:
     def __init__(self, function: Any, prefix: Any = ""):
         if isinstance(function, str):
             function, prefix = prefix, function
-        self._function, self._names = function, []
-        for argument in arguments_of(function)[1:]:
-            if argument.kind is inspect.Parameter.VAR_POSITIONAL:
-                raise ValueError("Model needs a function with named parameters, as in f(x, a, b).")
-            if argument.kind > _PLAIN or not (
-                argument.default is argument.empty or has_numeric_default(argument)
-            ):
-                break
-            self._names.append(argument.name)
+        arguments = arguments_of(function)[1:]
+        self._function = function
+        self._names = [argument.name for argument in leading_parameters(arguments)]
+        rest = arguments[len(self._names) :]
+        if rest and rest[0].kind is inspect.Parameter.VAR_POSITIONAL:
+            raise ValueError("Model needs a function with named parameters, as in f(x, a, b).")
         self._set_prefix(prefix)
 
     def _set_prefix(self, prefix: Any) -> None:
@@ -126,9 +126,12 @@ class Model:
     def _evaluate(self, x: Any, *values: Any) -> Any:
         if not self._parts:
             return self._function(x, *values)
-        terms, done = [], 0
+        terms = []
+        first = 0
         for part in self._parts:
-            terms.append(part._evaluate(x, *values[done : (done := done + part._size)]))
+            stop = first + part._size
+            terms.append(part._evaluate(x, *values[first:stop]))
+            first = stop
         return reduce(operator.add if self._symbol == "+" else operator.mul, terms)
 
     def components(self, x: Any, **params: Any) -> dict[str, Array]:
@@ -146,17 +149,20 @@ class Model:
         dict of ndarray
             They add up to the model.
         """
-        x, found = np.asarray(x, dtype=float), {}
-        for term in self._terms:
+        x = np.asarray(x, dtype=float)
+        found: dict[str, Array] = {}
+        for term in self._operands("+"):
             label = term.prefix or repr(term).removesuffix("()")
-            found[label + "'" * (label in found)] = term(
-                x, *map(params.__getitem__, term.param_names)
-            ) + np.zeros(len(x))
+            while label in found:
+                label += "'"
+            values = [params[name] for name in term.param_names]
+            # Adding zeros gives a constant term a value at each x.
+            found[label] = term(x, *values) + np.zeros(len(x))
         return found
 
-    @property
-    def _terms(self) -> Sequence["Model"]:
-        return self._parts if self._symbol == "+" else [self]
+    def _operands(self, symbol: str) -> Sequence["Model"]:
+        """The terms for "+", or the factors for "*". Any other model is its own only one."""
+        return self._parts if self._symbol == symbol else [self]
 
     def _combined(self, symbol: str, left: Any, right: Any) -> Any:
         if not (callable(left) and callable(right)):
@@ -168,10 +174,9 @@ class Model:
                 "Gaussian('a') + Gaussian('b'), and use tied if they should be equal."
             )
         whole = object.__new__(Model)
-        whole.prefix, whole._symbol = "", symbol
-        whole._parts = [
-            part for side in sides for part in (side._parts if side._symbol == symbol else [side])
-        ]
+        whole.prefix = ""
+        whole._symbol = symbol
+        whole._parts = [*sides[0]._operands(symbol), *sides[1]._operands(symbol)]
         return whole
 
     def __add__(self, other: Any) -> "Model":
@@ -188,6 +193,7 @@ class Model:
         return self._combined("*", other, self)
 
     def _arguments(self) -> list[str]:
+        """What the repr shows before the prefix."""
         return [] if self._function is None else [getattr(self._function, "__name__", "function")]
 
     def __repr__(self) -> str:
@@ -195,53 +201,64 @@ class Model:
             return f" {self._symbol} ".join(
                 f"({p!r})" if p._symbol == "+" else repr(p) for p in self._parts
             )
-        arguments = self._arguments() + [repr(self.prefix)] * bool(self.prefix)
+        arguments = self._arguments()
+        if self.prefix:
+            arguments.append(repr(self.prefix))
         return f"{type(self).__name__}({', '.join(arguments)})"
 
     # What the estimators ask of a model that knows its structure.
 
     @property
     def _limits(self) -> dict[str, tuple[float, float]]:
+        """Bounds that the formula itself sets, by name."""
         own = {self._named(name): ends for name, ends in self._bounds.items()}
         return reduce(operator.or_, (part._limits for part in self._parts), own)
 
     @property
     def _derived(self) -> dict[str, Callable[..., Any]]:
-        return {
-            k: v for part in self._parts if self._symbol == "+" for k, v in part._derived.items()
-        }
+        """Quantities to report, such as a peak's area. A factor would change them."""
+        terms = self._parts if self._symbol == "+" else ()
+        return {name: function for term in terms for name, function in term._derived.items()}
 
     @property
     def _peaks(self) -> list[tuple[list[str], Callable[[Array], Array]]]:
         """The names of height, centre and width, and the shape, of each peak that is a term."""
         return [peak for part in self._parts if self._symbol == "+" for peak in part._peaks]
 
-    def _twin(self, *values: Array) -> Sequence[Array]:
+    def _canonical(self, *values: Array) -> Sequence[Array]:
         """The usual form of parameters that give the same curve."""
         return values
 
-    def _rank(self, *values: Array) -> Array | None:
+    def _sort_key(self, *values: Array) -> Array | None:
         """Terms of one kind are put in rising order of this."""
         return None
 
     def _conventional(self, params: Array, names: list[str]) -> Array:
-        params, alike = params.copy(), defaultdict(list)
+        """Parameters for the same curves, with each part in its usual form and like parts sorted.
+
+        `params` has a row for each of `names`, and a column for each fit.
+        """
+        params = params.copy()
         if not self._parts:
             rows = [names.index(name) for name in self.param_names]
-            params[rows] = self._twin(*params[rows])
+            params[rows] = self._canonical(*params[rows])
+            return params
+        by_kind = defaultdict(list)
         for part in self._parts:
             params = part._conventional(params, names)
             rows = [names.index(name) for name in part.param_names]
-            if (rank := part._rank(*params[rows])) is not None:
-                alike[type(part)].append((rank, rows))
-        for terms in alike.values():
-            ranks, places = map(np.array, zip(*terms))
-            params[places] = np.take_along_axis(
-                params[places], np.argsort(ranks, axis=0, kind="stable")[:, None], 0
-            )
+            key = part._sort_key(*params[rows])
+            if key is not None:
+                by_kind[type(part)].append((key, rows))
+        for parts in by_kind.values():
+            keys, places = map(np.array, zip(*parts))
+            order = np.argsort(keys, axis=0, kind="stable")
+            params[places] = np.take_along_axis(params[places], order[:, None], axis=0)
         return params
 
 
 class ReadyMade(Model):
+    """A model whose class gives the formula and the names."""
+
     def __init__(self, prefix: str = ""):
         self._set_prefix(prefix)

@@ -27,7 +27,7 @@ class Exponential(ReadyMade):
         amplitude, rate = values
         return amplitude * np.exp(-rate * x)
 
-    def _rank(self, *values: Array) -> Array:
+    def _sort_key(self, *values: Array) -> Array:
         return -values[1]
 
 
@@ -46,7 +46,7 @@ class PowerLaw(ReadyMade):
         amplitude, exponent = values
         return amplitude * np.power(x, exponent)
 
-    def _rank(self, *values: Array) -> Array:
+    def _sort_key(self, *values: Array) -> Array:
         return values[1]
 
 
@@ -65,7 +65,7 @@ class Logistic(ReadyMade):
         height, center, width = values
         return height * special.expit((x - center) / width)
 
-    def _rank(self, *values: Array) -> Array:
+    def _sort_key(self, *values: Array) -> Array:
         return values[1]
 
 
@@ -88,7 +88,7 @@ class Hill(ReadyMade):
         with np.errstate(divide="ignore", over="ignore"):
             return bottom + (top - bottom) / (1 + np.power(x / ec50, slope))
 
-    def _twin(self, *values: Array) -> Sequence[Array]:
+    def _canonical(self, *values: Array) -> Sequence[Array]:
         bottom, top, ec50, slope = values
         return (
             np.minimum(bottom, top),
@@ -113,7 +113,7 @@ class MichaelisMenten(ReadyMade):
         vmax, km = values
         return vmax * x / (km + x)
 
-    def _rank(self, *values: Array) -> Array:
+    def _sort_key(self, *values: Array) -> Array:
         return values[1]
 
 
@@ -132,13 +132,14 @@ class Sine(ReadyMade):
         amplitude, frequency, phase = values
         return amplitude * np.sin(2 * np.pi * frequency * x + phase)
 
-    def _twin(self, *values: Array) -> Sequence[Array]:
+    def _canonical(self, *values: Array) -> Sequence[Array]:
         amplitude, frequency, phase = values
-        phase = np.where(frequency < 0, np.pi - phase, phase) + np.pi * (amplitude < 0)
+        phase = np.where(frequency < 0, np.pi - phase, phase)
+        phase = np.where(amplitude < 0, phase + np.pi, phase)
         turns = np.round(phase / (2 * np.pi))
         return np.abs(amplitude), np.abs(frequency), phase - 2 * np.pi * turns
 
-    def _rank(self, *values: Array) -> Array:
+    def _sort_key(self, *values: Array) -> Array:
         return values[1]
 
 
@@ -161,6 +162,7 @@ class Polynomial(Model):
         self._set_prefix(prefix)
 
     def _evaluate(self, x: Any, *values: Any) -> Any:
+        # This is Horner's rule. A constant takes the shape of x from 0 * x.
         total = values[-1] if self.degree else values[-1] + 0 * x
         for coefficient in values[-2::-1]:
             total = total * x + coefficient

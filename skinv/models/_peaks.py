@@ -11,6 +11,8 @@ from skinv._core.typing import Array
 from ._base import ReadyMade, with_names
 
 _GAUSSIAN_FWHM = 2 * np.sqrt(2 * np.log(2))
+# Each gains a bit, and a float has 53.
+_BISECTIONS = 55
 
 
 def _gaussian(z: Any) -> Any:
@@ -21,15 +23,15 @@ def _lorentzian(z: Any) -> Any:
     return 1 / (1 + z**2)
 
 
-def _between(z: Any) -> Any:
+def _halfway(z: Any) -> Any:
     return (_gaussian(z) + _lorentzian(z)) / 2
 
 
 class Peak(ReadyMade):
     _names: Sequence[str] = ("height", "center", "width")
     _bounds: ClassVar = {"width": (0, np.inf)}
-    # Near enough to its shape for finding where it goes.
-    _profile = staticmethod(_between)
+    # The shape with which a start is sought. For a Voigt profile a rough one will do.
+    _profile = staticmethod(_halfway)
 
     def _area(self, *values: Any) -> Any:
         raise NotImplementedError
@@ -59,7 +61,7 @@ class Peak(ReadyMade):
         height, center, width = values
         return height * self._profile((x - center) / width)
 
-    def _rank(self, *values: Array) -> Array:
+    def _sort_key(self, *values: Array) -> Array:
         return values[1]
 
 
@@ -144,10 +146,13 @@ class Voigt(Peak):
 
     def _fwhm(self, *values: Any) -> Any:
         width, gamma = np.abs(values[2]), np.abs(values[3])
-        low, high = 0 * width, 1.2 * width + gamma
+        # Bisect for the half width, which is at most the sum of those of the two parts.
+        low = 0 * width
+        high = 1.2 * width + gamma
         half = special.voigt_profile(0.0, width, gamma) / 2
-        for _ in range(55):
+        for _ in range(_BISECTIONS):
             middle = (low + high) / 2
             above = special.voigt_profile(middle, width, gamma) > half
-            low, high = np.where(above, middle, low), np.where(above, high, middle)
+            low = np.where(above, middle, low)
+            high = np.where(above, high, middle)
         return low + high

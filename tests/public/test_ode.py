@@ -66,6 +66,14 @@ def test_against_scipy(rhs, y0, params, times):
         assert (np.abs(found.T - peer).max(axis=1) < 1e-5 * np.abs(peer).max(axis=1)).all()
 
 
+def test_stiffness_is_noticed_before_a_set_is_given_up():
+    times = np.geomspace(1e-3, 1e4, 20)
+    spread = np.exp(np.random.default_rng(0).normal(0, 1.5, (3, 300)))
+    sets = np.array([[0.04], [1e4], [3e7]]) * spread
+    found = ODE(robertson, [1, 0, 0])(times, *sets[:, :, None])
+    assert_allclose(found.sum(axis=2), 1, 1e-6)  # The reactions conserve mass.
+
+
 def test_a_set_that_blows_up_costs_no_other():
     rates = np.array([[0.05], [0.5], [np.nan], [-1]])
     found = ODE(lambda t, y, k: k * y**2, [1])(T, rates)
