@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -47,8 +48,35 @@ from skinv.operators import Convolution
 from skinv.operators._difference import read_shape
 
 
+class _FittedModel:
+    """The attributes that `fit` sets. With a 2-D y, the public ones have a row for each set.
+
+    They stand on a plain base class, here and in each estimator, so as not to become arguments.
+    """
+
+    coef_: Array
+    intercept_: float
+    misfit_: float
+    converged_: bool
+    loss_scale_: float
+    noise_model_: str
+    noise_params_: dict[str, float]
+    noise_level_: float
+    param_names_: list[str]
+    _several: bool
+    _image_shape: tuple[int, ...] | None
+    _convention_state: dict[str, Any] | None
+    _y_unit: Any
+
+
+def _stacked_attributes(fits: list[LinearFit], several: bool) -> dict[str, Any]:
+    """The attributes that the fits of all data sets have."""
+    names = [name for name in fits[0].fitted if all(name in fit.fitted for fit in fits)]
+    return {name: stack([fit.fitted[name] for fit in fits], several) for name in names}
+
+
 @dataclass(eq=False, repr=False, kw_only=True)
-class LinearRegressor(RegressorMixin, Estimator):
+class LinearRegressor(_FittedModel, RegressorMixin, Estimator):
     __metadata_request__fit: ClassVar = FIT_REQUEST
     __metadata_request__score: ClassVar = SCORE_REQUEST
     score = score
@@ -101,8 +129,7 @@ class LinearRegressor(RegressorMixin, Estimator):
                 complete(problem, column, fit)
                 describe_noise(problem, column, fit)
             fits[0].notices = seam_notices(problems[0]) + fits[0].notices
-        names = [name for name in fits[0].fitted if all(name in fit.fitted for fit in fits)]
-        fitted = {name: stack([fit.fitted[name] for fit in fits], data.several) for name in names}
+        fitted = _stacked_attributes(fits, data.several)
         fitted.update(
             n_features_in_=data.n_features,
             _several=data.several,
@@ -112,6 +139,7 @@ class LinearRegressor(RegressorMixin, Estimator):
         )
         if data.convention is not None:
             fitted.update(param_names_=data.names, _convention_state=dict(vars(data.convention)))
+        # A notice that several data sets share is given once.
         notices = list(dict.fromkeys(notice for fit in fits for notice in fit.notices))
         self._commit(X, fitted | self._remember(problems, fits), notices)
         return self
@@ -123,60 +151,82 @@ class LinearRegressor(RegressorMixin, Estimator):
         if not (isinstance(self.loss_scale, str) and self.loss_scale == "auto"):
             check_number("loss_scale", self.loss_scale)
 
-    def _problems(self, X: Any, data: LinearData, **options: Any) -> list[LinearProblem]:
-        size = data.kernel.shape[1]
-        shape = read_shape(
-            (grid_of(X, "model_shape", "dims") or size) if self.shape is None else self.shape
-        )
+    def _regulariser(self, X: Any, size: int) -> Regulariser:
+        given = (grid_of(X, "model_shape", "dims") or size) if self.shape is None else self.shape
+        shape = read_shape(given)
         if math.prod(shape) != size:
             raise ValueError(
                 f"shape={shape} has {math.prod(shape)} cells, but there are {size} parameters."
             )
+        return Regulariser(
+            penalty=getattr(self, "penalty", "identity"),
+            cov=getattr(self, "prior_cov", None),
+            shape=shape,
+            periodic=isinstance(X, Convolution) and X.boundary == "periodic",
+            spacing=getattr(self, "spacing", None),
+        )
+
+    def _mean(self, size: int) -> Array:
         mean = as_finite("prior_mean", 0.0 if self.prior_mean is None else self.prior_mean)
         if mean.size not in (1, size):
             raise ValueError(f"prior_mean has {mean.size} values, but there are {size} parameters.")
-        if self.fit_intercept and data.kernel.shape[0] != data.n_rows:
-            raise ValueError("fit_intercept needs one real response. Put the constant in forward.")
-        periodic = isinstance(X, Convolution) and X.boundary == "periodic"
-        penalty, cov = getattr(self, "penalty", "identity"), getattr(self, "prior_cov", None)
-        regulariser = Regulariser(penalty, cov, shape, periodic, getattr(self, "spacing", None))
-        bounds, positive = getattr(self, "bounds", None), getattr(self, "positive", False)
+        return np.zeros(size) + mean.ravel()
+
+    def _noise_kinds(self, data: LinearData) -> tuple[str, ...] | None:
         kinds = read_noise_model(self.noise_model)
         if kinds and WHITE not in kinds and any(noise.is_correlated for noise, _ in data.groups):
             raise ValueError(
                 f"noise_model={self.noise_model!r} cannot be fitted when sigma is a covariance "
                 "matrix, which states the noise in full. Drop one of the two."
             )
-        shared: dict[str, Any] = {
-            "noise_kinds": kinds,
-            "regulariser": regulariser,
-            "mean": np.zeros(size) + mean.ravel(),
-            "fit_intercept": bool(self.fit_intercept),
-            "n_jobs": getattr(self, "n_jobs", None),
-            "source": X,
-            "bounds": read_box(bounds, positive, size, data.names),
-            "data_shape": data.image_shape or grid_of(X, "data_shape", "dimsd"),
-        }
-        if data.kernel.shape[0] != data.n_rows:
+        return kinds
+
+    def _problems(self, X: Any, data: LinearData, **options: Any) -> list[LinearProblem]:
+        """A problem for each group of data sets. `options` are a method's own arguments of fit.
+
+        Not every method has a penalty, bounds or threads, so those are read with a default.
+        """
+        n_values, size = data.kernel.shape
+        data_shape = data.image_shape or grid_of(X, "data_shape", "dimsd")
+        if n_values != data.n_rows:
+            if self.fit_intercept:
+                raise ValueError(
+                    "fit_intercept needs one real response. Put the constant in forward."
+                )
             # Each response, or each part of complex data, is a line of its own.
-            shared["data_shape"] = (data.n_rows, data.kernel.shape[0] // data.n_rows)
-        return [LinearProblem(data.kernel, sets, noise, **shared) for noise, sets in data.groups]
+            data_shape = (data.n_rows, n_values // data.n_rows)
+        bounds = getattr(self, "bounds", None)
+        positive = getattr(self, "positive", False)
+        make_problem = partial(
+            LinearProblem,
+            regulariser=self._regulariser(X, size),
+            mean=self._mean(size),
+            noise_kinds=self._noise_kinds(data),
+            bounds=read_box(bounds, positive, size, data.names),
+            fit_intercept=bool(self.fit_intercept),
+            n_jobs=getattr(self, "n_jobs", None),
+            source=X,
+            data_shape=data_shape,
+        )
+        return [make_problem(data.kernel, sets, noise) for noise, sets in data.groups]
 
     def _solve_all(
         self, problems: list[LinearProblem], progress: Progress
     ) -> tuple[list[LinearProblem], list[LinearFit]]:
         """A fit for each data set, and the least-squares problems that they answer."""
-        if not isinstance(loss := read_loss(self.loss), MEstimator):
+        loss = read_loss(self.loss)
+        if not isinstance(loss, MEstimator):
             return problems, [fit for problem in problems for fit in self._solve(problem, progress)]
 
         def solver_of(estimator: LinearRegressor) -> LinearSolve:
             return lambda problem: next(estimator._solve(problem, progress))
 
+        def frozen_solver(fitted: dict[str, Any], factor: float) -> LinearSolve:
+            return solver_of(self._frozen_at(fitted, factor))
+
         scale = None if isinstance(self.loss_scale, str) else float(self.loss_scale)
         found = [
-            Reweighting(single, loss, scale).fit(
-                solver_of(self), lambda fitted, factor: solver_of(self._frozen_at(fitted, factor))
-            )
+            Reweighting(single, loss, scale).fit(solver_of(self), frozen_solver)
             for problem in problems
             for single in problem.each_set()
         ]
@@ -206,7 +256,9 @@ class LinearRegressor(RegressorMixin, Estimator):
             )
             self._check_features(X, kernel.shape)
             values = kernel @ coefs.T
-            return values[::2] + 1j * values[1::2] if is_complex(X) else values, masked
+            if is_complex(X):
+                values = values[::2] + 1j * values[1::2]
+            return values, masked
         table, masked = self._read_table(X)
         assert self.forward is not None
         model = ForwardModel(self.forward, table, Convention(**self._convention_state))
@@ -226,9 +278,9 @@ class LinearRegressor(RegressorMixin, Estimator):
             Predicted data; an image, if y was one.
         """
         values, masked = self._apply(X, np.atleast_2d(self.params_))
-        values = as_prediction(
-            (values if self._several else values[..., 0]) + self.intercept_, X, masked
-        )
+        if not self._several:
+            values = values[..., 0]
+        values = as_prediction(values + self.intercept_, X, masked)
         image = self._image_shape
         return values.reshape(image) if image and values.size == math.prod(image) else values
 
@@ -249,18 +301,20 @@ class LinearRegressor(RegressorMixin, Estimator):
         return values_of_any(self, call)
 
     def _predict_many(self, X: Any, params: Array) -> Array:
-        size, count = self.coef_.size, len(params)
+        """Flat predictions for each row of `params`: all the models, then any intercepts."""
+        size = self.coef_.size
+        count = len(params)
         values = self._apply(X, params[:, :size].reshape(-1, self.coef_.shape[-1]))[0]
         values = values.reshape(*values.shape[:-1], count, -1)
         if params.shape[1] > size:
             values = values + params[:, size:]
         return flatten(np.moveaxis(values, -2, 0), 1)
 
-    def _frozen(self) -> Any:
+    def _frozen(self) -> "LinearRegressor":
         """A clone for resamples, with this alpha, since repeated rows would fool a rule."""
         return clone(self) if self._several else self._frozen_at(dict(vars(self)), 1.0)
 
-    def _frozen_at(self, fitted: dict[str, Any], factor: float) -> Any:
+    def _frozen_at(self, fitted: dict[str, Any], factor: float) -> "LinearRegressor":
         """With the regularisation that these attributes show; a chosen alpha is times `factor`."""
         if isinstance(getattr(self, "alpha", None), str):
             return clone(self).set_params(alpha=factor * float(fitted["alpha_"]))
@@ -271,5 +325,6 @@ class LinearRegressor(RegressorMixin, Estimator):
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
-        tags.input_tags.sparse, tags.target_tags.multi_output = self.forward is None, True
+        tags.input_tags.sparse = self.forward is None
+        tags.target_tags.multi_output = True
         return tags

@@ -13,7 +13,7 @@ from skinv._core.typing import Array
 from skinv._linear.problem.box import Box
 from skinv._linear.problem.conjugate import dot
 
-# The shares of a step that a projected search tries. Without it, CGLS takes 30% more steps.
+# The shares of a step that a projected search tries. It saves CGLS about a fifth of its steps.
 _SHARES = 4.0 ** -np.arange(6)
 
 State = tuple[Array, Array, Array | None]

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from itertools import islice
 from typing import Literal, TypeAlias
 
 import numpy as np
@@ -56,7 +55,7 @@ def iterate(
 
     least = np.inf
     best: Step = (np.empty(0), 0, np.nan)
-    for count, state in enumerate(islice(states, max_iter + 1)):
+    for count, state in zip(range(max_iter + 1), states):
         x, stacked_residual, _ = state
         residual = stacked_residual[:n_rows]
         current = x, count, dot(residual, residual)

@@ -80,7 +80,8 @@ class Multiplicative:
         return update
 
     def __call__(self, target: Array, x: Array, box: Box | None) -> Iterator[State]:
-        matrix, mean = self.matrix, self.mean
+        matrix = self.matrix
+        mean = self.mean
         data = target[: matrix.shape[0]] + matrix @ mean
         if self.counts is None:
             update = self._least_squares_update(data)

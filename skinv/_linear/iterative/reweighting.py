@@ -1,14 +1,18 @@
-"""A robust loss for any linear method, by solving again with other data or other weights."""
+"""A robust loss for any linear method, by iteratively reweighted least squares (IRLS).
+
+The regularisation is chosen first, on winsorised data, and stays fixed while the weights change.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
 from skinv._core.losses.m_estimator import MEstimator
 from skinv._core.losses.scale import robust_std
+from skinv._core.reasons import Reason
 from skinv._core.typing import Array
 from skinv._core.warnings import Notice
 from skinv._linear.problem.fit import LinearFit
@@ -19,8 +23,30 @@ LinearSolve = Callable[[LinearProblem], LinearFit]
 # Gaussian noise hardly changes if it is clipped at so many standard deviations.
 _CLIP = 2.5
 _MOST_CLIPPINGS = 40
-# The change in the fitted data that counts as none, over the noise; and the most steps.
-_FINE, _COARSE, _UNSETTLED = (1e-7, 200), (1e-2, 30), 0.1
+# The change in the fitted data that counts as none, relative to the noise; and the most steps.
+# Solves are cheap with a dense kernel, and costly with any other.
+_FINE = (1e-7, 200)
+_COARSE = (1e-2, 30)
+# A last change above this share of the noise is worth a warning.
+_UNSETTLED = 0.1
+
+
+class _Winsorised(NamedTuple):
+    """A problem with its outliers clipped, its fit, the true data's residual, and their noise."""
+
+    problem: LinearProblem
+    fit: LinearFit
+    residual: Array
+    level: float
+
+
+class _Reweighted(NamedTuple):
+    """The last step of IRLS, with the loss there and the step's change in the fitted data."""
+
+    problem: LinearProblem
+    fit: LinearFit
+    misfit: float
+    change: float
 
 
 @dataclass
@@ -47,65 +73,85 @@ class Reweighting:
             predicted = predicted + solved.intercept(solved.data[0] - predicted)
         return solved.noise.select(self.problem.data[0] - predicted) / self.std
 
-    def _clipped(self, solve: LinearSolve) -> tuple[LinearProblem, LinearFit, Array, float]:
-        """Outliers are drawn in to the fit, so that a rule sees the noise of the other data."""
-        problem, root, level = self.problem, np.sqrt(self.weight), np.inf
-        places = problem.noise.select(np.arange(problem.data.shape[1]))
-        tiny = 1e-12 * np.abs(problem.noise.whiten(problem.data)).max() + 1e-300
+    def _winsorise(self, solve: LinearSolve) -> _Winsorised:
+        """Pull outliers in to the fit and refit, so that a rule sees the other data's noise."""
+        problem = self.problem
+        root_weight = np.sqrt(self.weight)
+        kept = problem.noise.select(np.arange(problem.data.shape[1]))
+        rounding = 1e-12 * np.abs(problem.noise.whiten(problem.data)).max() + 1e-300
+        level = np.inf
         for count in range(_MOST_CLIPPINGS):
             fit = solve(problem)
-            residual, last = self._residual(problem, fit), level
+            residual = self._residual(problem, fit)
             # A model that follows the noise leaves residuals that are smaller than it.
-            seen = np.sqrt(problem.misfit(problem.targets[:, 0], fit.offset) / problem.n_data)
-            shrinkage = np.clip(fit.fitted.get("noise_level_", 0) / (seen + tiny), 1, 3)
-            level = max(shrinkage * robust_std((residual * root)[None])[0, 0], tiny)
-            limit = _CLIP * max(level, problem.noise.known) / root
-            if level > 0.97 * last and count > 1:
+            rms = np.sqrt(problem.misfit(problem.targets[:, 0], fit.offset) / problem.n_data)
+            inflation = np.clip(fit.fitted.get("noise_level_", 0) / (rms + rounding), 1, 3)
+            last_level = level
+            level = max(inflation * robust_std((residual * root_weight)[None])[0, 0], rounding)
+            # The level falls for as long as outliers still distort the fit.
+            if level > 0.97 * last_level and count > 1:
                 break
+            # Data within a known sigma are never outliers.
+            std = max(level, 1.0) if problem.noise.known else level
+            limit = _CLIP * std / root_weight
             data = self.problem.data.copy()
-            data[0, places] -= self.std * (residual - np.clip(residual, -limit, limit))
+            data[0, kept] -= self.std * (residual - np.clip(residual, -limit, limit))
             problem = replace(problem, data=data)
-        return problem, fit, residual, float(level)
+        return _Winsorised(problem, fit, residual, float(level))
+
+    def _reweight(self, solve: LinearSolve, start: _Winsorised, scale: Array) -> _Reweighted:
+        tol, max_steps = _FINE if isinstance(self.problem.kernel, np.ndarray) else _COARSE
+        residual = start.residual
+        zero = np.zeros(len(residual))
+        for count in range(max_steps):
+            if self.loss.has_corner:
+                # The corner is rounded less at each step, or data near the fit would stick to it.
+                scale = np.array(start.level * max(0.3 * 0.5**count, tol))
+            weight = self.weight * self.loss.derivatives(residual, zero, scale).irls_weight
+            noise = replace(self.problem.noise, known=False, weight=weight)
+            problem = replace(self.problem, noise=noise)
+            fit = solve(problem)
+            last_residual = residual
+            residual = self._residual(problem, fit)
+            change = np.sqrt(np.mean((residual - last_residual) ** 2)) / start.level
+            if change < tol:
+                break
+        misfit = float(np.sum(self.weight * self.loss.value(residual, zero, scale)))
+        return _Reweighted(problem, fit, misfit, change)
 
     def fit(
         self, solve: LinearSolve, frozen: Callable[[dict[str, Any], float], LinearSolve]
     ) -> tuple[LinearProblem, LinearFit]:
-        """With the least-squares problem that behaves most alike, for errors and diagnostics.
+        """The least-squares problem that stands in for errors and diagnostics, and the robust fit.
 
-        `frozen` solves with the regularisation of a fit; the factor is for an alpha that a rule
+        `frozen` solves with the regularisation of a fit. Its factor is for an alpha that a rule
         chose, since the loss gives the data less weight than their squares do.
         """
-        clipped, first, residual, level = self._clipped(solve)
-        noise, absolute = self.problem.noise, self.loss.has_corner
-        usual = np.array(1.0 if noise.known else level)
-        scale = usual if self.scale is None else np.array(self.scale)
-        curvature, mean_square = map(float, self.loss.gaussian_moments(usual, scale))
-        solve = frozen(first.fitted, curvature)
-        tol, most = _FINE if isinstance(self.problem.kernel, np.ndarray) else _COARSE
-        for count in range(most):
-            if absolute:
-                scale = np.array(level * max(0.3 * 0.5**count, tol))
-            weight = self.weight * self.loss.derivatives(residual, 0 * residual, scale).irls_weight
-            weighted = replace(self.problem, noise=replace(noise, known=False, weight=weight))
-            fit, last = solve(weighted), residual
-            residual = self._residual(weighted, fit)
-            if (change := np.sqrt(np.mean((residual - last) ** 2)) / level) < tol:
-                break
-        fitted = first.fitted | fit.fitted | {"loss_scale_": float(self.scale or usual)}
-        fitted["misfit_"] = float(
-            np.sum(self.weight * self.loss.value(residual, 0 * residual, scale))
-        )
-        fitted["_intercept"] = weighted.intercept(
-            weighted.data[0] - weighted.kernel @ (weighted.mean + fit.offset)
-        )
+        first = self._winsorise(solve)
+        std = np.array(1.0 if self.problem.noise.known else first.level)
+        scale = std if self.scale is None else np.array(self.scale)
+        curvature, mean_square = map(float, self.loss.gaussian_moments(std, scale))
+        last = self._reweight(frozen(first.fit.fitted, curvature), first, scale)
+
+        problem = last.problem
+        offset = last.fit.offset
+        fitted = first.fit.fitted | last.fit.fitted
+        fitted["loss_scale_"] = float(scale)
+        fitted["misfit_"] = last.misfit
+        residual = problem.data[0] - problem.kernel @ (problem.mean + offset)
+        fitted["_intercept"] = problem.intercept(residual)
         if "_alpha" in fitted:
-            fitted["solver_"], fitted["_alpha"] = (
-                first.fitted["solver_"],
-                fitted["_alpha"] / curvature,
-            )
+            # The stand-in has these values to first order, by Huber's asymptotic variance.
+            fitted["solver_"] = first.fit.fitted["solver_"]
+            fitted["_alpha"] = fitted["_alpha"] / curvature
             fitted["_noise_variance"] = mean_square / curvature**2
-        notices = first.notices + [n for n in fit.notices if n.category is ConvergenceWarning]
-        if change > _UNSETTLED and level > 1e-9 * np.abs(clipped.targets).max():
+
+        notices = first.fit.notices + [
+            notice for notice in last.fit.notices if notice.category is ConvergenceWarning
+        ]
+        # For exact data the level is rounding, and any change looks large beside it.
+        if last.change > _UNSETTLED and first.level > 1e-9 * np.abs(first.problem.targets).max():
             message = "Not converged: the weights of the robust loss did not settle. Raise alpha."
-            notices, fitted["converged_"] = [*notices, Notice(message, ConvergenceWarning)], False
-        return clipped, LinearFit(fit.offset, fitted, notices, first.solver)
+            notices.append(Notice(message, ConvergenceWarning, Reason.MAX_ITER))
+            fitted["converged_"] = False
+        return first.problem, LinearFit(offset, fitted, notices, first.fit.solver)

@@ -70,7 +70,8 @@ class VariationSolver:
 
         Each scale has a floor, since L x vanishes for a flat model and the dual for a tiny alpha.
         """
-        norm, normal = np.linalg.norm, self.normal
+        norm = np.linalg.norm
+        normal = self.normal
         primal_scale = max(
             norm(image),
             1e-3 * self.unit * norm(self.x),

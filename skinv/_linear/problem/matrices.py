@@ -146,7 +146,7 @@ def to_sparse(matrix: Any) -> sparse.csr_array:
             or np.linalg.norm(found @ check - expected) <= 1e-8 * np.linalg.norm(expected)
         ):
             return found
-        # The stride stays odd, since the widths of images are mostly even and would resonate.
+        # The stride stays odd, so that it does not divide the even width of an image.
         stride = int(1.6 * stride) | 1
 
 
