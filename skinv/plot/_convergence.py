@@ -1,4 +1,4 @@
-"""The way of a fit to its minimum."""
+"""How the objective fell during a fit."""
 
 from dataclasses import dataclass
 from typing import Any, Self

@@ -17,32 +17,37 @@ from skinv._core.typing import Array
 from skinv._linear.problem.matrices import is_operator
 from skinv._meta.grouped.labels import encode
 
-_CURVE_POINTS, _MOST_SERIES = 300, 60
+_CURVE_POINTS = 300
+# With more series than this, each curve gets half of the points.
+_FEW_SERIES = 3
+# More curves than this could not be told apart.
+_MOST_SERIES = 60
 
 
 class Layout(NamedTuple):
     """Rows that agree in all other columns form a series, which has one curve."""
 
     x: Array
-    name: str
-    series: Array
-    labels: list[str]
+    name: str  # of x
+    series: Array  # the index of each row's series
+    labels: list[str]  # one for each series; empty if the fit is to be drawn as points
     curve_x: Array
     curve_series: Array
     table: Any  # X for the curves
 
 
 def _grid(x: Array, count: int) -> Array:
-    """Even on a linear axis and on a logarithmic one."""
-    grid, positive = np.union1d(np.linspace(x.min(), x.max(), count), x), x[x > 0]
-    if not positive.size:
+    """The data's x, and points between that are dense on both a linear and a logarithmic axis."""
+    grid = np.union1d(np.linspace(x.min(), x.max(), count), x)
+    if x.max() <= 0:
         return grid
-    return np.union1d(
-        grid, np.geomspace(positive.min() / (10 if x.min() <= 0 else 1), x.max(), count)
-    )
+    # A logarithmic axis that has a place for zero reaches a decade below the least positive x.
+    low = x.min() if x.min() > 0 else x[x > 0].min() / 10
+    return np.union1d(grid, np.geomspace(low, x.max(), count))
 
 
 def _with_column(X: Any, rows: Array, place: int, values: Array) -> Any:
+    """These rows of X, with other values in the column at `place`."""
     if np.ndim(X) == 1:
         return values
     table = take_rows(X, rows, X.shape[0])
@@ -50,82 +55,100 @@ def _with_column(X: Any, rows: Array, place: int, values: Array) -> Any:
         table = table.astype(table.dtype if table.dtype.kind == "O" else float)
         table[:, place] = values
         return table
-    return type(X)(
-        {
-            name: values if k == place else np.asarray(table[name])
-            for k, name in enumerate(X.columns)
-        }
-    )
+    columns = {name: np.asarray(table[name]) for name in X.columns}
+    columns[X.columns[place]] = values
+    return type(X)(columns)
 
 
 def _used_columns(estimator: Any, X: Any) -> tuple[list[int], int | None]:
-    """Those that the fit reads, and the one that holds its groups."""
-    fit, names = getattr(estimator, "estimator_", estimator), column_names(X)
+    """The indices of the columns that the model reads, and of the one that holds its groups."""
+    fit = getattr(estimator, "estimator_", estimator)
+    names = column_names(X)
     by = getattr(last_step(fit), "by", None)
-    by = (
-        place_of_column(X, by, "by")
-        if by in names or (by is not None and fit is last_step(fit))
-        else None
-    )
+    # After the earlier steps of a pipeline, an index no longer refers to a column of X.
+    is_in_X = by in names or (by is not None and fit is last_step(fit))
+    group_column = place_of_column(X, by, "by") if is_in_X else None
+    used = [k for k in range(X.shape[1]) if k != group_column]
     taken = (vars(fit).get("_convention_state") or {}).get("columns")
-    return [
-        k for k in range(X.shape[1]) if k != by and (not taken or not names or names[k] in taken)
-    ], by
+    if taken and names:
+        used = [k for k in used if names[k] in taken]
+    return used, group_column
+
+
+def _against_rows(X: Any, count: int) -> Layout:
+    rows = np.arange(count)
+    series = np.zeros(count, int)
+    return Layout(rows, "row", series, [""], rows, series, X)
+
+
+def _refined(estimator: Any, layout: Layout, place: int, valid: Array) -> Layout:
+    """The layout with a fine grid for each series, if the model can be evaluated on that."""
+    X, x = layout.table, layout.x
+    n_series = len(layout.labels)
+    n_points = _CURVE_POINTS if n_series <= _FEW_SERIES else _CURVE_POINTS // 2
+    grids, sources, data_rows, data_places = [], [], [], []
+    offset = 0
+    for index in range(n_series):
+        rows = np.flatnonzero((layout.series == index) & valid)
+        if not rows.size:
+            continue
+        grid = _grid(x[rows], n_points)
+        grids.append(grid)
+        # The series' first row supplies the other columns.
+        sources.append(np.full(len(grid), rows[0]))
+        data_rows.append(rows)
+        data_places.append(offset + np.searchsorted(grid, x[rows]))
+        offset += len(grid)
+    curve_x = np.concatenate(grids)
+    source_rows = np.concatenate(sources)
+    fine = _with_column(X, source_rows, place, curve_x)
+
+    # A model that sums over its rows, or ignores x, gives other values on another grid.
+    try:
+        on_grid = estimator.predict(fine)[np.concatenate(data_places)]
+        on_data = estimator.predict(X)[np.concatenate(data_rows)]
+        if not np.allclose(on_grid, on_data, rtol=1e-4, atol=0, equal_nan=True):
+            return layout
+    except Exception:
+        return layout
+    return layout._replace(curve_x=curve_x, curve_series=layout.series[source_rows], table=fine)
 
 
 def lay_out(estimator: Any, X: Any, column: Any) -> Layout:
+    """Against this column; by default the model's only one, or else the row number."""
     if is_operator(X) or sparse.issparse(X):
-        rows = np.arange(X.shape[0])
-        return Layout(rows, "row", 0 * rows, [""], rows, 0 * rows, X)
-    X = X if hasattr(X, "columns") else as_columns(X) if np.ndim(X) == 2 else X
+        return _against_rows(X, X.shape[0])
+    if np.ndim(X) == 2 and not hasattr(X, "columns"):
+        X = as_columns(X)
     table = X if np.ndim(X) == 2 else np.ma.asarray(X)[:, None]
-    used, by = _used_columns(estimator, table)
-    count, names = table.shape[0], column_names(table)
+    count = table.shape[0]
+    used, group_column = _used_columns(estimator, table)
     if column is None and len(used) != 1:
-        rows = np.arange(count)
-        return Layout(rows, "row", 0 * rows, [""], rows, 0 * rows, X)
+        return _against_rows(X, count)
+
     place = used[0] if column is None else place_of_column(table, column, "x")
     x = np.ma.filled(np.ma.asarray(split_off_column(table, place)[0]).astype(float), np.nan)
+    names = column_names(table)
     name = names[place] if names else getattr(X, "name", None)
-    others = [k for k in [by, *used] if k not in (None, place) and k is not None]
+    if not isinstance(name, str):
+        name = "x"
+
+    others = [k for k in [group_column, *used] if k is not None and k != place]
     coded = [encode(split_off_column(table, k)[0]) for k in others]
     keys = np.column_stack([np.zeros(count, int), *(codes for _, codes in coded)])
-    _, firsts, series = np.unique(keys, axis=0, return_index=True, return_inverse=True)
-    series, shown = series.ravel(), others[:1] if by is not None else others
-    if len(firsts) > min(_MOST_SERIES, count / 2) and len(firsts) > 1:
+    _, first_rows, series = np.unique(keys, axis=0, return_index=True, return_inverse=True)
+    series = series.ravel()
+    if len(first_rows) > max(min(_MOST_SERIES, count / 2), 1):
         # The other columns vary freely, so the fit has a value at each row, and no curve.
-        return Layout(x, name if isinstance(name, str) else "x", 0 * series, [], x, 0 * series, X)
-    labels = [
-        ", ".join(
-            f"{names[k] if names else f'column {k}'} = {values[codes[row]]}"
-            for k, (values, codes) in zip(shown, coded)
-        )
-        for row in firsts
-    ]
-    plain = Layout(x, name if isinstance(name, str) else "x", series, labels, x, series, X)
-    sound = np.isfinite(x) & (keys >= 0).all(axis=1)
-    members = [np.flatnonzero((series == k) & sound) for k in range(len(firsts))]
-    members = [rows for rows in members if rows.size]
-    grids = [_grid(x[rows], _CURVE_POINTS // (1 + (len(firsts) > 3))) for rows in members]
-    sources = np.concatenate([np.full(len(grid), rows[0]) for grid, rows in zip(grids, members)])
-    fine = _with_column(X, sources, place, np.concatenate(grids))
-    offsets = np.cumsum([0, *map(len, grids)])
-    at_data = np.concatenate(
-        [k + np.searchsorted(g, x[rows]) for k, g, rows in zip(offsets, grids, members)]
-    )
-    try:
-        # A model that sums over its rows, or ignores x, gives other values on another grid.
-        same = np.allclose(
-            estimator.predict(fine)[at_data],
-            estimator.predict(X)[np.concatenate(members)],
-            1e-4,
-            0,
-            equal_nan=True,
-        )
-    except Exception:
-        same = False
-    return (
-        plain._replace(curve_x=np.concatenate(grids), curve_series=series[sources], table=fine)
-        if same
-        else plain
-    )
+        return Layout(x, name, np.zeros_like(series), [], x, np.zeros_like(series), X)
+
+    titles = [names[k] if names else f"column {k}" for k in others]
+    if group_column is not None:
+        titles = titles[:1]  # The group alone names a series.
+    labels = []
+    for row in first_rows:
+        parts = [f"{title} = {values[codes[row]]}" for title, (values, codes) in zip(titles, coded)]
+        labels.append(", ".join(parts))
+    # A missing label has a negative code.
+    valid = np.isfinite(x) & (keys >= 0).all(axis=1)
+    return _refined(estimator, Layout(x, name, series, labels, x, series, X), place, valid)

@@ -9,10 +9,12 @@ from sklearn.utils.validation import check_is_fitted
 
 from skinv._core.pipelines import last_step
 
+# The style of a mark for what the fit chose.
 CHOSEN = {"color": "C3", "zorder": 5}
 
 
 def pyplot() -> Any:
+    """Import matplotlib, or say how to install it. Displays call this before any costly work."""
     try:
         import matplotlib.pyplot as plt
     except ImportError as error:
@@ -24,15 +26,18 @@ def pyplot() -> Any:
 
 
 def _has(estimator: Any, attribute: str) -> bool:
-    """Without computing it."""
+    """Like hasattr, but without computing a property."""
     return attribute in vars(estimator) or hasattr(type(estimator), attribute)
 
 
 def literal(name: str) -> str:
-    """A name for a label. Dollar signs stand for themselves, unless they enclose sound TeX."""
+    """A name for a label. Dollar signs stand for themselves, unless they enclose valid TeX."""
     from matplotlib.mathtext import MathTextParser
 
-    if re.search(r"\$[^$\s][^$]*\$", name) and re.search(r"\$[^$]*[\\^_][^$]*\$|\$\w\$", name):
+    encloses_text = re.search(r"\$[^$\s][^$]*\$", name)
+    # TeX has a command, a superscript or a subscript, or else is a single letter.
+    looks_like_tex = re.search(r"\$[^$]*[\\^_][^$]*\$|\$\w\$", name)
+    if encloses_text and looks_like_tex:
         with suppress(ValueError):
             MathTextParser("path").parse(name)
             return name
@@ -84,7 +89,7 @@ class Display:
 
 
 def panel_grid(ax: Any, shape: tuple[int, int], size: tuple[float, float], **options: Any) -> Any:
-    """A 2-D array of axes."""
+    """A 2-D array of axes: in a new figure of this size, those given, or in the place of one."""
     if ax is None:
         figure = pyplot().figure(figsize=size, layout="constrained")
         return figure.subplots(*shape, squeeze=False, gridspec_kw=options)

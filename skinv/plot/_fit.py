@@ -13,38 +13,77 @@ from skinv._core.data.sigma import read_noise
 from skinv._core.typing import Array
 from skinv._linear.problem.kernel import flatten_images
 
-from ._curves import lay_out
+from ._curves import Layout, lay_out
 from ._display import Display, literal, panel_grid, pyplot
 
-_MOST_IN_LEGEND, _MOST_WITH_BANDS = 12, 6
+# With more series than these, a legend or overlapping bands would hide the data.
+_MOST_IN_LEGEND = 12
+_MOST_WITH_BANDS = 6
+_MOST_BINS = 80
+# matplotlib's colours repeat after so many, and its legends leave out this label.
+_N_COLORS = 10
+_NO_LABEL = "_nolegend_"
 
 
 def _name_of(values: Any, default: str) -> str:
-    name = (
-        next(iter(values.columns)) if hasattr(values, "columns") else getattr(values, "name", None)
-    )
+    if hasattr(values, "columns"):
+        name = next(iter(values.columns))
+    else:
+        name = getattr(values, "name", None)
     return literal(name) if isinstance(name, str) else default
 
 
 def _histogram(estimator: Any, samples: Any) -> tuple[Array, Array, Array]:
     """The centres of bins, the density in each, and the error that the fit expects for it."""
     values = np.ravel(as_numbers("X", samples))
-    counts, edges = np.histogram(
-        values[np.isfinite(values)], min(int(2 * np.cbrt(values.size)) + 5, 80)
-    )
-    centres, scale = (edges[1:] + edges[:-1]) / 2, counts.sum() * np.diff(edges)
-    return (
-        centres,
-        counts / scale,
-        np.sqrt(np.maximum(estimator.predict(centres) * scale, 1)) / scale,
-    )
+    # This is the Rice rule, with some more bins for small samples.
+    n_bins = min(int(2 * np.cbrt(values.size)) + 5, _MOST_BINS)
+    counts, edges = np.histogram(values[np.isfinite(values)], n_bins)
+    centres = (edges[1:] + edges[:-1]) / 2
+    counts_per_density = counts.sum() * np.diff(edges)
+    expected = np.maximum(estimator.predict(centres) * counts_per_density, 1)
+    return centres, counts / counts_per_density, np.sqrt(expected) / counts_per_density
 
 
 def _components(estimator: Any, x: Array) -> dict[str, Array]:
     fit = getattr(estimator, "estimator_", estimator)
-    if not hasattr(model := vars(fit).get("forward"), "components"):
+    model: Any = vars(fit).get("forward")
+    if not hasattr(model, "components"):
         raise ValueError("components=True needs a single fit of a model from skinv.models.")
     return model.components(x, **fit.named_params_)
+
+
+def _as_columns(X: Any, predicted: Array) -> Array:
+    """A prediction at X, with a row for each datum and a real column for each response."""
+    return flatten(flatten_images(X, predicted)[1][0], 1)
+
+
+def _bands(estimator: Any, layout: Layout, confidence_level: float) -> dict[str, Array]:
+    """By label, the wider first, each of shape (n_points, n_responses, 2)."""
+    n_series = len(layout.labels)
+    # Groups that were fitted by estimators other than ours have no intervals.
+    if not hasattr(estimator, "predict_interval") or vars(estimator).get("_estimators"):
+        return {}
+    if not 0 < n_series <= _MOST_WITH_BANDS:
+        return {}
+    kinds = ["confidence"]
+    # Only a loss that is a deviance says how new data would scatter.
+    if n_series == 1 and loss_of(estimator).is_deviance:
+        kinds.insert(0, "prediction")
+    bands = {}
+    for kind in kinds:
+        ends = estimator.predict_interval(layout.table, confidence_level, kind)
+        real_ends = flatten(np.moveaxis(ends, -1, 1), 2)
+        bands[f"{confidence_level:.0%} {kind}"] = np.moveaxis(real_ends, 1, -1)
+    return bands
+
+
+def _error_bars(sigma: Any, values: Array, mask: Array | None) -> Array:
+    """The standard deviation of each real value, or NaN where it is left out."""
+    noise = read_noise(values, mask, None, mask_missing("sigma", sigma))
+    std = np.full(flatten(values).size, np.nan)
+    std[slice(None) if noise.keep is None else noise.keep] = noise.marginal_std()
+    return std.reshape(len(values), -1)
 
 
 @dataclass(eq=False, repr=False)
@@ -116,65 +155,43 @@ class FitDisplay(Display):
             The display.
         """
         pyplot()
-        xlabel = xlabel or (_name_of(X, "") if y is None else None)
         if y is None:
-            (X, y, sigma), ylabel = _histogram(estimator, X), ylabel or "density"
+            xlabel = xlabel or _name_of(X, "")
+            ylabel = ylabel or "density"
+            X, y, sigma = _histogram(estimator, X)
         y, sigma = flatten_images(X, y, sigma)[1]
-        predicted, layout = np.ma.filled(estimator.predict(X), np.nan), lay_out(estimator, X, x)
-        ylabel, y = ylabel or _name_of(y, "data"), mask_missing("y", y)
-        predicted = flatten_images(X, predicted)[1][0]
-        values, mask = read_target(y, predicted.shape[:1])
+        predicted = _as_columns(X, np.ma.filled(estimator.predict(X), np.nan))
+        values, mask = read_target(mask_missing("y", y), predicted.shape[:1])
         observed = flatten(values if mask is None else np.where(mask, np.nan, values), 1)
-        order, bands = np.lexsort([layout.curve_x, layout.curve_series]), {}
-        if (
-            hasattr(estimator, "predict_interval")
-            and 0 < len(layout.labels) <= _MOST_WITH_BANDS
-            and not vars(estimator).get("_estimators")
-        ):
-            has_noise = loss_of(estimator).is_deviance
-            for kind in ("prediction", "confidence")[not has_noise or len(layout.labels) > 1 :]:
-                ends = np.moveaxis(
-                    estimator.predict_interval(layout.table, confidence_level, kind), -1, 1
-                )
-                bands[f"{confidence_level:.0%} {kind}"] = np.moveaxis(flatten(ends, 2), 1, -1)[
-                    order
-                ]
-        std: Any = None
-        if sigma is not None:
-            noise, std = (
-                read_noise(values, mask, None, mask_missing("sigma", sigma)),
-                np.full(observed.size, np.nan),
-            )
-            std[slice(None) if noise.keep is None else noise.keep] = noise.marginal_std()
-            std = std.reshape(observed.shape)
-        curve_x, curve = (
-            layout.curve_x[order],
-            flatten(
-                flatten_images(layout.table, np.asarray(estimator.predict(layout.table)))[1][0], 1
-            )[order],
-        )
+
+        layout = lay_out(estimator, X, x)
+        order = np.lexsort([layout.curve_x, layout.curve_series])
+        curve_x = layout.curve_x[order]
+        curve = _as_columns(layout.table, np.asarray(estimator.predict(layout.table)))
+        bands = _bands(estimator, layout, confidence_level)
         return cls(
-            layout.x,
-            observed,
-            observed - flatten(predicted, 1),
-            curve_x,
-            curve,
-            bands,
-            std,
-            xlabel or literal(layout.name),
-            ylabel,
-            xscale,
-            _components(estimator, curve_x) if components else None,
-            (layout.series, layout.curve_series[order], layout.labels),
+            x=layout.x,
+            y=observed,
+            residuals=observed - predicted,
+            curve_x=curve_x,
+            curve=curve[order],
+            bands={label: band[order] for label, band in bands.items()},
+            sigma=None if sigma is None else _error_bars(sigma, values, mask),
+            xlabel=xlabel or literal(layout.name),
+            ylabel=ylabel or _name_of(y, "data"),
+            xscale=xscale,
+            components=_components(estimator, curve_x) if components else None,
+            series=(layout.series, layout.curve_series[order], layout.labels),
         ).plot(ax)
 
     def _panels(self, ax: Any) -> Any:
         panels = panel_grid(ax, (2, 1), (6.4, 4.8), height_ratios=[3, 1])[:, 0]
         scale = self.xscale or ("linear" if ax is None else np.ravel(ax)[0].get_xscale())
-        options = {}
+        options: dict[str, float] = {}
         if scale == "log" and np.nanmin(self.x) <= 0 < np.nanmax(self.x):
             decade = 10 ** np.floor(np.log10(self.x[self.x > 0].min()))
-            scale, options = "symlog", {"linthresh": decade, "linscale": 0.4}
+            scale = "symlog"
+            options = {"linthresh": decade, "linscale": 0.4}
         for panel in panels:
             if scale != panel.get_xscale():
                 panel.set_xscale(scale, **options)
@@ -182,54 +199,58 @@ class FitDisplay(Display):
 
     def _draw(self, ax: Any) -> None:
         top, bottom = ax
-        series, curve_series, labels = self.series or (0 * self.x, 0 * self.curve_x, [""])
-        count, width = max(len(labels), 1), self.y.shape[1]
-        for number, (group, index) in enumerate(itertools.product(range(count), range(width))):
-            rows, points = series == group, curve_series == group
-            color, hidden = f"C{number}", "_" * (bool(number) or count > 1)
-            for (label, band), alpha in zip(
-                reversed(self.bands.items()), (0.4 if count == 1 else 0.15, 0.15)
-            ):
-                top.fill_between(
-                    self.curve_x[points],
-                    *band[points, index].T,
-                    color=color,
-                    alpha=alpha,
-                    lw=0,
-                    label=hidden + label,
-                )
-            name = (
-                "_" * (bool(index) or count > _MOST_IN_LEGEND) + literal(labels[group])
-                if count > 1
-                else hidden + "fit"
-            )
-            top.plot(
-                self.curve_x[points],
-                self.curve[points, index],
-                ("-", "--")[number // 10 % 2] if labels else "x",
-                color=color,
-                label=name,
-            )
-            sigma = None if self.sigma is None else self.sigma[rows, index]
-            dots = {"color": "k" if count * width == 1 else color, "ms": 3, "marker": "o", "ls": ""}
-            top.errorbar(
-                self.x[rows],
-                self.y[rows, index],
-                sigma,
-                elinewidth=0.8,
-                label=hidden + "data",
-                zorder=1.5,
-                **dots,
-            )
-            bottom.plot(
-                self.x[rows], self.residuals[rows, index] / (1 if sigma is None else sigma), **dots
-            )
+        n_series = max(len(self._series[2]), 1)
+        for series, response in itertools.product(range(n_series), range(self.y.shape[1])):
+            self._draw_series(ax, n_series, series, response)
         for number, (label, values) in enumerate((self.components or {}).items(), 1):
             top.plot(self.curve_x, values, "--", color=f"C{number}", lw=1.2, label=label)
         bottom.axhline(0, color="0.5", lw=0.8)
         bottom.sharex(top)
         top.tick_params(labelbottom=False)
         top.set(ylabel=self.ylabel)
-        bottom.set(xlabel=self.xlabel, ylabel="residual" + " / sigma" * (self.sigma is not None))
-        if count <= _MOST_IN_LEGEND:
-            top.legend(ncols=1 + count // 7, fontsize="small" if count > 3 else None)
+        bottom.set_xlabel(self.xlabel)
+        bottom.set_ylabel("residual" if self.sigma is None else "residual / sigma")
+        if n_series <= _MOST_IN_LEGEND:
+            top.legend(ncols=2 if n_series > 6 else 1, fontsize="small" if n_series > 3 else None)
+
+    @property
+    def _series(self) -> tuple[Array, Array, list[str]]:
+        return self.series or (np.zeros(len(self.x)), np.zeros(len(self.curve_x)), [""])
+
+    def _draw_series(self, ax: Any, n_series: int, series: int, response: int) -> None:
+        """The bands, curve, data and residuals of one response in one series."""
+        top, bottom = ax
+        series_of_rows, series_of_points, labels = self._series
+        n_responses = self.y.shape[1]
+        number = series * n_responses + response
+        color = f"C{number}"
+
+        # The legend names the parts of a lone series, or else each of several series.
+        def label_of(part: str) -> str:
+            if response == 0 and n_series == 1:
+                return part
+            if response == 0 and part == "fit" and n_series <= _MOST_IN_LEGEND:
+                return literal(labels[series])
+            return _NO_LABEL
+
+        points = series_of_points == series
+        curve_x = self.curve_x[points]
+        opacities = (0.4 if n_series == 1 else 0.15, 0.15)
+        for (name, band), alpha in zip(reversed(self.bands.items()), opacities):
+            low, high = band[points, response].T
+            top.fill_between(
+                curve_x, low, high, color=color, alpha=alpha, lw=0, label=label_of(name)
+            )
+        # Dashes tell apart the curves whose colours repeat.
+        line = "--" if number // _N_COLORS % 2 else "-"
+        style = line if labels else "x"
+        top.plot(curve_x, self.curve[points, response], style, color=color, label=label_of("fit"))
+
+        rows = series_of_rows == series
+        x, y = self.x[rows], self.y[rows, response]
+        sigma = None if self.sigma is None else self.sigma[rows, response]
+        dot_color = "k" if n_series * n_responses == 1 else color
+        dots = {"color": dot_color, "ms": 3, "marker": "o", "ls": ""}
+        top.errorbar(x, y, sigma, elinewidth=0.8, label=label_of("data"), zorder=1.5, **dots)
+        residuals = self.residuals[rows, response]
+        bottom.plot(x, residuals if sigma is None else residuals / sigma, **dots)

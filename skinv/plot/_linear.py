@@ -17,7 +17,10 @@ _CRITERIA = {
     "gcv": "GCV function",
     "cv": "mean squared error, held out",
 }
+# These keep a plot legible: its markers, its named ticks, and the decades around the chosen alpha.
 _MOST_POINTS = 2000
+_MOST_NAMES = 12
+_DECADES_SHOWN = 6
 
 
 def _searched(estimator: Any, rule: str) -> tuple[Any, str, Array, float]:
@@ -26,12 +29,8 @@ def _searched(estimator: Any, rule: str) -> tuple[Any, str, Array, float]:
     fit = fitted_with(estimator, "rule_curve", "TikhonovRegressor")
     curve = fit.rule_curve(rule)
     if "ranks" in curve:
-        return (
-            {name: values[::-1] for name, values in curve.items()},
-            "rank",
-            curve.ranks[::-1],
-            fit.rank_,
-        )
+        rising = {name: values[::-1] for name, values in curve.items()}
+        return rising, "rank", rising["ranks"], fit.rank_
     return curve, "alpha", curve.alphas, fit.alpha_
 
 
@@ -65,11 +64,12 @@ class LCurveDisplay(Display):
             The display.
         """
         curve, name, tried, value = _searched(estimator, "lcurve")
-        norms = curve["residual_norm"], curve["penalty_norm"]
-        x, y = (float(np.interp(value, tried, norm)) for norm in norms)
+        residual, penalty = curve["residual_norm"], curve["penalty_norm"]
+        x = float(np.interp(value, tried, residual))
+        y = float(np.interp(value, tried, penalty))
         # Far from the corner the curve runs on for many decades, and would hide it.
-        near = (norms[1] < 1e4 * y) & (norms[1] > 1e-2 * y) & (norms[0] > 1e-2 * x)
-        return cls(norms[0][near], norms[1][near], (x, y), _label(name, value)).plot(ax)
+        near = (penalty < 1e4 * y) & (penalty > 1e-2 * y) & (residual > 1e-2 * x)
+        return cls(residual[near], penalty[near], (x, y), _label(name, value)).plot(ax)
 
     def _draw(self, ax: Any) -> None:
         ax.loglog(self.residual_norm, self.penalty_norm)
@@ -110,13 +110,12 @@ class RuleCurveDisplay(Display):
         fit = fitted_with(estimator, "rule_curve", "TikhonovRegressor")
         if rule is None and np.ndim(getattr(fit, "mse_path_", 0)) == 2:
             order = np.argsort(fit.alphas_)
-            return cls(
-                fit.alphas_[order], fit.mse_path_.mean(axis=1)[order], fit.alpha_, "alpha", "cv"
-            ).plot(ax)
+            errors = fit.mse_path_.mean(axis=1)
+            return cls(fit.alphas_[order], errors[order], fit.alpha_, "alpha", "cv").plot(ax)
         own = getattr(fit, "rank", getattr(fit, "alpha", None))
         rule = rule or (own if isinstance(own, str) else "auto")
         curve, name, tried, value = _searched(fit, rule)
-        near = (np.abs(np.log10(tried / value)) < 6) if value else tried > 0
+        near = (np.abs(np.log10(tried / value)) < _DECADES_SHOWN) if value else tried > 0
         return cls(tried[near], curve["criterion"][near], value, name, rule).plot(ax)
 
     def _draw(self, ax: Any) -> None:
@@ -164,6 +163,7 @@ class PicardDisplay(Display):
 
     def _draw(self, ax: Any) -> None:
         values = self.singular_values
+        # Smaller singular values are near rounding error, and would stretch the axis.
         count = int(np.sum(values > 1e-9 * values[0]))
         shown = np.arange(0, count, count // _MOST_POINTS + 1)
         ratio = (self.coefficients / values)[shown]
@@ -223,20 +223,19 @@ class ResolutionDisplay(Display):
         """
         pyplot()
         fit = fitted_with(estimator, "resolution_matrix", "TikhonovRegressor or NewtonInverter")
-        if (matrix := fit.resolution_matrix()).ndim > 2:
+        matrix = fit.resolution_matrix()
+        if matrix.ndim > 2:
             raise ValueError("This plot is for one data set. Fit one column of y.")
         if coordinates is not None and np.shape(coordinates) != matrix.shape[:1]:
             raise ValueError(
                 f"coordinates must have one value for each of {len(matrix)} parameters."
             )
-        names = (
-            getattr(fit, "param_names_", None)
-            if coordinates is None and len(matrix) <= 12
-            else None
-        )
-        return cls(
-            matrix, rows, None if coordinates is None else np.asarray(coordinates), label, names
-        ).plot(ax)
+        names = None
+        if coordinates is not None:
+            coordinates = np.asarray(coordinates)
+        elif len(matrix) <= _MOST_NAMES:
+            names = getattr(fit, "param_names_", None)
+        return cls(matrix, rows, coordinates, label, names).plot(ax)
 
     def _draw(self, ax: Any) -> None:
         places = np.arange(len(self.matrix)) if self.coordinates is None else self.coordinates

@@ -14,19 +14,81 @@ from skinv._nonlinear.local.profile import profile
 
 from ._display import CHOSEN, Display, fitted_with, panel_grid, pyplot
 
+# A profile is drawn somewhat beyond its interval, but not so far that its minimum is lost to sight.
+_PROFILE_MARGIN = 1.3
+_MOST_STANDARD_ERRORS = 30
+
 
 def _free_rows(fit: Any, params: Sequence[Any] | None) -> list[int]:
     """Where these parameters stand among the free ones."""
     free = fit._stored().space.free.tolist()
     if params is None:
         return list(range(len(free)))
-    chosen = [
-        index_of(key, fit.param_names_, "params")
-        for key in ([params] if isinstance(params, str) else params)
-    ]
+    keys = [params] if isinstance(params, str) else params
+    chosen = [index_of(key, fit.param_names_, "params") for key in keys]
     if fixed := [fit.param_names_[index] for index in chosen if index not in free]:
         raise ValueError(f"{fixed[0]} is fixed, so the misfit cannot be drawn against it.")
     return [free.index(index) for index in chosen]
+
+
+def _default_ranges(fit: Any, indices: Array) -> Array:
+    """For each parameter its bounds, or else the path with a margin of four standard errors."""
+    space = fit._stored().space
+    lower, upper = space.lower[indices], space.upper[indices]
+    is_log = space.is_log[indices]
+    path = fit.path_[:, indices]
+    margin = np.nan_to_num(4 * fit.stderr_[indices], posinf=0) + 0.2 * np.ptp(path, axis=0)
+    # With neither an error nor a path to go by, the value itself sets the scale.
+    margin = np.where(margin > 0, margin, np.abs(path[-1]) / 2 + 1e-3)
+    # A logarithmic axis cannot reach zero.
+    floor = np.where(is_log, path.min(axis=0) / 2, -np.inf)
+    low = np.maximum(path.min(axis=0) - margin, np.maximum(floor, lower))
+    high = np.minimum(path.max(axis=0) + margin, upper)
+    is_bounded = np.isfinite(upper - lower) & ~(is_log & (lower == 0))
+    return np.where(is_bounded, [lower, upper], [low, high]).T
+
+
+def _objective_on_grid(fit: Any, indices: Array, axes: list[Array]) -> Array:
+    """With a row for each value of the second parameter, and the others at the solution."""
+    space = fit._stored().space
+    grid = np.meshgrid(*axes)
+    nodes = np.repeat(space.start[:, None], grid[0].size, axis=1)
+    nodes[indices] = np.reshape(grid, (2, -1))
+    theta = space.to_theta(nodes)
+    problem = fit._stored().problem()
+    objective = problem.objective()
+    parts = split(grid[0].size, objective.points_per_call(objective.target))
+    with np.errstate(all="ignore"):
+        costs = problem.model.confirmed(
+            lambda: [objective.energy(theta[:, part]) for part in parts], lambda _: nodes
+        )
+    return np.concatenate(costs).reshape(grid[0].shape)
+
+
+def _profile_ranges(fit: Any, indices: Array, confidence_level: float) -> Array:
+    """A little more than each profile interval, cut off where that is open or meets a bound."""
+    space = fit._stored().space
+    centre = space.start[indices, None]
+    reach = _MOST_STANDARD_ERRORS * fit.stderr_[indices, None]
+    offsets = fit.conf_int(confidence_level, method="profile")[indices] - centre
+    ends = centre + np.clip(_PROFILE_MARGIN * offsets, -reach, reach)
+    # A parameter that is fitted as a logarithm cannot reach zero.
+    floor = np.where(space.is_log[indices, None], centre / 1e3, -np.inf)
+    return np.clip(ends, np.maximum(space.lower[indices, None], floor), space.upper[indices, None])
+
+
+def _profile_rise(fit: Any, rows: list[int], values: Array) -> Array:
+    """The rise in chi-square with each of these free parameters held at its row of values."""
+    stored = fit._stored()
+    space = stored.space
+    objective = stored.problem().objective()
+    theta = space.to_theta(space.start[:, None])
+    with np.errstate(all="ignore"):
+        positions = np.where(space.is_log[space.free[rows], None], np.log(values), values).ravel()
+        held = np.repeat(rows, values.shape[1])
+        costs = profile(objective, theta.repeat(values.size, 1), held, positions)[0]
+        rise = (costs.reshape(values.shape) - objective.energy(theta)) / fit._dispersion
+        return rise / stored.inflation[rows, None]
 
 
 @dataclass(eq=False, repr=False)
@@ -71,49 +133,35 @@ class MisfitSurfaceDisplay(Display):
         """
         pyplot()
         fit = fitted_with(estimator, "path_", "NewtonInverter")
-        rows, space = _free_rows(fit, params)[: 2 if params is None else None], fit._stored().space
+        space = fit._stored().space
+        rows = _free_rows(fit, params)
+        if params is None:
+            rows = rows[:2]
         if len(rows) != 2:
             raise ValueError(f"A misfit surface needs two free parameters; got {len(rows)}.")
-        indices, count = space.free[rows], check_count("n_points", n_points, 2)
+        count = check_count("n_points", n_points, 2)
         check_fits_in_memory("The nodes", (len(space.names), count, count), "Lower n_points.")
-        path, is_log = fit.path_[:, indices], space.is_log[indices]
+
+        indices = space.free[rows]
+        is_log = space.is_log[indices].tolist()
         if ranges is None:
-            reach = np.nan_to_num(4 * fit.stderr_[indices], posinf=0) + 0.2 * np.ptp(path, axis=0)
-            reach = np.where(reach > 0, reach, np.abs(path[-1]) / 2 + 1e-3)
-            low = np.maximum(
-                path.min(axis=0) - reach, np.where(is_log, path.min(axis=0) / 2, -np.inf)
-            )
-            lower, upper = space.lower[indices], space.upper[indices]
-            boxed = np.isfinite(upper - lower) & ~(is_log & (lower == 0))
-            high = np.minimum(path.max(axis=0) + reach, upper)
-            ranges = np.where(boxed, [lower, upper], [np.maximum(low, lower), high]).T
+            ranges = _default_ranges(fit, indices)
         axes = [
-            (np.geomspace if log else np.linspace)(ends[0], ends[1], count)
-            for ends, log in zip(ranges, is_log)
+            np.geomspace(low, high, count) if log else np.linspace(low, high, count)
+            for (low, high), log in zip(ranges, is_log)
         ]
-        nodes = np.repeat(space.start[:, None], count**2, axis=1)
-        nodes[indices] = np.reshape(np.meshgrid(*axes), (2, -1))
-        problem = fit._stored().problem()
-        objective, theta = problem.objective(), space.to_theta(nodes)
-        parts = split(count**2, objective.points_per_call(objective.target))
-        with np.errstate(all="ignore"):
-            costs = problem.model.confirmed(
-                lambda: [objective.energy(theta[:, part]) for part in parts], lambda _: nodes
-            )
+        misfit = _objective_on_grid(fit, indices, axes)
         names = [space.names[index] for index in indices]
-        return cls(
-            axes, np.concatenate(costs).reshape(count, count), path, names, is_log.tolist()
-        ).plot(ax)
+        return cls(axes, misfit, fit.path_[:, indices], names, is_log).plot(ax)
 
     def _draw(self, ax: Any) -> None:
         misfit = np.ma.masked_invalid(self.misfit)
-        logs = misfit.min() > 0
-        filled = ax.contourf(
-            *self.axes, np.ma.log10(misfit) if logs else misfit, 20, cmap="Blues_r"
-        )
-        ax.figure.colorbar(
-            filled, ax=ax, label="log10 of misfit + penalty" if logs else "misfit + penalty"
-        )
+        label = "misfit + penalty"
+        if misfit.min() > 0:
+            misfit = np.ma.log10(misfit)
+            label = f"log10 of {label}"
+        filled = ax.contourf(*self.axes, misfit, 20, cmap="Blues_r")
+        ax.figure.colorbar(filled, ax=ax, label=label)
         ax.plot(*self.path.T, "o-", color="C1", ms=3, lw=1, label="path")
         ax.plot(
             *self.path[-1], "*", ms=11, mec="w", mew=0.6, label="solution", clip_on=False, **CHOSEN
@@ -121,8 +169,9 @@ class MisfitSurfaceDisplay(Display):
         scales = ["log" if log else "linear" for log in self.is_log]
         ax.set(xlabel=self.names[0], ylabel=self.names[1], xscale=scales[0], yscale=scales[1])
         ax.set(xlim=self.axes[0][[0, -1]], ylim=self.axes[1][[0, -1]])
-        across, up = (end < np.median(axis) for end, axis in zip(self.path[-1], self.axes))
-        ax.legend(loc=f"{'upper' if up else 'lower'} {'right' if across else 'left'}")
+        # The legend goes in the corner opposite the solution.
+        is_left, is_low = (end < np.median(axis) for end, axis in zip(self.path[-1], self.axes))
+        ax.legend(loc=f"{'upper' if is_low else 'lower'} {'right' if is_left else 'left'}")
 
 
 @dataclass(eq=False, repr=False)
@@ -171,46 +220,27 @@ class ProfileDisplay(Display):
         """
         pyplot()
         fit = fitted_with(estimator, "path_", "NewtonInverter")
-        rows, space, count = (
-            _free_rows(fit, params),
-            fit._stored().space,
-            check_count("n_points", n_points, 3),
-        )
+        space = fit._stored().space
+        rows = _free_rows(fit, params)
+        count = check_count("n_points", n_points, 3)
+        shape = (len(rows), count, len(space.free) ** 2)
+        check_fits_in_memory("The fits", shape, "Lower n_points.")
         indices = space.free[rows]
-        check_fits_in_memory(
-            "The fits", (len(rows), count, len(space.free) ** 2), "Lower n_points."
-        )
-        centre, stderr = space.start[indices, None], fit.stderr_[indices, None]
-        if not len(rows) or not ((stderr > 0) & (stderr < np.inf)).all():
+        stderr = fit.stderr_[indices, None]
+        if not rows or not ((stderr > 0) & (stderr < np.inf)).all():
             raise ValueError(
                 "A profile needs a finite standard error. Name determined parameters in params."
             )
-        ends = fit.conf_int(confidence_level, method="profile")[indices] - centre
-        ends = centre + np.clip(1.3 * ends, -30 * stderr, 30 * stderr)
-        floor = np.where(space.is_log[indices], centre[:, 0] / 1e3, -np.inf)
-        ends = np.clip(
-            ends, np.maximum(space.lower[indices], floor)[:, None], space.upper[indices, None]
-        )
-        values = np.linspace(ends[:, 0], ends[:, 1], count, axis=1)
-        objective, theta = fit._stored().problem().objective(), space.to_theta(space.start[:, None])
-        with np.errstate(all="ignore"):
-            positions = np.where(space.is_log[indices, None], np.log(values), values).ravel()
-            costs = profile(
-                objective, theta.repeat(values.size, 1), np.repeat(rows, count), positions
-            )[0]
-            rise = (costs.reshape(values.shape) - objective.energy(theta)) / fit._dispersion
-            rise /= fit._stored().inflation[rows, None]
-        names, parabola = (
-            [space.names[index] for index in indices],
-            ((values - centre) / stderr) ** 2,
-        )
+
+        low, high = _profile_ranges(fit, indices, confidence_level).T
+        values = np.linspace(low, high, count, axis=1)
         return cls(
-            values,
-            rise,
-            parabola,
-            names,
-            fit._stored().critical(confidence_level) ** 2,
-            confidence_level,
+            values=values,
+            rise=_profile_rise(fit, rows, values),
+            parabola=((values - space.start[indices, None]) / stderr) ** 2,
+            names=[space.names[index] for index in indices],
+            threshold=fit._stored().critical(confidence_level) ** 2,
+            confidence_level=confidence_level,
         ).plot(ax)
 
     def _panels(self, ax: Any) -> Any:

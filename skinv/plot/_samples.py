@@ -11,7 +11,9 @@ from skinv._core.typing import Array
 
 from ._display import CHOSEN, Display, fitted_with, panel_grid
 
-_MOST_PARAMETERS, _BINS = 10, 30
+# The panels grow as the square of the parameters, and more would be too small to read.
+_MOST_PARAMETERS = 10
+_BINS = 30
 
 
 @dataclass(eq=False, repr=False)
