@@ -9,6 +9,7 @@ import numpy as np
 
 from .typing import Seed
 
+# A computation holds several arrays of its largest size, so this much each fills a laptop.
 DENSE_BYTES_LIMIT = 2**31
 
 
@@ -40,7 +41,7 @@ def check_number(
 
 
 def check_confidence(confidence_level: Any) -> float:
-    """The probability in each tail."""
+    """Check the level, and return the probability that it leaves in each tail."""
     return (1 - check_number("confidence_level", confidence_level, 0, 1)) / 2
 
 

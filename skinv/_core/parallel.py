@@ -28,6 +28,7 @@ Result = TypeVar("Result")
 # Starting local worker processes takes about this long; reaching started ones far less.
 _START_SECONDS = 1.0
 _DISPATCH_SECONDS = 0.03
+# Tasks are sent again after a worker is lost, but not for ever: they may be what kills it.
 _MOST_ATTEMPTS = 3
 _PLAIN_DATA = (type(None), bool, int, float, str, bytes, tuple, list, dict, set, np.ndarray)
 _OTHER_MODEL = (
@@ -41,6 +42,7 @@ _witnessed: deque[str] = deque(maxlen=16)
 
 
 def count_workers(n_jobs: int | None) -> int:
+    """As in scikit-learn, None takes the number from joblib's current configuration."""
     if n_jobs is None:
         backend, n_jobs = get_active_backend()
         n_jobs = n_jobs or backend.default_n_jobs
@@ -98,10 +100,11 @@ class Witness:
         return cls(compute, compute(shared))
 
     def holds(self, shared: Any) -> bool:
-        """Up to rounding, which may differ between the machines of a cluster."""
-        found, largest = self.compute(shared), np.abs(self.expected[np.isfinite(self.expected)])
+        """Whether the numbers agree up to rounding, which may differ between machines."""
+        found = self.compute(shared)
+        largest = np.abs(self.expected[np.isfinite(self.expected)]).max(initial=0)
         return found.shape == self.expected.shape and np.allclose(
-            found, self.expected, 1e-6, 1e-12 * largest.max(initial=0), equal_nan=True
+            found, self.expected, rtol=1e-6, atol=1e-12 * largest, equal_nan=True
         )
 
 
@@ -117,7 +120,7 @@ class _SharingPickler(pickle.Pickler):
             return None
         if not isinstance(value, type | FunctionType | BuiltinFunctionType | np.ufunc):
             with suppress(Exception):
-                # A text is the name by which another process would look the object up.
+                # An object that reduces to a string is a global, which pickle finds by name.
                 if not isinstance(value.__reduce_ex__(pickle.DEFAULT_PROTOCOL), str):
                     return None
         self.kept.append(value)
@@ -125,7 +128,10 @@ class _SharingPickler(pickle.Pickler):
 
 
 def _pack(value: Any, for_threads: bool) -> tuple[bytes, list[Any]]:
-    """A stream, and the objects that it refers to. Threads too get copies, for buffers' sake."""
+    """A pickle of the value, and the objects in it that are shared and not copied.
+
+    Threads too get copies, since a model may write to buffers of its own.
+    """
     try:
         return pickle.dumps(wrap_non_picklable_objects(value, keep_wrapper=False)), []
     except Exception as error:
@@ -134,7 +140,8 @@ def _pack(value: Any, for_threads: bool) -> tuple[bytes, list[Any]]:
                 f"The model cannot be sent to worker processes ({error}). Threads need no "
                 "pickling: use joblib.parallel_config(backend='threading')."
             ) from error
-    pickler = _SharingPickler(file := io.BytesIO())
+    file = io.BytesIO()
+    pickler = _SharingPickler(file)
     pickler.dump(value)
     return file.getvalue(), pickler.kept
 
@@ -162,7 +169,10 @@ def _run_packed(
     config: dict[str, Any],
     parent: int | None,
 ) -> Result | WorkersUnfitError:
-    """The error is returned, since joblib would answer a raised one by ending all workers."""
+    """Run one task in a worker. `parent` is the process that sent it, if that is on this machine.
+
+    The error is returned, since joblib would answer a raised one by ending all workers.
+    """
     if parent not in (None, os.getpid()):
         _warm_allocator()
     with config_context(**config):
@@ -181,6 +191,7 @@ def _run_packed(
 
 
 def _lost_a_worker(error: BaseException) -> bool:
+    """Told by the names of Dask's errors, so that Dask need not be imported."""
     return "Cancelled" in type(error).__name__ or type(error).__name__ == "KilledWorker"
 
 
@@ -191,17 +202,19 @@ def _dispatch(
     n_jobs: int | None,
     witness: Witness | None,
 ) -> Iterator[Result]:
+    """Yield each task's result from joblib, and send the rest again if a worker is lost."""
     global _workers_started
     threads = _uses_threads()
-    # As one array, what the tasks share is scattered once by Dask, and mapped once by loky.
     stream, kept = _pack((shared, witness), threads)
     _workers_started |= _is_local()
     form = "generator" if get_active_backend()[0].supports_return_generator else "list"
     # Where it cannot start workers, loky runs the tasks in this process.
     context = kept, get_config(), os.getpid() if _is_local() else None
-    done, attempts = 0, 0
+    done = attempts = 0
     while done < len(tasks):
-        packed, before = np.frombuffer(stream, np.uint8), done
+        done_before = done
+        # As one array, what the tasks share is scattered once by Dask, and mapped once by loky.
+        packed = np.frombuffer(stream, np.uint8)
         calls = (delayed(_run_packed)(function, packed, task, *context) for task in tasks[done:])
         try:
             # Libraries that set warning filters race each other in threads, and leave some behind.
@@ -215,14 +228,14 @@ def _dispatch(
                     yield result
         except (Exception, CancelledError) as error:
             # Scattered data die with their worker, and Dask then cancels the tasks that need them.
-            attempts = attempts + 1 if done == before else 1
+            attempts = attempts + 1 if done == done_before else 1
             if not _lost_a_worker(error) or attempts > _MOST_ATTEMPTS:
                 raise
 
 
 @dataclass
 class Workers:
-    """Those of one fit. If they cannot be given the caller's model, the work is done here.
+    """The workers of one fit. If they cannot be given the caller's model, the work is done here.
 
     `sample` takes what the tasks share, and gives numbers that depend on the user's code.
     """
@@ -246,7 +259,8 @@ class Workers:
         except WorkersUnfitError as error:
             if self._witness is not None and not self._witness.holds(shared):
                 # A model that does not repeat itself here cannot be checked elsewhere.
-                self._witness, self._model_is_random = None, True
+                self._witness = None
+                self._model_is_random = True
                 yield from self.spread(function, shared, tasks[done:])
                 return
             self.n_jobs = 1

@@ -11,7 +11,9 @@ class Progress:
     """A tqdm bar where tqdm is installed, else an occasional line; both on standard error."""
 
     def __init__(self, label: str = "", total: int | None = None, verbose: bool | int = False):
-        self._label, self._total, self.verbose = label, total, bool(verbose)
+        self._label = label
+        self._total = total
+        self.verbose = bool(verbose)
         self._done = 0
         self._objective = ""
         self._last_line = -float("inf")

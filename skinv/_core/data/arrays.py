@@ -108,6 +108,7 @@ def _warn_of_what_is_dropped(name: str, value: Any) -> None:
 
 
 def _objects_to_numbers(name: str, array: Array) -> Array:
+    """Python objects as numbers, with None as NaN. Text and dates are refused by row."""
     items = array.ravel().tolist()
     width = max(len(items) // max(len(np.atleast_1d(array)), 1), 1)
     texts = [place for place, item in enumerate(items) if isinstance(item, str | bytes)]
@@ -146,7 +147,8 @@ def mask_of(value: Any) -> Array | None:
     """Which entries of an array or a table are masked, or None if none is."""
     if is_plain(value):
         return None
-    if isinstance(value := as_frame(value), Frame):
+    value = as_frame(value)
+    if isinstance(value, Frame):
         masks = [mask_of(array) for array in value.arrays]
         if all(mask is None for mask in masks):
             return None
@@ -154,7 +156,8 @@ def mask_of(value: Any) -> Array | None:
     if isinstance(value, list | tuple):
         with silenced():
             value = _stack_rows("the list", value)
-    if isinstance(value := bare(value), np.ma.MaskedArray) and np.ma.is_masked(value):
+    value = bare(value)
+    if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
         return np.ma.getmaskarray(value)
     return None
 
@@ -163,17 +166,19 @@ def as_masked(name: str, value: Any) -> Array:
     """Real or complex numbers, in a masked array if any are masked."""
     if library_of(value) == "dask":
         value = bare(value)  # It is computed once, for both the numbers and the mask.
-    numbers, mask = as_numbers(name, value, allow_complex=True), mask_of(value)
+    numbers = as_numbers(name, value, allow_complex=True)
+    mask = mask_of(value)
     return numbers if mask is None else np.ma.array(numbers, mask=mask)
 
 
 def mask_missing(name: str, value: Any) -> Any:
-    """With NaN masked. What holds none is returned as it is."""
+    """The value with its NaNs masked. One that has none is returned as it is."""
     if value is None or sparse.issparse(value) or hasattr(value, "matvec"):
         return value
     with silenced():
         numbers = as_masked(name, value)
-    if not (missing := np.isnan(np.asarray(numbers))).any():
+    missing = np.isnan(np.asarray(numbers))
+    if not missing.any():
         return value
     return np.ma.array(np.asarray(numbers), mask=missing | np.ma.getmask(numbers))
 
@@ -199,7 +204,8 @@ def check_finite(
 def as_finite(name: str, value: Any) -> Array:
     """For settings such as a prior mean, where no entry can be left out."""
     array = as_numbers(name, value)
-    if (mask := mask_of(value)) is not None:
+    mask = mask_of(value)
+    if mask is not None:
         raise ValueError(f"{name} is masked, first in row {first_row(mask)}. Give a value there.")
     check_finite(name, array, remedy="Give a finite value there.")
     return array
@@ -224,7 +230,8 @@ def check_length(name: str, length: int, n_rows: int, remedy: str = "") -> None:
 
 def as_table(name: str, value: Any) -> tuple[Array, Array | None]:
     """A finite 2-D array with a row for each observation, and which rows are masked."""
-    table, mask = as_numbers(name, value), mask_of(value)
+    table = as_numbers(name, value)
+    mask = mask_of(value)
     if table.ndim not in (1, 2):
         raise ValueError(
             f"{name} must be 1-D or 2-D, with a row for each observation; got shape {table.shape}. "
@@ -242,7 +249,7 @@ def as_table(name: str, value: Any) -> tuple[Array, Array | None]:
 
 
 def with_stand_ins(table: Array, missing: Array) -> Array:
-    """The model still sees missing rows, so they repeat a valid one before them, or the first."""
+    """Fill each missing row, which the model still sees, with the last valid one or the first."""
     source = np.where(missing, missing.argmin(), np.arange(len(table)))
     return table[np.maximum.accumulate(source)]
 

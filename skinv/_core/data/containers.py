@@ -98,6 +98,7 @@ def as_frame(value: Any) -> Any:
     if library_of(value) == "pyarrow" and hasattr(value, "column_names"):
         return Frame(value.column_names, value.columns)
     is_records = isinstance(value, np.ndarray) or library_of(value) == "astropy"
-    if is_records and (names := getattr(getattr(value, "dtype", None), "names", None)):
+    names = getattr(getattr(value, "dtype", None), "names", None) if is_records else None
+    if names:
         return Frame(list(names), [value[name] for name in names])
     return value

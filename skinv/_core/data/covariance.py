@@ -5,14 +5,18 @@ from scipy import linalg
 
 from skinv._core.typing import Array
 
+# In units of correlation. It lets through a matrix that was computed in single precision.
+_ASYMMETRY = 1e-6
+
 
 def cholesky_of(name: str, covariance: Array) -> Array:
+    """The lower Cholesky factor, or an error that names the first row at fault."""
     scale = np.sqrt(np.abs(np.diag(covariance)))
-    lopsided = np.abs(covariance - covariance.T) > 1e-6 * np.outer(scale, scale)
-    if lopsided.any():
+    asymmetric = np.abs(covariance - covariance.T) > _ASYMMETRY * np.outer(scale, scale)
+    if asymmetric.any():
         raise ValueError(
             f"{name} is read as a covariance matrix, but it is not symmetric, first in row "
-            f"{np.argwhere(lopsided)[0, 0]}. Pass the covariance itself, not a factor of it."
+            f"{np.argwhere(asymmetric)[0, 0]}. Pass the covariance itself, not a factor of it."
         )
     factor, failed_row = linalg.lapack.dpotrf(covariance, lower=True, clean=True)
     if failed_row:
@@ -30,6 +34,7 @@ def recover_square(name: str, rows: Array) -> Array:
     column belongs to each row.
     """
     if rows.shape[0] < rows.shape[1]:
+        # The first row's variance is one of its positive entries, and most often the largest.
         for first in np.argsort(-rows[0])[: np.count_nonzero(rows[0] > 0)]:
             columns = _match_columns(rows, int(first))
             if columns is not None:
@@ -41,12 +46,19 @@ def recover_square(name: str, rows: Array) -> Array:
 
 
 def _match_columns(rows: Array, first: int) -> list[int] | None:
-    columns, variances = [first], [rows[0, first]]
+    """The column of each row, given that of the first; None if no choice is symmetric.
+
+    Each row takes the largest entry whose column mirrors its covariances with the earlier rows.
+    """
+    columns = [first]
+    variances = [rows[0, first]]
     for index in range(1, len(rows)):
-        row, shared = rows[index], rows[index, columns]
+        row = rows[index]
+        shared = row[columns]  # its covariances with the earlier rows
         tolerance = 1e-10 * np.abs(row).max()
-        # A variance must be large enough for the covariances already placed.
+        # By the Cauchy-Schwarz inequality, these covariances set a floor for its variance.
         possible = row > np.max(shared**2 / variances)
+        # The previous row alone rules out most columns, and cheaply.
         possible &= np.abs(rows[index - 1] - shared[-1]) <= tolerance
         possible[columns] = False
         candidates = np.flatnonzero(possible)

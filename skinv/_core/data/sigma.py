@@ -15,7 +15,7 @@ from .noise import Block, Noise
 
 @dataclass
 class NoiseTerms:
-    """An entry for every flat value, after an axis for the data sets where those differ.
+    """The stated noise, with an entry for every flat value, after any axis over data sets.
 
     `covariance` is between the rows, or between all flat values, and `std` adds to it. `std` is NaN
     where a value that counts has no valid sigma.
@@ -45,8 +45,10 @@ def _by_row(values: Array, y: Array) -> Array:
 
 
 def check_weights(sample_weight: Any, n_rows: int) -> Array:
+    """One weight for each row. A masked weight counts as zero."""
     weight = as_numbers("sample_weight", sample_weight)
-    if (mask := mask_of(sample_weight)) is not None:
+    mask = mask_of(sample_weight)
+    if mask is not None:
         weight = np.where(mask, 0.0, weight)
     if weight.ndim == 0:
         weight = np.full(n_rows, weight)
@@ -83,7 +85,9 @@ def suits_one_set(sigma_shape: tuple[int, ...], y: Array) -> bool:
 
 
 def _add_std(terms: NoiseTerms, sigma: Array, mask: Array | None, y: Array, leading: int) -> None:
-    if (shape := _shape_against(sigma.shape[leading:], y)) is None:
+    """Take sigma as standard deviations, after `leading` axes over data sets."""
+    shape = _shape_against(sigma.shape[leading:], y)
+    if shape is None:
         if sigma.ndim == 1:
             check_length("sigma", len(sigma), len(y), " A scalar sigma serves all rows.")
         raise ValueError(
@@ -97,14 +101,20 @@ def _add_std(terms: NoiseTerms, sigma: Array, mask: Array | None, y: Array, lead
 
 
 def _settle_invalid_std(terms: NoiseTerms, y: Array) -> None:
-    """What stands at a value that is left out does not matter."""
+    """Deal with a sigma that is not positive and finite.
+
+    At a value that is left out it becomes 1. Elsewhere it is an error for a single data set, and
+    NaN among many, so that only its own set fails.
+    """
     assert terms.std is not None
-    if (valid := (terms.std > 0) & (terms.std < np.inf)).all():
+    valid = (terms.std > 0) & (terms.std < np.inf)
+    if valid.all():
         return
     harmless = valid if terms.used is None else valid | ~terms.used
     if harmless.ndim == 1 and not harmless.all():
         remedy = "Give that row a positive sigma, or leave it out with a mask or sample_weight=0."
-        rows, fine = terms.std.reshape(len(y), -1), harmless.reshape(len(y), -1)
+        rows = terms.std.reshape(len(y), -1)
+        fine = harmless.reshape(len(y), -1)
         check_finite("sigma", rows, fine, remedy)
         raise ValueError(
             f"sigma must be positive, but is zero or negative first in row {first_row(~fine)}. "
@@ -116,6 +126,7 @@ def _settle_invalid_std(terms: NoiseTerms, y: Array) -> None:
 def _add_covariance(
     terms: NoiseTerms, name: str, matrix: Array, mask: Array | None, y: Array
 ) -> None:
+    """Add a covariance between the rows, or between all flat values, to any that is there."""
     if matrix.dtype.kind == "c":
         raise ValueError(f"A covariance in {name} must be real. Give that of the separate parts.")
     size = flatten(y).size
@@ -130,8 +141,10 @@ def _add_covariance(
         terms.use_only(np.repeat(~mask.diagonal(), size // len(matrix)))
     if terms.covariance is not None:
         parts = (terms.covariance, matrix)
-        if (side := max(map(len, parts))) > min(map(len, parts)):
+        side = max(map(len, parts))
+        if side > min(map(len, parts)):
             check_fits_in_memory("The covariance of all values", (side, side), "Pass both by row.")
+        # A covariance between rows holds for each response apart, as a Kronecker product.
         matrix = np.add(*(np.kron(part, np.eye(side // len(part))) for part in parts))
     terms.covariance = matrix
 
@@ -169,7 +182,8 @@ def read_noise_terms(
         terms.weight = _spread_over(_by_row(weight, y), y)
         terms.use_only(terms.weight > 0)
     if sigma is not None:
-        values, mask = as_numbers("sigma", sigma, allow_complex=y.dtype.kind == "c"), mask_of(sigma)
+        values = as_numbers("sigma", sigma, allow_complex=y.dtype.kind == "c")
+        mask = mask_of(sigma)
         if not sigma_by_set and is_covariance(values, y):
             _add_covariance(terms, "sigma", values, mask, y)
         else:
@@ -189,7 +203,8 @@ def _factorise(terms: NoiseTerms, size: int) -> list[Block]:
     for values in np.arange(size).reshape(len(terms.covariance), -1).T:
         if used[values].any():
             alike.setdefault(used[values].tobytes() + std[values].tobytes(), []).append(values)
-    place, blocks = np.cumsum(used) - 1, []
+    place = np.cumsum(used) - 1  # of each value among those that are used
+    blocks = []
     for members in alike.values():
         rows = used[members[0]]
         first = members[0][rows]

@@ -46,15 +46,17 @@ def select_columns(X: Any, wanted: list[str], fitted: list[str]) -> Any:
 
 
 def take_rows(value: Any, rows: Array, n_rows: int) -> Any:
-    """What has no entry for each row is returned whole."""
+    """These rows of an array or table. A value without `n_rows` rows is returned whole."""
     if sparse.issparse(value):
         return value.tocsr()[rows]
     if library_of(value) == "pyarrow":
         return value.take(rows) if len(value) == n_rows else value
     if as_frame(value) is not value:
         return value[rows] if len(value) == n_rows else value
+    if value is None or np.isscalar(value):
+        return value
     if not hasattr(value, "shape"):
-        value = value if np.isscalar(value) or value is None else np.asanyarray(value)
+        value = np.asanyarray(value)
     if getattr(value, "shape", ())[:1] != (n_rows,):
         return value
     return value.iloc[rows] if hasattr(value, "iloc") else value[rows]
@@ -70,11 +72,14 @@ def may_be_rounded(values: Array) -> bool:
 
 def as_columns(X: Any) -> Any:
     """A table, or a 2-D array whose entries keep their types."""
-    if hasattr(X := as_frame(X), "columns"):
+    X = as_frame(X)
+    if hasattr(X, "columns"):
         return X
     if sparse.issparse(X):
         raise TypeError("X is sparse, which is not supported here. Pass X.toarray().")
-    table = np.asanyarray(X := bare(X))
+    X = bare(X)
+    table = np.asanyarray(X)
+    # NumPy gives a list of rows one type, which would turn numbers into text or round labels.
     if not isinstance(X, np.ndarray) and (table.dtype.kind in "SU" or may_be_rounded(table)):
         table = np.array(X, dtype=object)
     if table.ndim != 2:
@@ -88,7 +93,8 @@ def as_columns(X: Any) -> Any:
 def place_of_column(X: Any, key: Any, argument: str) -> int:
     if isinstance(key, list | tuple):
         raise ValueError(f"{argument} takes one column, not a list. Join several into one label.")
-    names, width = column_names(X), X.shape[1]
+    names = column_names(X)
+    width = X.shape[1]
     if isinstance(key, str) and key in names:
         return names.index(key)
     if isinstance(key, Integral) and not isinstance(key, bool) and -width <= int(key) < width:

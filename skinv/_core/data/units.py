@@ -30,7 +30,8 @@ def _quantity_in(value: Any) -> Any:
 def unit_of(value: Any) -> Unit:
     if is_plain(value):
         return None
-    if isinstance(value := as_frame(value), Frame):
+    value = as_frame(value)
+    if isinstance(value, Frame):
         units = zip(value.columns, map(unit_of, value.arrays))
         return {name: unit for name, unit in units if isinstance(unit, str)} or None
     quantity = _quantity_in(value)
@@ -43,7 +44,9 @@ def unit_of(value: Any) -> Unit:
     if library not in ("astropy", "unyt"):
         return None
     unit = getattr(quantity, "unit" if library == "astropy" else "units", None)
-    return (unit is not None and str(unit)) or None
+    if unit is None:
+        return None
+    return str(unit) or None  # astropy writes a pure number's unit as an empty string.
 
 
 def warn_of_unit(name: str, unit: Unit) -> None:
@@ -54,7 +57,7 @@ def warn_of_unit(name: str, unit: Unit) -> None:
 
 
 def _convert(numbers: Any, source: str, target: str, like: Any) -> Any:
-    """By the library that made the quantity `like`."""
+    """Convert between units, with the library that made the quantity `like`."""
     like = _quantity_in(like)
     if library_of(like) == "astropy":
         from astropy import units
@@ -65,6 +68,7 @@ def _convert(numbers: Any, source: str, target: str, like: Any) -> Any:
 
 
 def _step_of(unit: str) -> str:
+    """The unit of a difference between two values in this unit."""
     for scale, step in _STEPS.items():
         unit = re.sub(scale, step, unit)
     return unit
@@ -75,7 +79,8 @@ def in_unit(name: str, value: Any, unit: Unit, *, difference: bool = False) -> A
 
     A `difference`, such as a standard deviation, is scaled but never shifted: 1 degC is 1 K.
     """
-    if (own := unit_of(value)) is None:
+    own = unit_of(value)
+    if own is None:
         return value
     if isinstance(own, dict):
         table = as_frame(value)
