@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 from .reasons import Reason
 from .typing import Array
 
-_PACKAGE = os.path.dirname(__file__) + os.sep
+_PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 _MOST_LISTED = 10
 
 
