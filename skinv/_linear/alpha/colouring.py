@@ -1,153 +1,247 @@
-"""How each kind of noise falls along the singular vectors, for each kind of solver."""
+"""How each model of the noise falls along the singular vectors.
+
+A model's covariance C is diagonal over frequencies or over rows. The likelihood needs the variance
+u.T C u along each left singular vector u, and neglects the covariances between them. Solvers know
+different things of those vectors, so there are three ways:
+
+- `along_vectors`, if the vectors are at hand;
+- `along_frequencies`, if they are waves;
+- `along_probes`, if there are only residuals.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from skinv._core.typing import Array
 
+from .ceilings import Ceilings
 from .noise_models import NoiseModels, by_frequency, by_signal
-from .rows import Ceilings
 from .spectrum import Coloured, Spectrum
 
-_TRUSTED_MODES, _TRUSTED_DATA = 6, 300
-_MOST_POINTS, _MOST_LEAK_WORK, _N_BANDS = 160, 2e7, 24
+# The signal's law is only roughly true. With many data, its least flaw would be decisive evidence
+# for some other noise. So the likelihood is tempered, to count as at most this many components in
+# all, or as this many for each group of like waves.
+_TRUSTED_COMPONENTS = 300
+_TRUSTED_WAVES = 6
+# Every model is scored at every point, so the points are first merged into about this many.
+_MOST_POINTS = 160
+# Waves are grouped by singular value and by frequency, and rows by the size of their signal.
+_N_VALUE_BANDS = 60
+_N_FREQUENCY_BANDS = 24
+_N_SIGNAL_BANDS = 12
+# Probes tell apart at most this many ranges of singular values, each a decade of alpha or more.
+_MOST_RANGES = 7
+# The correction for leakage is left out beyond this many operations for each model.
+_MOST_LEAK_WORK = 2e7
 
 
-def _merged(spectrum: Spectrum, levels: Array) -> tuple[Spectrum, Array]:
-    """With neighbours among many singular values taken together."""
-    if (count := len(spectrum.squares)) <= _MOST_POINTS or spectrum.unweighted is not None:
-        return spectrum, levels
-    logs = np.log(spectrum.squares[0] / spectrum.squares)
-    place = (logs / (logs[-1] or 1) + np.arange(count) / count) * _MOST_POINTS / 2
-    starts = np.flatnonzero(np.diff(place.astype(int), prepend=-1))
-    counts = np.diff(starts, append=count) * 1.0
-    squares, gain, levels = (
-        np.add.reduceat(v, starts, axis=-1) / counts
-        for v in (spectrum.squares, spectrum.gain, levels)
-    )
-    power = np.add.reduceat(spectrum.power, starts)
-    return replace(
-        spectrum, squares=squares, power=power, gain=gain, nodes=squares, counts=counts
-    ), levels
+def _tilted(
+    spectrum: Spectrum, frequencies: Array, node_frequencies: Array, length: int
+) -> Spectrum:
+    """The spectrum with a tilt, from the mean squared frequency of each singular vector.
 
-
-def _in_basis(
-    models: NoiseModels, taken: Array, residual: Array, rank: int, kept: float
-) -> tuple[Array, Array, Array]:
-    """The level along the first `rank` of the vectors `taken`; and the power and volume outside.
-
-    The models' covariances are diagonal in this basis.
+    The tilt is the logarithm of frequency to the power of -4, levelled off at the longest wave and
+    shifted to the range of the log strengths, so that the same corners serve both.
     """
-    squares, variances = taken**2, models.variances
-    levels, free = variances @ squares[:, :rank], np.maximum(kept - squares.sum(axis=1), 0)
-    if free.sum() < 0.5:
-        return levels, np.zeros(len(levels)), np.zeros(len(levels))
-    if kept == 1 and taken.size * taken.shape[1] <= _MOST_LEAK_WORK:
-        # Taking the vectors out carries strong noise over to where the noise itself is weak.
-        leak = np.einsum("hni,ni->hn", taken @ (taken.T @ (variances[:, :, None] * taken)), taken)
-        leaked = (variances * (2 * free - 1) + leak) / np.maximum(free, 1e-6)
-        variances = np.where(
-            free > 1e-6, np.maximum(leaked, variances.min(axis=1, keepdims=True)), variances
-        )
-    return levels, (1 / variances) @ residual**2, np.log(variances) @ free
-
-
-def _tilted(spectrum: Spectrum, frequencies: Array, at_nodes: Array, length: int) -> Spectrum:
-    """From the squared frequency of each singular vector."""
-    tilt, node_tilt = (-2 * np.log(f + (np.pi / length) ** 2) for f in (frequencies, at_nodes))
+    lowest = (np.pi / length) ** 2
+    tilt = -2 * np.log(frequencies + lowest)
+    node_tilt = -2 * np.log(node_frequencies + lowest)
     shift = np.log(spectrum.strength.max()) - tilt.max()
     return replace(spectrum, tilt=tilt + shift, node_tilt=node_tilt + shift)
 
 
-def _tempered(spectrum: Spectrum, frequencies: Array, at_nodes: Array, length: int) -> Spectrum:
-    """With many data, the least flaw in the signal's law would be decisive for some other noise."""
-    trust = min(_TRUSTED_DATA / max(spectrum.counts.sum(), 1), 1.0)
-    tilted = _tilted(spectrum, frequencies, at_nodes, length)
-    return replace(tilted, trust=trust, outer_trust=trust)
+def _tempered(spectrum: Spectrum) -> Spectrum:
+    tempering = min(_TRUSTED_COMPONENTS / max(spectrum.counts.sum(), 1), 1.0)
+    return replace(spectrum, tempering=tempering, outside_tempering=tempering)
+
+
+def _frequency_bands(squares: Array) -> Array:
+    """The band of each squared frequency. Low bands are narrow, as spectra change most there."""
+    place = np.sqrt(np.sqrt(squares / squares.max()))
+    return (place * (_N_FREQUENCY_BANDS - 1e-3)).astype(np.intp)
+
+
+def _merged(spectrum: Spectrum, levels: Array) -> tuple[Spectrum, Array]:
+    """The spectrum and the levels, with neighbours among many singular values taken together."""
+    count = len(spectrum.squares)
+    if count <= _MOST_POINTS or spectrum.unweighted is not None:
+        return spectrum, levels
+    # Half of the points are spread evenly over the log singular values, and half over their ranks.
+    logs = np.log(spectrum.squares[0] / spectrum.squares)
+    place = (logs / (logs[-1] or 1) + np.arange(count) / count) * _MOST_POINTS / 2
+    starts = np.flatnonzero(np.diff(place.astype(int), prepend=-1))
+    counts = np.diff(starts, append=count).astype(float)
+
+    def mean(values: Array) -> Array:
+        return np.add.reduceat(values, starts, axis=-1) / counts
+
+    squares = mean(spectrum.squares)
+    power = np.add.reduceat(spectrum.power, starts)
+    gain = mean(spectrum.gain)
+    merged = replace(
+        spectrum, squares=squares, power=power, gain=gain, nodes=squares, counts=counts
+    )
+    return merged, mean(levels)
+
+
+def _with_leakage(variances: Array, fitted: Array, unfitted: Array) -> Array:
+    """The variance of each coordinate of the residual, over the share of it that is not fitted.
+
+    The residual's covariance is (I - P) C (I - P), where P projects on the `fitted` vectors. That
+    carries strong noise over to coordinates where the noise itself is weak. Smoothed noise has next
+    to none at high frequencies, so without this term the leak would count against the true model.
+    """
+    projected = fitted @ (fitted.T @ (variances[:, :, None] * fitted))
+    leak = np.einsum("hni,ni->hn", projected, fitted)
+    # A coordinate that is fitted almost entirely leaves no residual to judge by.
+    least_share = 1e-6
+    leaked = (variances * (2 * unfitted - 1) + leak) / np.maximum(unfitted, least_share)
+    leaked = np.maximum(leaked, variances.min(axis=1, keepdims=True))
+    return np.where(unfitted > least_share, leaked, variances)
+
+
+def _in_basis(
+    variances: Array, fitted: Array, residual: Array, rank: int, coverage: float
+) -> tuple[Array, Array, Array]:
+    """The `levels`, `outside` and `log_det` of models whose covariances are diagonal in this basis.
+
+    The first `rank` columns of `fitted` are the singular vectors. `coverage` is the share of the
+    grid that has data.
+    """
+    squares = fitted**2
+    levels = variances @ squares[:, :rank]
+    # This is one minus the leverage: the degrees of freedom that each coordinate has left.
+    unfitted = np.maximum(coverage - squares.sum(axis=1), 0)
+    if unfitted.sum() < 0.5:
+        return levels, np.zeros(len(levels)), np.zeros(len(levels))
+    if coverage == 1 and fitted.size * fitted.shape[1] <= _MOST_LEAK_WORK:
+        variances = _with_leakage(variances, fitted, unfitted)
+    return levels, (1 / variances) @ residual**2, np.log(variances) @ unfitted
 
 
 def along_vectors(
-    ceilings: Ceilings, spectrum: Spectrum, taken: Array, residual: Array, signal: Array
+    ceilings: Ceilings, spectrum: Spectrum, fitted: Array, residual: Array, signal: Array
 ) -> Coloured:
-    """`taken` holds the left singular vectors, and then what the penalty leaves free."""
-    rows, rank = ceilings.rows, len(spectrum.squares)
-    modes, kinds = (
-        rows.to_modes(np.c_[taken, residual]),
-        [by_frequency(rows.squares, rows.length), by_signal(signal)],
-    )
-    found = [
-        _in_basis(kinds[0], modes[:, :-1], modes[:, -1], rank, len(taken) / len(modes)),
-        _in_basis(kinds[1], taken, residual, rank, 1),
-    ]
-    levels, outside, volume = (np.concatenate(parts) for parts in zip(*found))
-    spectrum, levels = _merged(spectrum, np.vstack([levels, rows.squares @ modes[:, :rank] ** 2]))
-    spectrum, levels = _tempered(spectrum, levels[-1], levels[-1], rows.length), levels[:-1]
+    """The models of the noise, for a solver that has the singular vectors.
+
+    `fitted` holds the left singular vectors, and then the data of what the penalty leaves free.
+    `residual` is the part of the data that is orthogonal to all of them.
+    """
+    grid = ceilings.grid
+    rank = len(spectrum.squares)
+    modes = grid.to_modes(np.c_[fitted, residual])
+    correlated = by_frequency(grid.squared_frequencies, grid.length)
+    relative = by_signal(signal)
+    coverage = len(fitted) / len(modes)
+    in_modes = _in_basis(correlated.variances, modes[:, :-1], modes[:, -1], rank, coverage)
+    in_rows = _in_basis(relative.variances, fitted, residual, rank, coverage=1)
+    levels, outside, log_det = (np.concatenate(pair) for pair in zip(in_modes, in_rows))
+
+    frequencies = grid.squared_frequencies @ modes[:, :rank] ** 2
+    spectrum, merged = _merged(spectrum, np.vstack([levels, frequencies]))
+    levels, frequencies = merged[:-1], merged[-1]
     return Coloured(
-        kinds[0].models + kinds[1].models,
-        spectrum,
-        levels,
-        levels,
-        outside,
-        volume,
-        ceilings.coloured(signal),
+        models=correlated.models + relative.models,
+        spectrum=_tempered(_tilted(spectrum, frequencies, frequencies, grid.length)),
+        levels=levels,
+        node_levels=levels,
+        outside=outside,
+        log_det=log_det,
+        ceiling=ceilings.coloured(signal),
     )
 
 
-def bands_of(squares: Array) -> Array:
-    """Narrow at low frequencies, where correlated noise changes most."""
-    return (np.sqrt(np.sqrt(squares / squares.max())) * (_N_BANDS - 1e-3)).astype(np.intp)
+def _tempering_of_waves(counts: Array) -> Array:
+    return 1 / (1 + counts / _TRUSTED_WAVES)
 
 
-def _trust(counts: Array) -> Array:
-    """No law describes a real spectrum so well that a thousand modes would say more than a few."""
-    return 1 / (1 + counts / _TRUSTED_MODES)
+def _grouped_waves(spectrum: Spectrum, frequencies: Array, bands: Array) -> tuple[Spectrum, Array]:
+    """Merge the waves that are alike in singular value and in band; also give their frequencies."""
+    logs = np.log(spectrum.squares)
+    scale = (_N_VALUE_BANDS - 0.01) / (np.ptp(logs) or 1)
+    groups = ((logs - logs.min()) * scale).astype(np.intp) * _N_FREQUENCY_BANDS + bands
+    counts = np.bincount(groups, spectrum.counts)
+    filled = np.flatnonzero(counts)
+
+    def mean(values: Array) -> Array:
+        return np.bincount(groups, spectrum.counts * values)[filled] / counts[filled]
+
+    squares = np.exp(mean(logs))
+    grouped = replace(
+        spectrum,
+        squares=squares,
+        power=np.bincount(groups, spectrum.power)[filled],
+        gain=mean(spectrum.gain),
+        nodes=squares,
+        counts=counts[filled],
+        tempering=_tempering_of_waves(counts[filled]),
+    )
+    return grouped, mean(frequencies)
 
 
 def along_frequencies(
     spectrum: Spectrum, frequencies: Array, lost: tuple[Array, Array, Array], length: int
 ) -> Coloured:
-    """For singular vectors that each have one squared frequency.
+    """The models of the noise, for singular vectors that each have one squared frequency.
 
-    `lost` has the same, the power and the counts of the modes that the kernel wipes out.
+    `lost` has the squared frequencies, the power and the counts of the modes that the kernel wipes
+    out. Relative noise is not diagonal over waves, so it is not among the models.
     """
-    logs, bands = np.log(spectrum.squares), bands_of(np.r_[frequencies, lost[0]])
-    steps = ((logs - logs.min()) * (59.99 / (np.ptp(logs) or 1))).astype(np.intp)
-    cells = steps * _N_BANDS + bands[: len(logs)]
-    filled = np.flatnonzero(counts := np.bincount(cells, spectrum.counts))
+    lost_frequencies, lost_power, lost_counts = lost
+    bands = _frequency_bands(np.r_[frequencies, lost_frequencies])
+    bands, lost_bands = np.split(bands, [len(frequencies)])
+    spectrum, frequencies = _grouped_waves(spectrum, frequencies, bands)
+    spectrum = _tilted(spectrum, frequencies, frequencies, length)
 
-    def mean(values: Array) -> Array:
-        return np.bincount(cells, spectrum.counts * values)[filled] / counts[filled]
+    def by_band(values: Array) -> Array:
+        return np.bincount(lost_bands, values, _N_FREQUENCY_BANDS)
 
-    squares, power = np.exp(mean(logs)), np.bincount(cells, spectrum.power)[filled]
-    merged = replace(
-        spectrum,
-        squares=squares,
-        power=power,
-        gain=mean(spectrum.gain),
-        nodes=squares,
-        counts=counts[filled],
-    )
-    merged = _tilted(merged, mean(frequencies), mean(frequencies), length)
-    merged.trust = _trust(merged.counts)
-    own = bands[len(logs) :]
-    sums, lost_power, lost_counts = (
-        np.bincount(own, v, _N_BANDS) for v in (lost[0] * lost[2], lost[1], lost[2])
-    )
-    everywhere = np.r_[mean(frequencies), sums / np.maximum(lost_counts, 1)]
-    models = by_frequency(everywhere, length, np.r_[merged.counts, lost_counts])
-    levels, beyond = np.split(models.variances, [len(squares)], axis=1)
-    merged.outer_trust = float(lost_counts @ _trust(lost_counts) / max(lost_counts.sum(), 1))
+    counts = by_band(lost_counts)
+    centres = by_band(lost_frequencies * lost_counts) / np.maximum(counts, 1)
+    spectrum.outside_tempering = float(counts @ _tempering_of_waves(counts) / max(counts.sum(), 1))
+
+    noise = by_frequency(np.r_[frequencies, centres], length, np.r_[spectrum.counts, counts])
+    levels, lost_levels = np.split(noise.variances, [len(frequencies)], axis=1)
     return Coloured(
-        models.models,
-        merged,
-        levels,
-        levels,
-        (1 / beyond) @ lost_power,
-        np.log(beyond) @ lost_counts,
-        np.full(len(levels), np.inf),
+        models=noise.models,
+        spectrum=spectrum,
+        levels=levels,
+        node_levels=levels,
+        outside=(1 / lost_levels) @ by_band(lost_power),
+        log_det=np.log(lost_levels) @ counts,
+        ceiling=np.full(len(levels), np.inf),
     )
+
+
+class _Bands(NamedTuple):
+    """How the power of some columns is spread over bands of frequency, or of signal."""
+
+    centres: Array
+    counts: Array
+    shares: Array  # a row for each column, which adds up to 1
+
+    @classmethod
+    def of(cls, columns: Array, band: Array, feature: Array) -> "_Bands":
+        counts = np.bincount(band)
+        filled = np.flatnonzero(counts)
+        power = np.array([np.bincount(band, column**2)[filled] for column in columns.T])
+        centres = np.bincount(band, feature)[filled] / counts[filled]
+        return cls(centres, counts[filled], power / (power.sum(axis=1, keepdims=True) + 1e-300))
+
+
+def _probed(noise: NoiseModels, bands: _Bands, dof: float) -> tuple[Array, Array]:
+    """Each model's level in each range of singular values, and the residual's deviance.
+
+    The first row of shares is the data's residual, the second the probe's, and the rest are the
+    probe's ranges. The deviance is -2 times the log likelihood ratio against white noise.
+    """
+    data_shares, probe_shares = bands.shares[:2]
+    levels = noise.variances @ bands.shares[1:].T + 1e-300
+    relative = noise.variances / levels[:, :1]
+    return levels, dof * (np.log(relative) @ probe_shares + np.log((1 / relative) @ data_shares))
 
 
 def along_probes(
@@ -158,57 +252,54 @@ def along_probes(
     signal_of: Callable[[Array], Array],
     alpha: float,
 ) -> Coloured:
-    """Without singular vectors, from the residuals that white noise leaves at rising alphas.
+    """The models of the noise, from the residuals that a probe of white noise leaves.
 
-    The difference of two of those lies along the singular values between them. `of_data` and
-    `of_probe` give a residual for each alpha, and `signal_of` takes one of the data's.
+    The difference of the residuals at two alphas lies along the singular vectors whose squared
+    values are between them, so it stands for those vectors. `of_data` and `of_probe` give a
+    residual for each alpha. `signal_of` gives the fitted data that go with a residual.
     """
-    rows, spectrum = ceilings.rows, spectrum.binned(_MOST_POINTS)
-    top = max(float(spectrum.squares.max()), 10 * alpha)
-    alphas = np.geomspace(alpha, top, int(np.clip(np.log10(top / alpha), 1, 7)) + 1)
-    own, probes = of_data(np.r_[2 * alpha, alphas[:2]]), of_probe(np.r_[2 * alpha, alphas])
-    # Twice a residual, less that of twice the alpha, holds next to none of the signal.
-    pure = [2 * residuals[:, 1] - residuals[:, 0] for residuals in (own, probes)]
-    columns, signal = np.c_[*pure, np.diff(probes[:, 1:], axis=1)], signal_of(own[:, 2])
-    ranks = np.argsort(np.argsort(np.abs(signal))) * 12 // len(signal)
-    views = [
-        (rows.to_modes(columns), bands_of(rows.squares), rows.squares),
-        (columns, ranks, np.abs(signal)),
+    grid = ceilings.grid
+    spectrum = spectrum.binned(_MOST_POINTS)
+    largest = max(float(spectrum.squares.max()), 10 * alpha)
+    n_ranges = int(np.clip(np.log10(largest / alpha), 1, _MOST_RANGES))
+    alphas = np.geomspace(alpha, largest, n_ranges + 1)
+    data = of_data(np.r_[2 * alpha, alphas[:2]])
+    probe = of_probe(np.r_[2 * alpha, alphas])
+    # The signal left in a residual is in proportion to alpha, so Richardson extrapolation from
+    # alpha and twice alpha removes it.
+    columns = np.c_[
+        2 * data[:, 1] - data[:, 0], 2 * probe[:, 1] - probe[:, 0], np.diff(probe[:, 1:], axis=1)
     ]
+    signal = signal_of(data[:, 2])
+
+    squares = grid.squared_frequencies
+    in_modes = _Bands.of(grid.to_modes(columns), _frequency_bands(squares), squares)
+    ranks = np.argsort(np.argsort(np.abs(signal)))
+    in_rows = _Bands.of(columns, ranks * _N_SIGNAL_BANDS // len(signal), np.abs(signal))
+    correlated = by_frequency(in_modes.centres, grid.length, in_modes.counts)
+    relative = by_signal(in_rows.centres, in_rows.counts)
+    # Bands only approximate the residual's covariance, so it counts with half its freedom.
+    dof = float(spectrum.dof(alphas[:1])[0]) / 2
+    scored = _probed(correlated, in_modes, dof), _probed(relative, in_rows, dof)
+    levels, deviance = (np.concatenate(pair) for pair in zip(*scored))
+    frequencies = in_modes.shares[1:] @ in_modes.centres + 1e-300
+
+    # The residual stands for the values below alpha, and each range for its geometric centre.
     places = np.log(np.r_[alphas[0] / 3, np.sqrt(alphas[1:] * alphas[:-1])])
-    candidates, levels, volume = [], [], []
-    for number, (values, band, feature) in enumerate(views):
-        filled = np.flatnonzero(counts := np.bincount(band))
-        power = np.array([np.bincount(band, column**2)[filled] for column in values.T])
-        centres = np.bincount(band, feature)[filled] / counts[filled]
-        models = (
-            by_signal(centres, counts[filled])
-            if number
-            else by_frequency(centres, rows.length, counts[filled])
-        )
-        shares = power / (power.sum(axis=1, keepdims=True) + 1e-300)
-        level = models.variances @ shares[1:].T + 1e-300
-        # How much likelier each model makes the spread of the residual over the bands.
-        relative, count = models.variances / level[:, :1], float(spectrum.dof(alphas[:1])[0]) / 2
-        volume.append(count * (np.log(relative) @ shares[1] + np.log((1 / relative) @ shares[0])))
-        candidates += models.models
-        levels.append(level)
-        if not number:
-            frequencies = shares[1:] @ centres + 1e-300
-    level = np.vstack([*levels, frequencies])
-    at_squares, at_nodes = (
-        np.exp([np.interp(np.log(v), places, row) for row in np.log(level)])
-        for v in (spectrum.squares, spectrum.nodes)
+
+    def at(points: Array, values: Array) -> Array:
+        return np.exp(np.interp(np.log(points), places, np.log(values)))
+
+    nodes = spectrum.nodes
+    tilted = _tilted(
+        spectrum, at(spectrum.squares, frequencies), at(nodes, frequencies), grid.length
     )
-    spectrum = _tempered(spectrum, at_squares[-1], at_nodes[-1], rows.length)
-    level, at_squares, at_nodes = level[:-1], at_squares[:-1], at_nodes[:-1]
-    total = np.concatenate(volume) + spectrum.n_outside * np.log(level[:, 0])
     return Coloured(
-        candidates,
-        spectrum,
-        at_squares,
-        at_nodes,
-        spectrum.outside / level[:, 0],
-        total,
-        ceilings.coloured(signal),
+        models=correlated.models + relative.models,
+        spectrum=_tempered(tilted),
+        levels=np.array([at(spectrum.squares, row) for row in levels]),
+        node_levels=np.array([at(nodes, row) for row in levels]),
+        outside=spectrum.outside / levels[:, 0],
+        log_det=deviance + spectrum.n_outside * np.log(levels[:, 0]),
+        ceiling=ceilings.coloured(signal),
     )

@@ -1,11 +1,20 @@
-"""The default rule: the alpha whose model error is expected to be least.
+"""The posterior over laws for the signal, under one model of the noise.
 
-Along the singular vector with value s the data are taken to be Gaussian, with variance
-``noise * (level + (s / corner)^(2 * slope))``. Each pair of corner and slope is a hypothesis about
-how fast the signal sinks into the noise. It is weighed by its likelihood, and it predicts the
-error of every alpha. Slope 1 alone would be the usual marginal likelihood, which undersmooths
-smooth models; and unlike cross-validation this looks at the model, not at the fitted data.
-The level is 1 for white noise. Under uneven weights, s in this law is `Spectrum.strength`.
+The coefficient of the data along a singular vector with value s is taken to be Gaussian, with a
+mean of zero and the variance
+
+    noise * (level + (s^2 / exp(corner)) ^ slope).
+
+The first term is the noise, whose `level` is 1 if it is white. The second is the signal, which
+falls as a power of s (the discrete Picard condition) and sinks into white noise at the `corner`.
+Under uneven weights, `Spectrum.strength` takes the place of s^2.
+
+A *hypothesis* is one pair of corner and slope. A grid of them is weighed by likelihood, each with
+the `noise` that suits it best, or with 1 if sigma is known. Under each, the true model has a
+Gaussian posterior, so the expected error of any alpha has a closed form.
+
+A slope of 1 alone would give the usual marginal likelihood of ridge regression, which undersmooths
+smooth models. Cross-validation differs too: it judges the fitted data, and this judges the model.
 """
 
 from dataclasses import dataclass
@@ -18,82 +27,116 @@ from skinv._core.typing import Array
 from .noise_models import WHITE, NoiseModel
 from .spectrum import Coloured, Damping, Spectrum
 
-_N_CORNERS = 30
+# A slope of 1 is a model with equal power along every singular vector. Steeper ones are smoother.
 _SLOPES = np.array([1.0, 1.15, 1.35, 1.6, 2.0, 2.5, 3.2, 4.0])
-# Under a penalty on derivatives, the model's share can grow as s falls and yet stay finite.
+# Under a penalty on derivatives, the penalty's share can grow as s falls while the model is finite.
 _ROUGH_SLOPES = np.array([0.4, 0.55, 0.7, 0.85])
-# For a very smooth model under a mild kernel, whose singular values hardly fall.
-_STEEP_SLOPES, _STEEP_PRIOR = np.array([5.5, 8, 12, 20]), 0.1
+# These are for a very smooth model under a mild kernel, whose singular values hardly fall.
+_STEEP_SLOPES = np.array([5.5, 8, 12, 20])
+_STEEP_PRIOR = 0.1
+# Each slope gets this many corners, over the range where its log likelihood is this near its peak.
+_N_CORNERS = 30
+_PEAK_DEPTH = 8
+# The rest of the hypotheses have too little weight to be worth their cost.
 _MOST_HYPOTHESES = 250
+# Every corner below the least singular value says that no noise shows, and there is no end of them.
+# So their log prior falls at this rate. At half of it, noisy data from mild kernels go
+# unregularised, and at 0.6 exact data begin to be smoothed.
 _NO_NOISE_DECAY = 0.4
-_MUCH_NOISE, _DOUBT_OF_MUCH_NOISE = 0.05, 4.0
-# Components this far above the noise are left out of the likelihood, if enough others remain.
-_FAR_ABOVE_NOISE, _ENOUGH = 1e3, 12
+# Where signal can pass for noise, the prior falls as this power of the noise's share of the data,
+# from this share on. With half the power, narrow blurs under uneven weights are smoothed away.
+_MUCH_NOISE_POWER = 4.0
+_MUCH_NOISE = 0.05
+# The likelihood is cut off at this ratio of signal to noise, if enough components remain between.
+_FAR_ABOVE_NOISE = 1e3
+_ENOUGH_COMPONENTS = 12
 
 
-def _ratios(squares: Array, corner: Array, slope: Array, tilt: Array | None = None) -> Array:
-    """Signal over white noise, with a last axis over the squares."""
-    logs = np.log(squares)
-    above = slope[..., None] * ((logs if tilt is None else tilt) - corner[..., None])
-    return np.exp(np.clip(above if tilt is None else above + logs - tilt, -300, 200))
+def signal_to_noise(
+    strength: Array, corner: Array, slope: Array, tilt: Array | None = None
+) -> Array:
+    """The signal's variance over that of white noise, with a last axis over the components.
+
+    The signal is the kernel's strength times the model's power. That power goes as the strength to
+    the power of slope - 1; or, given a `tilt`, as exp(tilt) to that power.
+    """
+    logs = np.log(strength)
+    if tilt is None:
+        log_ratio = slope[..., None] * (logs - corner[..., None])
+    else:
+        log_ratio = slope[..., None] * (tilt - corner[..., None]) + logs - tilt
+    # The limits keep later products within the range of floats.
+    return np.exp(np.clip(log_ratio, -300, 200))
 
 
 def range_of_corners(spectrum: Spectrum) -> tuple[float, float]:
+    """The least and the largest corner that lie among the components."""
     logs = np.log(np.r_[spectrum.strength, spectrum.node_strength])
-    logs = logs if spectrum.tilt is None else np.r_[logs, spectrum.tilt]
+    if spectrum.tilt is not None:
+        logs = np.r_[logs, spectrum.tilt]
     return logs.min(), logs.max()
 
 
-def log_likelihood(
-    models: Coloured, corner: Array, slope: Array, top: float
-) -> tuple[Array, Array]:
-    """With the noise variance of each hypothesis. Components above `top` count for little.
+def slopes_for(spectrum: Spectrum) -> tuple[Array, Array]:
+    """The slopes to try, and the prior weight of each."""
+    slopes = np.r_[_SLOPES, _STEEP_SLOPES]
+    penalises_derivatives = np.ptp(np.log(spectrum.gain)) > 1
+    if penalises_derivatives:
+        slopes = np.r_[_ROUGH_SLOPES, slopes]
+    return slopes, np.where(slopes > _SLOPES[-1], _STEEP_PRIOR, 1.0)
 
-    The hypotheses have a row for each model of the noise.
+
+def _log_prior_of_noise(models: Coloured, noise: Array) -> Array | float:
+    """Data are seldom mostly noise, which must be said wherever the likelihood cannot tell.
+
+    Smooth noise could pass for all of the data. So could any noise, once uneven weights have
+    levelled the signal. The prior counts once for each of the two.
     """
     spectrum = models.spectrum
-    say, node_say = (
-        spectrum.trust / (1 + (values / top) ** 2)
-        for values in (spectrum.strength, spectrum.node_strength)
-    )
-    variance = _ratios(spectrum.strength, corner, slope, spectrum.tilt) + models.levels[:, None]
-    outside = spectrum.outer_trust * models.outside[:, None]
-    misfit = 1 / variance @ (say * spectrum.power) + outside + 1e-300
+    n_risks = sum([models.models[0].kind != WHITE, spectrum.unweighted is not None])
+    if not n_risks:
+        return 0.0
+    share = noise * spectrum.n_data / spectrum.total_power
+    return -n_risks * _MUCH_NOISE_POWER * np.log1p(share / _MUCH_NOISE)
+
+
+def log_likelihood(
+    models: Coloured, corner: Array, slope: Array, cutoff: float
+) -> tuple[Array, Array]:
+    """The Gaussian log likelihood of each hypothesis, and its noise variance.
+
+    `corner` has a row for each model of the noise, and a column for each hypothesis. Components
+    that are stronger than `cutoff` fade out of the likelihood. An unknown variance is profiled out.
+    """
+    spectrum = models.spectrum
+    weight = spectrum.tempering / (1 + (spectrum.strength / cutoff) ** 2)
+    node_weight = spectrum.tempering / (1 + (spectrum.node_strength / cutoff) ** 2)
+
+    signal = signal_to_noise(spectrum.strength, corner, slope, spectrum.tilt)
+    variance = signal + models.levels[:, None]
+    misfit = 1 / variance @ (weight * spectrum.power)
+    misfit = misfit + spectrum.outside_tempering * models.outside[:, None] + 1e-300
+
     if spectrum.nodes is not spectrum.squares:
-        variance = (
-            _ratios(spectrum.node_strength, corner, slope, spectrum.node_tilt)
-            + models.node_levels[:, None]
-        )
-    volume = (
-        np.log(variance) @ (node_say * spectrum.counts)
-        + spectrum.outer_trust * models.volume[:, None]
-    )
+        signal = signal_to_noise(spectrum.node_strength, corner, slope, spectrum.node_tilt)
+        variance = signal + models.node_levels[:, None]
+    log_det = np.log(variance) @ (node_weight * spectrum.counts)
+    log_det += spectrum.outside_tempering * models.log_det[:, None]
+
     if spectrum.known:
-        return -(misfit + volume) / 2, np.ones(corner.shape)
-    count = max(spectrum.outer_trust * spectrum.n_outside + node_say @ spectrum.counts, 1)
+        return -(misfit + log_det) / 2, np.ones(corner.shape)
+    count = max(spectrum.outside_tempering * spectrum.n_outside + node_weight @ spectrum.counts, 1)
     noise = np.minimum(misfit / count, models.ceiling[:, None])
-    score = -(count * np.log(noise) + misfit / noise + volume) / 2
-    # Smooth noise could pass for all of the data, and so could any noise once uneven weights have
-    # levelled the signal. But data are seldom mostly noise, so each of the two adds doubt.
-    n_doubts = (models.models[0].kind != WHITE) + (spectrum.unweighted is not None)
-    if n_doubts:
-        share = noise * spectrum.n_data / (spectrum.power.sum() + spectrum.outside)
-        score -= n_doubts * _DOUBT_OF_MUCH_NOISE * np.log1p(share / _MUCH_NOISE)
-    return score, noise
-
-
-def slopes_for(spectrum: Spectrum) -> tuple[Array, Array]:
-    """With the prior weight of each."""
-    rough = _ROUGH_SLOPES[: 4 * bool(np.ptp(np.log(spectrum.gain)) > 1)]
-    slopes = np.r_[rough, _SLOPES, _STEEP_SLOPES]
-    return slopes, np.where(slopes > _SLOPES[-1], _STEEP_PRIOR, 1.0)
+    score = -(count * np.log(noise) + misfit / noise + log_det) / 2
+    return score + _log_prior_of_noise(models, noise), noise
 
 
 @dataclass
 class Evidence:
-    """The likeliest hypotheses under one model of the noise, and its marginal log likelihood.
+    """The posterior under one model of the noise.
 
-    `corner` is the logarithm of a squared singular value.
+    The arrays run over the hypotheses, likeliest first, and `weight` is their probability. `score`
+    is the log of the marginal likelihood of the noise's model times its prior.
     """
 
     model: Coloured
@@ -103,6 +146,45 @@ class Evidence:
     weight: Array
     score: float
 
+    @classmethod
+    def weigh(cls, model: Coloured, cutoff: float) -> Self:
+        """Integrate over corners and slopes, on a grid that adapts to the likelihood."""
+        slopes, priors = slopes_for(model.spectrum)
+        least, most = range_of_corners(model.spectrum)
+
+        def evaluate(corner: Array) -> tuple[Array, Array]:
+            """For a row of corners for each slope."""
+            slope = slopes.repeat(corner.shape[1])
+            score, noise = log_likelihood(model, corner.reshape(1, -1), slope[None], cutoff)
+            return score.reshape(corner.shape), noise[0]
+
+        # The coarse corners far below the least value are for data with next to no noise.
+        corners = np.r_[least - np.arange(70.0, 7, -3), np.arange(least - 7, most + 3, 0.7)]
+        corner = np.tile(corners, (len(slopes), 1))
+        score = evaluate(corner)[0]
+        # Many data make the likelihood narrow, so each slope gets a finer grid over its peak.
+        for _ in range(2):
+            likely = score > score.max(axis=1, keepdims=True) - _PEAK_DEPTH
+            spacing = np.gradient(corner, axis=1)
+            low = np.where(likely, corner - spacing, np.inf).min(axis=1)
+            high = np.where(likely, corner + spacing, -np.inf).max(axis=1)
+            corner = np.linspace(low, high, _N_CORNERS, axis=1)
+            score, noise = evaluate(corner)
+
+        # A hypothesis stands for a stretch of corners in proportion to the width of its grid.
+        weight = np.exp(score - score.max()) * (priors * (high - low))[:, None]
+        weight *= np.exp(np.minimum(corner - least, 0) * _NO_NOISE_DECAY)
+        weight = weight.ravel()
+        kept = np.argsort(-weight)[:_MOST_HYPOTHESES]
+        return cls(
+            model=model,
+            corner=corner.ravel()[kept],
+            slope=slopes.repeat(_N_CORNERS)[kept],
+            noise=noise[kept],
+            weight=weight[kept] / weight[kept].sum(),
+            score=float(score.max() + np.log(weight.sum() * model.models[0].prior)),
+        )
+
     @property
     def spectrum(self) -> Spectrum:
         return self.model.spectrum
@@ -111,140 +193,107 @@ class Evidence:
     def noise_model(self) -> NoiseModel:
         return self.model.models[0]
 
-    def _ratios(self, at_nodes: bool = False) -> Array:
-        spectrum, model = self.spectrum, self.model
-        squares, levels, tilt = (
-            (spectrum.node_strength, model.node_levels, spectrum.node_tilt)
-            if at_nodes
-            else (spectrum.strength, model.levels, spectrum.tilt)
-        )
-        return _ratios(squares, self.corner, self.slope, tilt) / levels[0]
-
-    @property
-    def top(self) -> float:
-        """Real spectra bend, and only their course near the corner matters."""
-        ratios, order = self._ratios(True)[0], np.argsort(self.spectrum.node_strength)
-        nodes, counts, ratios = (
-            self.spectrum.node_strength[order],
-            self.spectrum.counts[order],
-            ratios[order],
-        )
-        above = np.cumsum(counts * (ratios > 1))
-        if above[-1] <= _ENOUGH:
-            return np.inf
-        level = np.broadcast_to(self.model.node_levels[0], nodes.shape)[order][np.argmax(above > 0)]
-        top = np.exp(self.corner[0] + np.log(_FAR_ABOVE_NOISE * level) / self.slope[0])
-        return float(max(top, nodes[np.argmax(above >= _ENOUGH)]))
-
-    @classmethod
-    def weigh(cls, model: Coloured, top: float) -> Self:
-        spectrum = model.spectrum
-        (slopes, priors), (least, most) = slopes_for(spectrum), range_of_corners(spectrum)
-
-        def scores(corner: Array) -> tuple[Array, Array]:
-            score, noise = log_likelihood(
-                model, corner.reshape(1, -1), slopes.repeat(corner.shape[1])[None], top
-            )
-            return score.reshape(corner.shape), noise[0]
-
-        # Corners far below the least value are for data with next to no noise.
-        corners = np.r_[least - np.arange(70.0, 7, -3), np.arange(least - 7, most + 3, 0.7)]
-        corner = np.tile(corners, (len(slopes), 1))
-        score = scores(corner)[0]
-        # Many data make the likelihood narrow, so each slope gets a finer grid over its peak.
-        for _ in range(2):
-            likely = score > score.max(axis=1, keepdims=True) - 8
-            margin = np.gradient(corner, axis=1)
-            low = np.where(likely, corner - margin, np.inf).min(axis=1)
-            high = np.where(likely, corner + margin, -np.inf).max(axis=1)
-            corner = np.linspace(low, high, _N_CORNERS, axis=1)
-            score, noise = scores(corner)
-        weight = (np.exp(score - score.max()) * (priors * (high - low))[:, None]).ravel()
-        # Without this, the endless range of "no noise" corners would outweigh any evidence.
-        weight *= np.exp(np.minimum(corner.ravel() - least, 0) * _NO_NOISE_DECAY)
-        kept, total = (
-            np.argsort(-weight)[:_MOST_HYPOTHESES],
-            score.max() + np.log(weight.sum() * model.models[0].prior),
-        )
-        slope = slopes.repeat(_N_CORNERS)
-        return cls(
-            model,
-            corner.ravel()[kept],
-            slope[kept],
-            noise[kept],
-            weight[kept] / weight[kept].sum(),
-            float(total),
-        )
-
     @property
     def noise_variance(self) -> float:
+        """The posterior's geometric mean."""
         return float(np.exp(self.weight @ np.log(self.noise)))
 
     @property
     def least_noise_variance(self) -> float:
-        """Hypotheses with less noise than this have 1% of the weight."""
+        """The posterior's first percentile."""
         order = np.argsort(self.noise)
         return float(self.noise[order][np.argmax(np.cumsum(self.weight[order]) > 0.01)])
 
+    def _ratios(self) -> Array:
+        """Signal over noise, for each hypothesis at each of the spectrum's squares."""
+        spectrum = self.spectrum
+        signal = signal_to_noise(spectrum.strength, self.corner, self.slope, spectrum.tilt)
+        return signal / self.model.levels[0]
+
+    def _node_ratios(self) -> Array:
+        spectrum = self.spectrum
+        signal = signal_to_noise(
+            spectrum.node_strength, self.corner, self.slope, spectrum.node_tilt
+        )
+        return signal / self.model.node_levels[0]
+
+    @property
+    def cutoff(self) -> float:
+        """The strength above which components should not count when the law is fitted again.
+
+        No real signal follows one power law throughout. Alpha depends only on its course near the
+        corner, so components far above the noise would mislead. Infinite if too few would be left.
+        """
+        order = np.argsort(self.spectrum.node_strength)
+        strength = self.spectrum.node_strength[order]
+        is_signal = self._node_ratios()[0, order] > 1
+        n_signal = np.cumsum(self.spectrum.counts[order] * is_signal)
+        if n_signal[-1] <= _ENOUGH_COMPONENTS:
+            return np.inf
+        levels = np.broadcast_to(self.model.node_levels[0], strength.shape)[order]
+        level_at_corner = levels[np.argmax(n_signal > 0)]
+        rise = np.log(_FAR_ABOVE_NOISE * level_at_corner) / self.slope[0]
+        leaves_enough = strength[np.argmax(n_signal >= _ENOUGH_COMPONENTS)]
+        return float(max(np.exp(self.corner[0] + rise), leaves_enough))
+
+    def _interpolated(self, values: Array, squares: Array) -> Array:
+        """Positive values at the spectrum's own squares, carried to others on log scales."""
+        own = self.spectrum.squares
+        order = np.argsort(own)
+        logs = np.log(np.broadcast_to(values, own.shape)[order])
+        return np.exp(np.interp(np.log(squares), np.log(own[order]), logs))
+
     def filters(self, squares: Array) -> Array:
-        """The share of the data along each singular value that is expected to be signal."""
+        """The posterior mean of Wiener's filter: the share of each component that is signal."""
         level = self._interpolated(self.model.levels[0], squares)
         unweighted = self.spectrum.unweighted
         strength = squares if unweighted is None else self._interpolated(unweighted, squares)
-        return 1 - self.weight @ (1 / (1 + _ratios(strength, self.corner, self.slope) / level))
-
-    def _interpolated(self, values: Array, squares: Array) -> Array:
-        own = self.spectrum.squares
-        order = np.argsort(own)
-        return np.exp(
-            np.interp(
-                np.log(squares),
-                np.log(own[order]),
-                np.log(np.broadcast_to(values, own.shape)[order]),
-            )
-        )
+        ratios = signal_to_noise(strength, self.corner, self.slope) / level
+        return 1 - self.weight @ (1 / (1 + ratios))
 
     def noise_power(self) -> float:
         """The squared norm that the noise in these very data is expected to have."""
-        spectrum, dropped, kept = (
-            self.spectrum,
-            1 / (1 + self._ratios()),
-            1 - 1 / (1 + self._ratios(True)),
-        )
-        power = dropped**2 @ spectrum.power + self.noise * (
-            kept @ (spectrum.counts * self.model.node_levels[0])
-        )
-        return float(self.weight @ power + spectrum.outside)
-
-    def effective_variance(self, alpha: float, damping: Damping) -> float:
-        """That of white noise which would disturb this alpha's model as much."""
         spectrum = self.spectrum
-        passed = (
-            1 - damping(np.array(alpha), spectrum.nodes)
-        ) ** 2 * self._size_at_nodes() + 1e-300
-        return self.noise_variance * float(
-            np.sum(passed * self.model.node_levels[0]) / passed.sum()
-        )
+        # This is the square of the noise's posterior mean, plus its posterior variance.
+        noise_share = 1 / (1 + self._ratios())
+        signal_share = 1 - 1 / (1 + self._node_ratios())
+        squared_mean = noise_share**2 @ spectrum.power
+        variance = self.noise * (signal_share @ (spectrum.counts * self.model.node_levels[0]))
+        return float(self.weight @ (squared_mean + variance) + spectrum.outside)
 
-    def _size_at_nodes(self) -> Array:
+    def _amplification(self) -> Array:
+        """The squared error that unit white noise at each node causes in an undamped model."""
         spectrum = self.spectrum
-        gain = (
-            spectrum.gain
-            if spectrum.nodes is spectrum.squares
-            else self._interpolated(spectrum.gain, spectrum.nodes)
-        )
+        gain = spectrum.gain
+        if spectrum.nodes is not spectrum.squares:
+            gain = self._interpolated(gain, spectrum.nodes)
         return spectrum.counts * gain / spectrum.nodes
 
+    def effective_variance(self, alpha: float, damping: Damping) -> float:
+        """The variance of the white noise that would disturb this alpha's model as much."""
+        kept = 1 - damping(np.array(alpha), self.spectrum.nodes)
+        passed = kept**2 * self._amplification() + 1e-300
+        mean_level = float(np.sum(passed * self.model.node_levels[0]) / passed.sum())
+        return self.noise_variance * mean_level
+
     def excess(self, alphas: Array, damping: Damping) -> Array:
-        """For each hypothesis, by what share each alpha's model error is above the least."""
-        spectrum, ideal = self.spectrum, 1 / (1 + self._ratios())
-        # Measured from the likeliest filter, the expanded squares do not cancel.
-        ideal, actual = ideal - ideal[0], damping(alphas[:, None], spectrum.squares) - ideal[0]
+        """For each hypothesis and alpha, by what share the model error is above the least.
+
+        Under a hypothesis, the posterior mean of the model is Wiener's. An alpha's expected squared
+        error is its squared distance from that mean, plus the posterior variance.
+        """
+        spectrum = self.spectrum
+        ideal = 1 / (1 + self._ratios())
+        actual = damping(alphas[:, None], spectrum.squares)
+        # The square of the distance is expanded, to get all pairs from one matrix product. Both
+        # dampings are measured from the likeliest, or the terms would cancel to rounding errors.
+        actual = actual - ideal[0]
+        ideal = ideal - ideal[0]
         size = spectrum.power * spectrum.gain / spectrum.squares
-        miss = (ideal**2 @ size)[:, None] - 2 * (ideal * size) @ actual.T + actual**2 @ size
-        ratios = self._ratios(True)
-        unknown = self.noise * (
-            ratios / (1 + ratios) @ (self._size_at_nodes() * self.model.node_levels[0])
-        )
-        error = np.maximum(miss, 0) + unknown[:, None] + 1e-300
+        distance = (ideal**2 @ size)[:, None] - 2 * (ideal * size) @ actual.T + actual**2 @ size
+
+        ratios = self._node_ratios()
+        undamped = self._amplification() * self.model.node_levels[0]
+        variance = self.noise * (ratios / (1 + ratios) @ undamped)
+        error = np.maximum(distance, 0) + variance[:, None] + 1e-300
         return np.sqrt(error / error.min(axis=1, keepdims=True)) - 1

@@ -1,4 +1,9 @@
-"""The kinds of noise that the automatic rules weigh beside white noise."""
+"""The models of noise that the automatic rules weigh beside white noise.
+
+Each has a covariance of known shape and unknown size, which is diagonal either over frequencies or
+over the rows. Their parameters lie on coarse grids, because alpha depends on them only weakly. The
+priors are odds against white noise, and are lowest for the models that look most like signal.
+"""
 
 from functools import reduce
 from typing import Any, NamedTuple
@@ -7,7 +12,10 @@ import numpy as np
 
 from skinv._core.typing import Array
 
-WHITE, CORRELATED, RELATIVE, DRIFTING = "white", "correlated", "relative", "systematic"
+WHITE = "white"
+CORRELATED = "correlated"
+RELATIVE = "relative"
+SYSTEMATIC = "systematic"
 
 
 def read_noise_model(noise_model: Any) -> tuple[str, ...] | None:
@@ -33,7 +41,7 @@ class NoiseModel(NamedTuple):
     """One kind of noise, with values for its parameters."""
 
     kind: str
-    prior: float  # against white noise
+    prior: float  # the prior odds against white noise
     params: dict[str, float]
 
 
@@ -44,20 +52,25 @@ class NoiseModels(NamedTuple):
     variances: Array
 
 
-def _gathered(pairs: list[tuple[NoiseModel, Array]], counts: Array | None) -> NoiseModels:
+def _normalised(pairs: list[tuple[NoiseModel, Array]], counts: Array | None) -> NoiseModels:
     models, variances = zip(*pairs)
     means = np.average(variances, axis=1, weights=counts)
     return NoiseModels(list(models), np.array(variances) / means[:, None])
 
 
 def squared_frequencies(shape: tuple[int, ...]) -> Array:
-    """Of each cosine mode, in radians a cell."""
+    """The squared frequency of each cosine mode, in radians a cell."""
     return reduce(np.add.outer, [(np.pi * np.arange(length) / length) ** 2 for length in shape])
 
 
 def by_frequency(squares: Array, length: int, counts: Array | None = None) -> NoiseModels:
-    """Noise that neighbours share, at these squared frequencies, along `length` cells."""
-    rough = np.where(squares < np.pi**2, 4 * np.sin(np.sqrt(squares) / 2) ** 2, 4.0)
+    """The power spectra of noise that neighbours share, along an axis of `length` cells.
+
+    `squares` are squared frequencies, and `counts` says how many modes each stands for.
+    """
+    # This is the squared response of a first difference. It stays level beyond the Nyquist
+    # frequency, which the diagonal modes of an image exceed.
+    difference = np.where(squares < np.pi**2, 4 * np.sin(np.sqrt(squares) / 2) ** 2, 4.0)
     pairs = []
 
     def add(kind: str, prior: float, variance: Array, **params: float) -> None:
@@ -65,32 +78,36 @@ def by_frequency(squares: Array, length: int, counts: Array | None = None) -> No
 
     # Autoregressive noise of the first order, and then of the second.
     for r in (0.25, 0.45, 0.6, 0.72, 0.82, 0.9, 0.96):
-        add(CORRELATED, 0.05, 1 / ((1 - r) ** 2 + r * rough), correlation=r)
+        add(CORRELATED, 0.05, 1 / ((1 - r) ** 2 + r * difference), correlation=r)
     for width in (1.0, 1.7, 3.0):
-        add(CORRELATED, 0.01, (1 + rough * width**2 / 2) ** -2.0, width=width)
-    # Smoothing, interpolation and compression leave next to nothing at high frequencies.
-    floors = ((5e-4, 5e-2), (1e-3, 3e-3), (3e-3, 1e-4), (1e-2, 1e-7), (3e-3, 1e-11))
+        add(CORRELATED, 0.01, (1 + difference * width**2 / 2) ** -2.0, width=width)
+    # Smoothing, interpolation and compression leave only a floor of noise at high frequencies.
+    prior_of_floor = {5e-2: 5e-4, 3e-3: 1e-3, 1e-4: 3e-3, 1e-7: 1e-2, 1e-11: 3e-3}
     for width in (0.6, 0.8, 1.0, 1.2, 1.5, 2.0, 2.5, 3.0, 4.0, 5.5):
-        for prior, floor in floors:
+        for floor, prior in prior_of_floor.items():
             add(CORRELATED, prior, np.exp(-squares * width**2) + floor, width=width)
-    # A moving average leaves nothing at some frequencies.
-    turns = np.sqrt(squares) / (2 * np.pi)
+    # A moving average leaves nothing at some frequencies, except what the ends leak into them.
+    cycles = np.sqrt(squares) / (2 * np.pi)
     for window in (2, 3, 4, 5, 7, 9):
-        passed = np.sinc(window * turns) / np.sinc(np.minimum(turns, 0.5))
+        passed = np.sinc(window * cycles) / np.sinc(np.minimum(cycles, 0.5))
         add(CORRELATED, 5e-3, passed**2 + 0.5 / length, window=window)
     # An offset, or an error in the kernel, is smooth, and comes on top of white noise.
-    slow = 1 / (1 + rough * (length / 8) ** 2)
+    width = length / 8
     for floor in (1e-2, 1e-3, 1e-4, 1e-5):
-        add(DRIFTING, 2e-4, slow + floor, width=length / 8)
-    return _gathered(pairs, counts)
+        add(SYSTEMATIC, 2e-4, 1 / (1 + difference * width**2) + floor, width=width)
+    return _normalised(pairs, counts)
 
 
 def by_signal(signal: Array, counts: Array | None = None) -> NoiseModels:
-    """Noise that grows with the signal: in proportion, or as for counts."""
+    """The variance in each row of noise that grows with the signal, over a floor.
+
+    A power of 1 gives errors in percent, and a power of 1/2 those of counts.
+    """
     size = np.abs(signal) / (np.abs(signal).max() or 1)
+    floors_of_power = {1.0: (0.3, 0.1, 0.02, 0.002), 0.5: (0.1**0.5, 0.003**0.5)}
     pairs = []
-    for power, floors in ((1.0, (0.3, 0.1, 0.02, 0.002)), (0.5, (0.1**0.5, 0.003**0.5))):
+    for power, floors in floors_of_power.items():
         for floor in floors:
             model = NoiseModel(RELATIVE, 0.04, {"power": power, "floor": floor})
             pairs.append((model, size ** (2 * power) + floor**2))
-    return _gathered(pairs, counts)
+    return _normalised(pairs, counts)

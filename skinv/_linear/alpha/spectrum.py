@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -15,6 +15,7 @@ Damping = Callable[[Array, Array], Array]
 
 
 def smooth_damping(alphas: Array, squares: Array) -> Array:
+    """Tikhonov's damping."""
     return alphas / (squares + alphas)
 
 
@@ -30,38 +31,66 @@ def filter_factors(squares: Array, alpha: float | Array, rank: float = np.inf) -
 
 @dataclass
 class Spectrum:
-    """The data have `power` at the squared singular values `squares`, which are all positive.
+    """The singular values of the kernel in standard form, and the data along them.
 
-    The kernel has `counts` singular values at `nodes`. A factorisation gives the same points for
-    both, and Lanczos quadrature different ones. `n_data` and `outside`, the power that no model
-    can fit, leave out what the penalty's null space takes. `gain` is the squared size of the
-    model for a unit of penalty along each component.
+    The data are standardised, and what the penalty leaves free has been taken out of them.
     """
 
+    # The squared singular values, all positive, and the squared coefficient of the data at each.
     squares: Array
     power: Array
+    # The squared norm of the model that has a unit of penalty along each singular vector.
     gain: Array
+    # The kernel has `counts` squared singular values at each of `nodes`. After a factorisation the
+    # nodes are `squares` itself, but Lanczos quadrature puts them at other points.
     nodes: Array
     counts: Array
+    # The power of the data that no model can fit.
     outside: float
     n_data: float
+    # Whether the user gave sigma, so that the noise should have unit variance.
     known: bool
-    # From the alpha that suits white noise, how other noise would lie. None if it must be white.
+    # Builds the other models of the noise, given the alpha that suits white noise.
     colours: "Callable[[float], Coloured] | None" = None
-    kinds: tuple[str, ...] = (WHITE,)  # of noise, which a rule may assume
-    # With uneven weights: the squared response of the unweighted kernel to each component.
+    # The kinds of noise that a rule may assume.
+    kinds: tuple[str, ...] = (WHITE,)
+    # Under uneven weights, the squared response of the unweighted kernel to each singular vector.
     unweighted: Array | None = None
-    ceiling: float = np.inf  # the variance of the most white noise that could hide in the data
-    # For waves: the logarithm of what else the model's power may follow, in place of `squares`
-    # and of `nodes`.
+    # The largest variance of white noise that the data could hold.
+    ceiling: float = np.inf
+    # If the model's power is taken to fall with frequency, a log scale of smoothness at each of
+    # `squares` and of `nodes`. See `evidence.signal_to_noise`.
     tilt: Array | None = None
     node_tilt: Array | None = None
-    # The share of its weight that each point keeps in a likelihood.
-    trust: Array | float = 1.0
-    outer_trust: float = 1.0
+    # The likelihoods of each point, and of the data outside, are raised to these powers.
+    tempering: Array | float = 1.0
+    outside_tempering: float = 1.0
+
+    @classmethod
+    def exact(
+        cls,
+        *,
+        squares: Array,
+        power: Array,
+        outside: float,
+        n_data: float,
+        known: bool,
+        kinds: tuple[str, ...],
+        gain: Array | None = None,
+        counts: Array | None = None,
+    ) -> Self:
+        """The spectrum from a factorisation. Gains and counts are 1 unless they are given."""
+        gain = np.ones(len(squares)) if gain is None else gain
+        counts = np.ones(len(squares)) if counts is None else counts
+        return cls(squares, power, gain, squares, counts, outside, n_data, known, kinds=kinds)
+
+    @property
+    def total_power(self) -> float:
+        return float(self.power.sum() + self.outside)
 
     @property
     def n_outside(self) -> float:
+        """The number of dimensions of the data that no model reaches."""
         return max(self.n_data - float(self.counts.sum()), 0.0)
 
     @property
@@ -82,17 +111,19 @@ class Spectrum:
         return float(self.squares / (self.squares + alpha) ** 2 @ (self.power * self.gain))
 
     def residual(self, alphas: Array, damping: Damping = smooth_damping) -> Array:
+        """The squared norm of the residual at each alpha."""
         return damping(alphas[:, None], self.squares) ** 2 @ self.power + self.outside
 
     def penalty(self, alphas: Array, damping: Damping = smooth_damping) -> Array:
+        """The squared norm of the penalty at each alpha."""
         return (1 - damping(alphas[:, None], self.squares)) ** 2 @ (self.power / self.squares)
 
     def dof(self, alphas: Array, damping: Damping = smooth_damping) -> Array:
-        """Of the residual."""
+        """The residual's degrees of freedom at each alpha."""
         return damping(alphas[:, None], self.nodes) @ self.counts + self.n_outside
 
     def binned(self, n_bins: int) -> Self:
-        """With close singular values merged, if there are more than `n_bins`."""
+        """The spectrum with close singular values merged, if there are more than `n_bins`."""
         # Under uneven weights, close values may differ widely in strength.
         if max(len(self.squares), len(self.nodes)) <= n_bins or self.unweighted is not None:
             return self
@@ -103,36 +134,40 @@ class Spectrum:
 
 @dataclass
 class Coloured:
-    """Other models of the noise. The first axis of each array runs over them.
+    """Models of the noise, seen along the singular vectors. Each array has a row for each model.
 
-    `levels` and `node_levels` are their variances along the `squares` and the `nodes` of
-    `spectrum`. `outside` is the power outside over its variance, and `volume` the logarithm of its
-    determinant.
+    Their covariances are taken to be diagonal there. All are for noise with a mean variance of 1.
     """
 
     models: list[NoiseModel]
     spectrum: Spectrum
+    # The variance at each of the spectrum's `squares`, and of its `nodes`.
     levels: Array
     node_levels: Array
+    # For the data that no model can fit: their chi-square, and the log determinant of their
+    # covariance.
     outside: Array
-    volume: Array
+    log_det: Array
+    # The largest mean variance that the data could hold.
     ceiling: Array
 
     @classmethod
     def white(cls, spectrum: Spectrum) -> Self:
-        one = np.ones((1, 1))
         return cls(
-            [NoiseModel(WHITE, 1.0, {})],
-            spectrum,
-            one,
-            one,
-            spectrum.outside * one[0],
-            0 * one[0],
-            spectrum.ceiling * one[0],
+            models=[NoiseModel(WHITE, 1.0, {})],
+            spectrum=spectrum,
+            levels=np.ones((1, 1)),
+            node_levels=np.ones((1, 1)),
+            outside=np.array([spectrum.outside]),
+            log_det=np.zeros(1),
+            ceiling=np.array([spectrum.ceiling]),
         )
 
+    def with_spectrum(self, **changes: Any) -> Self:
+        return replace(self, spectrum=replace(self.spectrum, **changes))
+
     def take(self, *indices: int) -> Self:
-        arrays = ("levels", "node_levels", "outside", "volume", "ceiling")
+        arrays = ("levels", "node_levels", "outside", "log_det", "ceiling")
         parts = {name: getattr(self, name)[list(indices)] for name in arrays}
         return replace(self, models=[self.models[index] for index in indices], **parts)
 
@@ -143,6 +178,7 @@ class Coloured:
 def _merge(
     squares: Array, weight: Array, n_bins: int, gain: Array | None = None
 ) -> tuple[Array, Array, Array]:
+    """The mean square, total weight and mean gain in each filled bin of equal logarithmic width."""
     logs = np.log(squares)
     bins = ((logs - logs.min()) * ((n_bins - 1) / (np.ptp(logs) or 1))).astype(np.intp)
     total = np.bincount(bins, weight)

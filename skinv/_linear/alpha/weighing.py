@@ -1,4 +1,8 @@
-"""Weighing the models of the noise against each other, by the same evidence as alpha."""
+"""Bayesian model averaging over the models of the noise, and the regret of each alpha.
+
+There are some eighty models, and integrating over the signal's laws for each would be slow. So all
+are screened by their best likelihood, and only the leaders and white noise are weighed in full.
+"""
 
 from dataclasses import dataclass, replace
 from typing import Self
@@ -11,124 +15,147 @@ from .evidence import Evidence, log_likelihood, range_of_corners, slopes_for
 from .noise_models import CORRELATED, WHITE
 from .spectrum import Coloured, Damping, Spectrum, smooth_damping
 
+# The power law is smooth, so this many bins of singular values resolve it.
+_N_BINS = 250
+# This many models are weighed in full beside white noise. With one alone, alpha is a little worse.
+_MOST_RIVALS = 3
+# A model that trails the best by this log likelihood has odds of 1 in 8,000, and is dropped.
+_NEGLIGIBLE = 9.0
+# The noise is reported as white unless the chance of that is below this.
 _CHANCE_OF_WHITE = 0.02
-_N_BINS, _MOST_RIVALS, _NEGLIGIBLE, _LARGE_RATIO = 250, 3, 9.0, 10.0
+# An excess error beyond this counts by its logarithm. Otherwise one unlikely hypothesis with a huge
+# error could decide alone, which makes some fits ten times worse.
+_LARGE_EXCESS = 10.0
 
 
-def _rough_scores(models: Coloured, top: float) -> Array:
-    """The log likelihood of each model at its best corner and slope, with its prior."""
-    slopes, (least, most) = slopes_for(models.spectrum)[0], range_of_corners(models.spectrum)
-    slopes = slopes[:12] if models.spectrum.tilt is not None else slopes[::2]
-    centre, reach = (
-        np.full((len(models.models), len(slopes), 1), (most + least) / 2 - 3),
-        (most - least) / 2 + 5,
-    )
+def _screening_scores(models: Coloured, cutoff: float) -> Array:
+    """The log likelihood of each model at its best corner and slope, plus its log prior."""
+    slopes = slopes_for(models.spectrum)[0][::2]
+    least, most = range_of_corners(models.spectrum)
+    # For each model and slope, a grid of corners shrinks about its best point. It starts lower
+    # than the components lie, to take in data with little noise.
+    centre = np.full((len(models.models), len(slopes), 1), (most + least) / 2 - 3)
+    reach = (most - least) / 2 + 5
     for count in (9, 4, 4, 4):
         corner = centre + reach * np.linspace(-1, 1, count)
-        score = log_likelihood(
-            models, corner.reshape(len(corner), -1), slopes.repeat(count)[None], top
-        )[0].reshape(corner.shape)
-        centre, reach = (
-            np.take_along_axis(corner, score.argmax(axis=2)[..., None], 2),
-            reach / (count - 1),
-        )
+        flat = corner.reshape(len(corner), -1)
+        score = log_likelihood(models, flat, slopes.repeat(count)[None], cutoff)[0]
+        score = score.reshape(corner.shape)
+        centre = np.take_along_axis(corner, score.argmax(axis=2)[..., None], 2)
+        reach /= count - 1
     return score.max(axis=(1, 2)) + np.log([model.prior for model in models.models])
+
+
+def _shared_cutoff(colours: Coloured, white_cutoff: float) -> float:
+    """One cutoff for all models, since likelihoods compare only over the same components.
+
+    If the noise is correlated, white noise is fitted far too low, and so is its cutoff. The
+    components that show the correlation would then be left out.
+    """
+    if white_cutoff == np.inf:
+        return white_cutoff
+    leader = colours.take(int(_screening_scores(colours, np.inf).argmax()))
+    return max(white_cutoff, Evidence.weigh(leader, np.inf).cutoff)
 
 
 @dataclass
 class Weighing:
-    """The evidence under each model of the noise that matters, likeliest first."""
+    """The evidence under each model of the noise that matters, likeliest first.
+
+    `weights` are their posterior probabilities. `cutoff` and `colours` are what they came from.
+    """
 
     parts: list[Evidence]
     weights: Array
-    top: float
+    cutoff: float
     colours: Coloured | None = None
 
     @classmethod
     def under_white_noise(cls, spectrum: Spectrum) -> Self:
+        """Fit the law to all components, and then again to those near its corner."""
         model = Coloured.white(spectrum.binned(_N_BINS))
-        first = Evidence.weigh(model, np.inf)
-        top = first.top
-        return cls([first if top == np.inf else Evidence.weigh(model, top)], np.ones(1), top)
+        evidence = Evidence.weigh(model, np.inf)
+        cutoff = evidence.cutoff
+        if cutoff < np.inf:
+            evidence = Evidence.weigh(model, cutoff)
+        return cls([evidence], np.ones(1), cutoff)
 
     @classmethod
-    def among(cls, colours: Coloured, top: float, moves_top: bool = True) -> Self:
-        white = Coloured.white(colours.spectrum)
-        may_be_white = WHITE in colours.spectrum.kinds
-        if moves_top and top < np.inf:
-            # White noise may have been put far too low, and its top with it.
-            rival = colours.take(int(_rough_scores(colours, np.inf).argmax()))
-            top = max(top, Evidence.weigh(rival, np.inf).top)
-        for _ in range(3):
-            scores = _rough_scores(colours, top)
-            plain = _rough_scores(white, top)[0] if may_be_white else -np.inf
-            order = np.argsort(-scores)[:_MOST_RIVALS]
-            chosen = order[scores[order] > max(scores.max(), plain) - _NEGLIGIBLE]
-            rivals = [white] * may_be_white + [colours.take(index) for index in chosen]
-            parts = [Evidence.weigh(model, top) for model in rivals]
-            parts.sort(key=lambda part: -part.score)
-            used = top
-            if not moves_top or parts[0].model is white or not (top := parts[0].top) > 3 * used:
-                break
+    def among(cls, colours: Coloured, cutoff: float) -> Self:
+        """Weigh these models, and white noise if that is allowed."""
+        scores = _screening_scores(colours, cutoff)
+        best = scores.max()
+        rivals = []
+        if WHITE in colours.spectrum.kinds:
+            white = Coloured.white(colours.spectrum)
+            best = max(best, _screening_scores(white, cutoff)[0])
+            rivals.append(white)
+        leaders = np.argsort(-scores)[:_MOST_RIVALS]
+        rivals += [colours.take(index) for index in leaders if scores[index] > best - _NEGLIGIBLE]
+
+        parts = [Evidence.weigh(model, cutoff) for model in rivals]
+        parts.sort(key=lambda part: -part.score)
         weights = np.exp([part.score - parts[0].score for part in parts])
-        kept = int(np.sum(weights > np.exp(-_NEGLIGIBLE)))
-        return cls(parts[:kept], weights[:kept] / weights[:kept].sum(), used, colours)
+        n_kept = int(np.sum(weights > np.exp(-_NEGLIGIBLE)))
+        return cls(parts[:n_kept], weights[:n_kept] / weights[:n_kept].sum(), cutoff, colours)
 
     @classmethod
     def of(cls, spectrum: Spectrum) -> Self:
-        """Whatever sigma says."""
+        """The posterior with the size of the noise estimated, whatever sigma says."""
         white = cls.under_white_noise(replace(spectrum, known=False))
         if spectrum.colours is None:
             return white
+        # The other models are built from a first, rough fit under white noise.
         alphas = np.geomspace(1e-2 * spectrum.squares.min(), spectrum.squares.max(), 40)
-        colours = spectrum.colours(float(alphas[white.regret(alphas).argmin()]))
-        colours = colours.of_kinds(spectrum.kinds)
-        plain = replace(colours.spectrum, known=False, tilt=None, node_tilt=None)
-        found = cls.among(replace(colours, spectrum=plain), white.top)
-        if found.name == WHITE:
+        first_alpha = float(alphas[white.regret(alphas).argmin()])
+        tilted = spectrum.colours(first_alpha).of_kinds(spectrum.kinds).with_spectrum(known=False)
+        untilted = tilted.with_spectrum(tilt=None, node_tilt=None)
+        found = cls.among(untilted, _shared_cutoff(untilted, white.cutoff))
+        if found.kind == WHITE:
             # A tempered likelihood serves to compare the kinds, but is too wide to choose alpha.
-            return found if np.all(plain.trust == 1) else white
+            is_tempered = np.any(untilted.spectrum.tempering != 1)
+            return white if is_tempered else found
         if CORRELATED not in spectrum.kinds:
             return found
-        # A model's power may fall with frequency where the kernel's does not, as such noise does.
-        tilted = replace(colours, spectrum=replace(colours.spectrum, known=False))
-        rival = cls.among(tilted, found.top, False)
+        # Correlated noise has more power at low frequencies, but so do most true models, even where
+        # the singular values do not fall. Before the noise is blamed, the signal gets a law in
+        # frequency too. Without this, the error on images is 2.1 times the least instead of 1.2.
+        rival = cls.among(tilted, found.cutoff)
         if rival.score <= found.score:
             return found
-        return white if rival.name == WHITE else rival
+        return white if rival.kind == WHITE else rival
 
     def with_known_noise(self) -> Self:
         """The same components weighed again, with the noise as large as sigma says."""
         if self.colours is not None:
-            return self.among(
-                replace(self.colours, spectrum=replace(self.colours.spectrum, known=True)),
-                self.top,
-                False,
-            )
-        model = Coloured.white(replace(self.parts[0].spectrum, known=True))
-        return type(self)([Evidence.weigh(model, self.top)], np.ones(1), self.top)
+            return self.among(self.colours.with_spectrum(known=True), self.cutoff)
+        model = self.parts[0].model.with_spectrum(known=True)
+        return type(self)([Evidence.weigh(model, self.cutoff)], np.ones(1), self.cutoff)
 
     @property
     def score(self) -> float:
+        """The log marginal likelihood of all the parts together."""
         return self.parts[0].score - float(np.log(self.weights[0]))
 
     @property
-    def name(self) -> str:
+    def kind(self) -> str:
+        """The likeliest kind of noise."""
         return self.parts[0].noise_model.kind
 
     @property
     def may_be_white(self) -> bool:
-        white = [part.noise_model.kind == WHITE for part in self.parts]
-        return bool(self.weights @ white > _CHANCE_OF_WHITE)
+        is_white = [part.noise_model.kind == WHITE for part in self.parts]
+        return bool(self.weights @ is_white > _CHANCE_OF_WHITE)
+
+    # The next five average or gather the methods of `Evidence` that have the same names.
 
     @property
     def noise_variance(self) -> float:
         return float(np.exp(self.weights @ np.log([part.noise_variance for part in self.parts])))
 
     def effective_variance(self, alpha: float, damping: Damping) -> float:
-        return float(
-            self.weights @ [part.effective_variance(alpha, damping) for part in self.parts]
-        )
+        variances = [part.effective_variance(alpha, damping) for part in self.parts]
+        return float(self.weights @ variances)
 
     def filters(self, squares: Array) -> Array:
         return self.weights @ [part.filters(squares) for part in self.parts]
@@ -138,13 +165,11 @@ class Weighing:
 
     def excess(self, alphas: Array, damping: Damping) -> tuple[Array, Array]:
         """Each hypothesis' weight, and by what share each alpha's error is above its least."""
-        weight = np.concatenate(
-            [share * part.weight for share, part in zip(self.weights, self.parts)]
-        )
-        return weight, np.vstack([part.excess(alphas, damping) for part in self.parts])
+        weights = [share * part.weight for share, part in zip(self.weights, self.parts)]
+        excesses = [part.excess(alphas, damping) for part in self.parts]
+        return np.concatenate(weights), np.vstack(excesses)
 
     def regret(self, alphas: Array, damping: Damping = smooth_damping) -> Array:
-        """The expected model error of each alpha, over that of the best among them."""
+        """The posterior mean of each alpha's model error over that of the best among them."""
         weight, excess = self.excess(alphas, damping)
-        # Large ratios count by their logarithm, or one unlikely hypothesis could decide alone.
-        return 1 + weight @ (_LARGE_RATIO * np.log1p(excess / _LARGE_RATIO))
+        return 1 + weight @ (_LARGE_EXCESS * np.log1p(excess / _LARGE_EXCESS))

@@ -15,9 +15,12 @@ SPREAD_FACTOR = 12.0
 
 def least_spread(values: Array, right: Array, points: Array, alpha: float) -> Array:
     """Minimise 12 * sum(distance^2 * kernel^2) + alpha * variance at each point."""
-    area, centred = right.sum(axis=1), points - points.mean(axis=0)
+    area = right.sum(axis=1)
+    centred = points - points.mean(axis=0)
+    # The squared distance from any point expands into these moments, so they are computed once.
     first = [(right * axis) @ right.T for axis in centred.T]
     second = (right * np.sum(centred**2, axis=1)) @ right.T
+    # The terms after the variance keep the matrix positive definite in spite of rounding.
     diagonal = alpha / SPREAD_FACTOR / values**2 + 10 * EPS * np.trace(second) + 1e-300
     rows = np.empty((len(points), len(values)))
     for row, point in zip(rows, centred):
@@ -29,6 +32,8 @@ def least_spread(values: Array, right: Array, points: Array, alpha: float) -> Ar
 
 def nearest_to_targets(values: Array, right: Array, targets: Array, alpha: float) -> Array:
     """Minimise ||kernel - target||^2 + alpha * variance for each row of `targets`."""
-    area, inverse = values * right.sum(axis=1), 1 / (values**2 + alpha)
+    area = values * right.sum(axis=1)
+    inverse = 1 / (values**2 + alpha)
     rows = targets @ right.T * (values * inverse)
+    # A Lagrange multiplier for each row gives its kernel unit area.
     return rows + np.outer((1 - rows @ area) / (area**2 @ inverse), area * inverse)

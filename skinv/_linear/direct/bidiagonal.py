@@ -10,8 +10,13 @@ from scipy import linalg
 
 from skinv._core.typing import EPS, Array
 
-_MOST_STORED_VALUES, _MOST_STORED_VECTORS = 32_000_000, 1000
+# At most 256 MB of vectors are stored, and no more than can be reorthogonalised cheaply.
+_MOST_STORED_VALUES = 32_000_000
+_MOST_STORED_VECTORS = 1000
+# Vectors up to this length are cheap enough to reorthogonalise on both sides.
 _SHORT = 2000
+# From this many steps, the tridiagonal eigensolver is faster than a dense SVD.
+_LEAST_FOR_TRIDIAGONAL = 100
 
 
 def _orthogonalise(vector: Array, basis: Array) -> None:
@@ -19,42 +24,52 @@ def _orthogonalise(vector: Array, basis: Array) -> None:
 
 
 class Bidiagonal:
-    """A V = U B, with U starting from `start`. `entries` runs down B: diagonal, below, diagonal...
+    """A V = U B, where B is lower bidiagonal and the first column of U is along `start`.
 
-    The first vectors are stored, as memory allows, and new ones are made orthogonal to them.
-    Without `for_models`, only those are stored that this needs; without `stores`, none.
+    `entries` runs down B: a diagonal entry, the one below it, the next diagonal entry, and so on.
+    `left` and `right` hold the first columns of U and V as rows, as far as memory allows, and new
+    ones are made orthogonal to them. Without `for_models`, a side is stored only if that needs it.
+    Without `stores`, nothing is stored.
     """
 
     def __init__(self, matrix: Any, start: Array, for_models: bool = True, stores: bool = True):
-        self.matrix, self.start, self.length = matrix, start, float(np.linalg.norm(start))
+        self.matrix = matrix
+        self.start = start
+        self.length = float(np.linalg.norm(start))
         rows, columns = matrix.shape
-        room = min(
-            _MOST_STORED_VALUES // (rows + columns), _MOST_STORED_VECTORS, rows + 1, columns + 1
-        )
-        room *= stores
+        affordable = min(_MOST_STORED_VALUES // (rows + columns), _MOST_STORED_VECTORS)
+        room = min(affordable, rows + 1, columns + 1) if stores else 0
         # Keeping one side orthogonal is enough, and the shorter is cheaper.
-        self._on_left, self._on_right = rows <= max(columns, _SHORT), columns < max(rows, _SHORT)
-        self.left = np.empty((room * (for_models or self._on_left), rows))
-        self.right = np.empty((room * (for_models or self._on_right), columns))
+        self._on_left = rows <= max(columns, _SHORT)
+        self._on_right = columns < max(rows, _SHORT)
+        self.left = np.empty((room if for_models or self._on_left else 0, rows))
+        self.right = np.empty((room if for_models or self._on_right else 0, columns))
         self.entries: list[float] = []
         self.exhausted = False
-        # Through a proxy, or the cycle would keep the vectors alive until the next collection.
+        # The generator gets a weak proxy, since a reference cycle would keep the vectors alive.
         self._steps = Bidiagonal._run(weakref.proxy(self), self.entries)
         next(self._steps, None)
 
     @property
     def size(self) -> int:
+        """The number of steps taken, which is the number of columns of B."""
         return len(self.entries) // 2
 
     def _run(self, entries: list[float]) -> Iterator[Array]:
         """Yield each column of V. `entries` then ends with the diagonal entry after B."""
-        matrix, flipped = self.matrix, self.matrix.T
-        u, v = self.start.copy(), np.zeros(matrix.shape[1])
-        below, largest, index = self.length, 0.0, 0
+        matrix = self.matrix
+        adjoint = matrix.T
+        u = self.start.copy()
+        v = np.zeros(matrix.shape[1])
+        below = self.length
+        largest = 0.0
+        index = 0
+        # An entry at the level of rounding means that the Krylov space is exhausted.
         while below > 10 * EPS * largest:
             u /= below
+            # The slice is empty once the store is full.
             self.left[index : index + 1] = u
-            v = flipped @ u - below * v
+            v = adjoint @ u - below * v
             if self._on_right:
                 _orthogonalise(v, self.right[:index])
             diagonal = float(np.linalg.norm(v))
@@ -67,7 +82,8 @@ class Bidiagonal:
             u = matrix @ v - diagonal * u
             if self._on_left:
                 _orthogonalise(u, self.left[: index + 1])
-            below, index = float(np.linalg.norm(u)), index + 1
+            below = float(np.linalg.norm(u))
+            index += 1
             largest = max(largest, diagonal, below)
             entries.append(below)
         entries.append(0.0)
@@ -82,39 +98,50 @@ class Bidiagonal:
         size = self.size
         if not size:
             return np.empty(0), np.empty((1, 0)), np.empty((0, 0))
-        if size < 100:
+        if size < _LEAST_FOR_TRIDIAGONAL:
             small = np.zeros((size + 1, size))
-            small.flat[:: size + 1], small.flat[size :: size + 1] = (
-                self.entries[:-1:2],
-                self.entries[1::2],
-            )
+            small.flat[:: size + 1] = self.entries[:-1:2]
+            small.flat[size :: size + 1] = self.entries[1::2]
             left, values, right = np.linalg.svd(small, full_matrices=False)
             right = right.T
         else:
-            # The same, from the tridiagonal matrix whose eigenvalues are plus and minus them.
+            # The eigenvalues of this Golub-Kahan matrix are plus and minus the singular values,
+            # and each eigenvector interleaves a left and a right singular vector.
             values, vectors = linalg.eigh_tridiagonal(np.zeros(2 * size + 1), self.entries[:-1])
-            values, vectors = values[:size:-1], np.sqrt(2) * vectors[:, :size:-1]
+            values = values[:size:-1]
+            vectors = np.sqrt(2) * vectors[:, :size:-1]
             left, right = vectors[::2], vectors[1::2]
         kept = values > 100 * EPS * values[0]
         return values[kept], left[:, kept], right[:, kept]
 
     def solve(self, alpha: float) -> tuple[Array, float]:
         """The regularised solution in V's coordinates, and a bound on its relative error."""
-        size, entries, damping = self.size, self.entries, math.sqrt(alpha)
+        size = self.size
         if not size:
             return np.empty(0), 0.0
-        # Givens rotations, as in LSQR.
-        bands, right = np.zeros((2, size + 1)), np.empty(size)
-        pivot, rest = entries[0], self.length
+        entries = self.entries
+        damping = math.sqrt(alpha)
+        # As in LSQR, Givens rotations reduce B above the damping to upper bidiagonal form.
+        bands = np.zeros((2, size + 1))
+        right = np.empty(size)
+        pivot = entries[0]
+        rest = self.length
         for index in range(size):
-            below, following = entries[2 * index + 1], entries[2 * index + 2]
+            # The first rotation removes the damping.
             damped = math.hypot(pivot, damping) or EPS * entries[0]
             rest *= pivot / damped
-            bands[1, index] = length = math.hypot(damped, below)
+            # The second removes the entry below the diagonal.
+            below = entries[2 * index + 1]
+            following = entries[2 * index + 2]
+            length = math.hypot(damped, below)
             cosine, sine = damped / length, below / length
-            bands[0, index + 1], pivot = sine * following, -cosine * following
-            right[index], rest = cosine * rest, sine * rest
+            bands[1, index] = length
+            bands[0, index + 1] = sine * following
+            pivot = -cosine * following
+            right[index] = cosine * rest
+            rest *= sine
         z = linalg.solve_banded((0, 1), bands[:, :-1], right, check_finite=False)
+        # The error is at most the gradient over the least eigenvalue of the normal equations.
         gradient = abs(entries[-1] * entries[-2] * z[-1])
         least = linalg.eigvalsh_tridiagonal(
             np.zeros(2 * size + 1), entries[:-1], select="i", select_range=(size + 1, size + 1)

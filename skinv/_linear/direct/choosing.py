@@ -23,17 +23,21 @@ SOLVERS: dict[str, Any] = {
     "kronecker": KroneckerSolver,
     "krylov": KrylovSolver,
 }
-_FEW_VECTORS, _FEW_VALUES = 400, 1_000_000
+# A dense SVD of up to this many singular vectors and matrix entries costs no more than probing.
+_FEW_VECTORS = 400
+_FEW_VALUES = 1_000_000
 # Only singular vectors show what very uneven weights do, so then they are worth more work.
-_UNEVEN_WEIGHTS, _MORE_IF_UNEVEN = 10.0, 4
+_UNEVEN_WEIGHTS = 10.0
+_MORE_IF_UNEVEN = 4
 _OBSTACLES = {"fft": obstacle_to_fft, "kronecker": obstacle_to_factors}
 
 
 def choose_solver(problem: LinearProblem, name: str = "auto", **limits: Any) -> Solver:
-    """`limits` are for the solvers that iterate."""
+    """The named solver, or the fastest that applies. `limits` are for those that iterate."""
     for special, obstacle_to in _OBSTACLES.items():
         if name in ("auto", special):
-            if not (obstacle := obstacle_to(problem)):
+            obstacle = obstacle_to(problem)
+            if not obstacle:
                 return SOLVERS[special](problem, **limits)
             if name == special:
                 raise ValueError(f"For solver={name!r}, {obstacle}. Use solver='auto'.")
@@ -43,31 +47,40 @@ def choose_solver(problem: LinearProblem, name: str = "auto", **limits: Any) -> 
 
 
 def exact_if_small(solver: Solver) -> Solver:
-    """Rules see more in singular vectors than in probes, and few of them cost no more."""
-    rows, columns = solver.problem.n_rows, len(solver.problem.mean)
-    factor = solver.problem.noise.factor
-    uneven = factor is not None and factor.max() > _UNEVEN_WEIGHTS * factor.min()
-    more = _MORE_IF_UNEVEN if uneven else 1
-    small = min(rows, columns) <= more * _FEW_VECTORS and rows * columns <= more * _FEW_VALUES
-    return (
-        DenseSolver(solver.problem) if small and solver.name in ("krylov", "kronecker") else solver
-    )
+    """A dense solver in place of one that probes, if the problem is small.
+
+    Rules learn more from singular vectors than from random probes.
+    """
+    if solver.name not in ("krylov", "kronecker"):
+        return solver
+    problem = solver.problem
+    shape = (problem.n_rows, len(problem.mean))
+    factor = problem.noise.factor
+    is_uneven = factor is not None and factor.max() > _UNEVEN_WEIGHTS * factor.min()
+    allowance = _MORE_IF_UNEVEN if is_uneven else 1
+    if min(shape) <= allowance * _FEW_VECTORS and shape[0] * shape[1] <= allowance * _FEW_VALUES:
+        return DenseSolver(problem)
+    return solver
 
 
 def choose_alpha(
     solver: Solver, target: Array, rule: str, factor: float | None = None
 ) -> tuple[Chooser, Choice]:
-    made: list[tuple[Chooser, Choice]] = []
+    """Apply a rule to the spectrum of one data set."""
+    latest: tuple[Chooser, Choice] | None = None
 
     def choose(spectrum: Spectrum) -> float:
+        nonlocal latest
         chooser = Chooser(spectrum)
-        made[:] = [(chooser, chooser.choose(rule, factor))]
-        return made[0][1].alpha
+        latest = chooser, chooser.choose(rule, factor)
+        return latest[1].alpha
 
+    # The Krylov solver calls `choose` each time that it refines its spectrum. The others never do.
     spectrum = exact_if_small(solver).spectrum(target, choose)
-    if not made:
+    if latest is None:
         choose(spectrum)
-    return made[0]
+    assert latest is not None
+    return latest
 
 
 def describe_noise(problem: LinearProblem, column: int, fit: LinearFit) -> None:
@@ -83,7 +96,8 @@ def describe_noise(problem: LinearProblem, column: int, fit: LinearFit) -> None:
         return
     solver = fit.solver or choose_solver(problem)
     chooser, choice = choose_alpha(solver, problem.targets[:, column], "auto")
-    alpha, rank = fitted.get("_alpha", choice.alpha), fitted.get("_rank", np.inf)
+    alpha = fitted.get("_alpha", choice.alpha)
+    rank = fitted.get("_rank", np.inf)
     if rank < len(chooser.spectrum.squares):
         # Damping at the first value that is dropped lets about as much noise through.
         alpha = max(alpha, chooser.spectrum.squares[rank])

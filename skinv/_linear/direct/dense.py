@@ -9,9 +9,10 @@ from scipy import linalg
 from scipy.linalg import lapack
 
 from skinv._core.typing import EPS, Array
+from skinv._linear.alpha.ceilings import Ceilings
 from skinv._linear.alpha.colouring import along_vectors
+from skinv._linear.alpha.noise_kinds import kinds_to_weigh
 from skinv._linear.alpha.noise_models import WHITE
-from skinv._linear.alpha.rows import Ceilings, kinds_to_weigh
 from skinv._linear.alpha.spectrum import Coloured, Spectrum, filter_factors
 from skinv._linear.problem.bases import Basis, diagonal_basis
 from skinv._linear.problem.matrices import to_dense
@@ -19,13 +20,25 @@ from skinv._linear.problem.problem import LinearProblem
 
 from .standard_form import StandardForm
 
-# The Gram matrix blurs alphas below these shares of its trace: for a model, and for a ranking.
-_LEAST_FOR_CHOLESKY, _LEAST_FOR_PATH = 1e-8, 1e-13
+# Rounding in the Gram matrix spoils alphas below these shares of its trace. A model needs more
+# digits than a path, which serves only to rank alphas.
+_LEAST_FOR_CHOLESKY = 1e-8
+_LEAST_FOR_PATH = 1e-13
+# Below these sizes a plain SVD is so cheap that the Gram matrix and a random sketch save nothing.
+_LEAST_FOR_GRAM = 100
+_LEAST_FOR_SKETCH = 400
 _SAMPLED_GAINS = 100
-_SMALL, _LEAST_FOR_SKETCH = 100, 400
+# Least squares is refined between these condition numbers. Below, it has lost few digits, and
+# above, the refinement would not converge.
+_REFINED_CONDITIONS = (100, 1e11)
+# Refinement has no BLAS to run on, so it is too slow for more data sets than this.
+_MOST_REFINED_SETS = 8
+# LAPACK's workspace for each row, which lets it use blocked algorithms.
+_WORK_PER_ROW = 64
 
 
 def _svd(matrix: Array) -> tuple[Array, Array, Array]:
+    """The thin SVD, which may leave out singular values that are rounding errors."""
     if not matrix.size:
         return matrix[:, :0], np.empty(0), matrix[:0]
     if min(matrix.shape) >= _LEAST_FOR_SKETCH:
@@ -42,6 +55,11 @@ def _svd(matrix: Array) -> tuple[Array, Array, Array]:
 
 
 class DenseSolver:
+    """Filters the SVD of the kernel in standard form, or solves by Cholesky for a given alpha.
+
+    `remedy` is what to tell the user if the kernel is too large to make dense.
+    """
+
     name = "svd"
     n_iter = 1
     converged = True
@@ -57,7 +75,7 @@ class DenseSolver:
 
     @cached_property
     def svd(self) -> tuple[Array, Array, Array]:
-        """Without the singular values that are rounding errors."""
+        """U, s and V.T, without the singular values that are rounding errors."""
         left, values, right = _svd(self.standard)
         rank = int((values > 2 * np.sqrt(max(self.standard.shape)) * EPS * values[:1]).sum())
         rank = min(rank, self.form.n_data)
@@ -69,7 +87,10 @@ class DenseSolver:
 
     @cached_property
     def unregularised(self) -> "DenseSolver":
-        """For alpha = 0. Where the penalty plays no part, scaling the columns saves digits."""
+        """The solver for alpha = 0.
+
+        At full rank the penalty plays no part, so the columns may be scaled, which saves digits.
+        """
         lengths = np.linalg.norm(self.form.matrix, axis=0)
         if lengths.all() and len(lengths) <= self.problem.n_data:
             # Powers of two scale without rounding.
@@ -100,29 +121,33 @@ class DenseSolver:
     def spectrum(
         self, target: Array, choose: Callable[[Spectrum], float] | None = None
     ) -> Spectrum:
-        left, values, _ = self.svd
-        projected, ones = self.form.project(target), np.ones(len(values))
-        along = left.T @ projected
-        outside = np.sum((projected - left @ along) ** 2) * (self.form.n_data > len(values))
-        gain = self.form.gain(values, lambda chosen: self.svd[2][chosen].T, _SAMPLED_GAINS)
-        known = self.problem.noise.known
+        left, values, right = self.svd
         squares = values**2
-        spectrum = Spectrum(
-            squares, along**2, gain, squares, ones, outside, self.form.n_data, known
+        projected = self.form.project(target)
+        along = left.T @ projected
+        residual = projected - left @ along
+        spectrum = Spectrum.exact(
+            squares=squares,
+            power=along**2,
+            gain=self.form.gain(values, lambda chosen: right[chosen].T, _SAMPLED_GAINS),
+            outside=np.sum(residual**2) if self.form.n_data > len(values) else 0.0,
+            n_data=self.form.n_data,
+            known=self.problem.noise.known,
+            kinds=kinds_to_weigh(self.problem),
         )
         spectrum.unweighted = self._unweighted
-        spectrum.kinds = kinds_to_weigh(self.problem)
         if spectrum.kinds == (WHITE,):
             return spectrum
         ceilings = Ceilings(self.problem, target, spectrum.kinds)
         spectrum.ceiling = ceilings.white
 
         def colours(alpha: float) -> Coloured:
-            # Firmly smoothed, so that the level that the noise follows is not the noise's own.
+            # Relative noise follows the signal. That is estimated with far more smoothing than
+            # white noise needs, or it would hold the very noise that it is to explain.
             kept = filter_factors(squares, max(100 * alpha, 1e-6 * squares[0]))
             signal = self.problem.signal(target, projected - left @ (kept * along))
-            taken = np.hstack([left, self.form.free_data, self.problem.level])
-            return along_vectors(ceilings, spectrum, taken, projected - left @ along, signal)
+            fitted = np.hstack([left, self.form.free_data, self.problem.level])
+            return along_vectors(ceilings, spectrum, fitted, residual, signal)
 
         return replace(spectrum, colours=colours)
 
@@ -136,18 +161,18 @@ class DenseSolver:
         return self.form.model(right.T @ (filters / values[:, None] * along), targets)
 
     def filtered_by(self, target: Array, filters_of: Callable[[Array], Array]) -> Array:
-        """For filter factors that are a function of the squared singular values."""
+        """The model for filter factors that are a function of the squared singular values."""
         return self.filtered(target[:, None], filters_of(self.svd[1] ** 2)[:, None])[:, 0]
 
     def inverse(self, filters: Array) -> Array:
         """The matrix that takes standardised data to the model."""
         left, values, _ = self.svd
-        return (
-            self.modes * (filters / values)
-        ) @ left.T + self.form.free_models @ self.form.free_data.T
+        penalised = (self.modes * (filters / values)) @ left.T
+        return penalised + self.form.free_models @ self.form.free_data.T
 
     @cached_property
     def _gram(self) -> Array:
+        """The smaller of the two Gram matrices."""
         A = self.standard
         return A @ A.T if self._is_wide else A.T @ A
 
@@ -156,7 +181,7 @@ class DenseSolver:
         return bool(self.standard.shape[0] <= self.standard.shape[1])
 
     def share_gram(self, whole: "DenseSolver", rows: Array) -> None:
-        """For a fold: where rows are not mixed, its Gram matrix is a part of the whole one's."""
+        """Cut a fold's Gram matrix out of the whole problem's, unless something mixes the rows."""
         problem = whole.problem
         mixed = problem.fit_intercept or whole.form.basis.null.size or problem.noise.is_correlated
         if whole._is_wide and not mixed:
@@ -164,16 +189,19 @@ class DenseSolver:
 
     def _gram_serves(self, alpha: float, least: float) -> bool:
         """Whether to spare the SVD, which costs ten times as much."""
-        if "svd" in vars(self) or min(self.standard.shape) < _SMALL:
+        if "svd" in vars(self) or min(self.standard.shape) < _LEAST_FOR_GRAM:
             return False
         return bool(alpha > least * np.trace(self._gram))
 
     def _through_gram(self, targets: Array, solve: Callable[[Array], Array]) -> Array:
-        A, projected = self.standard, self.form.project(targets)
+        """The models, from a function that solves with the Gram matrix plus alpha."""
+        A = self.standard
+        projected = self.form.project(targets)
         z = A.T @ solve(projected) if self._is_wide else solve(A.T @ projected)
         return self.form.model(z, targets)
 
     def solve(self, targets: Array, alpha: float) -> Array:
+        """Tikhonov's model for each column of `targets`."""
         if alpha == 0:
             return self.unregularised._least_squares(targets)
         if not self._gram_serves(alpha, _LEAST_FOR_CHOLESKY):
@@ -184,48 +212,46 @@ class DenseSolver:
         A = self.standard.T if self._is_wide else self.standard
 
         def refined(right: Array) -> Array:
+            # One step of iterative refinement wins back the digits that the Gram matrix lost.
             first = linalg.cho_solve(factor, right, check_finite=False)
-            return first + linalg.cho_solve(
-                factor, right - A.T @ (A @ first) - alpha * first, check_finite=False
-            )
+            residual = right - A.T @ (A @ first) - alpha * first
+            return first + linalg.cho_solve(factor, residual, check_finite=False)
 
         return self._through_gram(targets, refined)
 
     def _least_squares(self, targets: Array) -> Array:
-        ones = self.filters(0)[:, None]
-        x = self.filtered(targets, ones)
+        x = self.filtered(targets, self.filters(0)[:, None])
         values = self.svd[1]
-        if (
-            self.is_full_rank
-            and values.size
-            and values[0] > 100 * values[-1]
-            and targets.shape[1] <= 8
-        ):
-            # Refine on the normal equations, with residuals in the longest floats that there are.
+        if not self.is_full_rank or not values.size or targets.shape[1] > _MOST_REFINED_SETS:
+            return x
+        low, high = _REFINED_CONDITIONS
+        if low < values[0] / values[-1] < high:
+            # Refine on the normal equations, with residuals in extended precision.
             A = self.form.matrix.astype(np.longdouble)
-            for _ in range(2 * (values[0] < 1e11 * values[-1])):
+            for _ in range(2):
                 gradient = (A.T @ (targets - A @ x)).astype(float)
                 x += self.modes @ (self.modes.T @ gradient / values[:, None] ** 2)
         return x
 
     def path(self, target: Array, alphas: Array) -> Array:
-        """A column for each alpha, accurate enough to rank them."""
+        """A column with the model of each alpha, accurate enough to rank them."""
         if not self._gram_serves(alphas.min(), _LEAST_FOR_PATH):
             return self.filtered(target[:, None], np.array([self.filters(a) for a in alphas]).T)
         # In tridiagonal form a shift costs next to nothing, and no eigenvectors are needed.
         size = len(self._gram)
-        packed, diagonal, off, scales, _ = lapack.dsytrd(self._gram.T, lower=1, lwork=64 * size)
+        packed, diagonal, off, scales, _ = lapack.dsytrd(
+            self._gram.T, lower=1, lwork=_WORK_PER_ROW * size
+        )
         reflectors = np.asfortranarray(packed[1:, :-1])
 
         def rotate(vectors: Array, how: str) -> Array:
-            rest = lapack.dormqr("L", how, reflectors, scales, vectors[1:], 64 * size)[0]
+            rest = lapack.dormqr("L", how, reflectors, scales, vectors[1:], _WORK_PER_ROW * size)[0]
             return np.vstack([vectors[:1], rest])
 
         def solve(right: Array) -> Array:
             rotated = rotate(right, "T")
-            return rotate(
-                np.hstack([lapack.dgtsv(off, diagonal + a, off, rotated)[3] for a in alphas]), "N"
-            )
+            solutions = [lapack.dgtsv(off, diagonal + alpha, off, rotated)[3] for alpha in alphas]
+            return rotate(np.hstack(solutions), "N")
 
         return self._through_gram(target[:, None], solve)
 
@@ -235,9 +261,11 @@ class DenseSolver:
         dropped = alphas / (values[:, None] ** 2 + alphas)
         projected = self.form.project(target)
         along = left.T @ projected
-        residual, slack = left @ (dropped * along[:, None]), left**2 @ dropped
+        # Leaving a row out divides its residual by one minus its leverage, which is `slack`.
+        residual = left @ (dropped * along[:, None])
+        slack = left**2 @ dropped
         if self.form.n_data > len(values):
-            taken = np.hstack([left, self.form.free_data, self.problem.level])
+            fitted = np.hstack([left, self.form.free_data, self.problem.level])
             residual += (projected - left @ along)[:, None]
-            slack += np.maximum(1 - np.sum(taken**2, axis=1, keepdims=True), 0)
+            slack += np.maximum(1 - np.sum(fitted**2, axis=1, keepdims=True), 0)
         return residual / np.maximum(slack, 1e-150)

@@ -13,6 +13,7 @@ from .krylov import KrylovSolver
 
 
 def _ambiguity(solver: Solver, alpha: float, rank: float) -> list[Notice]:
+    """A notice if the data and the penalty together do not determine the model."""
     if alpha == 0 and rank == np.inf and isinstance(solver, DenseSolver):
         if not solver.unregularised.is_full_rank:
             message = (
@@ -31,6 +32,7 @@ def _ambiguity(solver: Solver, alpha: float, rank: float) -> list[Notice]:
 
 
 def apply_filter(solver: Solver, targets: Array, alpha: float, rank: float = np.inf) -> Array:
+    """The model of each column of `targets`, damped by alpha and truncated at `rank`."""
     if rank == np.inf:
         return solver.solve(targets, alpha)
     assert isinstance(solver, DenseSolver)
@@ -45,6 +47,7 @@ def filtered_fit(
     rank: float = np.inf,
     converged: bool = True,
 ) -> LinearFit:
+    """The record of a solved data set. `offset` is its model less the prior mean."""
     notices = _ambiguity(solver, alpha, rank) + notices
     if alpha == 0 and isinstance(solver, KrylovSolver):
         notices += scaling_notices(solver.problem)
@@ -55,9 +58,15 @@ def filtered_fit(
             "Raise max_iter, tol or alpha, or use solver='svd'."
         )
         notices.append(Notice(message, ConvergenceWarning))
-    fitted = {"solver_": solver.name, "n_iter_": solver.n_iter, "converged_": converged}
-    fit = LinearFit(
-        offset, fitted | {"_alpha": alpha, "_rank": rank, "_noise_variance": np.nan}, notices
-    )
+    fitted = {
+        "solver_": solver.name,
+        "n_iter_": solver.n_iter,
+        "converged_": converged,
+        "_alpha": alpha,
+        "_rank": rank,
+        "_noise_variance": np.nan,
+    }
+    fit = LinearFit(offset, fitted, notices)
+    # A factorisation is kept for the errors, but Krylov vectors are too large for that.
     fit.solver = None if isinstance(solver, KrylovSolver) else solver
     return fit

@@ -8,8 +8,8 @@ import numpy as np
 
 from skinv._core.typing import EPS, Array
 from skinv._linear.alpha.colouring import along_frequencies
+from skinv._linear.alpha.noise_kinds import kinds_to_weigh
 from skinv._linear.alpha.noise_models import CORRELATED, RELATIVE
-from skinv._linear.alpha.rows import kinds_to_weigh
 from skinv._linear.alpha.spectrum import Coloured, Spectrum
 from skinv._linear.problem.conjugate import conjugate_solve
 from skinv._linear.problem.problem import LinearProblem
@@ -18,11 +18,16 @@ from skinv.operators import Convolution
 from .modes import modes_of
 
 _BOUNDARIES = ("periodic", "reflect", "unknown")
+# Below this many cells, an exact solver is cheap enough to use where the modes are not exact.
 _LEAST_FOR_APPROXIMATION = 1000
+# Filter factors are smooth in the singular value, so they are interpolated from this many.
+_N_FILTER_POINTS = 300
 
 
 def obstacle_to_fft(problem: LinearProblem) -> str | None:
-    source, regulariser = problem.source, problem.regulariser
+    """Why the Fourier solver cannot take this problem, or None if it can."""
+    source = problem.source
+    regulariser = problem.regulariser
     if not isinstance(source, Convolution) or source.boundary not in _BOUNDARIES:
         return "X must be a skinv.operators.Convolution with a periodic or reflecting boundary"
     if problem.uniform_factor is None:
@@ -33,33 +38,45 @@ def obstacle_to_fft(problem: LinearProblem) -> str | None:
         return "the penalty must be a named one, with no prior_cov or spacing"
     if regulariser.order and regulariser.shape != source.model_shape:
         return "shape must be the convolution's"
-    if regulariser.size < _LEAST_FOR_APPROXIMATION and not modes_of(source).is_exact(
-        regulariser.order
-    ):
+    is_small = regulariser.size < _LEAST_FOR_APPROXIMATION
+    if is_small and not modes_of(source).is_exact(regulariser.order):
         return "a small reflecting blur must be symmetric, and have no curvature penalty"
     return None
 
 
 class FourierSolver:
-    """Where the waves are only nearly singular vectors, they precondition an iteration."""
+    """Filters the data mode by mode, with fast Fourier or cosine transforms.
+
+    Where the modes are only nearly singular vectors, they precondition conjugate gradients.
+    """
 
     name = "fft"
 
     def __init__(self, problem: LinearProblem, max_iter: int = 3000, tol: float = 1e-8, **_: Any):
-        self.problem, self.modes = problem, modes_of(problem.source)
-        self.max_iter, self.tol, self.n_iter, self.converged = max_iter, tol, 1, True
-        factor, order = problem.uniform_factor, problem.regulariser.order
+        factor = problem.uniform_factor
+        order = problem.regulariser.order
         assert factor is not None and order is not None
-        self.transfer, self.squares = self.modes.transfer * factor, self.modes.squares * factor**2
+        self.problem = problem
+        self.max_iter = max_iter
+        self.tol = tol
+        self.n_iter = 1
+        self.converged = True
+        self.modes = modes_of(problem.source)
+        self.transfer = self.modes.transfer * factor
+        self.squares = self.modes.squares * factor**2
         if problem.fit_intercept:
+            # The intercept takes the constant mode.
             self.transfer.flat[0] = self.squares.flat[0] = 0
+        # What gets through only by rounding counts as lost.
         self.squares[self.squares < (4 * EPS) ** 2 * self.squares.max()] = 0
         self.penalty = self.modes.penalty(order) if order else np.ones(1)
-        self.n_free = int(bool(order) and self.squares.flat[0] > 0)
+        # A penalty on differences leaves the constant mode free.
+        self.n_free = int(order > 0 and self.squares.flat[0] > 0)
         self.is_exact = self.modes.is_exact(order)
         self._last: tuple[Array, Array] | None = None
 
     def _modes(self, target: Array) -> Array:
+        """The transform of the data, which is kept because a rule and a solve both need it."""
         if self._last is None or not np.array_equal(self._last[0], target):
             self._last = target, self.modes.of(target)
         return self._last[1]
@@ -67,15 +84,22 @@ class FourierSolver:
     def spectrum(
         self, target: Array, choose: Callable[[Spectrum], float] | None = None
     ) -> Spectrum:
-        modes, counts = self._modes(target), self.modes.counts
+        modes = self._modes(target)
+        counts = self.modes.counts
         power = (modes * modes.conj()).real * counts
         lost = self.squares == 0
         kept = ~lost & (self.penalty > 0)
         gain = 1 / np.broadcast_to(self.penalty, kept.shape)[kept]
-        squares, n_data = self.squares[kept] * gain, self.problem.n_data - self.n_free
-        outside, known = float(power[lost].sum()), self.problem.noise.known
-        plain = Spectrum(squares, power[kept], gain, squares, counts[kept], outside, n_data, known)
-        plain.kinds = kinds_to_weigh(self.problem)
+        plain = Spectrum.exact(
+            squares=self.squares[kept] * gain,
+            power=power[kept],
+            gain=gain,
+            counts=counts[kept],
+            outside=float(power[lost].sum()),
+            n_data=self.problem.n_data - self.n_free,
+            known=self.problem.noise.known,
+            kinds=kinds_to_weigh(self.problem),
+        )
         if self.problem.fit_intercept:
             lost.flat[0] = False
 
@@ -89,29 +113,33 @@ class FourierSolver:
     def response(self, alpha: float) -> Array:
         """Times the conjugate transfer function, this is the inverse filter."""
         total = self.squares + alpha * self.penalty
-        return np.where(self.squares > 0 if self.is_exact else total > 0, 1 / total, 0)
+        # A preconditioner must not drop a mode that the true kernel may still see.
+        is_used = self.squares > 0 if self.is_exact else total > 0
+        return np.where(is_used, 1 / total, 0)
 
     def variance(self, alpha: float) -> Array:
-        """Of each cell of the model, for unit noise."""
+        """The variance of each cell of the model, for unit noise."""
         return self.modes.variance(self.squares * self.response(alpha) ** 2)
 
     def filtered_by(self, target: Array, filters_of: Callable[[Array], Array]) -> Array:
-        """For the identity penalty, and filter factors that depend on the squared values."""
+        """The model for filter factors that depend on the squared values; identity penalty only."""
         seen = self.squares > 0
-        grid = np.geomspace(self.squares[seen].min(), self.squares.max(), 300)
+        grid = np.geomspace(self.squares[seen].min(), self.squares.max(), _N_FILTER_POINTS)
         filters = np.interp(np.log(self.squares), np.log(grid), filters_of(grid))
-        return self._through(target, np.where(seen, filters / self.squares, 0))
+        return self._filtered(target, np.where(seen, filters / self.squares, 0))
 
-    def _through(self, target: Array, response: Array) -> Array:
+    def _filtered(self, target: Array, response: Array) -> Array:
+        """The adjoint of the kernel times the data, with each mode scaled by `response`."""
         if self.is_exact:
             return self.modes.back(self._modes(target) * (self.transfer.conj() * response))
         return self.modes.back(self.modes.of(self.problem.operator.T @ target) * response)
 
     def _iterate(self, target: Array, alpha: float, response: Array) -> Array:
+        """Preconditioned conjugate gradients on the normal equations."""
         matrix = self.problem.stacked(alpha)
-        flipped = matrix.T
+        adjoint = matrix.T
         model, self.n_iter = conjugate_solve(
-            lambda x: flipped @ (matrix @ x),
+            lambda x: adjoint @ (matrix @ x),
             self.problem.operator.T @ target,
             lambda x: self.modes.back(self.modes.of(x) * response),
             self.tol,
@@ -123,5 +151,5 @@ class FourierSolver:
     def solve(self, targets: Array, alpha: float) -> Array:
         response = self.response(alpha)
         if self.is_exact:
-            return np.array([self._through(target, response) for target in targets.T]).T
+            return np.array([self._filtered(target, response) for target in targets.T]).T
         return np.array([self._iterate(target, alpha, response) for target in targets.T]).T

@@ -1,7 +1,8 @@
 """The hybrid Krylov method: project the problem, and regularise the projection.
 
 One bidiagonalisation, from the data, serves every alpha. Rules also need to know how many
-singular values lie where; a second one, from random signs, estimates that.
+singular values lie where. Further ones, from probes of random signs, estimate that by stochastic
+Lanczos quadrature. Each bidiagonalisation is called a chain here.
 """
 
 from collections.abc import Callable
@@ -12,26 +13,42 @@ import numpy as np
 
 from skinv._core.progress import Progress
 from skinv._core.typing import Array
+from skinv._linear.alpha.ceilings import Ceilings
 from skinv._linear.alpha.colouring import along_probes
+from skinv._linear.alpha.noise_kinds import kinds_to_weigh
 from skinv._linear.alpha.noise_models import CORRELATED, WHITE
-from skinv._linear.alpha.rows import Ceilings, kinds_to_weigh
 from skinv._linear.alpha.spectrum import Spectrum
 from skinv._linear.problem.problem import LinearProblem
 
 from .bidiagonal import Bidiagonal
 from .standard_form import StandardForm
 
-_FIRST_SIZE, _GROWTH = 40, 1.25
-# Errors in the model that do not matter for choosing alpha, and for ranking alphas.
-_CHOICE_TOL, _PATH_TOL = 0.05, 1e-3
-_PROBED_VALUES, _MOST_PROBES = 4000, 8
+# A chain starts with this many steps and grows by this factor, so that it is seldom examined.
+_FIRST_SIZE = 40
+_GROWTH = 1.25
+# Relative errors in the model that do not matter for choosing alpha, and for ranking alphas.
+_CHOICE_TOL = 0.05
+_PATH_TOL = 1e-3
+# A long probe averages over its own values, so there are only as many as make up this number.
+_PROBED_VALUES = 4000
+_MOST_PROBES = 8
+# For more rows and columns than this, computing a probe's vectors twice is cheaper than the memory.
 _MOST_FOR_STORED_PROBE = 20_000
-_SAMPLED_GAINS, _WHITE_STEPS = 6, 300
-# A plain step costs about a quarter of one in standard form.
-_LEAST_FOR_RACE, _RIVAL_STEPS = 1000, 4
+# Each sampled gain costs a product with the kernel.
+_SAMPLED_GAINS = 6
+# Other noise than white is weighed once alpha has settled, or else after this many steps.
+_MOST_WHITE_STEPS = 300
+# From this many cells the stacked system is tried too. Its steps cost about a quarter as much.
+_LEAST_FOR_STACKED = 1000
+_STACKED_STEPS = 4
+# A Ritz value whose residual is below this share of it counts as a singular value.
+_RITZ_TOL = 1e-6
+_ROUNDING = 1e-14
 
 
 class KrylovSolver:
+    """Needs only products with the kernel and its adjoint."""
+
     name = "krylov"
 
     def __init__(
@@ -41,20 +58,25 @@ class KrylovSolver:
         tol: float = 1e-8,
         progress: Progress | None = None,
     ):
-        self.problem, self.max_iter, self.tol = problem, max_iter, tol
+        self.problem = problem
+        self.max_iter = max_iter
+        self.tol = tol
         self.progress = progress or Progress()
         self.form = StandardForm(problem, problem.operator)
         self.matrix = self.form.operator()
-        self.n_iter, self.converged = 1, True
+        self.n_iter = 1
+        self.converged = True
         self._last: tuple[Array, Bidiagonal] | None = None
 
     def _chain(self, target: Array) -> Bidiagonal:
+        """The chain that starts from these data. It is kept, so a solve continues a rule's."""
         if self._last is None or not np.array_equal(self._last[0], target):
             self._last = target, Bidiagonal(self.matrix, self.form.project(target))
             self._last[1].grow(min(_FIRST_SIZE, self.max_iter))
         return self._last[1]
 
     def _grow(self, chain: Bidiagonal) -> bool:
+        """Lengthen the chain, and return whether that was possible."""
         size = chain.size
         chain.grow(min(int(_GROWTH * size) + 1, self.max_iter))
         self.progress.advance(chain.size - size)
@@ -64,133 +86,152 @@ class KrylovSolver:
         z, error = chain.solve(alpha)
         while error > tol and self._grow(chain):
             z, error = chain.solve(alpha)
-        self.n_iter, self.converged = max(chain.size, 1), bool(error <= tol)
+        self.n_iter = max(chain.size, 1)
+        self.converged = bool(error <= tol)
         return z
 
-    def _dealt(self, signs: Array) -> Array:
-        """Where the order of the rows must not count, each row gets its signs by its content."""
-        if CORRELATED in kinds_to_weigh(self.problem):
-            return signs
-        return signs[np.argsort(self.problem.order_by_content())]
+    def _as_probe(self, signs: Array) -> Array:
+        """Random signs, less what the intercept and the penalty's null space would fit."""
+        if CORRELATED not in kinds_to_weigh(self.problem):
+            # The order of the rows must not count, so each row gets its signs by its content.
+            signs = signs[np.argsort(self.problem.order_by_content())]
+        return self.form.project(self.problem.centre(signs))
+
+    def _converged_part(self, chain: Bidiagonal) -> tuple[Array, Array]:
+        """The singular values that the chain has found, and their left vectors as columns."""
+        values, left, _ = chain.singular()
+        n_needed = chain.size if chain.exhausted else chain.size + 1
+        if not chain.size or n_needed > len(chain.left):
+            return np.empty(0), np.empty((self.problem.n_rows, 0))
+        found = np.abs(chain.entries[-1] * left[-1]) <= _RITZ_TOL * values
+        # A chain that ended on the left never stored its last vector, which has no weight.
+        has_last_vector = chain.entries[-2] > _ROUNDING * max(chain.entries)
+        n_stored = chain.size + 1 if has_last_vector else chain.size
+        if not found.any():
+            return np.empty(0), np.empty((self.problem.n_rows, 0))
+        return values[found], chain.left[:n_stored].T @ left[:n_stored, found]
 
     def _start_probes(self, chain: Bidiagonal) -> tuple[Array, list[Bidiagonal]]:
-        """Singular values that the data's chain has found are counted exactly, and not probed."""
-        values, left, _ = chain.singular()
-        found = np.zeros(len(values), dtype=bool)
-        if chain.size and chain.size + (not chain.exhausted) <= len(chain.left):
-            found = np.abs(chain.entries[-1] * left[-1]) <= 1e-6 * values
-        # A chain that ended on the left never stored its last vector, which has no weight.
-        stored = chain.size + bool(chain.size and chain.entries[-2] > 1e-14 * max(chain.entries))
-        vectors = (
-            chain.left[:stored].T @ left[:stored, found]
-            if found.any()
-            else self.problem.level[:, :0]
-        )
-        rng, rows = np.random.default_rng(0), self.problem.n_rows
-        signs = rng.choice(
-            [-1.0, 1.0], (rows, int(np.clip(_PROBED_VALUES // rows, 1, _MOST_PROBES)))
-        )
-        signs = self.form.project(self.problem.centre(self._dealt(signs)))
+        """The squared singular values that the data's chain has found, and probes for the rest."""
+        values, vectors = self._converged_part(chain)
+        n_rows = self.problem.n_rows
+        n_probes = int(np.clip(_PROBED_VALUES // n_rows, 1, _MOST_PROBES))
+        signs = self._as_probe(np.random.default_rng(0).choice([-1.0, 1.0], (n_rows, n_probes)))
         signs -= vectors @ (vectors.T @ signs)
-        rest = self.form.n_data - found.sum()
-        signs *= np.sqrt(rest / np.sum(signs**2)) if rest > 0 else 0
-        return values[found] ** 2, [
-            Bidiagonal(self.matrix, np.array(column), False) for column in signs.T
-        ]
+        # With this scale, the quadrature weights add up to the number of dimensions that are left.
+        n_left = self.form.n_data - len(values)
+        signs *= np.sqrt(n_left / np.sum(signs**2)) if n_left > 0 else 0
+        probes = [Bidiagonal(self.matrix, np.array(start), for_models=False) for start in signs.T]
+        return values**2, probes
 
     def _snapshot(self, chain: Bidiagonal, exact: Array, probes: list[Bidiagonal]) -> Spectrum:
+        """The spectrum as far as the chain has resolved it."""
         values, left, right = chain.singular()
         along = chain.length * left[0]
-        outside = np.sum((chain.length * np.eye(len(left), 1)[:, 0] - left @ along) ** 2)
-        nodes, counts = [exact], [np.ones(len(exact))]
+        projected_data = chain.length * np.eye(len(left), 1)[:, 0]
+        # A probe may need more steps than the data, which can lack some singular vectors.
+        probe_size = chain.size + _FIRST_SIZE if chain.exhausted else chain.size
+        nodes = [exact]
+        counts = [np.ones(len(exact))]
         for probe in probes:
-            probe.grow(chain.size + _FIRST_SIZE * chain.exhausted)
+            probe.grow(probe_size)
             probed, probed_left, _ = probe.singular()
-            seen = probed > 1e-14 * values[:1].sum()
+            seen = probed > _ROUNDING * values.max(initial=0)
             nodes.append(probed[seen] ** 2)
             counts.append((probe.length * probed_left[0, seen]) ** 2)
-        gain, known = np.ones(len(values)), self.problem.noise.known
+        gain = np.ones(len(values))
         if chain.is_stored:
             gain = self.form.gain(values, lambda some: chain.expand(right[:, some]), _SAMPLED_GAINS)
         return Spectrum(
-            values**2,
-            along**2,
-            gain,
-            np.concatenate(nodes),
-            np.concatenate(counts),
-            outside,
-            self.form.n_data,
-            known,
+            squares=values**2,
+            power=along**2,
+            gain=gain,
+            nodes=np.concatenate(nodes),
+            counts=np.concatenate(counts),
+            outside=np.sum((projected_data - left @ along) ** 2),
+            n_data=self.form.n_data,
+            known=self.problem.noise.known,
         )
+
+    def _refine(self, chain: Bidiagonal, spectrum: Spectrum, alpha: float) -> bool:
+        """Lengthen the chain if it is too short to judge this alpha, and return whether it grew."""
+        # What is still unresolved passes for noise, so it must be small beside the noise.
+        noise_share = np.sqrt(spectrum.residual(np.array([alpha]))[0]) / (chain.length or 1)
+        tol = float(np.clip(noise_share, _RITZ_TOL, _CHOICE_TOL))
+        # Alpha may yet rise and need fewer steps, so it is chosen again before they have doubled.
+        size = chain.size
+        while chain.solve(alpha)[1] > tol and chain.size < 1.9 * size:
+            if not self._grow(chain):
+                break
+        return chain.size > size
 
     def spectrum(self, target: Array, choose: Callable[[Spectrum], float]) -> Spectrum:
-        """Fine enough around the alpha that `choose` takes from it."""
+        """A spectrum that is fine enough around the alpha that `choose` takes from it."""
         chain = self._chain(target)
         exact, probes = self._start_probes(chain)
-        # Signal that is not yet resolved looks like correlated noise, so that waits its turn.
-        coloured, white_probe = False, None
         kinds = kinds_to_weigh(self.problem)
         ceilings = None if kinds == (WHITE,) else Ceilings(self.problem, target, kinds)
+
+        def snapshot() -> Spectrum:
+            ceiling = ceilings.white if ceilings else np.inf
+            return replace(self._snapshot(chain, exact, probes), kinds=kinds, ceiling=ceiling)
+
+        # Signal that is not yet resolved looks like correlated noise, so white noise comes first.
+        while ceilings is None or chain.size <= _MOST_WHITE_STEPS:
+            spectrum = snapshot()
+            if not self._refine(chain, spectrum, choose(spectrum)):
+                break
+        if ceilings is None:
+            return spectrum
+
+        white_probe = self._white_probe()
+        signal_of = partial(self.problem.signal, target)
         while True:
-            spectrum = self._snapshot(chain, exact, probes)
-            spectrum.kinds = kinds
-            spectrum.ceiling = ceilings.white if ceilings else np.inf
-            if ceilings and (coloured or chain.size > _WHITE_STEPS):
-                coloured, white_probe = True, white_probe or self._white_probe()
-                of_data, of_probe = (
-                    partial(self._residuals, c, chain.size) for c in (chain, white_probe)
-                )
-                signal_of = partial(self.problem.signal, target)
-                colours = partial(along_probes, ceilings, spectrum, of_data, of_probe, signal_of)
-                spectrum = replace(spectrum, colours=colours)
-            alpha, size = choose(spectrum), chain.size
-            # What is still unresolved passes for noise, so it must be small beside the noise.
-            share = np.sqrt(spectrum.residual(np.array([alpha]))[0]) / (chain.length or 1)
-            tol = float(np.clip(share, 1e-6, _CHOICE_TOL))
-            # An alpha below what is resolved may yet rise, so look again before going all the way.
-            while chain.solve(alpha)[1] > tol and chain.size < 1.9 * size and self._grow(chain):
-                pass
-            if chain.size == size:
-                if coloured or not ceilings:
-                    return spectrum
-                coloured = True
+            plain = snapshot()
+            of_data = partial(self._residuals, chain, chain.size)
+            of_probe = partial(self._residuals, white_probe, chain.size)
+            colours = partial(along_probes, ceilings, plain, of_data, of_probe, signal_of)
+            spectrum = replace(plain, colours=colours)
+            if not self._refine(chain, spectrum, choose(spectrum)):
+                return spectrum
 
     def _white_probe(self) -> Bidiagonal:
+        """A chain from white noise, whose residuals are compared with those of the data."""
         signs = np.random.default_rng(1).choice([-1.0, 1.0], self.problem.n_rows)
-        # For a large problem, computing its vectors twice is cheaper than the memory.
         stores = sum(self.matrix.shape) < _MOST_FOR_STORED_PROBE
-        return Bidiagonal(
-            self.matrix, self.form.project(self.problem.centre(self._dealt(signs))), stores=stores
-        )
+        return Bidiagonal(self.matrix, self._as_probe(signs), stores=stores)
 
     def _residuals(self, chain: Bidiagonal, size: int, alphas: Array) -> Array:
+        """Tikhonov's residual after at least `size` steps, with a column for each alpha."""
         chain.grow(size)
         z = np.array([chain.solve(alpha)[0] for alpha in alphas]).T
         return chain.start[:, None] - self.matrix @ chain.expand(z)
 
-    def _race(self, target: Array, alpha: float) -> Array | None:
+    def _solve_stacked(self, target: Array, alpha: float) -> Array | None:
         """The model from the plain stacked system, if that converges before the standard form.
 
         The standard form is quick where few components matter. Where many do, as in an image, its
-        smoothest models make it far worse conditioned than the problem is.
+        smoothest models make it far worse conditioned than the problem is. Which case holds is not
+        known beforehand, so the two take turns at equal cost.
         """
-        chain, stacked = self._chain(target), self.problem.stacked(alpha)
-        rival = Bidiagonal(stacked, self.problem.padded(target, alpha), stores=False)
+        chain = self._chain(target)
+        padded = self.problem.padded(target, alpha)
+        stacked = Bidiagonal(self.problem.stacked(alpha), padded, stores=False)
         while chain.solve(alpha)[1] > self.tol:
-            rivals_turn = rival.size < _RIVAL_STEPS * chain.size
-            if rivals_turn and self._grow(rival):
-                z, error = rival.solve(0.0)
+            if stacked.size < _STACKED_STEPS * chain.size and self._grow(stacked):
+                z, error = stacked.solve(0.0)
                 if error <= self.tol:
-                    self.n_iter, self.converged = rival.size, True
-                    return rival.expand(z[:, None])
+                    self.n_iter = stacked.size
+                    self.converged = True
+                    return stacked.expand(z[:, None])
             elif not self._grow(chain):
                 break
         return None
 
     def _solve_one(self, target: Array, alpha: float) -> Array:
-        large = self.problem.operator.shape[1] >= _LEAST_FOR_RACE
+        large = self.problem.operator.shape[1] >= _LEAST_FOR_STACKED
         if alpha and large and not self.problem.regulariser.is_identity:
-            model = self._race(target, alpha)
+            model = self._solve_stacked(target, alpha)
             if model is not None:
                 return model
         chain = self._chain(target)
@@ -208,6 +249,7 @@ class KrylovSolver:
         return self.form.model(chain.expand(z[:, None]), target[:, None])[:, 0]
 
     def path(self, target: Array, alphas: Array) -> Array:
+        """A column with the model of each alpha, accurate enough to rank them."""
         chain = self._chain(target)
         self._converge(chain, alphas.min(), _PATH_TOL)
         z = np.array([chain.solve(alpha)[0] for alpha in alphas]).T

@@ -23,22 +23,30 @@ from .first_order import State
 # From a stacked target, a start and a box, the states of a method.
 Method = Callable[[Array, Array, Box | None], Iterator[State]]
 
-# Condition numbers below the first are harmless, and above the second never.
-_HARMLESS, _ILL_POSED, _CONDITION_STEPS = 5.0, 100.0, 200
-_ACCEPTABLE_REGRET, _REFERENCE_TOL = 1.2, 1e-5
+# Below the first condition number a problem is always well posed, and above the second never.
+_WELL_CONDITIONED = 5.0
+_ILL_CONDITIONED = 100.0
+_MOST_CONDITION_STEPS = 200
+# Between the two it is well posed if least squares has at most this many times the least error.
+_ACCEPTABLE_REGRET = 1.2
+# The reference model only has to rank the iterates, so it need not be precise.
+_REFERENCE_TOL = 1e-5
+# The median of the Cramér-von Mises statistic, which white noise is below half of the time.
+_MEDIAN_FOR_WHITE = 0.119
 
 
 def _condition(problem: LinearProblem) -> float:
-    """Estimated from below by Lanczos steps, which end as soon as it is large."""
-    matrix, condition = problem.operator, 1.0
-    chain = Bidiagonal(
-        matrix, matrix @ np.random.default_rng(0).standard_normal(matrix.shape[1]), False
-    )
-    while chain.size < _CONDITION_STEPS:
+    """A lower bound on the condition number, from Lanczos steps until it is large or steady."""
+    matrix = problem.operator
+    start = matrix @ np.random.default_rng(0).standard_normal(matrix.shape[1])
+    chain = Bidiagonal(matrix, start, for_models=False)
+    condition = 1.0
+    while chain.size < _MOST_CONDITION_STEPS:
         chain.grow(chain.size + 10)
-        values, last = chain.singular()[0], condition
+        values = chain.singular()[0]
+        previous = condition
         condition = values[0] / values[-1] if values.size else 1.0
-        if chain.exhausted or condition > _ILL_POSED or condition < 1.01 * last:
+        if chain.exhausted or condition > _ILL_CONDITIONED or condition < 1.01 * previous:
             break
     return condition
 
@@ -50,6 +58,8 @@ class Rule(Protocol):
 
 @dataclass
 class Discrepancy:
+    """Morozov's discrepancy principle: stop as soon as chi-square is down to `target`."""
+
     target: float
 
     def __call__(self, x: Array, residual: Array) -> tuple[float, bool]:
@@ -62,33 +72,39 @@ def whiteness(x: Array, residual: Array) -> tuple[float, bool]:
     if len(power) < 2 or not power[-1]:
         return np.nan, False
     gaps = power / power[-1] - np.arange(1, len(power) + 1) / len(power)
-    # White noise is below this half of the time.
-    return float(gaps @ gaps), bool(gaps @ gaps < 0.119)
+    return float(gaps @ gaps), bool(gaps @ gaps < _MEDIAN_FOR_WHITE)
 
 
 class Expectation:
-    """What the automatic rule for alpha makes of the data that the start leaves."""
+    """The noise and the model that the automatic rule for alpha infers from the data.
+
+    An iteration only changes its start, so the rule is given the residual of the start.
+    """
 
     def __init__(self, problem: LinearProblem, target: Array, start: Array):
-        self.problem, self.target, self.start = problem, target, start
+        self.problem = problem
+        self.target = target
+        self.start = start
         self.notices: list[Notice] = []
         self.fitted: dict[str, Any] = {}
 
     @cached_property
-    def _rest(self) -> Array:
+    def _residual(self) -> Array:
         return self.target - self.problem.operator @ self.start
 
     @cached_property
     def _solver(self) -> Solver:
+        # Stopping early damps the model itself, whatever penalty the estimator has.
         identity = Regulariser("identity", None, self.problem.regulariser.shape)
         problem = replace(self.problem, regulariser=identity)
+        # Whoever iterates on a large dense kernel does not want to wait for its SVD.
         name = "krylov" if isinstance(problem.kernel, np.ndarray) else "auto"
         return exact_if_small(choose_solver(problem, name))
 
     @cached_property
     def _chooser(self) -> Chooser | None:
-        """None if the start leaves nothing."""
-        chooser, choice = choose_alpha(self._solver, self._rest, "auto")
+        """None if the start fits all that can be fitted. Using it sets `notices` and `fitted`."""
+        chooser, choice = choose_alpha(self._solver, self._residual, "auto")
         if not chooser.spectrum.power.any():
             return None
         self._alpha = choice.alpha
@@ -102,22 +118,29 @@ class Expectation:
     def is_well_posed(self) -> bool:
         """Whether stopping early would gain next to nothing over least squares."""
         condition = _condition(self.problem)
-        if not _HARMLESS < condition <= _ILL_POSED or not self._chooser:
-            return condition <= _ILL_POSED
+        if condition > _ILL_CONDITIONED:
+            return False
+        if condition <= _WELL_CONDITIONED or not self._chooser:
+            return True
+        # The first candidate is the least alpha, which stands for least squares.
         regret = self._chooser.regret(self._chooser.candidates())
         return bool(regret[0] <= _ACCEPTABLE_REGRET * regret.min())
 
+    def _bounded_change(self, unbounded: Array, box: Box) -> Array:
+        """Tikhonov's change to the start, within the box."""
+        solver = BoundedSolver(self._solver.problem, self._solver.name == "svd", _REFERENCE_TOL)
+        box = box.less(self.start)
+        change = solver.solve(self._residual, self._alpha, unbounded, box)
+        # Bounds do part of the regularising, so alpha falls with the share of cells left free.
+        free_share = max(float(box.inside(change).mean()), 0.1)
+        return solver.solve(self._residual, self._alpha * free_share**2, change, box)
+
     def nearness(self, box: Box | None) -> Rule:
-        """The distance from the model that the data make likeliest, within the box."""
-        change, solver = 0 * self.start, self._solver
+        """A rule that scores each iterate by its distance from the expected model, in the box."""
+        change = np.zeros_like(self.start)
         if self._chooser:
-            change = solver.filtered_by(self._rest, self._chooser.filters)
+            change = self._solver.filtered_by(self._residual, self._chooser.filters)
             if box and not box.holds(self.start + change):
-                bounded = BoundedSolver(solver.problem, solver.name == "svd", _REFERENCE_TOL)
-                box = box.less(self.start)
-                change = bounded.solve(self._rest, self._alpha, change, box)
-                # Bounds do part of the regularising, the more so the more cells they hold.
-                alpha = self._alpha * max(float(box.inside(change).mean()), 0.1) ** 2
-                change = bounded.solve(self._rest, alpha, change, box)
+                change = self._bounded_change(change, box)
         reference = self.start + change
         return lambda x, residual: (float(np.linalg.norm(x - reference)), False)
