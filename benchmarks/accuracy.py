@@ -31,6 +31,7 @@ from textbook_models import textbook_problems
 
 
 def digits(found, certified):
+    """The correct digits of the worst value."""
     return -np.log10(np.abs(found / certified - 1).max() + 1e-16)
 
 
@@ -50,8 +51,12 @@ def by_newton(problem, start):
 def certified():
     problems = [public_data.nist_nonlinear(name) for name in public_data.NIST_MODELS]
     tight = partial(by_curve_fit, ftol=1e-15, xtol=1e-15, gtol=1e-15, maxfev=100_000)
-    solvers = {"NewtonInverter": by_newton, "curve_fit": by_curve_fit}
-    for name, solve in (solvers | {"curve_fit with tight tolerances": tight}).items():
+    solvers = {
+        "NewtonInverter": by_newton,
+        "curve_fit": by_curve_fit,
+        "curve_fit with tight tolerances": tight,
+    }
+    for name, solve in solvers.items():
         found = np.array(
             [
                 list(map(digits, solve(p, start), (p.params, p.stderr)))
@@ -78,20 +83,20 @@ def certified():
 
 
 def _from_no_start(name, problems):
-    def by_peer(model, x, y):
-        return np.sum((y - model(x, *curve_fit(model, x, y)[0])) ** 2)
-
-    def by_ours(model, x, y):
-        return skinv.NewtonInverter(model).fit(x, y).misfit_
-
-    counts, seconds = {by_ours: 0, by_peer: 0}, []
+    found = 0
+    found_by_peer = 0
+    seconds = []
     for model, x, y, least in problems:
-        for solve in counts:
-            began = time.perf_counter()
-            with suppress(*[Exception] * (solve is by_peer)):
-                counts[solve] += solve(model, x, y) <= 1.001 * least + 1e-20 * np.sum(abs(y) ** 2)
-            seconds += [time.perf_counter() - began] * (solve is by_ours)
-    result = f"the best fit for {counts[by_ours]} of {len(seconds)} (curve_fit: {counts[by_peer]})"
+        # The second term allows for rounding where the best fit is exact.
+        good_enough = 1.001 * least + 1e-20 * np.sum(abs(y) ** 2)
+        began = time.perf_counter()
+        found += skinv.NewtonInverter(model).fit(x, y).misfit_ <= good_enough
+        seconds.append(time.perf_counter() - began)
+        # An exception from the peer counts as a miss.
+        with suppress(Exception):
+            params = curve_fit(model, x, y)[0]
+            found_by_peer += np.sum((y - model(x, *params)) ** 2) <= good_enough
+    result = f"the best fit for {found} of {len(seconds)} (curve_fit: {found_by_peer})"
     return f"No start, {name}", f"{result}; median {1e3 * np.median(seconds):.0f} ms"
 
 
@@ -107,7 +112,8 @@ def no_start():
 
 
 def spectra():
-    found, seconds = 0, []
+    found = 0
+    seconds = []
     for model, x, y, truth in map(random_spectrum, range(100)):
         began = time.perf_counter()
         misfit = skinv.NewtonInverter(model).fit(x, y).misfit_
@@ -140,9 +146,8 @@ def searches():
                 sine = datasets.make_sine(random_state=seed)
                 best = skinv.NewtonInverter(sine.forward, sine.truth).fit(sine.X, sine.data).params_
                 search = method(sine.forward, bounds=sine.bounds, polish=polish)
-                search.set_params(
-                    **{"random_state": seed} if hasattr(search, "random_state") else {}
-                )
+                if hasattr(search, "random_state"):
+                    search.set_params(random_state=seed)
                 count += np.abs(search.fit(sine.X, sine.data).params_ - best).max() < 0.05
             found.append(count)
     yield (
@@ -152,6 +157,7 @@ def searches():
 
 
 def _error_ratios(problems):
+    """Describe the error of automatic alpha over the least that any alpha gives."""
     ratios = []
     for K, d, truth in problems:
         U, s, Vt = np.linalg.svd(K)
@@ -162,7 +168,8 @@ def _error_ratios(problems):
 
 
 def _describe_ratios(ratios):
-    share, worst = np.mean(np.less(ratios, 2)), max(ratios)
+    share = np.mean(np.less(ratios, 2))
+    worst = max(ratios)
     return f"within twice the least error in {share:.1%} of {len(ratios)}; worst {worst:.1f} times"
 
 
@@ -255,23 +262,30 @@ def automatic_stop():
     )
 
 
-if __name__ == "__main__":
+def main(names):
+    """Print the table for the measures with these names, or for all if there are none."""
+    measures = [
+        no_start,
+        spectra,
+        coverage,
+        searches,
+        automatic_alpha,
+        other_noise,
+        stated_noise,
+        nonlinear_alpha,
+        automatic_stop,
+    ]
+    if os.environ.get("SKINV_DATA"):
+        measures.insert(0, certified)
+    if names:
+        measures = [measure for measure in measures if measure.__name__ in names]
     warnings.simplefilter("ignore")
     print("| problem | result |\n|---|---|")
-    measures = [certified] * bool(os.environ.get("SKINV_DATA"))
     with threadpool_limits(1):
-        for measure in [
-            *measures,
-            no_start,
-            spectra,
-            coverage,
-            searches,
-            automatic_alpha,
-            other_noise,
-            stated_noise,
-            nonlinear_alpha,
-            automatic_stop,
-        ]:
-            wanted = len(sys.argv) == 1 or measure.__name__ in sys.argv
-            for problem, result in measure() if wanted else ():
+        for measure in measures:
+            for problem, result in measure():
                 print(f"| {problem} | {result} |", flush=True)
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:])
