@@ -30,13 +30,20 @@ from skinv._nonlinear.results.named import CurveResults
 from skinv._nonlinear.results.spread import Linearised
 from skinv._nonlinear.results.stored_fit import critical_value
 
-_MOST_EXAMPLES, _MOST_WITH_COVARIANCE, _MOST_COVARIANCE_BYTES = 20, 40, 2**30
+# An error that this many data sets all raise is put down to the arguments.
+_MOST_EXAMPLES = 20
+# Beyond these, the covariances of all fits would take too much memory, and are not kept.
+_MOST_WITH_COVARIANCE = 40
+_MOST_COVARIANCE_BYTES = 2**30
 
 
 def set_up(
     make: Callable[[FitCall], Any], examples: Iterable[FitCall]
 ) -> tuple[Any, FitCall] | None:
-    """On the first set that allows it, so that a wrong argument raises and a bad set does not."""
+    """Call `make` on the first example for which it works, and return that example too.
+
+    So a wrong argument raises, but one bad data set does not. Without examples it gives None.
+    """
     errors: list[Exception] = []
     for example in itertools.islice(examples, _MOST_EXAMPLES):
         try:
@@ -56,8 +63,12 @@ def affordable_errors(count: int, width: int) -> Errors:
 
 
 def notices_of(fits: Fits, kind: str, which: Callable[[list[int]], str]) -> list[Notice]:
-    """A set that is wholly masked was left out on purpose."""
-    notices, count = [], len(fits.params)
+    """One warning for the failed fits and one for the doubtful; `which` names their rows.
+
+    A set that is wholly masked was left out on purpose, and is in neither.
+    """
+    notices = []
+    count = len(fits.params)
     for converged, what, category in (
         (False, "failed or did not converge; converged_ tells which", ConvergenceWarning),
         (True, "converged, but should not be trusted; trusted_ tells which", FitWarning),
@@ -79,8 +90,9 @@ def notices_of(fits: Fits, kind: str, which: Callable[[list[int]], str]) -> list
 def attributes_of(
     fits: Fits, names: list[str], shape: tuple[int, ...], example: Problem | None
 ) -> dict[str, Any]:
-    """Columns beyond the named parameters, such as an intercept, are kept apart."""
-    trusted, size = fits.converged.copy(), len(names)
+    """The fitted attributes, laid out in `shape`, for the named parameters alone."""
+    size = len(names)
+    trusted = fits.converged.copy()
     trusted[list(fits.reasons)] = False
     by_row = {
         "params_": fits.params[:, :size],
@@ -96,9 +108,11 @@ def attributes_of(
         "_deviance": fits.deviance,
         "_response_levels": fits.optional.get("response_levels"),
     }
-    return {
-        name: None if v is None else v.reshape(shape + v.shape[1:]) for name, v in by_row.items()
-    } | {
+    laid_out = {
+        name: None if rows is None else rows.reshape(shape + rows.shape[1:])
+        for name, rows in by_row.items()
+    }
+    return laid_out | {
         "param_names_": names,
         "evaluation_": fits.evaluation,
         "_reasons": {row: notice.message for row, notice in fits.reasons.items()},
@@ -178,16 +192,19 @@ class ManyFits(CurveResults):
                 "BootstrapCI."
             )
         size = len(self.param_names_)
-        rows = self.params_.reshape(-1, size), self.covariance_.reshape(-1, size, size)
         return Linearised(
-            self.param_names_, self.params_.shape[:-1], *rows, self._error_dof.ravel()
+            names=self.param_names_,
+            shape=self.params_.shape[:-1],
+            params=self.params_.reshape(-1, size),
+            covariance=self.covariance_.reshape(-1, size, size),
+            dof=self._error_dof.ravel(),
         )
 
     def _likelihood(self) -> Likelihood:
         self._check_fitted()
-        return Likelihood(
-            self._deviance, self._n_used - self.dof_ + np.isfinite(self._error_dof), self._n_used
-        )
+        # An estimated noise level counts as a parameter.
+        n_params = self._n_used - self.dof_ + np.isfinite(self._error_dof)
+        return Likelihood(self._deviance, n_params, self._n_used)
 
     def _model_at(self, table: Array) -> ForwardModel:
         if self._convention_state is None:

@@ -60,7 +60,8 @@ class ForeignFitter(CloneFitter):
         if sets.counts is None or isinstance(last_step(self.template), Estimator):
             call = sets.call(index, self.base)
         else:
-            (X, y, arguments), n_rows = self.base, sets.counts.shape[1]
+            X, y, arguments = self.base
+            n_rows = sets.counts.shape[1]
             rows = np.repeat(np.arange(n_rows), sets.counts[index].astype(int))
             arguments = {name: take_rows(value, rows, n_rows) for name, value in arguments.items()}
             call = FitCall(take_rows(X, rows, n_rows), take_rows(y, rows, n_rows), arguments)
@@ -110,6 +111,7 @@ def core_of(fitted: Any, X: Any) -> tuple[FitsMany, Any]:
 
 
 def core_call(fitted: Any, call: FitCall) -> tuple[FitsMany, FitCall]:
+    """What is resampled, and the call of `fit` as it reaches that step of a pipeline."""
     core, X = core_of(fitted, call.X)
     if isinstance(core, Foreign):
         return core, call

@@ -1,8 +1,8 @@
 """One data set at a time, each with a fresh clone of any estimator or pipeline."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -16,18 +16,19 @@ from skinv._core.data.arrays import flatten, mask_missing, mask_of
 from skinv._core.data.observations import Data, merge_masks, read_target
 from skinv._core.data.sigma import read_noise
 from skinv._core.model.failures import describe_failure, is_failure
-from skinv._core.pipelines import last_step, prefix_of_last_step
+from skinv._core.pipelines import innermost, last_step, prefix_of_last_step
 from skinv._core.reasons import Reason
 from skinv._core.typing import Array
 from skinv._core.warnings import Notice
 
-from .protocol import DataSets, Errors, FitCall, Fits, FitsMany, FittedValues
+from .protocol import DataSets, Errors, FitCall, Fits, FitsMany, FittedValues, Fitter
 
 
 def fit_inner(estimator: Any, call: FitCall) -> Any:
     """Fit, with sigma and the like sent to a pipeline's last step."""
     X, y, arguments = call
-    step, prefix = last_step(estimator), prefix_of_last_step(estimator)
+    step = last_step(estimator)
+    prefix = prefix_of_last_step(estimator)
     for name in arguments:
         if "__" not in name and not has_fit_parameter(step, name):
             raise ValueError(
@@ -48,7 +49,8 @@ def one_fit(fit: Any, params: Array, errors: Errors, reason: str | None = None) 
     if reason is not None:
         flags = Reason(getattr(fit, "_reason_code", Reason.OTHER))
         fits.reasons[0] = Notice(reason, reason=flags)
-    fits.params[0], fits.converged[0] = params, np.all(getattr(fit, "converged_", True))
+    fits.params[0] = params
+    fits.converged[0] = np.all(getattr(fit, "converged_", True))
     fits.evaluation = getattr(fit, "evaluation_", fits.evaluation)
     if errors:
         fits.error_dof[0] = np.inf
@@ -78,13 +80,13 @@ def parameters_of(estimator: Any) -> Array:
 
 
 def names_of(estimator: Any) -> list[str]:
-    inner, count = last_step(estimator), len(parameters_of(estimator))
+    """A name for each entry of `parameters_of`."""
+    inner = last_step(estimator)
+    count = len(parameters_of(estimator))
     names = getattr(inner, "param_names_", [f"m[{index}]" for index in range(count)])
-    return (
-        [f"{name}[{group}]" for group in inner.groups_ for name in names]
-        if hasattr(inner, "groups_")
-        else names
-    )
+    if hasattr(inner, "groups_"):
+        return [f"{name}[{group}]" for group in inner.groups_ for name in names]
+    return names
 
 
 def fits_of(estimator: Any, errors: Errors) -> Fits:
@@ -96,7 +98,8 @@ def fits_of(estimator: Any, errors: Errors) -> Fits:
 
 def row_of(estimator: Any, errors: Errors) -> Fits:
     """One fit of many. If it went wrong after the model had raised an error, it has no result."""
-    fits, raised = fits_of(estimator, errors), getattr(last_step(estimator), "n_failures_", 0)
+    fits = fits_of(estimator, errors)
+    raised = getattr(last_step(estimator), "n_failures_", 0)
     if raised and fits.reasons:
         fits.discard([True], fits.reasons[0])
     return fits
@@ -111,15 +114,15 @@ def give_values(estimator: Any, argument: str, values: dict[str, float], names: 
     def merged(old: Any) -> Any:
         if old is None or isinstance(old, Mapping):
             new = {**(old or {}), **values}
-            whole = argument == "p0" and names[0].endswith("]") and set(new) == set(names)
-            return [new[name] for name in names] if whole else new
+            # A model of one parameter vector learns its length from a start that is a list.
+            is_vector = argument == "p0" and names[0].endswith("]") and set(new) == set(names)
+            return [new[name] for name in names] if is_vector else new
         return [values.get(name, value) for name, value in zip(names, np.ravel(old))]
 
-    setattr(
-        estimator,
-        argument,
-        (lambda X, y: merged(given(X, y))) if callable(given) else merged(given),
-    )
+    if callable(given):
+        setattr(estimator, argument, lambda X, y: merged(given(X, y)))
+    else:
+        setattr(estimator, argument, merged(given))
 
 
 @dataclass
@@ -140,7 +143,15 @@ class CloneFitter:
 
     @classmethod
     def tried_on(cls, estimator: Any, example: FitCall) -> Self:
+        """For clones of an unfitted estimator, whose names one trial fit reveals."""
         return cls.like(fit_inner(clone(estimator), example), example)
+
+    def sample(self, fit_one: Callable[[Fitter], Array]) -> Array:
+        """The result of one seeded fit; nothing if the estimator has no model of the user's."""
+        if not hasattr(innermost(self.template), "forward"):
+            return np.empty(0)
+        seeds = {name: 0 for name in self.template.get_params() if name.endswith("random_state")}
+        return fit_one(replace(self, template=clone(self.template).set_params(**seeds)))
 
     def _fit(self, sets: DataSets, index: int, errors: Errors) -> Fits:
         return row_of(fit_inner(self._clone_for(sets, index), sets.call(index, self.base)), errors)
@@ -179,7 +190,8 @@ def refuse_counts_with_covariance(fitted: Any, call: FitCall, counts: bool) -> N
 
 def values_of_any(fitted: Any, call: FitCall) -> FittedValues:
     """For an estimator that minimises squares, from its public methods alone."""
-    predicted, inner = fitted.predict(call.X), last_step(fitted)
+    predicted = fitted.predict(call.X)
+    inner = last_step(fitted)
     target, mask = read_target(call.y, np.shape(predicted)[:1])
     if np.iscomplexobj(predicted):
         target = target.astype(complex)

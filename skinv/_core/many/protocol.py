@@ -17,11 +17,19 @@ from skinv._core.reasons import Reason
 from skinv._core.typing import Array
 from skinv._core.warnings import Notice
 
+# The arrays of `Fits` that every fit has.
 _BY_ROW = (
-    *("params", "stderr", "misfit", "converged", "degenerate"),
-    *("dof", "error_dof", "n_used", "noise_level", "deviance"),
+    "params",
+    "stderr",
+    "misfit",
+    "converged",
+    "degenerate",
+    "dof",
+    "error_dof",
+    "n_used",
+    "noise_level",
+    "deviance",
 )
-
 
 NO_DATA = Notice("Every value is masked.", reason=Reason.NO_DATA)
 NOT_FINITE = Notice("The data hold NaN or inf that is not masked.", reason=Reason.BAD_DATA)
@@ -33,6 +41,11 @@ class FitCall(NamedTuple):
     X: Any
     y: Any
     arguments: dict[str, Any]
+
+
+def given_arguments(**arguments: Any) -> dict[str, Any]:
+    """Those that are not None, since an estimator need not take the others."""
+    return {name: value for name, value in arguments.items() if value is not None}
 
 
 @dataclass
@@ -77,7 +90,8 @@ class DataSets:
 
 def flat_sets(y: Array) -> tuple[Array, Array | None]:
     """Data sets as rows of real values, with zeros under the mask; and the mask."""
-    values, mask = as_numbers("D", y, allow_complex=True), mask_of(y)
+    values = as_numbers("D", y, allow_complex=True)
+    mask = mask_of(y)
     return flatten(values if mask is None else np.where(mask, 0, values), 1), mask
 
 
@@ -118,12 +132,18 @@ class Fits:
 
     @classmethod
     def failed(cls, count: int, width: int, reason: Notice | None = None) -> Self:
-        params, stderr = np.full((count, width), np.nan), np.full((count, width), np.nan)
-        flags = np.zeros(count, dtype=bool)
-        reasons = {} if reason is None else dict.fromkeys(range(count), reason)
-        return cls(params, stderr, np.full(count, np.nan), flags, flags.copy(), reasons)
+        """Rows without results, to be filled in by `put` or to stand as failures."""
+        return cls(
+            params=np.full((count, width), np.nan),
+            stderr=np.full((count, width), np.nan),
+            misfit=np.full(count, np.nan),
+            converged=np.zeros(count, dtype=bool),
+            degenerate=np.zeros(count, dtype=bool),
+            reasons={} if reason is None else dict.fromkeys(range(count), reason),
+        )
 
     def put(self, rows: Array | slice, other: "Fits") -> None:
+        """Overwrite these rows with those of `other`."""
         for name in _BY_ROW:
             getattr(self, name)[rows] = getattr(other, name)
         for name in other.optional.keys() - self.optional.keys():
@@ -142,6 +162,7 @@ class Fits:
         self.reasons = dict.fromkeys(np.flatnonzero(flags).tolist(), reason) | self.reasons
 
     def discard(self, flags: Any, reason: Notice) -> None:
+        """Turn the flagged rows into failures, for this reason."""
         if (rows := np.flatnonzero(flags)).size:
             self.put(rows, self.failed(len(rows), self.params.shape[1], reason))
 
@@ -169,6 +190,14 @@ class Plans(Protocol):
 
     def expect(self, count: int) -> None:
         """Called once, before any worker gets the fitter."""
+
+
+@runtime_checkable
+class SamplesModel(Protocol):
+    """A fitter with its own way to check that a worker runs the same model as the caller."""
+
+    def sample(self, fit_one: Callable[[Fitter], Array]) -> Array:
+        """Repeatable numbers that depend on the user's code. `fit_one` fits the first set."""
 
 
 @dataclass

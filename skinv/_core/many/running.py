@@ -2,25 +2,22 @@
 
 from collections import Counter
 from collections.abc import Callable, Iterable
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
-from sklearn.base import clone
 
 from skinv._core.arguments import check_fits_in_memory
 from skinv._core.model.failures import describe_failure, is_failure
 from skinv._core.parallel import Workers, split
-from skinv._core.pipelines import innermost
 from skinv._core.progress import Progress
 from skinv._core.typing import Array
 from skinv._core.warnings import Notice, silenced
 
-from .clones import CloneFitter
-from .protocol import DataSets, Errors, Fits, Fitter, Plans
+from .protocol import DataSets, Errors, Fits, Fitter, Plans, SamplesModel
 
 Draw = Callable[[slice], DataSets]
+_MOST_REASONS_LISTED = 3
 
 
 def _fit_sparing_the_others(fitter: Fitter, sets: DataSets, errors: Errors) -> Fits:
@@ -45,16 +42,13 @@ def _fit_task(shared: tuple[Fitter, Errors, Draw | None], task: Any) -> Fits:
 
 
 def _sample_of_users_code(task: Any, shared: tuple[Fitter, Errors, Draw | None]) -> Array:
-    """The model's values if the fitter has them at hand, and else the result of a small task."""
+    """Numbers that every worker must reproduce: by default, the result of a small task."""
     fitter, _, draw = shared
-    if sample := getattr(getattr(fitter, "engine", fitter), "sample", None):
-        return sample()
-    if isinstance(fitter, CloneFitter):
-        if not hasattr(innermost(fitter.template), "forward"):
-            return np.empty(0)
-        seeds = {name: 0 for name in fitter.template.get_params() if name.endswith("random_state")}
-        fitter = replace(fitter, template=clone(fitter.template).set_params(**seeds))
-    return _fit_task((fitter, Errors.NONE, draw), task).params
+
+    def fit_one(chosen: Fitter) -> Array:
+        return _fit_task((chosen, Errors.NONE, draw), task).params
+
+    return fitter.sample(fit_one) if isinstance(fitter, SamplesModel) else fit_one(fitter)
 
 
 def fit_many(
@@ -71,12 +65,20 @@ def fit_many(
     )
     if isinstance(fitter, Plans):
         fitter.expect(count)
-    parts, fits = split(count, fitter.sets_per_task), Fits.failed(count, fitter.width)
-    tasks: list[Any] = [sets.take(part) for part in parts] if isinstance(sets, DataSets) else parts
-    shared = fitter, errors, None if isinstance(sets, DataSets) else sets
-    first = sets.take(slice(1)) if isinstance(sets, DataSets) else slice(0, 1)
+    parts = split(count, fitter.sets_per_task)
+    fits = Fits.failed(count, fitter.width)
+    tasks: list[Any]
+    first: DataSets | slice
+    if isinstance(sets, DataSets):
+        draw = None
+        tasks = [sets.take(part) for part in parts]
+        first = sets.take(slice(0, 1))
+    else:
+        draw = sets
+        tasks = parts
+        first = slice(0, 1)
     workers = Workers(n_jobs, partial(_sample_of_users_code, first))
-    for part, found in zip(parts, workers.run(_fit_task, shared, tasks)):
+    for part, found in zip(parts, workers.run(_fit_task, (fitter, errors, draw), tasks)):
         fits.put(part, found)
         progress.advance(len(found.params))
     return fits
@@ -85,6 +87,8 @@ def fit_many(
 def list_reasons(reasons: Iterable[str]) -> str:
     """The commonest reasons, with their counts."""
     counted = Counter(reasons).most_common()
-    lines = [f"\n  {count} x {reason}" for reason, count in counted[:3]]
-    others = sum(count for _, count in counted[3:])
-    return "".join(lines) + f"\n  {others} x other reasons" * bool(others)
+    lines = [f"\n  {count} x {reason}" for reason, count in counted[:_MOST_REASONS_LISTED]]
+    others = sum(count for _, count in counted[_MOST_REASONS_LISTED:])
+    if others:
+        lines.append(f"\n  {others} x other reasons")
+    return "".join(lines)

@@ -1,6 +1,6 @@
 """Many data sets that share a model, as a transformer."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, Self
@@ -19,15 +19,14 @@ from skinv._core.data.arrays import (
     unflatten,
     warn_if_indices_differ,
 )
-from skinv._core.data.containers import as_frame, bare, is_pandas
+from skinv._core.data.containers import bare, is_pandas
 from skinv._core.data.tables import column_names
 from skinv._core.data.units import Unit, in_unit, unit_of
 from skinv._core.many.clones import give_values
-from skinv._core.many.protocol import NO_DATA, DataSets, FitCall
+from skinv._core.many.protocol import NO_DATA, DataSets, FitCall, Fits, Fitter, given_arguments
 from skinv._core.many.running import fit_many
 from skinv._core.model.calling import Convention
 from skinv._core.model.memory import memory_notices
-from skinv._core.pipelines import last_step
 from skinv._core.progress import Progress
 from skinv._core.reasons import Reason
 from skinv._core.typing import Array
@@ -46,6 +45,7 @@ from skinv._meta.inner import fitter_for
 from skinv._nonlinear.estimators.base import Inverter
 from skinv._nonlinear.estimators.mlp import MLPInverter
 from skinv._nonlinear.many.engine import read_call
+from skinv._nonlinear.problem.problem import Problem
 from skinv._nonlinear.results.messages import notices_for
 
 from .stacks import (
@@ -55,22 +55,81 @@ from .stacks import (
     read_sets,
     read_sigma,
     read_values,
+    read_x,
 )
 
 
 def _set_up(
     make: Callable[[FitCall], Any], x: Any, sets: DataSets, sigma: Any
 ) -> tuple[Any, FitCall]:
+    """As `set_up`. If no set has usable data, a set of ones stands in, so that each can fail."""
     assert sets.y is not None
     if found := set_up(make, examples_among(x, sets, sigma)):
         return found
-    arguments = {} if sigma is None else {"sigma": sigma if sets.sigma is None else 1.0}
+    arguments = given_arguments(sigma=sigma if sets.sigma is None else 1.0)
     stand_in = FitCall(x, np.ones(sets.y.shape[1:], sets.y.dtype), arguments)
     return make(stand_in), stand_in
 
 
+def _make_fitter(
+    estimator: Any, x: Any, sets: DataSets, sigma: Any
+) -> tuple[Fitter, Problem | None]:
+    """The fitter for these sets, and the problem of one of them if the estimator states one."""
+    make = partial(fitter_for, estimator, own_sigma=sets.sigma is not None)
+    with silenced(), np.errstate(all="ignore"):
+        fitter, example = _set_up(make, x, sets, sigma)
+        problem = problem_of(estimator, fitter, example)
+    if isinstance(estimator, Inverter) and column_names(x):
+        # Doubts about the columns hold for all sets, so reading them again lets them be heard.
+        read_call(estimator._statement(), example)
+    return fitter, problem
+
+
+def _name_first(shape: tuple[int, ...], rows: list[int]) -> str:
+    if len(shape) <= 1:
+        return f"first in row {rows[0]}"
+    return f"first at {tuple(map(int, np.unravel_index(rows[0], shape)))}"
+
+
+def _notices(fits: Fits, shape: tuple[int, ...], problem: Problem | None) -> list[Notice]:
+    """Of the sets that failed or are doubtful, and of gaps in x for a model with memory."""
+    notices = notices_of(fits, "data sets", partial(_name_first, shape))
+    if problem is None:
+        return notices
+    model = problem.model
+    data = problem.data
+    params = fits.params[fits.converged.argmax()]
+    return notices + memory_notices(
+        model.function, model.convention, data.X, data.masked_rows, params
+    )
+
+
+def _warn_if_labels_differ(D: Any, p0: Any, fixed: Any) -> None:
+    """Values are matched to the sets by position, whatever their pandas index says."""
+    columns: dict[str, Any] = {}
+    for given in (p0, fixed):
+        by_name = given if isinstance(given, Mapping) else {"": given}
+        columns |= {f"the values of {name!r}": values for name, values in by_name.items()}
+    warn_if_indices_differ(D=D, **columns)
+
+
+def _medians(by_name: dict[str, Array]) -> dict[str, float]:
+    """Of the finite values, for each name that has any."""
+    finite = {name: values[np.isfinite(values)] for name, values in by_name.items()}
+    return {name: np.median(values) for name, values in finite.items() if values.size}
+
+
+class _BatchAttributes(ManyFits):
+    """What a batch stores besides the results. Earlier releases lack those with a default."""
+
+    _table: Array  # x, as the model gets it
+    _fixed_names: Sequence[str] = ()  # the parameters that were fixed for each set
+    _set_labels: Array | None = None  # the index of a DataFrame
+    _names_out: list[str]  # set by `transform` if there was no `fit`
+
+
 @dataclass(eq=False, repr=False)
-class BatchInverter(TransformerMixin, ManyFits):
+class BatchInverter(TransformerMixin, _BatchAttributes):
     """Turn each row of D, a data set measured at `x`, into its fitted parameters.
 
     With `NewtonInverter` or `LevenbergMarquardtInverter` thousands of sets advance together;
@@ -95,6 +154,7 @@ class BatchInverter(TransformerMixin, ManyFits):
     axis : int, optional
         For image stacks and cubes: D may have any shape, and this axis runs along `x`. Results keep
         the other axes, with the parameters last. `sigma` may then be a map over the sets too.
+
     Attributes
     ----------
     params_ : ndarray of shape (n_sets, n_params)
@@ -149,6 +209,7 @@ class BatchInverter(TransformerMixin, ManyFits):
             before the estimator's own, which serves where it is NaN.
         fixed : dict, optional
             ``{name: values}``, with a value for each set.
+
         Returns
         -------
         self
@@ -175,12 +236,15 @@ class BatchInverter(TransformerMixin, ManyFits):
         """
         if hasattr(self, "n_features_in_") and self.axis is None:
             self._check_features(X, read_sets(X, None, False)[0].shape[:2])
-        if fixed is None and vars(self).get("_fixed_names"):
+        if fixed is None and self._fixed_names:
             raise ValueError(
                 f"fit held {', '.join(self._fixed_names)} at a value for each data set. Pass fixed "
                 "for these sets too, or fixed={} to fit it."
             )
-        unit = unit_of(X) and (vars(self).get("_y_unit") or unit_of(X))
+        unit = unit_of(X)
+        if unit:
+            # The parameters must be in the units of those from `fit`.
+            unit = vars(self).get("_y_unit") or unit
         fitted, notices = self._fit_sets(X, p0, fixed, unit)
         if not hasattr(self, "params_"):
             self._names_out = fitted["param_names_"]  # set_output asks for them next
@@ -221,30 +285,26 @@ class BatchInverter(TransformerMixin, ManyFits):
             Laid out like D.
         """
         self._check_fitted()
-        params, size = as_numbers("X", X), len(self.param_names_)
+        params = as_numbers("X", X)
+        size = len(self.param_names_)
         if params.shape[-1:] != (size,):
             raise ValueError(
                 f"X has shape {params.shape}, but its last axis must hold the {size} parameters."
             )
-        rows, step = params.reshape(-1, size), last_step(self.estimator)
-        if (
-            isinstance(step, LinearRegressor)
-            and step is self.estimator
-            and step.forward is None
-            and not step.fit_intercept
-        ):
-            curves = (read_kernel(self.x, test_adjoint=False)[0] @ rows.T).T
-        else:
-            like = (
-                Convention(**self._convention_state).zeros(len(self._x_of(0)))
-                if self._convention_state
-                else None
-            )
-            curves = unflatten(self._curves_on(self._x_of(0), rows), np.asarray(like))
+        curves = self._curves_of(params.reshape(-1, size))
         curves = curves.reshape(params.shape[:-1] + curves.shape[1:])
-        return (
-            curves if self.axis is None or params.ndim == 1 else np.moveaxis(curves, -1, self.axis)
-        )
+        if self.axis is None or params.ndim == 1:
+            return curves
+        return np.moveaxis(curves, -1, self.axis)
+
+    def _curves_of(self, params: Array) -> Array:
+        """A data set without noise for each row of `params`."""
+        inner = self.estimator
+        if isinstance(inner, LinearRegressor) and inner.forward is None and not inner.fit_intercept:
+            return (read_kernel(self.x, test_adjoint=False)[0] @ params.T).T
+        flat = self._curves_on(self._table, params)
+        assert self._convention_state is not None
+        return unflatten(flat, Convention(**self._convention_state).zeros(len(self._table)))
 
     def get_feature_names_out(self, input_features: Any = None) -> Array:
         """The parameters' names.
@@ -265,8 +325,8 @@ class BatchInverter(TransformerMixin, ManyFits):
         return np.asarray(self.param_names_, dtype=object)
 
     def _labels_of_fits(self) -> dict[str, Any]:
-        if (labels := vars(self).get("_set_labels")) is not None:
-            return {"set": labels}
+        if self._set_labels is not None:
+            return {"set": self._set_labels}
         shape = self.params_.shape[:-1]
         return {f"axis {k}" if len(shape) > 1 else "set": range(n) for k, n in enumerate(shape)}
 
@@ -294,79 +354,48 @@ class BatchInverter(TransformerMixin, ManyFits):
                 "BatchInverter takes no loss='density'. Stack the samples in a long table, for "
                 "GroupedInverter."
             )
-        omit = self._omits_nan()
-        y, shape = read_sets(in_unit("D", D, unit), self.axis, omit)
+        y, shape = read_sets(in_unit("D", D, unit), self.axis, self._omits_nan())
         sigma, p0, fixed = match_dimensions(D, self.axis, self.x, self.sigma, p0, fixed)
         sigma = bare(in_unit("sigma", sigma, unit, difference=True))
-        sigma = mask_missing("sigma", sigma) if omit else sigma
-        x = np.arange(y.shape[1]) if self.x is None else as_frame(self.x)
-        if np.shape(x)[:1] != y.shape[1:2]:
-            raise ValueError(
-                f"Each data set has {y.shape[1]} points but x has shape {np.shape(x)}. Give D a "
-                "row for each set and a column for each row of x; it may need transposing, or "
-                "axis. "
-                "For a kernel, flatten each image."
-            )
-        sets, estimator = DataSets(y, read_sigma(sigma, y, shape, self.axis)), self.estimator
+        if self._omits_nan():
+            sigma = mask_missing("sigma", sigma)
+        x = read_x(self.x, y.shape[1])
+        sets = DataSets(y, read_sigma(sigma, y, shape, self.axis))
+        estimator = self.estimator
         if p0 is not None or fixed is not None:
-            by_name = (
-                given if isinstance(given, Mapping) else {"": given} for given in (p0, fixed)
-            )
-            warn_if_indices_differ(
-                D=D, **{f"the values of {k!r}": v for given in by_name for k, v in given.items()}
-            )
+            _warn_if_labels_differ(D, p0, fixed)
             estimator = self._with_own_values(x, sets, sigma, shape, p0, fixed)
-        with silenced(), np.errstate(all="ignore"):
-            fitter, example = _set_up(
-                partial(fitter_for, estimator, own_sigma=sets.sigma is not None), x, sets, sigma
-            )
-            problem = problem_of(estimator, fitter, example)
-        if isinstance(estimator, Inverter) and column_names(x):
-            # Doubts about the columns hold for all sets, and were silenced above.
-            read_call(estimator._statement(), example)
+
+        fitter, problem = _make_fitter(estimator, x, sets, sigma)
+        errors = affordable_errors(len(y), fitter.width)
         with Progress("BatchInverter", len(y), self.verbose) as progress:
-            errors = affordable_errors(len(y), fitter.width)
             fits = fit_many(fitter, sets, len(y), errors, self.n_jobs, progress)
         if (mask := mask_of(y)) is not None:
             fits.discard(flatten(mask, 1).all(axis=1), NO_DATA)
+
         fitted = attributes_of(fits, fitter.names, shape, problem)
-        fitted.update(n_features_in_=y.shape[1], _fixed_names=list(sets.fixed or ()), _y_unit=unit)
-        fitted["_set_labels"] = D.index.to_numpy() if is_pandas(D) and self.axis is None else None
-        fitted["_table"] = problem and problem.data.X.copy()
-
-        def first(rows: list[int]) -> str:
-            place = tuple(map(int, np.unravel_index(rows[0], shape)))
-            return f"first at {place}" if len(shape) > 1 else f"first in row {rows[0]}"
-
-        notices = notices_of(fits, "data sets", first)
-        if problem is not None:
-            model, data = problem.model, problem.data
-            params = fits.params[fits.converged.argmax()]
-            notices += memory_notices(
-                model.function, model.convention, data.X, data.masked_rows, params
-            )
-        return fitted, notices
+        fitted.update(
+            n_features_in_=y.shape[1],
+            _fixed_names=list(sets.fixed or ()),
+            _y_unit=unit,
+            _set_labels=D.index.to_numpy() if is_pandas(D) and self.axis is None else None,
+            _table=None if problem is None else problem.data.X.copy(),
+        )
+        return fitted, _notices(fits, shape, problem)
 
     def _with_own_values(
         self, x: Any, sets: DataSets, sigma: Any, shape: tuple[int, ...], p0: Any, fixed: Any
     ) -> Any:
         """Put p0 and fixed into `sets`, and return an estimator that has typical values of them."""
         estimator = clone(self.estimator)
-        if (
-            not isinstance(estimator, Inverter)
-            or "p0" not in vars(estimator)
-            or isinstance(estimator, MLPInverter)
-        ):
+        takes_start = isinstance(estimator, Inverter) and "p0" in vars(estimator)
+        if not takes_start or isinstance(estimator, MLPInverter):
             raise ValueError(
                 f"{type(estimator).__name__} takes no p0 or fixed for each data set. Use "
                 "NewtonInverter."
             )
-        if (
-            estimator.p0 is None
-            and p0 is not None
-            and not isinstance(p0, Mapping)
-            and not column_names(p0)
-        ):
+        is_array = p0 is not None and not isinstance(p0, Mapping) and not column_names(p0)
+        if estimator.p0 is None and is_array:
             # Only this may tell the length of a parameter vector.
             starts = np.ma.filled(as_masked("p0", p0), np.nan)
             estimator.set_params(p0=np.nanmedian(starts.reshape(-1, starts.shape[-1]), axis=0))
@@ -376,16 +405,12 @@ class BatchInverter(TransformerMixin, ManyFits):
             values = read_values(argument, given, space.names, shape)
             check_inside(argument, values, space)
             setattr(sets, argument, values)
-            typical = {
-                k: np.median(v[np.isfinite(v)])
-                for k, v in (values or {}).items()
-                if np.isfinite(v).any()
-            }
-            if typical:
+            if typical := _medians(values or {}):
                 give_values(estimator, argument, typical, space.names)
         return estimator
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
-        tags.input_tags.allow_nan, tags.requires_fit = True, False
+        tags.input_tags.allow_nan = True
+        tags.requires_fit = False
         return tags

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from skinv._core.data.arrays import as_masked, as_numbers, check_not_empty, flatten, mask_of
-from skinv._core.data.containers import bare
+from skinv._core.data.containers import as_frame, bare
 from skinv._core.data.dimensions import dims_of, spread_over, warn_if_coordinates_differ
 from skinv._core.data.sigma import suits_one_set
 from skinv._core.data.tables import column_names
-from skinv._core.many.protocol import DataSets, FitCall
+from skinv._core.many.protocol import DataSets, FitCall, given_arguments
 from skinv._core.model.bounds import index_of
 from skinv._core.model.parameters import ParameterSpace
 from skinv._core.typing import Array
@@ -74,19 +74,41 @@ def read_sets(D: Any, axis: int | None, omit: bool) -> tuple[Array, tuple[int, .
         if not isinstance(axis, Integral) or not -sets.ndim <= axis < sets.ndim:
             raise ValueError(f"axis={axis!r} is not an axis of D, which has shape {sets.shape}.")
         sets = np.moveaxis(sets, axis, -1)
-        shape, sets = sets.shape[:-1], sets.reshape(math.prod(sets.shape[:-1]), sets.shape[-1])
+        shape = sets.shape[:-1]
+        sets = sets.reshape(math.prod(shape), sets.shape[-1])
     check_not_empty("D", sets.shape)
     if omit and sets.dtype.kind in "fc" and (missing := np.isnan(np.asarray(sets))).any():
         sets = np.ma.array(sets, mask=missing | np.ma.getmask(sets))
     return sets, shape
 
 
+def read_x(x: Any, n_points: int) -> Any:
+    """Where every set was measured; by default at 0, 1, 2 and so on."""
+    x = np.arange(n_points) if x is None else as_frame(x)
+    if np.shape(x)[:1] != (n_points,):
+        raise ValueError(
+            f"Each data set has {n_points} points but x has shape {np.shape(x)}. Give D a row for "
+            "each set and a column for each row of x; it may need transposing, or axis. For a "
+            "kernel, flatten each image."
+        )
+    return x
+
+
+def _looks_like_covariance(values: Array, length: int) -> bool:
+    """Whether it is a symmetric matrix over the points of one set, and not constant."""
+    if values.shape != (length, length):
+        return False
+    return bool(np.allclose(values, values.T, atol=0) and np.ptp(values) > 0)
+
+
 def read_sigma(sigma: Any, sets: Array, shape: tuple[int, ...], axis: int | None) -> Array | None:
     """sigma with a first axis over the data sets, or None if they share it."""
     if axis is None or sigma is None:
         return _sigma_by_set(sigma, sets)
-    values, length = _without_copy("sigma", sigma), sets.shape[1]
+    values = _without_copy("sigma", sigma)
+    length = sets.shape[1]
     if values.ndim == len(shape) + 1 and values.shape != (length,):
+        # It has the axes of D, and may be broadcast along any of them.
         values = np.moveaxis(values, axis, -1)
         if all(size in (1, full) for size, full in zip(values.shape, (*shape, length))):
             spread = np.broadcast_to(values, shape + values.shape[-1:], subok=True)
@@ -94,12 +116,8 @@ def read_sigma(sigma: Any, sets: Array, shape: tuple[int, ...], axis: int | None
                 spread = np.ma.array(np.asarray(spread), mask=np.broadcast_to(mask, spread.shape))
             spread = spread.reshape(len(sets), -1)
             return _sigma_by_set(spread, sets) if spread.shape[1] > 1 else spread[:, 0]
-    symmetric = (
-        values.shape == (length, length)
-        and np.allclose(values, values.T, atol=0)
-        and np.ptp(values) > 0
-    )
-    if values.shape == shape != (length,) and not symmetric:
+    if values.shape == shape != (length,) and not _looks_like_covariance(values, length):
+        # It is a map with one value for each set.
         return values.reshape(-1)
     if not suits_one_set(np.shape(sigma), sets[0]):
         raise ValueError(
@@ -119,7 +137,7 @@ def read_values(
         given = {name: given[name] for name in column_names(given)}
     elif not isinstance(given, Mapping):
         if argument == "fixed" or np.shape(given)[-1:] != (len(names),):
-            form = f", or an array of shape {(*shape, len(names))}" * (argument == "p0")
+            form = f", or an array of shape {(*shape, len(names))}" if argument == "p0" else ""
             raise ValueError(
                 f"{argument} must be a dict {{name: a value for each data set}}{form}."
             )
@@ -140,7 +158,8 @@ def read_values(
 
 def check_inside(argument: str, given: dict[str, Array] | None, space: ParameterSpace) -> None:
     for name, values in (given or {}).items():
-        low, high = (side[space.names.index(name)] for side in (space.lower, space.upper))
+        index = space.names.index(name)
+        low, high = space.lower[index], space.upper[index]
         if low < high and (outside := (values < low) | (values > high)).any():
             raise ValueError(
                 f"{argument}[{name!r}] is outside its bounds ({low:g}, {high:g}), first for data "
@@ -149,15 +168,13 @@ def check_inside(argument: str, given: dict[str, Array] | None, space: Parameter
 
 
 def _sigma_by_set(sigma: Any, sets: Array) -> Array | None:
-    """sigma with a first axis over the data sets, or None if they share it."""
+    """As `read_sigma`, where D has a row for each set."""
     shape = np.shape(sigma)
     if shape[:1] != sets.shape[:1]:
         return None
     values = _without_copy("sigma", sigma)
     if shape == sets.shape:
-        square = len(shape) == 2 and shape[0] == shape[1] > 1
-        shared = square and np.allclose(values, values.T, atol=0) and np.ptp(values) > 0
-        return None if shared else values
+        return None if _looks_like_covariance(values, len(sets)) else values
     if suits_one_set(shape, sets[0]):
         return None
     return values.reshape(-1) if values.size == len(sets) else values
@@ -166,7 +183,8 @@ def _sigma_by_set(sigma: Any, sets: Array) -> Array | None:
 def examples_among(x: Any, sets: DataSets, sigma: Any) -> Iterator[FitCall]:
     """Calls for the sets that have sound data, those without a mask first."""
     assert sets.y is not None
-    base, mask = FitCall(x, None, {} if sigma is None else {"sigma": sigma}), mask_of(sets.y)
+    base = FitCall(x, None, given_arguments(sigma=sigma))
+    mask = mask_of(sets.y)
     gaps = np.zeros(len(sets), bool) if mask is None else flatten(mask, 1).any(axis=1)
     for index in np.argsort(gaps, kind="stable"):
         call = sets.call(index, base)

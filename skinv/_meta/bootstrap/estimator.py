@@ -1,61 +1,72 @@
 """Bootstrap confidence intervals for any estimator with parameters."""
 
 import copy
-from collections.abc import Callable, Collection
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 from typing import Any, ClassVar, Self
 
 import numpy as np
-from sklearn.pipeline import Pipeline
 from sklearn.utils import Tags, get_tags
 
 from skinv._core.arguments import (
-    check_confidence,
     check_count,
-    check_curves_fit,
     check_fits_in_memory,
     check_option,
     make_generator,
 )
-from skinv._core.base import FIT_REQUEST, Regressor, loss_of
-from skinv._core.data.arrays import flatten, mask_missing, unflatten
+from skinv._core.base import FIT_REQUEST
+from skinv._core.data.arrays import mask_missing
 from skinv._core.data.observations import sigma_in_unit
 from skinv._core.data.tables import omits_nan
 from skinv._core.data.units import unit_of
 from skinv._core.many.clones import fit_inner, names_of, parameters_of
-from skinv._core.many.protocol import Errors, FitCall, Fits
+from skinv._core.many.protocol import Errors, FitCall, Fits, given_arguments
 from skinv._core.many.running import list_reasons
 from skinv._core.pipelines import innermost, last_step
 from skinv._core.typing import Array, Seed
 from skinv._core.warnings import Notice
 from skinv._linear.estimators.base import LinearRegressor
 from skinv._linear.problem.kernel import flatten_images
-from skinv._meta.inner import Foreign, core_of, seeded_clone
-from skinv._nonlinear.results.comparison import Candidate
-from skinv._nonlinear.results.delta import Function, propagate, slopes_of
-from skinv._nonlinear.results.likelihood import Likelihood
-from skinv._nonlinear.results.named import CurveResults
-from skinv._nonlinear.results.report import Summary, parameter_table
-from skinv._nonlinear.results.spread import Sampled, Spread
+from skinv._meta.inner import Foreign, seeded_clone
+from skinv._nonlinear.results.delta import propagate, slopes_of
 
-from .intervals import METHODS, bootstrap_interval, studentized_interval
+from .intervals import METHODS
 from .refitting import Refitting
 from .resampling import SCHEMES, Jackknife
+from .results import BootstrapResults
+from .statistic import apply_statistic, statistic_names
 
-_MOST_SHOWN, _MOST_WITH_COVARIANCE = 300, 30
+# Studentized bands need a covariance for each resample, which is too costly for more parameters.
+_MOST_WITH_COVARIANCE = 30
 
 
 def _failure_notices(reasons: list[str], count: int) -> list[Notice]:
+    if not reasons:
+        return []
     message = (
         f"{len(reasons)} of {count} resamples failed and are left out, so the intervals may be too "
         "narrow. A scheme that keeps every row, such as resample='residual', fails less often."
     )
-    return [Notice(message + list_reasons(reasons))] * bool(reasons)
+    return [Notice(message + list_reasons(reasons))]
+
+
+def _noise_state(refitting: Refitting) -> dict[str, Any]:
+    """What a prediction band needs to draw the noise of a new observation."""
+    return {
+        "_residual_pool": refitting.resampler.white,
+        "_typical_std": refitting.values.data.typical_std(),
+        "_noise_is_relative": refitting.values.noise_is_relative,
+    }
+
+
+def _plan_of(refitting: Refitting, call: FitCall, groups: Jackknife | None) -> tuple[Any, ...]:
+    """What draws the same resamples again, as arrays and built-ins."""
+    options = {name: getattr(refitting, name) for name in ("scheme", "block_size", "seed")}
+    return options, copy.deepcopy(tuple(call)), None if groups is None else groups.group_of_row
 
 
 @dataclass(eq=False, repr=False)
-class BootstrapCI(Regressor, CurveResults):
+class BootstrapCI(BootstrapResults):
     """Confidence intervals from refitting resampled data.
 
     `NewtonInverter` and `LevenbergMarquardtInverter` fit all resamples together, starting from
@@ -160,317 +171,135 @@ class BootstrapCI(Regressor, CurveResults):
         check_option("method", self.method, METHODS)
         rng = make_generator(self.random_state)
         seed = int(rng.integers(2**31))
-        if isinstance(self.estimator, LinearRegressor) and self.estimator.forward is None:
-            # Each pixel of an image is a row.
-            y, sample_weight, sigma = flatten_images(X, y, sample_weight, sigma)[1]
-        given = {"sample_weight": sample_weight, "sigma": sigma, "sigma_x": sigma_x} | fit_params
-        arguments = {name: value for name, value in given.items() if value is not None}
-        unit = unit_of(y)
-        if sigma is not None:
-            arguments["sigma"] = sigma_in_unit(sigma, y)
-        if self._omits_nan():
-            y = mask_missing("y", y)
-            arguments = {
-                k: mask_missing(k, v) if k in given and k not in fit_params else v
-                for k, v in arguments.items()
-            }
-        call = FitCall(X, y, arguments)
+        call = self._read_call(X, y, sample_weight, sigma, sigma_x, fit_params)
+
         fitted = fit_inner(seeded_clone(self.estimator, seed), call)
         params = parameters_of(fitted)
-        check_fits_in_memory("The samples", (count, len(params)), "Lower n_resamples.")
-        estimate, size = self._derive(params[None])[0], len(params)
+        size = len(params)
+        check_fits_in_memory("The samples", (count, size), "Lower n_resamples.")
+        estimate = self._derive(params[None])[0]
 
-        plan = {"scheme": self.resample, "block_size": self.block_size, "seed": seed}
         refitting = Refitting(
             fitted, call, self.resample, self.block_size, seed, self.n_jobs, self.verbose
         )
-        groups, left_out = None, np.empty((0, size))
+        groups = None
+        left_out = np.empty((0, size))
         if self.method == "bca":
             groups = Jackknife.of(refitting.values.data, rng)
-            fits = refitting.jackknife(groups)
-            left_out = fits.params[fits.converged]
-        errors = Errors.NONE
-        if self.method == "studentized":
-            errors = (
-                Errors.COVARIANCE
-                if self.statistic or size <= _MOST_WITH_COVARIANCE
-                else Errors.STDERR
-            )
-            own = refitting.core._as_fits(errors)
-            if np.isnan(own.stderr[0, :size]).any():
-                raise ValueError(
-                    "method='studentized' needs the stderr_ of each fit, and "
-                    f"{type(last_step(fitted)).__name__} gives none here. Use method='bca'."
-                )
+            jackknife = refitting.jackknife(groups)
+            left_out = jackknife.params[jackknife.converged]
+        errors = self._errors_needed(size)
+        own = refitting.original(errors, size)
         fits = refitting.resamples(count, errors)
-        raw = fits.params[fits.converged]
-        samples = self._derive(raw[:, :size])
-        # A group that could not be fitted has no estimate, and spoils no resample.
-        finite = np.asarray(
-            (np.isfinite(samples) | (np.isnan(estimate) & (self.statistic is None))).all(axis=1)
-        )
-        reasons = [why.message for row, why in fits.reasons.items() if not fits.converged[row]]
-        reasons += ["The statistic is NaN or inf."] * int(np.sum(~finite))
-        if finite.sum() < 2:
-            raise ValueError(
-                f"{len(reasons)} of {count} resamples failed, so no interval can be formed. Check "
-                "that the estimator converges on the data, or use resample='parametric'."
-                + list_reasons(reasons)
-            )
-        if reasons:
-            raw, samples = raw[finite], samples[finite]
+        kept, samples, reasons = self._usable_samples(fits, estimate, size)
 
         undetermined = np.zeros(len(estimate), dtype=bool)
         if self.statistic is None and refitting.degenerate:
             undetermined = np.isinf(last_step(fitted).stderr_).ravel()
+        # The shift makes the error of a fixed parameter exactly zero.
+        stderr = (samples - samples[0]).std(axis=0, ddof=1)
         state = {
             "estimator_": fitted,
             "params_": estimate,
-            "param_names_": self._names(fitted, params),
+            "param_names_": self._names(fitted),
             "samples_": samples,
-            "stderr_": np.where(undetermined, np.inf, (samples - samples[0]).std(axis=0, ddof=1)),
+            "stderr_": np.where(undetermined, np.inf, stderr),
             "evaluation_": fits.evaluation,
             "n_failed_": count - len(samples),
             "_method": self.method,
             "_undetermined": undetermined,
-            "_raw_samples": raw,
+            "_raw_samples": fits.params[kept],
             "_raw_jackknife": left_out,
             "_jackknife": self._derive(left_out[:, :size]) if len(left_out) else samples[:0],
-            "_residual_pool": refitting.resampler.white,
-            "_typical_std": refitting.values.data.typical_std(),
-            "_noise_is_relative": refitting.values.noise_is_relative,
             "_seed": seed,
-            "_y_unit": unit,
-            # Only state version 1 kept a fitted clone of each resample.
+            "_y_unit": unit_of(y),
             "_clones": [],
             "_jackknife_clones": [],
+            **_noise_state(refitting),
         }
         if errors:
-            # The fit to the data comes first, and then the resamples.
-            kept = np.flatnonzero(fits.converged)[finite]
-            state["_own_errors"] = np.vstack([own.stderr, fits.stderr[kept]])[:, :size]
-            state["_own_covariances"] = None
-            if own.covariance is not None and fits.covariance is not None:
-                state["_own_covariances"] = np.vstack([own.covariance, fits.covariance[kept]])
-            if self.statistic is not None:
-                points = np.vstack([params, raw[:, :size]])
-                slopes = slopes_of(self._derive, points, own.stderr[0, :size])
-                state["_own_errors"] = propagate(slopes, state["_own_covariances"])
+            state |= self._studentizing_state(params, own, fits, kept)
         if isinstance(refitting.core, Foreign):
             # Its parameters do not tell its predictions, so bands need the resamples once more.
-            state["_plan"] = plan, copy.deepcopy(tuple(call)), groups and groups.group_of_row
+            state["_plan"] = _plan_of(refitting, call, groups)
         if hasattr(fitted, "n_features_in_"):
             state["n_features_in_"] = fitted.n_features_in_
         self._commit(X, state, _failure_notices(reasons, count))
         return self
 
-    def _derive(self, params: Array) -> Array:
-        if self.statistic is None:
-            return params
-        values = (self.statistic(row.copy()) for row in params)
-        rows = [
-            np.hstack([part for _, part in v.items()]) if hasattr(v, "items") else np.ravel(v)
-            for v in values
-        ]
-        return np.array(rows, float, ndmin=2)
+    def _read_call(
+        self, X: Any, y: Any, sample_weight: Any, sigma: Any, sigma_x: Any, others: dict[str, Any]
+    ) -> FitCall:
+        """The arguments for the estimator, in a form whose rows can be resampled."""
+        if isinstance(self.estimator, LinearRegressor) and self.estimator.forward is None:
+            # Each pixel of an image is a row.
+            y, sample_weight, sigma = flatten_images(X, y, sample_weight, sigma)[1]
+        if sigma is not None:
+            sigma = sigma_in_unit(sigma, y)
+        by_row = given_arguments(sample_weight=sample_weight, sigma=sigma, sigma_x=sigma_x)
+        if self._omits_nan():
+            y = mask_missing("y", y)
+            by_row = {name: mask_missing(name, value) for name, value in by_row.items()}
+        return FitCall(X, y, by_row | given_arguments(**others))
 
-    def _names(self, fitted: Any, params: Array) -> list[str]:
+    def _errors_needed(self, n_params: int) -> Errors:
+        """What each resample must compute of its own errors."""
+        if self.method != "studentized":
+            return Errors.NONE
+        if self.statistic is not None or n_params <= _MOST_WITH_COVARIANCE:
+            return Errors.COVARIANCE
+        return Errors.STDERR
+
+    def _usable_samples(
+        self, fits: Fits, estimate: Array, n_params: int
+    ) -> tuple[Array, Array, list[str]]:
+        """The rows of `fits` that count, their samples, and why each of the others failed."""
+        converged = np.flatnonzero(fits.converged)
+        samples = self._derive(fits.params[converged, :n_params])
+        is_valid = np.isfinite(samples)
+        if self.statistic is None:
+            # A group that could not be fitted has no estimate, and spoils no resample.
+            is_valid |= np.isnan(estimate)
+        usable = np.flatnonzero(is_valid.all(axis=1))
+        reasons = [why.message for row, why in fits.reasons.items() if not fits.converged[row]]
+        reasons += ["The statistic is NaN or inf."] * (len(samples) - len(usable))
+        if len(usable) < 2:
+            raise ValueError(
+                f"{len(reasons)} of {len(fits.params)} resamples failed, so no interval can be "
+                "formed. Check that the estimator converges on the data, or use "
+                "resample='parametric'." + list_reasons(reasons)
+            )
+        return converged[usable], samples[usable], reasons
+
+    def _studentizing_state(
+        self, params: Array, own: Fits, fits: Fits, kept: Array
+    ) -> dict[str, Any]:
+        """The errors of `own`, the fit to the data, followed by those of the kept resamples."""
+        size = len(params)
+        errors = np.vstack([own.stderr, fits.stderr[kept]])[:, :size]
+        covariances: Any = None
+        if own.covariance is not None and fits.covariance is not None:
+            covariances = np.vstack([own.covariance, fits.covariance[kept]])
+        if self.statistic is not None:
+            points = np.vstack([params, fits.params[kept, :size]])
+            errors = propagate(slopes_of(self._derive, points, errors[0]), covariances)
+        return {"_own_errors": errors, "_own_covariances": covariances}
+
+    def _derive(self, params: Array) -> Array:
+        return apply_statistic(self.statistic, params)
+
+    def _names(self, fitted: Any) -> list[str]:
         if self.statistic is None:
             return list(names_of(fitted))
-        value = self.statistic(params.copy())
-        if not hasattr(value, "items"):
-            return [f"statistic[{index}]" for index in range(np.size(value))]
-        return [
-            f"{name}[{index}]" if np.ndim(part) else str(name)
-            for name, part in value.items()
-            for index in range(np.size(part))
-        ]
+        return statistic_names(self.statistic, parameters_of(fitted))
 
     def _omits_nan(self) -> bool:
         return omits_nan(innermost(self))
 
-    def _inner(self, needed: str) -> Any:
-        self._check_fitted()
-        if not hasattr(type(inner := last_step(self.estimator_)), needed):
-            raise AttributeError(f"This needs an inverter inside, not {type(inner).__name__}.")
-        return inner
-
-    def _likelihood(self) -> Likelihood:
-        return self._inner("_likelihood")._likelihood()
-
-    def _as_candidate(self) -> Candidate:
-        return self._inner("_as_candidate")._as_candidate()
-
-    def _curves_at(self, x: Array, params: Array) -> Array:
-        return self._inner("_curves_at")._curves_at(x, params)
-
-    def _x_of(self, row: int) -> Array:
-        if isinstance(self.estimator_, Pipeline):
-            raise ValueError(
-                "calibrate cannot undo the earlier steps of a Pipeline. Bootstrap its last step."
-            )
-        return self._inner("_x_of")._x_of(row)
-
-    def _spread(self) -> Spread:
-        """Of the inner estimator's parameters, also where there is a `statistic`."""
-        self._check_fitted()
-        inner, params = last_step(self.estimator_), parameters_of(self.estimator_)
-        grouped, size = hasattr(inner, "groups_"), len(params)
-        names = inner.param_names_ if grouped else names_of(inner)
-
-        def interval(at: Function, samples: Array, estimate: Array, tail: float) -> Array:
-            kept, raw = ~np.isnan(samples).all(axis=1), self._raw_samples[:, :size]
-            if self._method != "studentized" or self._own_covariances is None:
-                left_out = (
-                    at(self._raw_jackknife[:, :size]) if len(self._raw_jackknife) else samples[:0]
-                )
-                method = self._method.replace("studentized", "percentile")
-                return bootstrap_interval(method, samples[kept], estimate, left_out, tail)
-            covariances = self._own_covariances[:, :size, :size]
-            slopes = slopes_of(at, np.vstack([params, raw]), np.sqrt(covariances[0].diagonal()))
-            errors = propagate(slopes, covariances)
-            return studentized_interval(samples[kept], errors[1:][kept], estimate, errors[0], tail)
-
-        shape = inner.groups_.shape if grouped else ()
-        return Sampled(
-            names, shape, params.reshape(-1, len(names)), self._raw_samples[:, :size], interval
-        )
-
-    def _costly_attributes(self) -> Collection[str]:
-        return ["covariance_"] * (len(vars(self).get("params_", ())) > _MOST_SHOWN)
-
-    @property
-    def covariance_(self) -> Array:
-        self._check_fitted()
-        check_fits_in_memory("The covariance", self.params_.shape * 2, "Use stderr_ or samples_.")
-        return np.atleast_2d(np.cov(self.samples_.T))
-
-    def conf_int(self, confidence_level: float = 0.95) -> Array:
-        """Confidence intervals of the parameters, or of their `statistic`.
-
-        Parameters
-        ----------
-        confidence_level : float, default=0.95
-            The probability that an interval holds the truth.
-
-        Returns
-        -------
-        ndarray of shape (n_params, 2)
-            The lower and upper ends.
-        """
-        self._check_fitted()
-        tail = check_confidence(confidence_level)
-        if self._method == "studentized":
-            errors = self._own_errors
-            ends = studentized_interval(self.samples_, errors[1:], self.params_, errors[0], tail)
-        else:
-            ends = bootstrap_interval(
-                self._method, self.samples_, self.params_, self._jackknife, tail
-            )
-        return np.where(self._undetermined[:, None], [-np.inf, np.inf], ends)
-
-    def summary(self) -> Summary:
-        """The estimates with their bootstrap errors and 95% intervals.
-
-        Returns
-        -------
-        str
-            Print it, or let a notebook show it.
-        """
-        ends, names = self.conf_int(), self.param_names_
-        head = (
-            f"BootstrapCI: {len(self.samples_)} {self.resample} resamples ({self.n_failed_} "
-            f"failed), {self._method} intervals"
-        )
-        table = parameter_table(names, self.params_, self.stderr_, ends, [""] * len(names))
-        return Summary("\n".join([head, "", *table]))
-
-    def predict(self, X: Any) -> Array:
-        """The prediction of the fit to the data.
-
-        Parameters
-        ----------
-        X : array-like
-            As for the estimator.
-
-        Returns
-        -------
-        ndarray
-            Predicted data.
-        """
-        self._check_fitted()
-        return self.estimator_.predict(X)
-
-    def _curves(self, X: Any) -> list[Array]:
-        """Flat predictions of the resamples, and of the jackknife."""
-        if self._clones:
-            both = (self._clones, self._jackknife_clones)
-            return [
-                np.array([flatten(np.asarray(fit.predict(X))) for fit in fits]) for fits in both
-            ]
-        core, seen = core_of(self.estimator_, X)
-        if not isinstance(core, Foreign):
-            raws = (self._raw_samples, self._raw_jackknife)
-            return [core._predict_many(seen, raw) if len(raw) else raw for raw in raws]
-        plan, call, groups = self._plan
-        refitting = Refitting(self.estimator_, FitCall(*call), **plan, n_jobs=self.n_jobs)
-        found = [refitting.resamples(len(self.samples_) + self.n_failed_, at=X)]
-        found.append(
-            Fits.failed(0, 0) if groups is None else refitting.jackknife(Jackknife(groups), X)
-        )
-        return [fits.params[fits.converged] for fits in found]
-
-    def _errors_of_curves(self, X: Any) -> Array | None:
-        """Of the fit and of each resample; None unless their covariances tell them."""
-        (core, seen), covariances = core_of(self.estimator_, X), self._own_covariances
-        params = core._as_fits(Errors.NONE).params
-        if isinstance(core, Foreign) or np.shape(covariances)[-1:] != params.shape[1:]:
-            return None
-        stderr = np.sqrt(covariances[0].diagonal())
-        slopes = slopes_of(partial(core._predict_many, seen), params, stderr)
-        return np.array([propagate(slopes[0], covariance) for covariance in covariances])
-
-    def predict_interval(
-        self, X: Any, confidence_level: float = 0.95, kind: str = "confidence"
-    ) -> Array:
-        """A band around the prediction, from the curves of the resamples.
-
-        Parameters
-        ----------
-        X : array-like
-            Where to predict.
-        confidence_level : float, default=0.95
-            The probability that the band holds the truth at each point.
-        kind : {"confidence", "prediction"}, default="confidence"
-            A band for the curve, or a percentile band for a new observation with typical noise.
-
-        Returns
-        -------
-        ndarray of shape (n, 2) or (n, k, 2)
-            Lower and upper ends.
-        """
-        check_option("kind", kind, ("confidence", "prediction"))
-        predicted, tail = np.asarray(self.predict(X)), check_confidence(confidence_level)
-        check_curves_fit(len(self.samples_), flatten(predicted).size)
-        (curves, jackknife), method = self._curves(X), self._method
-        if kind == "prediction":
-            rng, method = np.random.default_rng(self._seed), "percentile"
-            if (loss := loss_of(self.estimator_)).can_draw:
-                curves = loss.draw(rng, curves)
-            else:
-                noise = rng.choice(self._residual_pool, size=(len(curves), 1))
-                noise = noise * np.tile(self._typical_std, len(predicted))
-                relative = vars(self).get("_noise_is_relative")
-                curves = curves * np.exp(noise) if relative else curves + noise
-        if method == "studentized" and (errors := self._errors_of_curves(X)) is not None:
-            ends = studentized_interval(curves, errors[1:], flatten(predicted), errors[0], tail)
-        else:
-            method = method.replace("studentized", "percentile")
-            ends = bootstrap_interval(method, curves, flatten(predicted), jackknife, tail)
-        return np.moveaxis(unflatten(ends.T, predicted), 0, -1)
-
     def __sklearn_tags__(self) -> Tags:
-        tags, inner = super().__sklearn_tags__(), get_tags(self.estimator)
-        tags.input_tags, tags.target_tags = inner.input_tags, inner.target_tags
+        tags = super().__sklearn_tags__()
+        inner = get_tags(self.estimator)
+        tags.input_tags = inner.input_tags
+        tags.target_tags = inner.target_tags
         tags.regressor_tags = inner.regressor_tags or tags.regressor_tags
         return tags

@@ -8,6 +8,7 @@ import numpy as np
 from skinv._core.many.clones import parameters_of
 from skinv._core.many.protocol import Errors, FitCall, Fits
 from skinv._core.many.running import Draw, fit_many
+from skinv._core.pipelines import last_step
 from skinv._core.progress import Progress
 from skinv._meta.inner import ForeignFitter, core_call
 
@@ -36,9 +37,20 @@ class Refitting:
         )
         self.degenerate = bool(self.core._as_fits(Errors.NONE).degenerate[0])
 
+    def original(self, errors: Errors, n_params: int) -> Fits:
+        """The fit to the data, which must have standard errors if the resamples need theirs."""
+        fits = self.core._as_fits(errors)
+        if errors and np.isnan(fits.stderr[0, :n_params]).any():
+            raise ValueError(
+                "method='studentized' needs the stderr_ of each fit, and "
+                f"{type(last_step(self.fitted)).__name__} gives none here. Use method='bca'."
+            )
+        return fits
+
     def resamples(self, count: int, errors: Errors = Errors.NONE, at: Any = None) -> Fits:
         """With `at`, the predictions of a foreign estimator stand for its parameters."""
-        draw, pairs = self.resampler.draw, self.scheme == "pairs"
+        draw = self.resampler.draw
+        pairs = self.scheme == "pairs"
         if self.values.adjusted is not None and not pairs:
             draw = resampler_of_points(self.resampler, self.values, self.call).draw
         return self._run(draw, count, pairs, errors, at)
@@ -53,5 +65,6 @@ class Refitting:
             fitter = replace(fitter, at=at, width=np.size(self.fitted.predict(at)))
         with Progress("BootstrapCI", count, self.verbose) as progress:
             fits = fit_many(fitter, draw, count, errors, self.n_jobs, progress)
+        # A resample fails if it leaves open a parameter that the data determine.
         fits.converged &= self.degenerate | ~fits.degenerate
         return fits

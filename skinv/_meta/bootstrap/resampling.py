@@ -1,5 +1,6 @@
 """Drawing resamples: counts for the rows, or new data around the fitted values."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,10 +15,21 @@ from skinv._core.typing import Array
 from skinv._meta.grouped.labels import Groups
 
 SCHEMES = ("pairs", "residual", "wild", "parametric", "block")
-_VALUES_PER_GROUP = 20_000
+# Resamples are drawn in chunks of about this many values, since seeding a generator is slow.
+_VALUES_PER_CHUNK = 20_000
+# The jackknife only estimates a skewness, for which this many refits are enough.
 _MOST_JACKKNIFE_GROUPS = 200
 # The residual of a datum that the fit passes through says nothing, so it grows tenfold at most.
 _MOST_LEVERAGE = 0.9
+# The best length of a block grows as the cube root of the rows (Hall, Horowitz and Jing, 1995).
+_BLOCK_FACTOR = 1.5
+
+
+def with_mask(sets: Array, mask: Array | None) -> Array:
+    """Give every data set the mask of the original data."""
+    if mask is None:
+        return sets
+    return np.ma.array(sets, mask=np.broadcast_to(mask.reshape(sets.shape[1:]), sets.shape))
 
 
 @dataclass
@@ -42,32 +54,36 @@ class Resampler:
     strata: Array | None = None
 
     def draw(self, part: slice) -> DataSets:
-        size = max(_VALUES_PER_GROUP // self.fitted.size, 1)
+        size = max(_VALUES_PER_CHUNK // self.fitted.size, 1)
         first = part.start // size
-        groups = [
-            self._draw_group(np.random.default_rng([self.seed, group]), size)
-            for group in range(first, -(-part.stop // size))
+        draw_chunk = self._draw_counts if self.scheme == "pairs" else self._draw_values
+        chunks = [
+            draw_chunk(np.random.default_rng([self.seed, chunk]), size)
+            for chunk in range(first, math.ceil(part.stop / size))
         ]
-        drawn = np.concatenate(groups)[part.start - first * size : part.stop - first * size]
+        drawn = np.concatenate(chunks)[part.start - first * size : part.stop - first * size]
         if self.scheme == "pairs":
             return DataSets(counts=drawn)
-        y = unflatten(drawn, self.data.y)
-        if self.mask is not None:
-            y = np.ma.array(y, mask=np.broadcast_to(self.mask.reshape(self.data.y.shape), y.shape))
-        return DataSets(y)
+        return DataSets(with_mask(unflatten(drawn, self.data.y), self.mask))
 
-    def _draw_group(self, rng: np.random.Generator, count: int) -> Array:
+    def _draw_counts(self, rng: np.random.Generator, count: int) -> Array:
+        """How often each row occurs, in each of `count` resamples."""
+        rows = np.unique(self.data.row_of_value)
+        n_rows = len(self.data.y)
+        if self.strata is None:
+            picks = rows[rng.integers(len(rows), size=(count, len(rows)))]
+        else:
+            groups = Groups(self.strata[rows], int(self.strata.max()) + 1)
+            within = rng.integers(groups.sizes[groups.codes], size=(count, len(rows)))
+            picks = rows[groups.order[groups.starts[groups.codes] + within]]
+        # With an offset for each resample, one call counts them all.
+        picks += n_rows * np.arange(count)[:, None]
+        counts = np.bincount(picks.ravel(), minlength=count * n_rows)
+        return counts.reshape(count, -1).astype(float)
+
+    def _draw_values(self, rng: np.random.Generator, count: int) -> Array:
+        """Flat data around the fitted values, for each of `count` resamples."""
         noise = self.data.noise
-        if self.scheme == "pairs":
-            rows, n_rows = np.unique(self.data.row_of_value), len(self.data.y)
-            if self.strata is None:
-                picks = rows[rng.integers(len(rows), size=(count, len(rows)))]
-            else:
-                groups = Groups(self.strata[rows], int(self.strata.max()) + 1)
-                within = rng.integers(groups.sizes[groups.codes], size=(count, len(rows)))
-                picks = rows[groups.order[groups.starts[groups.codes] + within]]
-            picks += n_rows * np.arange(count)[:, None]
-            return np.bincount(picks.ravel(), minlength=count * n_rows).reshape(count, -1) * 1.0
         flat = np.tile(self.fitted, (count, 1))
         kept = slice(None) if noise.keep is None else noise.keep
         if self.loss.can_draw:
@@ -89,8 +105,9 @@ class Resampler:
         n_rows = len(rows)
         if self.scheme == "wild":
             return rng.choice([-1.0, 1.0], size=(count, n_rows, 1)) * rows
+        # This is the circular block bootstrap. Single residuals are blocks of length one.
         length = self.block_size if self.scheme == "block" else 1
-        starts = rng.integers(n_rows, size=(count, -(-n_rows // length), 1))
+        starts = rng.integers(n_rows, size=(count, math.ceil(n_rows / length), 1))
         picks = (starts + np.arange(length)).reshape(count, -1)[:, :n_rows] % n_rows
         return (rows - self.loss.centre(rows, self.loss_scale))[picks]
 
@@ -136,13 +153,13 @@ def make_resampler(
         white = data.noise.whiten(residual)
     dof = white.size - n_params if scheme == "pairs" else values.dof()
     needs_residuals = scheme != "pairs" and not (scheme == "parametric" and data.noise.known)
-    if needs_residuals and dof <= 0 and np.allclose(fitted, observed, 1e-7, 0):
+    if needs_residuals and dof <= 0 and np.allclose(fitted, observed, rtol=1e-7, atol=0):
         raise ValueError(
             f"The fit passes through all {len(data.y)} sample(s), so there are no residuals to "
             "resample. Pass sigma and use resample='parametric'."
         )
     n_rows = len(np.unique(data.row_of_value))
-    size = round(1.5 * np.cbrt(n_rows)) if block_size is None else block_size
+    size = round(_BLOCK_FACTOR * np.cbrt(n_rows)) if block_size is None else block_size
     if scheme == "block":
         if check_count("block_size", size) >= max(n_rows, 2):
             raise ValueError(f"block_size must be less than the {n_rows} rows; got {size}.")
@@ -175,7 +192,8 @@ class Jackknife:
 
     @classmethod
     def of(cls, data: Data, rng: np.random.Generator) -> "Jackknife":
-        rows, groups = np.unique(data.row_of_value), np.full(len(data.y), -1)
+        rows = np.unique(data.row_of_value)
+        groups = np.full(len(data.y), -1)
         groups[rows] = rng.permutation(len(rows)) % _MOST_JACKKNIFE_GROUPS
         return cls(groups)
 
@@ -185,4 +203,5 @@ class Jackknife:
 
     def draw(self, part: slice) -> DataSets:
         left_out = np.arange(part.start, part.stop)[:, None]
-        return DataSets(counts=1.0 * ((self.group_of_row != left_out) & (self.group_of_row >= 0)))
+        is_kept = (self.group_of_row != left_out) & (self.group_of_row >= 0)
+        return DataSets(counts=is_kept.astype(float))

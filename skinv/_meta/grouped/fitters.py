@@ -1,5 +1,6 @@
 """The groups of a long table, each with its own fit."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
@@ -9,7 +10,7 @@ from scipy import linalg
 from skinv._core.data.arrays import flatten
 from skinv._core.data.tables import take_rows
 from skinv._core.many.clones import CloneFitter, fit_inner, row_of
-from skinv._core.many.protocol import DataSets, Errors, FitCall, Fits, flat_sets
+from skinv._core.many.protocol import DataSets, Errors, FitCall, Fits, Fitter, flat_sets
 from skinv._core.typing import Array
 from skinv._core.warnings import Notice
 from skinv._nonlinear.many.engine import FEW_SETS, EngineFitter, found_alone, refit_alone
@@ -73,6 +74,9 @@ class GroupFitter:
         values = flatten(self.table.data.y).size / self.table.groups.count
         return int(_VALUES_PER_TASK / values) + 1 if self.table.together else 32
 
+    def sample(self, fit_one: Callable[[Fitter], Array]) -> Array:
+        return self.engine.sample(fit_one)
+
     def expect(self, count: int) -> None:
         self.engine.expect(count)
 
@@ -129,6 +133,9 @@ class TableRefitter:
             if self.table.together
             else 4
         )
+
+    def sample(self, fit_one: Callable[[Fitter], Array]) -> Array:
+        return self.engine.sample(fit_one)
 
     def expect(self, count: int) -> None:
         self.engine.expect(count * len(self.params))

@@ -44,14 +44,19 @@ from skinv._nonlinear.starts.peaks import has_peaks
 
 from .describing import describe_fits
 
+# Resamples scatter by a standard error, so they need fewer digits than the fit to the data.
 RESAMPLE_TOL = 1e-5
-_VALUES_PER_TASK, _LOOPED_SETS_PER_TASK = 400_000, 32
+# Up to this many sets, each can afford the search for a start that a single fit makes.
+FEW_SETS = 12
+# The arrays of a task take a few megabytes each, which spreads the cost of Python's calls.
+VALUES_PER_TASK = 400_000
 _COVARIANCE_VALUES_PER_TASK = 2_000_000
+# A model that is called once for each set gains nothing from large tasks.
+LOOPED_SETS_PER_TASK = 32
 _BAD_SIGMA = Notice(
     "sigma is zero, negative, NaN or inf at a value that is not masked.", reason=Reason.BAD_DATA
 )
 _BAD_FIXED = Notice("A value in fixed is NaN or inf.", reason=Reason.BAD_DATA)
-FEW_SETS = 12
 
 
 def has_mask_of(mask: Array | None, y: Any) -> Array:
@@ -62,10 +67,21 @@ def has_mask_of(mask: Array | None, y: Any) -> Array:
     return np.asarray((flatten(mask, 1) == (False if own is None else own.ravel())).all(axis=1))
 
 
+def _sets_with_equal_noise(sets: DataSets, mask: Array | None) -> list[Array]:
+    """The rows of the sets, grouped by their mask and their sigma."""
+    alike: dict[bytes, list[int]] = {}
+    for row in range(len(sets)):
+        parts = [] if mask is None else [mask[row]]
+        if sets.sigma is not None:
+            parts += [np.asarray(sets.sigma[row]), np.ma.getmaskarray(sets.sigma[row])]
+        alike.setdefault(b"".join(part.tobytes() for part in parts), []).append(row)
+    return [np.array(rows) for rows in alike.values()]
+
+
 class _Job(NamedTuple):
     sets: DataSets
     errors: Errors
-    search: bool
+    search: bool  # whether to search for the starts that were not given
 
 
 def refit_alone(
@@ -83,37 +99,45 @@ def refit_alone(
 
 @dataclass
 class EngineFitter:
-    """`problem` is that of the call `base`. Sets take its start, unless p0 is a callable."""
+    """Fits many data sets as one batch of problems.
+
+    The sets are sorted by the noise that they share, given their starts, and solved. `problem` is
+    that of the call `base`. Sets take its start, unless p0 is a callable or a search is needed.
+    """
 
     statement: Statement
     problem: Problem
     base: FitCall
     settings: Settings
-    alone: Fitter | None = None  # makes single fits
+    alone: Fitter | None = None  # makes single fits, with their full search for a start
 
     def __post_init__(self) -> None:
         problem = self.problem
         # Workers share out the data sets, so they must not start workers of their own.
         problem.model.n_jobs = 1
         with np.errstate(all="ignore"):
-            objective, start = problem.objective(), problem.start
+            objective = problem.objective()
+            start = problem.start
             if len(start) and not (problem.model.integrates and problem.jac is None):
-                # This settles whether the model can be batched.
-                best_slopes(
-                    replace(objective, jacobian=None, calculus=None), start, objective.values(start)
-                )
+                # Taking finite differences once settles whether the model can be batched.
+                plain = replace(objective, jacobian=None, calculus=None)
+                best_slopes(plain, start, objective.values(start))
                 if problem.jac is not None:
                     problem.jac_error = check_jacobian(problem, start)
             self.linear = linear_mask(problem)
 
     @classmethod
     def fresh(cls, estimator: Any, problem: Problem, example: FitCall, settings: Settings) -> Self:
-        statement, space = estimator._statement(), problem.space
+        """For new data sets, of which `example` is one and has this `problem`."""
+        statement = estimator._statement()
+        space = problem.space
         if space.origin is not None and problem.objective().energy(problem.start)[0] == np.inf:
             # The checks of the model need a point at which it is finite.
             found = search_starts(problem, space.not_given(), None).params
-            problem.space = replace(space, start=found[0]) if found else space
+            if found:
+                problem.space = replace(space, start=found[0])
         if is_extreme(problem.start):
+            # Rescale the parameters to the size of their start.
             problem.space = replace(space.started_at(problem.space.start), origin=space.origin)
         problem.check_start()
         alone = CloneFitter(estimator, example, space.names, len(space.names))
@@ -135,17 +159,18 @@ class EngineFitter:
     @property
     def sets_per_task(self) -> int:
         model = self.problem.model
-        most = min(_VALUES_PER_TASK // model.size, _COVARIANCE_VALUES_PER_TASK // self.width**2)
-        return max(most if model.vectorized else min(most, _LOOPED_SETS_PER_TASK), 1)
+        most = min(VALUES_PER_TASK // model.size, _COVARIANCE_VALUES_PER_TASK // self.width**2)
+        return max(most if model.vectorized else min(most, LOOPED_SETS_PER_TASK), 1)
 
     def expect(self, count: int) -> None:
-        """Settle whether a kernel would pay for this many data sets like the problem's."""
+        """Settle whether compiling would pay for this many data sets like the problem's."""
         objective = self.problem.objective()
-        if objective.exact and len(start := self.problem.start):
+        start = self.problem.start
+        if objective.exact and len(start):
             with np.errstate(all="ignore"):
                 objective.exact.plan(objective, start, count * objective.n_data)
 
-    def sample(self) -> Array:
+    def sample(self, fit_one: Callable[[Fitter], Array]) -> Array:
         """The model at the start, and at a point where no parameter has a special value."""
         space = self.problem.space
         params = np.column_stack([space.start, space.generic_point()])
@@ -153,17 +178,18 @@ class EngineFitter:
 
     @property
     def searches(self) -> bool:
+        """Whether some start is only a guess, and a search for a better one is affordable."""
         guessed = self.problem.space.not_given(Origin.GUESSED)
         return bool(guessed.any()) and (len(guessed) <= MOST_SEARCHED or has_peaks(self.problem))
 
     @property
     def searches_together(self) -> bool:
+        """Whether that search can run for all sets at once."""
         return self.searches and self.problem.model.vectorized and self.problem.has_curve
 
     def __call__(self, sets: DataSets, errors: Errors) -> Fits:
         if self.alone is None or not self.searches:
             return self._fit_all(sets, errors)
-        # Where the sets are few, each can afford the search of a single fit.
         if len(sets) <= FEW_SETS:
             fits = self._fit_all(sets, errors, search=False)
             return refit_alone(fits, self.alone, sets, errors, range(len(sets)))
@@ -173,7 +199,9 @@ class EngineFitter:
         return refit_alone(fits, self.alone, sets, errors, list(fits.reasons))
 
     def _fit_all(self, sets: DataSets, errors: Errors, search: bool = True) -> Fits:
-        problem, job = self.problem, _Job(sets, errors, search)
+        """Choose the largest batches that the masks and sigmas of the sets allow."""
+        problem = self.problem
+        job = _Job(sets, errors, search)
         if sets.y is None:
             assert sets.counts is not None
             counts = sets.counts.take(problem.data.row_of_value, axis=1)
@@ -198,30 +226,31 @@ class EngineFitter:
     def _fit_noise_by_noise(self, job: _Job, flat: Array, mask: Array | None) -> Fits:
         """Sets with the same mask and sigma are fitted together."""
         sets = job.sets
-        alike: dict[bytes, list[int]] = {}
-        for row in range(len(sets)):
-            parts = [] if mask is None else [mask[row]]
-            if sets.sigma is not None:
-                parts += [np.asarray(sets.sigma[row]), np.ma.getmaskarray(sets.sigma[row])]
-            alike.setdefault(b"".join(part.tobytes() for part in parts), []).append(row)
-        fits, shared = Fits.failed(len(sets), self.width), self.problem
-        for rows in map(np.array, alike.values()):
+        fits = Fits.failed(len(sets), self.width)
+        for rows in _sets_with_equal_noise(sets, mask):
             if mask is not None and mask[rows[0]].all():
-                fits.put(rows, Fits.failed(len(rows), self.width, NO_DATA))
-                continue
-            call = sets.call(rows[0], self.base)
-            zeros = np.ma.array(0 * shared.data.y, mask=np.ma.getmask(call.y))
-            data = read_call(self.statement, call._replace(y=zeros))
-            problem = self.statement.assemble(data, shared.model.convention, shared.space)
-            problem.model = shared.model
-            fits.put(
-                rows,
-                self._fit_with_one_noise(problem, flat[rows], job._replace(sets=sets.take(rows))),
-            )
+                found = Fits.failed(len(rows), self.width, NO_DATA)
+            else:
+                problem = self._problem_with_noise_of(sets.call(rows[0], self.base))
+                part = job._replace(sets=sets.take(rows))
+                found = self._fit_with_one_noise(problem, flat[rows], part)
+            fits.put(rows, found)
         return fits
 
+    def _problem_with_noise_of(self, call: FitCall) -> Problem:
+        """Its y is zero, so that NaN in one set does not stop the others with the same noise."""
+        shared = self.problem
+        zeros = np.ma.array(0 * shared.data.y, mask=np.ma.getmask(call.y))
+        data = read_call(self.statement, call._replace(y=zeros))
+        problem = self.statement.assemble(data, shared.model.convention, shared.space)
+        problem.model = shared.model
+        return problem
+
     def _fit_with_own_noise(self, job: _Job, flat: Array, mask: Array | None) -> Fits:
-        sets, data, arguments = job.sets, self.problem.data, self.base.arguments
+        """One batch in which each set has its own mask and standard deviations."""
+        sets = job.sets
+        data = self.problem.data
+        arguments = self.base.arguments
         missing = np.zeros((len(sets), *data.y.shape), bool)
         if mask is not None:
             missing = mask.reshape(missing.shape)
@@ -246,7 +275,8 @@ class EngineFitter:
         terms = replace(own, used=None) if used.all() else own
         fits = self._start_and_fit(problem, lambda p: p.objective(flat, own=terms), each, job)
         if own.std is not None:
-            fits.discard(np.isnan(own.std + 0 * used).any(axis=1), _BAD_SIGMA)
+            is_invalid = np.broadcast_to(np.isnan(own.std), used.shape)
+            fits.discard(is_invalid.any(axis=1), _BAD_SIGMA)
         fits.discard((used & ~np.isfinite(flat)).any(axis=1), NOT_FINITE)
         fits.discard(~used.any(axis=1), NO_DATA)
         return fits
@@ -258,44 +288,52 @@ class EngineFitter:
         each: Iterator[Data],
         job: _Job,
     ) -> Fits:
-        sets, start = job.sets, problem.start
-        if callable(self.statement.p0):
-            start = self.users_starts(each)
+        """`each` yields the data of every set, which only a callable p0 needs."""
+        sets = job.sets
+        has_rule = callable(self.statement.p0)
+        start = self.users_starts(each) if has_rule else problem.start
         if sets.p0 or sets.fixed:
             problem, start = _with_own_values(problem, start, sets)
-        if (
-            job.search
-            and self.searches_together
-            and not callable(self.statement.p0)
-            and problem.space.not_given(Origin.GUESSED).any()
-        ):
-            if sets.p0 or sets.fixed or has_peaks(problem):
-                assert self.alone is not None
-                alone = partial(found_alone, self.alone, sets)
-                start = borrowed_starts(problem, objective_of, start, alone, problem.data.X)
-            else:
-                start = starts_for_batch(problem, objective_of)
+        may_search = job.search and not has_rule and self.searches_together
+        if may_search and problem.space.not_given(Origin.GUESSED).any():
+            start = self._searched_starts(problem, objective_of, start, sets)
         fits = self.solve(problem, objective_of(problem), start, job.errors)
         for values in (sets.fixed or {}).values():
             fits.discard(~np.isfinite(values), _BAD_FIXED)
         return fits
 
+    def _searched_starts(
+        self,
+        problem: Problem,
+        objective_of: Callable[[Problem], Objective],
+        start: Array,
+        sets: DataSets,
+    ) -> Array:
+        """From one search for all sets, or else from the single fits of a few of them."""
+        if not (sets.p0 or sets.fixed or has_peaks(problem)):
+            return starts_for_batch(problem, objective_of)
+        assert self.alone is not None
+        alone = partial(found_alone, self.alone, sets)
+        return borrowed_starts(problem, objective_of, start, alone, problem.data.X)
+
     def users_starts(self, each: Iterator[Data]) -> Array:
-        space, starts = self.problem.space, []
+        """Theta from the callable p0, for each set. It is NaN where that or the data fail."""
+        space = self.problem.space
+        starts = []
         for data in each:
             start = np.full(self.width, np.nan)
             with suppress(ArithmeticError, ValueError):
                 if len(data.values) and np.isfinite(data.values).all():
-                    given = read_start(
-                        self.statement.by_name(self.statement.start_for(data)).p0, space.names
-                    )
+                    p0 = self.statement.by_name(self.statement.start_for(data)).p0
+                    given = read_start(p0, space.names)
                     start = np.where(np.isnan(given), space.start, given)
             starts.append(np.clip(start, space.lower, space.upper))
         return space.to_theta(np.array(starts).T)
 
     def solve(self, problem: Problem, objective: Objective, start: Array, errors: Errors) -> Fits:
         """A fit that goes wrong after the model has raised an error has no result."""
-        model, before = problem.model, problem.model.n_failures
+        model = problem.model
+        before = model.n_failures
         model.failures = {}
         fits = self._solve(problem, objective, start, errors)
         if model.n_failures == before:
@@ -315,28 +353,27 @@ class EngineFitter:
         return fits
 
     def _solve(self, problem: Problem, objective: Objective, start: Array, errors: Errors) -> Fits:
-        def run() -> tuple[Objective, Solution]:
-            scaled, origin = objective, start
-            if problem.loss_scale is None:
-                origin, scale = fit_pilot(objective, start, self.settings, linear=self.linear)
-                scaled = replace(objective, scale=scale)
-            return scaled, fit(scaled, origin, self.settings, linear=self.linear)
+        count = start.shape[1] if objective.sets is None else len(objective.sets)
+        start = np.broadcast_to(start, (len(start), count))
 
-        space, start = (
-            problem.space,
-            np.broadcast_to(
-                start,
-                (len(start), start.shape[1] if objective.sets is None else len(objective.sets)),
-            ),
-        )
-        scaled, solution = problem.model.confirmed(
-            run, lambda result: space.to_params(np.hstack([result[1].theta, start[:, :1]]))
-        )
+        def run() -> tuple[Objective, Solution]:
+            if problem.loss_scale is not None:
+                return objective, fit(objective, start, self.settings, linear=self.linear)
+            # A pilot fit estimates the scale of the robust loss.
+            pilot, scale = fit_pilot(objective, start, self.settings, linear=self.linear)
+            scaled = replace(objective, scale=scale)
+            return scaled, fit(scaled, pilot, self.settings, linear=self.linear)
+
+        def points_to_confirm(result: tuple[Objective, Solution]) -> Array:
+            return problem.space.to_params(np.hstack([result[1].theta, start[:, :1]]))
+
+        scaled, solution = problem.model.confirmed(run, points_to_confirm)
         found = assess(scaled, solution, problem.noise_is_known) if errors else None
         return describe_fits(problem, scaled, solution, found, errors)
 
 
 def found_alone(alone: Fitter, sets: DataSets, rows: Array) -> Array:
+    """The parameters from single fits of these sets, with a column for each."""
     return alone(sets.take(rows), Errors.NONE).params.T
 
 

@@ -20,6 +20,8 @@ _OTHER_MASK = Notice(
 
 @dataclass
 class NetworkFitter:
+    """Passes data sets through a network that was trained for the call `base`."""
+
     inversion: Inversion
     base: FitCall
     sets_per_task: int = 10_000
@@ -34,16 +36,20 @@ class NetworkFitter:
 
     def __call__(self, sets: DataSets, errors: Errors) -> Fits:
         assert sets.y is not None and sets.sigma is None
-        problem, (flat, mask) = self.inversion.problem, flat_sets(sets.y)
+        problem = self.inversion.problem
+        flat, mask = flat_sets(sets.y)
         params, misfit, reproduces = self.inversion(flat)
         fits = Fits.failed(len(flat), self.width)
         if errors:
-            objective, theta = problem.objective(flat), problem.space.to_theta(params.T)
+            objective = problem.objective(flat)
+            theta = problem.space.to_theta(params.T)
             solution = Solution.at(theta, objective.energy(theta))
             fits = describe_fits(
                 problem, objective, solution, self.inversion.errors(objective, solution), errors
             )
-        fits.params, fits.misfit, fits.converged = params, misfit, reproduces
+        fits.params = params
+        fits.misfit = misfit
+        fits.converged = reproduces
         reason = Notice(f"The network's estimate does not reproduce the data. {REMEDY}")
         fits.reasons |= dict.fromkeys(np.flatnonzero(~reproduces).tolist(), reason)
         fits.discard(~np.isfinite(flat).all(axis=1), NOT_FINITE)
