@@ -1,7 +1,7 @@
 """A fit for each group of a long table."""
 
-from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any, Self
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import numpy as np
 from sklearn.utils import Tags
@@ -13,7 +13,7 @@ from skinv._core.data.observations import Data, as_prediction, column_notices
 from skinv._core.data.tables import as_columns, column_names, select_columns, take_rows
 from skinv._core.data.units import in_unit, unit_of
 from skinv._core.many.clones import CloneFitter, one_fit, refuse_counts_with_covariance
-from skinv._core.many.protocol import Errors, FitCall, Fits, FittedValues, Fitter
+from skinv._core.many.protocol import Errors, FitCall, Fits, FittedValues, Fitter, given_arguments
 from skinv._core.model.bounds import mask_of_names
 from skinv._core.model.parameters import ParameterSpace
 from skinv._core.model.ties import read_ties
@@ -34,10 +34,23 @@ from .rows import ModelByRow
 from .table import LongTable, name_groups, split_table
 
 _MOST_SHOWN = 30
+# The code of a label that `fit` did not see. A missing label has -1.
+_UNSEEN = -2
+
+
+class _GroupedAttributes(ManyFits):
+    """What a grouped fit stores besides the results."""
+
+    groups_: Array
+    _is_shared: bool
+    _codes: Array  # the group of each fitted row, or -1
+    _together: bool  # the model takes the rows of many groups in one call
+    _data_state: dict[str, Any]
+    _estimators: dict[int, Any]  # only if they are no inverters
 
 
 @dataclass(eq=False, repr=False)
-class GroupedInverter(Regressor, ManyFits):
+class GroupedInverter(Regressor, _GroupedAttributes):
     """Fit a model to each group of a long table, with some parameters shared if you like.
 
     Each group has its own x and its own length. With `NewtonInverter` or
@@ -90,14 +103,6 @@ class GroupedInverter(Regressor, ManyFits):
     shared: Any = None
     n_jobs: int | None = None
 
-    if TYPE_CHECKING:
-        groups_: Array = field(init=False)
-        _is_shared: bool = field(init=False)
-        _codes: Array = field(init=False)  # the group of each fitted row, or -1
-        _together: bool = field(init=False)  # the model takes the rows of many groups in one call
-        _data_state: dict[str, Any] = field(init=False)
-        _estimators: dict[int, Any] = field(init=False)  # only if they are no inverters
-
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None, sigma: Any = None) -> Self:
         """Fit every group.
 
@@ -113,20 +118,18 @@ class GroupedInverter(Regressor, ManyFits):
         self
             The fitted estimator.
         """
-        given = {"sample_weight": sample_weight, "sigma": sigma}
-        table = LongTable(
-            self.estimator,
-            self.by,
-            FitCall(X, y, {k: v for k, v in given.items() if v is not None}),
-        )
-        shared, labels = table.read_shared(self.shared), table.labels
-        fits = (
-            table.fit_apart(self.n_jobs)
-            if shared is None
-            else table.fit_together(shared, self.n_jobs)
-        )
-        codes, data = table.groups.codes, table.data
+        call = FitCall(X, y, given_arguments(sample_weight=sample_weight, sigma=sigma))
+        table = LongTable(self.estimator, self.by, call)
+        shared = table.read_shared(self.shared)
+        if shared is None:
+            fits = table.fit_apart(self.n_jobs)
+        else:
+            fits = table.fit_together(shared, self.n_jobs)
+        labels = table.labels
+        codes = table.groups.codes
+        data = table.data
         if (codes[data.row_of_value] < 0).any():
+            # Rows without a label belong to no fit, and do not count as data.
             wanted = np.repeat(codes >= 0, flatten(data.y[:1]).size)
             data = replace(data, noise=data.noise.restricted(wanted) or data.noise)
         fitted = attributes_of(fits, table.fitter.names, labels.shape, table.example)
@@ -154,35 +157,38 @@ class GroupedInverter(Regressor, ManyFits):
         names = list(getattr(self, "feature_names_in_", ()))
         by = self.by if column_names(X) or self.by not in names else names.index(self.by)
         column, rest = split_table(X, by)
+        codes = self._codes_of(column)
+        if columns:
+            # `by` may be a name, an index, or an index from the end.
+            others = [
+                name for k, name in enumerate(names) if self.by not in (name, k, k - len(names))
+            ]
+            rest = select_columns(rest, columns, others)
+        return codes, rest
+
+    def _codes_of(self, column: Array) -> Array:
+        """The place of each label in `groups_`, or -1 for a missing one."""
         labels, codes = encode(column)
         if labels.dtype.kind == "f":
             check_finite(f"The column by={self.by!r}", labels, remedy="Drop those rows.")
-        known = {
-            label: place
-            for place, label in enumerate(
-                self.groups_.astype(labels.dtype).tolist()
-                if labels.dtype.kind == self.groups_.dtype.kind == "M"
-                else self.groups_.tolist()
-            )
-        }
-        places = np.array([known.get(label, -2) for label in labels.tolist()] + [-1])
         if (codes < 0).any() and not self._omits_nan() and not np.ma.is_masked(column):
             raise ValueError(
                 f"The column by={self.by!r} contains NaN or None, first in row {codes.argmin()}."
             )
-        if (unseen := np.flatnonzero(places == -2)).size:
+        fitted = self.groups_
+        if labels.dtype.kind == fitted.dtype.kind == "M":
+            # Dates match only at the same resolution.
+            fitted = fitted.astype(labels.dtype)
+        known = {label: place for place, label in enumerate(fitted.tolist())}
+        # The last entry serves the code -1.
+        places = np.array([known.get(label, _UNSEEN) for label in labels.tolist()] + [-1])
+        if (unseen := np.flatnonzero(places == _UNSEEN)).size:
             raise ValueError(
                 f"No fit was made for the group(s) {name_groups(labels, unseen)}. In "
                 "cross-validation, use folds that leave rows of every group to train on, such as "
                 "StratifiedKFold on them."
             )
-        if columns:
-            rest = select_columns(
-                rest,
-                columns,
-                [n for k, n in enumerate(names) if self.by not in (n, k, k - len(names))],
-            )
-        return places[codes], rest
+        return places[codes]
 
     def _by_row(self, X: Any) -> tuple[ModelByRow, Array | None]:
         """The model at the rows of X, and which of them are masked."""
@@ -213,10 +219,8 @@ class GroupedInverter(Regressor, ManyFits):
             values = unflatten(model.values(self.params_).ravel(), model.like)
             return as_prediction(values, X, masked)
         codes, rest = self._split(X)
-        groups, predicted = (
-            Groups(codes, len(self.groups_)),
-            np.full((len(codes), *self._data_state["y"].shape[1:]), np.nan),
-        )
+        groups = Groups(codes, len(self.groups_))
+        predicted = np.full((len(codes), *self._data_state["y"].shape[1:]), np.nan)
         for group, fit in self._estimators.items():
             if (rows := groups.rows(group)).size:
                 predicted[rows] = fit.predict(take_rows(rest, rows, len(codes)))
@@ -284,36 +288,38 @@ class GroupedInverter(Regressor, ManyFits):
         str
             Print it, or let a notebook show it. `to_frame` has all groups, where these are many.
         """
-        ends, likelihood, shown = (
-            self.conf_int(),
-            self._likelihood(),
-            min(len(self.groups_), _MOST_SHOWN),
-        )
-        common = mask_of_names(
-            self.shared if self._is_shared else None, self.param_names_, "shared"
-        )
-        first = int(np.isfinite(self.params_).all(axis=1).argmax())
-        cells = [(first, k) for k in np.flatnonzero(common)] + [
-            (g, k) for g in range(shown) for k in np.flatnonzero(~common)
-        ]
-        names = [self.param_names_[k] + f"[{self.groups_[g]}]" * (not common[k]) for g, k in cells]
-        at, tags = tuple(np.array(cells).T), ["shared" * bool(common[k]) for _, k in cells]
+        self._check_fitted()
+        likelihood = self._likelihood()
+        doubts = sorted(self._reasons.items())[:_MOST_SHOWN]
         lines = [
             f"GroupedInverter: {np.nansum(self._n_used):.0f} data in {len(self.groups_)} groups, "
             f"{self.trusted_.sum()} of them trusted",
             "",
-            *parameter_table(names, self.params_[at], self.stderr_[at], ends[at], tags),
-            *[f"... and {len(self.groups_) - shown} more groups"] * (shown < len(self.groups_)),
+            *self._parameter_lines(),
             "",
             f"misfit {np.nansum(self.misfit_):.6g} on {np.nansum(self.dof_):.6g} degrees of "
             "freedom",
             f"AIC {likelihood.aic:.6g}, BIC {likelihood.bic:.6g}",
-            *(
-                f"{self.groups_[g]}: {why}"
-                for g, why in sorted(self._reasons.items())[:_MOST_SHOWN]
-            ),
+            *(f"{self.groups_[group]}: {why}" for group, why in doubts),
         ]
         return Summary("\n".join(lines))
+
+    def _parameter_lines(self) -> list[str]:
+        """The shared parameters once, and then the others for each of the first groups."""
+        names = self.param_names_
+        is_shared = mask_of_names(self.shared if self._is_shared else None, names, "shared")
+        first_fitted = int(np.isfinite(self.params_).all(axis=1).argmax())
+        rows = [(names[k], "shared", first_fitted, k) for k in np.flatnonzero(is_shared)]
+        for group, label in enumerate(self.groups_[:_MOST_SHOWN]):
+            rows += [(f"{names[k]}[{label}]", "", group, k) for k in np.flatnonzero(~is_shared)]
+        titles, tags, groups, columns = map(list, zip(*rows))
+        at = (groups, columns)
+        lines = parameter_table(
+            titles, self.params_[at], self.stderr_[at], self.conf_int()[at], tags
+        )
+        if len(self.groups_) > _MOST_SHOWN:
+            lines.append(f"... and {len(self.groups_) - _MOST_SHOWN} more groups")
+        return lines
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -333,10 +339,11 @@ class GroupedInverter(Regressor, ManyFits):
     def _likelihood(self) -> Likelihood:
         self._check_fitted()
         present = self._has_data()
-        levels, count = np.isfinite(self._error_dof[present]), self._n_used[present].sum()
-        size = (
-            count - self.dof_[present].sum() + (levels.any() if self._is_shared else levels.sum())
-        )
+        count = self._n_used[present].sum()
+        # Each estimated noise level is a parameter, and a shared fit has one for all groups.
+        has_level = np.isfinite(self._error_dof[present])
+        n_levels = has_level.any() if self._is_shared else has_level.sum()
+        size = count - self.dof_[present].sum() + n_levels
         # A group that is fitted exactly has no noise level, and would claim any likelihood.
         deviance = np.where(self._error_dof == 0, np.nan, self._deviance)
         return Likelihood(float(deviance[present].sum()), round(float(size), 6), count)

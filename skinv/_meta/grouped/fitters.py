@@ -13,25 +13,36 @@ from skinv._core.many.clones import CloneFitter, fit_inner, row_of
 from skinv._core.many.protocol import DataSets, Errors, FitCall, Fits, Fitter, flat_sets
 from skinv._core.typing import Array
 from skinv._core.warnings import Notice
-from skinv._nonlinear.many.engine import FEW_SETS, EngineFitter, found_alone, refit_alone
+from skinv._nonlinear.many.engine import (
+    FEW_SETS,
+    LOOPED_SETS_PER_TASK,
+    VALUES_PER_TASK,
+    EngineFitter,
+    found_alone,
+    refit_alone,
+)
 from skinv._nonlinear.starts.borrowing import borrowed_starts
 
 from .labels import Groups
 from .problem import GroupedProblem
 from .shared_fit import SharedFit
 
-_VALUES_PER_TASK, _MOST_REFITTED = 400_000, 60
+# Single fits are slow, so only this many doubtful groups of a task get one.
+_MOST_REFITTED = 60
+# A resample of a table is many fits, so for a looped model a few make a task.
+_LOOPED_TABLES_PER_TASK = 4
 
 
 def call_of_rows(call: FitCall, rows: Array) -> FitCall:
-    count, arguments = call.X.shape[0], {}
+    """The call for these rows alone. A covariance matrix loses its other columns too."""
+    count = call.X.shape[0]
+    arguments = {}
     for name, value in call.arguments.items():
-        square = (
-            name == "sigma" and np.shape(value) == (count, count) != np.shape(call.y) and count > 1
-        )
-        arguments[name] = (
-            np.asanyarray(value)[np.ix_(rows, rows)] if square else take_rows(value, rows, count)
-        )
+        is_square = count > 1 and np.shape(value) == (count, count)
+        if name == "sigma" and is_square and np.shape(value) != np.shape(call.y):
+            arguments[name] = np.asanyarray(value)[np.ix_(rows, rows)]
+        else:
+            arguments[name] = take_rows(value, rows, count)
     return FitCall(take_rows(call.X, rows, count), take_rows(call.y, rows, count), arguments)
 
 
@@ -72,7 +83,7 @@ class GroupFitter:
     @property
     def sets_per_task(self) -> int:
         values = flatten(self.table.data.y).size / self.table.groups.count
-        return int(_VALUES_PER_TASK / values) + 1 if self.table.together else 32
+        return int(VALUES_PER_TASK / values) + 1 if self.table.together else LOOPED_SETS_PER_TASK
 
     def sample(self, fit_one: Callable[[Fitter], Array]) -> Array:
         return self.engine.sample(fit_one)
@@ -87,14 +98,17 @@ class GroupFitter:
 
     def __call__(self, sets: DataSets, errors: Errors) -> Fits:
         assert sets.group is not None
-        engine, table, fits = self.engine, self.table, Fits.failed(len(sets), self.width)
+        engine = self.engine
+        table = self.table
         searches = engine.searches and not callable(engine.statement.p0)
-        if searches and (
-            table.groups.count <= 2 * FEW_SETS or not table.together or not engine.searches_together
-        ):
+        # Groups can borrow starts from a few single fits, if they are many and can be batched.
+        can_borrow = searches and table.groups.count > 2 * FEW_SETS and table.together
+        if searches and not (can_borrow and engine.searches_together):
             return self.alone(sets, errors)
+        fits = Fits.failed(len(sets), self.width)
         for places in table.groups.buckets(sets.group):
-            bucket, start = table.bucket(sets.group[places]), self.given_starts(sets.group[places])
+            bucket = table.bucket(sets.group[places])
+            start = self.given_starts(sets.group[places])
             if searches:
                 alone = partial(found_alone, self.alone, sets.take(places))
                 start = borrowed_starts(
@@ -128,11 +142,9 @@ class TableRefitter:
 
     @property
     def sets_per_task(self) -> int:
-        return (
-            max(_VALUES_PER_TASK // flatten(self.table.data.y).size, 1)
-            if self.table.together
-            else 4
-        )
+        if not self.table.together:
+            return _LOOPED_TABLES_PER_TASK
+        return max(VALUES_PER_TASK // flatten(self.table.data.y).size, 1)
 
     def sample(self, fit_one: Callable[[Fitter], Array]) -> Array:
         return self.engine.sample(fit_one)
@@ -141,36 +153,41 @@ class TableRefitter:
         self.engine.expect(count * len(self.params))
 
     def __call__(self, sets: DataSets, errors: Errors) -> Fits:
-        y, count = None if sets.y is None else flat_sets(sets.y)[0], len(self.params)
-        chosen, start = (
-            np.flatnonzero(np.isfinite(self.params).all(axis=1)),
-            self.engine.problem.space.to_theta(self.params.T),
-        )
+        return self._by_resample(self._fit_groups(sets, errors), len(sets))
+
+    def _fit_groups(self, sets: DataSets, errors: Errors) -> Fits:
+        """A row for each group of each resample."""
+        y = None if sets.y is None else flat_sets(sets.y)[0]
+        chosen = np.flatnonzero(np.isfinite(self.params).all(axis=1))
+        start = self.engine.problem.space.to_theta(self.params.T)
         if self.shared is not None:
-            each = SharedFit(self.engine, self.table, self.shared, chosen, y, sets.counts).run(
-                [start], errors
-            )
-        else:
-            each = Fits.failed(len(sets) * count, self.engine.width)
-            for places in self.table.groups.buckets(chosen):
-                bucket = self.table.bucket(groups := chosen[places], y, sets.counts)
-                found = self.engine.solve(
-                    bucket.problem, bucket.objective(), np.tile(start[:, groups], len(sets)), errors
-                )
-                each.put((count * np.arange(len(sets))[:, None] + groups).ravel(), found)
-        fits = Fits.failed(len(sets), self.width)
+            joint = SharedFit(self.engine, self.table, self.shared, chosen, y, sets.counts)
+            return joint.run([start], errors)
+        n_groups = len(self.params)
+        first_rows = n_groups * np.arange(len(sets))[:, None]
+        each = Fits.failed(len(sets) * n_groups, self.engine.width)
+        for places in self.table.groups.buckets(chosen):
+            groups = chosen[places]
+            bucket = self.table.bucket(groups, y, sets.counts)
+            starts = np.tile(start[:, groups], len(sets))
+            found = self.engine.solve(bucket.problem, bucket.objective(), starts, errors)
+            each.put((first_rows + groups).ravel(), found)
+        return each
+
+    def _by_resample(self, each: Fits, count: int) -> Fits:
+        """Join the groups of each of `count` resamples into one row."""
+        n_groups = len(self.params)
+        fits = Fits.failed(count, self.width)
         fits.evaluation = each.evaluation
-        fits.params, fits.stderr = (
-            each.params.reshape(len(sets), -1),
-            each.stderr.reshape(len(sets), -1),
-        )
+        fits.params = each.params.reshape(count, -1)
+        fits.stderr = each.stderr.reshape(count, -1)
         if each.covariance is not None:
             fits.optional["covariance"] = np.array(
-                [linalg.block_diag(*blocks) for blocks in np.split(each.covariance, len(sets))]
+                [linalg.block_diag(*blocks) for blocks in np.split(each.covariance, count)]
             )
-        failed = (~each.converged | each.degenerate).reshape(len(sets), count) & self.sound
+        failed = (~each.converged | each.degenerate).reshape(count, n_groups) & self.sound
         fits.converged = ~np.asarray(failed.any(axis=1))
         for row, group in np.argwhere(failed).tolist():
-            why = each.reasons[row * count + group].message
+            why = each.reasons[row * n_groups + group].message
             fits.reasons.setdefault(row, Notice(f"Group {self.labels[group]}: {why}"))
         return fits

@@ -9,8 +9,10 @@ import numpy as np
 
 from skinv._core.typing import Array
 
-# Groups of unlike length are padded to the longest, while that wastes fewer rows than this.
+# Groups of unlike length are padded to the longest, while that costs less than another batch would:
+# at most this many rows, plus this share of the real ones.
 _AFFORDABLE_PADDING = 6000
+_PADDING_SHARE = 0.15
 
 
 def _is_missing(label: Any) -> bool:
@@ -58,10 +60,12 @@ class Groups:
 
     @cached_property
     def order(self) -> Array:
+        """The rows that have a group, sorted by it."""
         return np.argsort(self.codes, kind="stable")[len(self.codes) - self.sizes.sum() :]
 
     @cached_property
     def starts(self) -> Array:
+        """Where each group begins in `order`."""
         return np.cumsum(self.sizes) - self.sizes
 
     def rows(self, group: int) -> Array:
@@ -72,7 +76,8 @@ class Groups:
         """Each group's rows, with the last repeated to a common length; and which are real."""
         sizes = self.sizes[chosen, None]
         slots = np.arange(sizes.max())
-        within, real = np.minimum(slots, sizes - 1), slots < sizes
+        within = np.minimum(slots, sizes - 1)
+        real = slots < sizes
         rows = self.order[self.starts[chosen, None] + within]
         if self.key is not None:
             order = np.where(real, self.key[rows], np.inf).argsort(axis=1)
@@ -82,11 +87,13 @@ class Groups:
     def buckets(self, chosen: Array) -> list[Array]:
         """Places in `chosen` of groups that are alike enough in length to be padded together."""
         order = np.argsort(self.sizes[chosen], kind="stable")
-        sizes, buckets = self.sizes[chosen][order], []
+        sizes = self.sizes[chosen][order]
+        buckets = []
         while order.size:
             total = np.cumsum(sizes)
             waste = sizes * np.arange(1, len(sizes) + 1) - total
-            count = np.append(waste > 0.15 * total + _AFFORDABLE_PADDING, True).argmax()
+            count = np.append(waste > _PADDING_SHARE * total + _AFFORDABLE_PADDING, True).argmax()
             buckets.append(order[:count])
-            order, sizes = order[count:], sizes[count:]
+            order = order[count:]
+            sizes = sizes[count:]
         return buckets

@@ -29,8 +29,12 @@ def takes_rows_apart(model: ForwardModel, X: Array, params: Array) -> bool:
     if not model.may_batch or model.convention.x_form == "rows":
         return False
     plain = model.plain(params).reshape(params.shape[1], len(X), -1)
-    rng, middle = np.random.default_rng(0), np.argsort(X[:, 0])[len(X) // 3 :][: len(X) // 3 + 1]
-    for rows in (rng.permutation(np.tile(np.arange(len(X)), 2)), middle, np.argsort(X[:, 0])[:1]):
+    rng = np.random.default_rng(0)
+    by_x = np.argsort(X[:, 0])
+    third = len(X) // 3
+    # A model that sums over x, or reads its order or its ends, changes on one of these.
+    shuffled_twice = rng.permutation(np.tile(np.arange(len(X)), 2))
+    for rows in (shuffled_twice, by_x[third : 2 * third + 1], by_x[:1]):
         sets = rng.integers(params.shape[1], size=len(rows))
         try:
             with silenced():
@@ -51,7 +55,9 @@ class GroupModel(ForwardModel):
 
     def __init__(self, like: ForwardModel, X: Array, rows: Array, real: Array, together: bool):
         super().__init__(like.function, X[rows[0]], like.convention, like.may_batch)
-        self._X, self._rows, self._real = X, rows, real
+        self._X = X
+        self._rows = rows
+        self._real = real
         self._padded = X[rows] if together else None
         self.layout = "rows" if together else "loop"
         self.tracer.compiles = like.tracer.compiles
@@ -61,13 +67,13 @@ class GroupModel(ForwardModel):
         sets = self._groups_of(count) if sets is None else sets
         self.n_evaluations += count
         if self._padded is not None and self.vectorized:
+            # If the call for many groups raises, plain calls tell which group is to blame.
             with suppress(Exception):
-                out, length = np.empty((count, self.size)), self.shape[0]
+                out = np.empty((count, self.size))
                 for part in split(count, CHUNK_VALUES // self.size):
                     X = self._padded.take(sets[part], 0).reshape(-1, self._X.shape[1])
-                    out[part] = by_row(self, X, params[:, part].repeat(length, 1)).reshape(
-                        -1, self.size
-                    )
+                    values = by_row(self, X, params[:, part].repeat(self.shape[0], axis=1))
+                    out[part] = values.reshape(-1, self.size)
                 return out
         return self.plain_for(params, sets)
 
@@ -77,9 +83,12 @@ class GroupModel(ForwardModel):
     def plain_for(self, params: Array, groups: Array | None) -> Array:
         """One call for each set, with the rows of its group alone."""
         assert groups is not None
-        rows, real, count = self._rows[groups], self._real[groups], len(groups)
+        rows = self._rows[groups]
+        real = self._real[groups]
+        count = len(groups)
         order = np.where(real, rows, len(self._X)).argsort(axis=1)
-        tables, sizes = self._X[np.take_along_axis(rows, order, 1)], real.sum(axis=1)
+        tables = self._X[np.take_along_axis(rows, order, 1)]
+        sizes = real.sum(axis=1)
         out = np.empty((count, self.size))
         for size in np.unique(sizes).tolist():
             model = ForwardModel(self.function, tables[0, :size], self.convention, False)
@@ -109,6 +118,7 @@ class GroupModel(ForwardModel):
 
         They are shuffled, so that like neighbours cannot hide it.
         """
-        count, n_groups = params.shape[1], len(self._rows)
+        count = params.shape[1]
+        n_groups = len(self._rows)
         every = np.random.default_rng(0).permutation(min(count, n_groups))
         return np.r_[every, n_groups + sets_to_confirm(params[:, n_groups:])]

@@ -43,30 +43,38 @@ class GroupedProblem:
 
     @cached_property
     def together(self) -> bool:
-        space, example = self.example.space, self.example
+        """Whether the model can take the rows of many groups in one call."""
+        example = self.example
+        space = example.space
         others = [other.start for other in space.other_starts()[:3]]
         tried = np.column_stack([space.generic_point(), space.start, *others])
+        # A point near the first is likely to be finite too, and differs in every parameter.
         near = np.clip(1.07 * tried[:, :1], space.lower[:, None], space.upper[:, None])
         with np.errstate(all="ignore"), example.model.exploring(space.start, 10):
             return takes_rows_apart(example.model, example.data.X, np.hstack([tried, near]))
 
     @cached_property
     def _terms(self) -> list[Array | None]:
-        noise, size = self.data.noise, flatten(self.data.y).size
-        whole: list[Array | None] = []
-        for values, filling in (
-            (np.ones(1, dtype=bool), False),
-            (noise.weight, 0.0),
-            (noise.std, 1.0),
-        ):
-            whole.append(None if values is None else np.full(size, filling))
-            if (full := whole[-1]) is not None:
-                full[slice(None) if noise.keep is None else noise.keep] = values
-        return whole
+        """For each value of the flat y: whether it counts, its weight, and its sigma."""
+        noise = self.data.noise
+
+        def with_gaps_filled(values: Array | None, filling: float) -> Array | None:
+            if values is None:
+                return None
+            whole = np.full(flatten(self.data.y).size, filling)
+            whole[slice(None) if noise.keep is None else noise.keep] = values
+            return whole
+
+        return [
+            with_gaps_filled(np.ones(1, dtype=bool), False),
+            with_gaps_filled(noise.weight, 0.0),
+            with_gaps_filled(noise.std, 1.0),
+        ]
 
     def data_of(self, group: int) -> Data:
         """Its rows and masks, for a callable p0."""
-        rows, used = self.groups.rows(group), np.asarray(self._terms[0])
+        rows = self.groups.rows(group)
+        used = np.asarray(self._terms[0])
         keep = np.flatnonzero(used.reshape(len(self.data.y), -1)[rows])
         return Data(self.data.X[rows], self.data.y[rows], Noise(False, keep))
 
@@ -86,11 +94,10 @@ class GroupedProblem:
 
     def bucket(self, chosen: Array, y: Array | None = None, counts: Array | None = None) -> Bucket:
         """`y`, which is flat, and `counts` have a row for each version of the table."""
-        data, (rows, real) = self.data, self.groups.padded(chosen)
-        width, versions = (
-            flatten(data.y[:1]).size,
-            max(len(part) for part in (y, counts, [0]) if part is not None),
-        )
+        data = self.data
+        rows, real = self.groups.padded(chosen)
+        width = flatten(data.y[:1]).size
+        versions = max((len(part) for part in (y, counts) if part is not None), default=1)
         places = self.places_of(rows)
 
         def gathered(values: Any, where: Array = places) -> Any:

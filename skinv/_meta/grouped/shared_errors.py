@@ -7,10 +7,7 @@ from skinv._nonlinear.local.local_model import LocalModel
 from skinv._nonlinear.results.errors import Scatter, Uncertainty, linearised_errors
 from skinv._nonlinear.results.inverse import Inverse, matrix_root
 
-from .shared_objective import OPEN_SHARE, Projection, SharedObjective, parted, project
-
-# The relative accuracy of the shared slopes, which is the tolerance of the groups' own fits.
-_SLOPE_ERROR = 1e-8
+from .shared_objective import INNER_TOL, OPEN_SHARE, Projection, SharedObjective, parted, project
 
 
 def _with_prior_rows(of_data: Array, size: int) -> Array:
@@ -37,7 +34,8 @@ class BlockInverse(Inverse):
             weighted.append(part.columns * root)
 
         columns = np.hstack([part.reshape(len(theta), -1) for part in weighted])[:, None]
-        model = LocalModel.build(columns, 1.0, columns[0], np.full(theta.shape, _SLOPE_ERROR))
+        # The shared slopes are as accurate as the groups' own fits.
+        model = LocalModel.build(columns, 1.0, columns[0], np.full(theta.shape, INNER_TOL))
         factor = model.factor(model.norm > 0)
         self._root = factor.root[:, :, 0] * model.inverse_length
         self._is_open = model.norm[:, 0] == 0

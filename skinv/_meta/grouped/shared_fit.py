@@ -1,4 +1,8 @@
-"""One fit of all groups, some of whose parameters are shared."""
+"""One fit of all groups, some of whose parameters are shared.
+
+The outer fit moves the shared parameters, and each of its trials refits the groups' own. A
+*version* of the table is one set of values for it: the data, or a bootstrap resample.
+"""
 
 import itertools
 from dataclasses import replace
@@ -20,16 +24,22 @@ from skinv._nonlinear.results.likelihood import deviance_of
 
 from .problem import GroupedProblem
 from .shared_errors import BlockInverse, assess_shared
-from .shared_objective import GroupBlock, SharedObjective, fit_own, joined
+from .shared_objective import INNER_TOL, GroupBlock, SharedObjective, fit_own, joined
 
-_MOST_RESTARTS, _MOST_WAYS = 3, 13
+# Each round of restarts, and each exchange of parameters, costs a fit of all groups.
+_MOST_ROUNDS = 3
+_MOST_EXCHANGES = 12
+# A smaller relative fall of the cost may be the same minimum, reached more closely.
+_RESTART_GAIN = 1e-3
+_EXCHANGE_GAIN = 0.01
 
 
 def _counted_once(example: Problem, shared: Array, n_groups: int) -> Problem:
     """Each group carries its share of a prior on the shared parameters."""
     if example.prior is None:
         return example
-    matrix, own = to_dense(example.prior.matrix), example.space.free[~shared]
+    matrix = to_dense(example.prior.matrix)
+    own = example.space.free[~shared]
     share = np.where(matrix[:, own].any(axis=1), 1, n_groups**-0.5)
     prior = example.prior._replace(
         matrix=matrix * share[:, None], vector=example.prior.vector * share
@@ -38,7 +48,10 @@ def _counted_once(example: Problem, shared: Array, n_groups: int) -> Problem:
 
 
 class SharedFit:
-    """Of the `chosen` groups, in each version of the table. `shared` marks entries of theta."""
+    """Fits the `chosen` groups together. `shared` marks entries of theta.
+
+    `y` and `counts` have a row for each version. A start has a column for each group.
+    """
 
     def __init__(
         self,
@@ -49,21 +62,21 @@ class SharedFit:
         y: Array | None = None,
         counts: Array | None = None,
     ):
-        table = (
-            replace(table, example=_counted_once(table.example, shared, len(chosen)))
-            if table.example.prior
-            else table
-        )
-        self.engine, self.shared, self.n_groups = engine, shared, table.groups.count
+        if table.example.prior is not None:
+            table = replace(table, example=_counted_once(table.example, shared, len(chosen)))
+        self.engine = engine
+        self.shared = shared
+        self.n_groups = table.groups.count
+        # Groups of like length form a bucket, and `members` has the groups of each.
         self.members = [chosen[places] for places in table.groups.buckets(chosen)]
         self.buckets = [table.bucket(groups, y, counts) for groups in self.members]
         self.versions = len(self.buckets[0].flat) // len(self.members[0])
-        self.is_robust = engine.problem.loss.is_robust
-        self.settings = replace(
-            engine.settings, full_hessian=False, tol=max(engine.settings.tol, 1e-8)
-        )
+        # The outer fit cannot be more accurate than the inner ones.
+        tol = max(engine.settings.tol, INNER_TOL)
+        self.settings = replace(engine.settings, full_hessian=False, tol=tol)
 
     def _outer(self, start: Array) -> SharedObjective:
+        """The problem in the shared parameters, with the groups at this start."""
         blocks = [
             GroupBlock.at(
                 bucket.objective(), np.repeat(start[:, None, groups], self.versions, axis=1)
@@ -72,53 +85,62 @@ class SharedFit:
         ]
         return SharedObjective.of(blocks, self.shared)
 
-    def _mend(self, outer: SharedObjective, theta: Array, starts: list[Array]) -> bool:
-        """Let groups that are stuck at a false minimum take another start. Say whether any did."""
-        mended = False
+    def _restart_groups(self, outer: SharedObjective, theta: Array, starts: list[Array]) -> bool:
+        """Let groups that are stuck at a local minimum take another start. Say whether any did."""
+        improved = False
         for block, groups, (problems, whole) in zip(outer.blocks, self.members, outer.refit(theta)):
-            cost, typical = problems.energy(whole), np.median(whole, axis=1, keepdims=True)
+            cost = problems.energy(whole)
+            typical = np.median(whole, axis=1, keepdims=True)
             for start in (typical, *(other[:, groups] for other in starts)):
                 found = fit_own(problems, np.where(self.shared[:, None], whole, start), self.shared)
-                better = found.cost < cost - 1e-3 * np.abs(found.cost) - cost_of_rounding(outer)
-                whole, cost = (
-                    np.where(better, found.theta, whole),
-                    np.where(better, found.cost, cost),
-                )
-                mended |= bool(better.any())
+                margin = _RESTART_GAIN * np.abs(found.cost) + cost_of_rounding(outer)
+                better = found.cost < cost - margin
+                whole = np.where(better, found.theta, whole)
+                cost = np.where(better, found.cost, cost)
+                improved |= bool(better.any())
             block.anchor[:, 0] = block.latest[:, 0] = whole
-        return mended
+        return improved
 
-    def _descend(self, outer: SharedObjective, theta: Array, starts: list[Array]) -> Solution:
-        for restart in range(_MOST_RESTARTS):
-            if starts and not self._mend(outer, theta, starts) and restart:
+    def _minimise(self, outer: SharedObjective, theta: Array, starts: list[Array]) -> Solution:
+        """Fit the shared parameters. With `starts`, do so again while restarts help some group."""
+        if not starts:
+            return fit(outer, theta, self.settings, persist=False)
+        self._restart_groups(outer, theta, starts)
+        solution = fit(outer, theta, self.settings, persist=False)
+        for _ in range(_MOST_ROUNDS - 1):
+            if not self._restart_groups(outer, solution.theta, starts):
                 break
-            solution = fit(outer, theta, self.settings, persist=False)
-            if not starts:
-                break
-            theta = solution.theta
+            solution = fit(outer, solution.theta, self.settings, persist=False)
         return solution
 
     def _typical(self, start: Array) -> Array:
+        """The median over the groups of each shared parameter, as a column."""
         return np.median(start[self.shared][:, np.concatenate(self.members)], axis=1, keepdims=True)
 
-    def _best_way_round(self, starts: list[Array]) -> list[Array]:
-        """Two rates that can change places in one group differ once one of them is shared."""
-        orders, (lower, upper) = [np.arange(len(self.shared))], self.engine.problem.space.box
-        for pair in itertools.product(np.flatnonzero(self.shared), np.flatnonzero(~self.shared)):
-            orders.append(orders[0].copy())
-            orders[-1][list(pair)] = pair[::-1]
-        ways = [
-            [np.clip(start[order], lower, upper) for start in starts]
-            for order in orders[:_MOST_WAYS]
-        ]
-        costs = [
-            replace(
-                self._outer(way[0]), loss=SQUARED if self.is_robust else self.engine.problem.loss
-            ).energy(self._typical(way[0]))[0]
-            for way in ways
-        ]
+    def _cost_at(self, start: Array) -> float:
+        """By least squares in place of a robust loss, whose scale may not be known yet."""
+        loss = self.engine.problem.loss
+        outer = replace(self._outer(start), loss=SQUARED if loss.is_robust else loss)
+        return float(outer.energy(self._typical(start))[0])
+
+    def _best_exchange(self, starts: list[Array]) -> list[Array]:
+        """The starts, with a shared and an own parameter exchanged if that fits better.
+
+        The two rates of a double exponential can change places in a single fit, but no longer
+        once one of them is shared.
+        """
+        pairs = itertools.product(np.flatnonzero(self.shared), np.flatnonzero(~self.shared))
+        orders = [np.arange(len(self.shared))]
+        for common, own in itertools.islice(pairs, _MOST_EXCHANGES):
+            order = orders[0].copy()
+            order[[common, own]] = own, common
+            orders.append(order)
+        lower, upper = self.engine.problem.space.box
+        costs = [self._cost_at(np.clip(starts[0][order], lower, upper)) for order in orders]
         best = int(np.argmin(costs))
-        return ways[best if costs[best] < costs[0] - 0.01 * abs(costs[0]) else 0]
+        is_better = costs[best] < costs[0] - _EXCHANGE_GAIN * abs(costs[0])
+        order = orders[best if is_better else 0]
+        return [np.clip(start[order], lower, upper) for start in starts]
 
     def leverage(self, theta: Array) -> list[Array]:
         """For each bucket, under least squares, at the solution `theta` of all groups."""
@@ -128,33 +150,37 @@ class SharedFit:
     def run(self, starts: list[Array], errors: Errors) -> Fits:
         """A row for each group of each version. With several `starts`, groups may take any."""
         if len(starts) > 1:
-            starts = self._best_way_round(starts)
-        outer, others = self._outer(starts[0]), starts if len(starts) > 1 else []
-        theta = self._typical(starts[0]).repeat(self.versions, axis=1)
-        if self.engine.problem.loss_scale is None:
-            if others:
-                theta = self._descend(replace(outer, loss=SQUARED), theta, others).theta
-            theta, outer.scale = fit_pilot(outer, theta, self.settings, persist=False)
-        if outer.loss.has_corner and others:
-            theta, others = self._descend(replace(outer, loss=SQUARED), theta, others).theta, []
-        solution = self._descend(outer, theta, others)
+            starts = self._best_exchange(starts)
+        outer, solution = self._solve(starts)
         confirmed = [
             bucket.problem.model.confirm(bucket.problem.space.to_params(block.latest[:, 0]))
             for bucket, block in zip(self.buckets, outer.blocks)
         ]
         if not all(confirmed):
+            # A model that disagreed with its plain calls now makes only those.
             return self.run(starts, errors)
         outer.refit(solution.theta)
         fits = Fits.failed(self.versions * self.n_groups, self.engine.width)
         for version in range(self.versions):
-            self._describe(
-                fits,
-                outer.take(np.array([version])),
-                solution.take(np.array([version])),
-                version,
-                errors,
-            )
+            one = np.array([version])
+            self._describe(fits, outer.take(one), solution.take(one), version, errors)
         return fits
+
+    def _solve(self, starts: list[Array]) -> tuple[SharedObjective, Solution]:
+        """Minimise from the first start, after any pilot fit that the loss needs."""
+        outer = self._outer(starts[0])
+        theta = self._typical(starts[0]).repeat(self.versions, axis=1)
+        restarts = starts if len(starts) > 1 else []
+        if self.engine.problem.loss_scale is None:
+            # The scale comes from the residuals, so the groups must first be at their minima.
+            if restarts:
+                theta = self._minimise(replace(outer, loss=SQUARED), theta, restarts).theta
+            theta, outer.scale = fit_pilot(outer, theta, self.settings, persist=False)
+        if outer.loss.has_corner and restarts:
+            # Restarts need a smooth loss, so least squares chooses among the minima.
+            theta = self._minimise(replace(outer, loss=SQUARED), theta, restarts).theta
+            restarts = []
+        return outer, self._minimise(outer, theta, restarts)
 
     def _describe(
         self, fits: Fits, outer: SharedObjective, solution: Solution, version: int, errors: Errors

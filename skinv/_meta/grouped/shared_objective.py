@@ -16,8 +16,10 @@ from skinv._nonlinear.local.local_model import LocalModel
 from skinv._nonlinear.local.solution import Settings, Solution
 from skinv._nonlinear.problem.objective import Objective
 
-_INNER = Settings(max_iter=60, tol=1e-8, exact=False)
-# A shared slope that the groups' own parameters match this closely is theirs, and rounding.
+INNER_TOL = 1e-8
+# The groups start from their last solution, so they need few steps.
+_INNER = Settings(max_iter=60, tol=INNER_TOL, exact=False)
+# If the groups' own parameters can mimic a shared one this closely, what is left is rounding.
 _ABSORBED = 1e-7
 # A parameter is undetermined if it has this part in a direction that the data leave open.
 OPEN_SHARE = 1e-4
@@ -41,14 +43,15 @@ def project(
     root: Array | None,
     hold_bounds: bool,
 ) -> Projection:
-    """`root` weighs the values."""
-    slopes, size, count = (
-        best_slopes(objective, theta, values),
-        int((~shared).sum()),
-        theta.shape[1],
-    )
-    common, own = slopes.columns[shared], slopes.columns[~shared]
-    if not size:
+    """Kaufman's variable projection: take the groups' own slopes out of the shared ones.
+
+    `root` weighs the values. With `hold_bounds`, an own parameter on its bound stays there.
+    """
+    slopes = best_slopes(objective, theta, values)
+    count = theta.shape[1]
+    common = slopes.columns[shared]
+    own = slopes.columns[~shared]
+    if shared.all():
         return Projection(
             common,
             own,
@@ -68,8 +71,10 @@ def project(
     follow = np.einsum("ijg,jsg->isg", inverse, along)
     columns = common - np.einsum("isg,igm->sgm", follow, own)
     columns[row_norm(columns) < _ABSORBED * row_norm(common)] = 0
-    lost = ~free if factor.null is None else ~free | (np.abs(factor.null).max(axis=1) > OPEN_SHARE)
-    return Projection(columns, axes, inverse, follow, lost)
+    undetermined = ~free
+    if factor.null is not None:
+        undetermined |= np.abs(factor.null).max(axis=1) > OPEN_SHARE
+    return Projection(columns, axes, inverse, follow, undetermined)
 
 
 @dataclass
@@ -91,6 +96,7 @@ class GroupBlock:
         )
 
     def problems(self, versions: Array, outer: Objective) -> Objective:
+        """A problem for each group of these versions, with the loss and the scale of `outer`."""
         count = self.anchor.shape[2]
         some = self.objective.take((versions[:, None] * count + np.arange(count)).ravel())
         scale = np.broadcast_to(outer.scale, (len(versions), 1)).repeat(count, axis=0)
@@ -115,7 +121,8 @@ def fit_own(
     inner = replace(
         objective, curves=curves, sets=np.arange(len(sets)), jacobian=None, calculus=None, **box
     )
-    found, whole = minimise(inner, theta[~shared], settings), theta.copy()
+    found = minimise(inner, theta[~shared], settings)
+    whole = theta.copy()
     whole[~shared] = found.theta
     solution = Solution.at(whole, found.cost)
     solution.status = found.status
@@ -124,15 +131,9 @@ def fit_own(
 
 def joined(parts: list[Array], blocks: list[GroupBlock], versions: int) -> Array:
     """From (..., n_problems, size) for each block to (..., n_versions, size): data, then priors."""
-    pieces = [
-        part[..., columns].reshape(*part.shape[:-2], versions, -1)
-        for prior in (False, True)
-        for part, block in zip(parts, blocks)
-        for columns in [
-            slice(block.objective.n_data, None) if prior else slice(block.objective.n_data)
-        ]
-        if part[..., columns].size
-    ]
+    data = [part[..., : block.objective.n_data] for part, block in zip(parts, blocks)]
+    priors = [part[..., block.objective.n_data :] for part, block in zip(parts, blocks)]
+    pieces = [part.reshape(*part.shape[:-2], versions, -1) for part in data + priors if part.size]
     return np.concatenate(pieces, axis=-1)
 
 
@@ -154,7 +155,8 @@ class SharedObjective(Objective):
 
     @classmethod
     def of(cls, blocks: list[GroupBlock], shared: Array) -> Self:
-        first, versions = blocks[0].objective, blocks[0].anchor.shape[1]
+        first = blocks[0].objective
+        versions = blocks[0].anchor.shape[1]
 
         def of_blocks(name: str) -> Any:
             parts = [getattr(block.objective, name) for block in blocks]
@@ -185,9 +187,12 @@ class SharedObjective(Objective):
 
     def refit(self, theta: Array) -> list[tuple[Objective, Array]]:
         """For each block its problems, and all their parameters."""
-        versions, found = np.asarray(self.sets_of(theta)), []
+        versions = np.asarray(self.sets_of(theta))
+        found = []
         for block in self.blocks:
-            whole, problems = block.latest[:, versions], block.problems(versions, self)
+            whole = block.latest[:, versions]
+            problems = block.problems(versions, self)
+            # A version that was last fitted at this theta goes on from there.
             known = (whole[self.shared] == theta[:, :, None]).all(axis=(0, 2))
             whole = np.where(known[:, None], whole, block.anchor[:, versions])
             whole[self.shared] = theta[:, :, None]
@@ -205,7 +210,9 @@ class SharedObjective(Objective):
         return joined(parts, self.blocks, theta.shape[1])
 
     def given_columns(self, theta: Array) -> Array:
-        versions, parts = self.sets_of(theta), []
+        """The slopes of the shared parameters. The engine asks for them after an accepted step."""
+        versions = self.sets_of(theta)
+        parts = []
         for block, (problems, whole) in zip(self.blocks, self.refit(theta)):
             block.anchor[:, versions] = block.latest[:, versions]
             values = problems.values(whole)

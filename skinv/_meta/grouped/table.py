@@ -17,7 +17,7 @@ from skinv._core.data.tables import (
     place_of_column,
     split_off_column,
 )
-from skinv._core.many.protocol import NO_DATA, DataSets, Errors, FitCall, Fits
+from skinv._core.many.protocol import NO_DATA, DataSets, Errors, FitCall, Fits, Fitter
 from skinv._core.many.running import fit_many
 from skinv._core.model.bounds import mask_of_names
 from skinv._core.model.memory import memory_notices
@@ -29,6 +29,7 @@ from skinv._meta.base import affordable_errors, problem_of, set_up
 from skinv._meta.inner import fitter_for, fresh_clone
 from skinv._nonlinear.estimators.base import Inverter
 from skinv._nonlinear.many.engine import EngineFitter, read_call
+from skinv._nonlinear.problem.problem import Problem
 from skinv._nonlinear.results.inverse import leverage_of
 from skinv._nonlinear.results.verdict import stands_out
 
@@ -37,8 +38,12 @@ from .labels import Groups, encode
 from .problem import GroupedProblem
 from .shared_fit import SharedFit
 
+# These limit work that is done group by group, and so would be slow for a large table.
 _MOST_SEARCHED_AGAIN = 50
 _MOST_TRIED_FOR_MEMORY = 20
+# A new start must cut the misfit of a group to this fraction, to count as another minimum.
+_CLEARLY_BETTER = 0.97
+_MOST_NAMED = 10
 
 
 def split_table(X: Any, by: Any) -> tuple[Array, Any]:
@@ -49,12 +54,30 @@ def split_table(X: Any, by: Any) -> tuple[Array, Any]:
 
 
 def name_groups(labels: Array, chosen: Any) -> str:
-    listed = ", ".join(map(repr, labels[chosen][:10].tolist()))
-    return listed + f" and {len(chosen) - 10} more" * (len(chosen) > 10)
+    listed = ", ".join(map(repr, labels[chosen][:_MOST_NAMED].tolist()))
+    n_more = len(chosen) - _MOST_NAMED
+    return f"{listed} and {n_more} more" if n_more > 0 else listed
+
+
+def _read_labels(column: Array, by: Any, omit: bool) -> tuple[Array, Array]:
+    """As `encode`, for labels that are fit to define groups. With `omit`, some may be missing."""
+    labels, codes = encode(column)
+    if (codes < 0).any() and not omit and not np.ma.is_masked(column):
+        raise ValueError(
+            f"The column by={by!r} contains NaN or None, first in row {codes.argmin()}. Drop "
+            "that row, or give the inner estimator nan_policy='omit'."
+        )
+    if labels.dtype.kind == "f" and np.isinf(labels).any():
+        raise ValueError(f"The column by={by!r} contains inf. Drop those rows, or label them.")
+    if may_be_rounded(labels):
+        warn(
+            f"The column by={by!r} holds floats so large that distinct labels may have been "
+            "rounded to one. Pass a DataFrame that keeps them as integers or text."
+        )
+    return labels, codes
 
 
 def _with_rows(name: str, value: Any) -> Any:
-    """In a form from which each group can take its rows."""
     value = bare(value)
     return value if hasattr(value, "shape") else as_masked(name, value)
 
@@ -63,60 +86,57 @@ class LongTable:
     """One call of fit, split into groups, with the fitters for them."""
 
     def __init__(self, estimator: Any, by: Any, call: FitCall):
-        self.estimator, omit = fresh_clone(estimator), omits_nan(innermost(estimator))
+        self.estimator = fresh_clone(estimator)
         column, X = split_table(call.X, by)
-        self.labels, codes = encode(column)
-        if (codes < 0).any() and not omit and not np.ma.is_masked(column):
-            raise ValueError(
-                f"The column by={by!r} contains NaN or None, first in row {codes.argmin()}. Drop "
-                "that row, or give the inner estimator nan_policy='omit'."
-            )
-        if self.labels.dtype.kind == "f" and np.isinf(self.labels).any():
-            raise ValueError(f"The column by={by!r} contains inf. Drop those rows, or label them.")
-        if may_be_rounded(self.labels):
-            warn(
-                f"The column by={by!r} holds floats so large that distinct labels may have been "
-                "rounded to one. Pass a DataFrame that keeps them as integers or text."
-            )
+        self.labels, codes = _read_labels(column, by, omits_nan(innermost(estimator)))
         check_dimensions({"X": call.X, "y": call.y})
-        self.data = self._read(call._replace(X=X))
-        y = self.data.y if call.y is None else call.y
-        arguments = dict(call.arguments)
-        if "sigma" in arguments:
-            arguments["sigma"] = sigma_in_unit(arguments["sigma"], y)
-        arrays = {name: _with_rows(name, value) for name, value in arguments.items()}
-        self.call = FitCall(X, _with_rows("y", y), arrays)
-        labelled = Groups(codes, len(self.labels))
-        if self.data.masked_rows is not None:
-            codes = np.where(self.data.masked_rows, -1, codes)
-        self.groups = Groups(
-            codes, len(self.labels), self.data.X[:, 0] if self.data.X.size else None
-        )
-        self.n_used = np.bincount(
-            codes[self.data.row_of_value] + 1, minlength=len(self.labels) + 1
-        )[1:]
-        longest = np.argsort(-self.n_used, kind="stable")[: np.count_nonzero(self.n_used)]
-        examples = (call_of_rows(self.call, self.groups.rows(group)) for group in longest)
-        with silenced(), np.errstate(all="ignore"):
-            if not (
-                found := set_up(partial(fitter_for, self.estimator, own_sigma=False), examples)
-            ):
-                raise ValueError("No data are left: no row has both a group and a value.")
-            self.fitter, example = found
-            self.example = problem_of(self.estimator, self.fitter, example)
+        call = call._replace(X=X)
+        self.data = self._read(call)
+        self.call = self._divisible(call)
+        self.groups = self._groups_of_unmasked_rows(codes)
+        # The number of values that count, in each group.
+        self.n_used = Groups(self.groups.codes[self.data.row_of_value], len(self.labels)).sizes
+        self.fitter, self.example = self._set_up()
         if isinstance(by, str) and by in self.fitter.names:
             warn(
                 f"The model's argument {by!r} is a parameter, and does not get the column "
                 f"by={by!r}. To pass the labels, copy that column under another name."
             )
-        self._warn_of_memory(labelled)
+        self._warn_of_memory(Groups(codes, len(self.labels)))
+
+    def _divisible(self, call: FitCall) -> FitCall:
+        """The call in a form from which each group can take its rows."""
+        y = self.data.y if call.y is None else call.y
+        arguments = dict(call.arguments)
+        if "sigma" in arguments:
+            arguments["sigma"] = sigma_in_unit(arguments["sigma"], y)
+        arrays = {name: _with_rows(name, value) for name, value in arguments.items()}
+        return FitCall(call.X, _with_rows("y", y), arrays)
+
+    def _groups_of_unmasked_rows(self, codes: Array) -> Groups:
+        if self.data.masked_rows is not None:
+            codes = np.where(self.data.masked_rows, -1, codes)
+        first_column = self.data.X[:, 0] if self.data.X.size else None
+        return Groups(codes, len(self.labels), key=first_column)
+
+    def _set_up(self) -> tuple[Any, Problem | None]:
+        """A fitter, and an inverter's problem, from the longest group that allows them."""
+        longest = np.argsort(-self.n_used, kind="stable")[: np.count_nonzero(self.n_used)]
+        examples = (call_of_rows(self.call, self.groups.rows(group)) for group in longest)
+        with silenced(), np.errstate(all="ignore"):
+            found = set_up(partial(fitter_for, self.estimator, own_sigma=False), examples)
+            if found is None:
+                raise ValueError("No data are left: no row has both a group and a value.")
+            fitter, example = found
+            return fitter, problem_of(self.estimator, fitter, example)
 
     def _warn_of_memory(self, labelled: Groups) -> None:
         """A row whose X is missing drops out of its group, which a model with memory feels."""
         missing = self.data.masked_rows
         if missing is None or self.example is None or not self.data.X.size:
             return
-        model, params = self.example.model, self.example.space.generic_point()
+        model = self.example.model
+        params = self.example.space.generic_point()
         gapped = np.unique(labelled.codes[missing & (labelled.codes >= 0)])
         for rows in map(labelled.rows, gapped[:_MOST_TRIED_FOR_MEMORY]):
             if missing[rows].all():
@@ -153,27 +173,38 @@ class LongTable:
             return None
         return GroupedProblem(self.fitter.problem, self.data, self.groups)
 
-    def _apart(self) -> Any:
-        names, width = self.fitter.names, self.fitter.width
-        alone = GroupCloneFitter(
-            self.estimator, self.call, names, width, groups=self.groups, keeps=self.example is None
+    def _clone_fitter(self) -> GroupCloneFitter:
+        return GroupCloneFitter(
+            self.estimator,
+            self.call,
+            self.fitter.names,
+            self.fitter.width,
+            groups=self.groups,
+            # Without a forward model, only the fitted clones can predict.
+            keeps=self.example is None,
         )
+
+    def _group_fitter(self) -> Fitter:
         if self.problem is None or not self.problem.example.loss.is_deviance:
-            return alone
-        return GroupFitter(self.fitter, self.problem, alone)
+            return self._clone_fitter()
+        return GroupFitter(self.fitter, self.problem, self._clone_fitter())
+
+    def _progress(self, total: int | None = None) -> Progress:
+        verbose = getattr(self.estimator, "verbose", False)
+        return Progress("GroupedInverter", total, verbose)
 
     def fit_apart(self, n_jobs: int | None) -> Fits:
-        fitter, count = self._apart(), len(self.labels)
+        """A fit of its own for each group."""
+        fitter = self._group_fitter()
+        count = len(self.labels)
+        errors = affordable_errors(count, fitter.width)
         # Sorted by length, the groups of a task need little padding.
         order = np.argsort(self.groups.sizes, kind="stable")
         order = order[self.n_used[order] > 0]
-        fits, errors = Fits.failed(count, fitter.width), affordable_errors(count, fitter.width)
-        with Progress(
-            "GroupedInverter", len(order), getattr(self.estimator, "verbose", False)
-        ) as progress:
-            fits.put(
-                order, fit_many(fitter, DataSets(group=order), len(order), errors, n_jobs, progress)
-            )
+        with self._progress(len(order)) as progress:
+            found = fit_many(fitter, DataSets(group=order), len(order), errors, n_jobs, progress)
+        fits = Fits.failed(count, fitter.width)
+        fits.put(order, found)
         fits.explain(self.n_used == 0, NO_DATA)
         return fits
 
@@ -200,23 +231,15 @@ class LongTable:
         return named[space.free] if named[space.free].any() else None
 
     def fit_together(self, shared: Array, n_jobs: int | None) -> Fits:
+        """One fit of all groups, with a row of results for each."""
         assert self.problem is not None
-        engine, chosen = self.fitter, np.flatnonzero(self.n_used)
-        verbose = getattr(self.estimator, "verbose", False)
-        with (
-            silenced(),
-            np.errstate(all="ignore"),
-            Progress("GroupedInverter", verbose=verbose) as progress,
-        ):
-            if engine.problem.space.origin is None or callable(engine.statement.p0):
-                start = np.zeros((len(shared), len(self.labels)))
-                start[:, chosen] = GroupFitter(engine, self.problem, self._apart()).given_starts(
-                    chosen
-                )
-                starts = [start]
+        chosen = np.flatnonzero(self.n_used)
+        with silenced(), np.errstate(all="ignore"), self._progress() as progress:
+            if self.fitter.problem.space.origin is None or callable(self.fitter.statement.p0):
+                starts = [self._users_start(chosen)]
             else:
                 starts = self._starts_from(self.fit_apart(n_jobs))
-            joint = SharedFit(engine, self.problem, shared, chosen)
+            joint = SharedFit(self.fitter, self.problem, shared, chosen)
             joint.settings = replace(joint.settings, progress=progress)
             fits = joint.run(starts, Errors.COVARIANCE)
             if len(starts) > 1 and (again := self._searched_again(fits, shared)) is not None:
@@ -246,18 +269,25 @@ class LongTable:
             ]
         return table.in_table_order(members, found)
 
+    def _users_start(self, chosen: Array) -> Array:
+        """Theta from p0, with a column for each group. Only the `chosen` ones are filled in."""
+        assert self.problem is not None
+        given = GroupFitter(self.fitter, self.problem, self._clone_fitter()).given_starts(chosen)
+        start = np.zeros((len(given), len(self.labels)))
+        start[:, chosen] = given
+        return start
+
     def _searched_again(self, fits: Fits, shared: Array) -> Array | None:
         """A new start, if a search at the shared values helps groups that fit far worse."""
-        space, rows = self.fitter.problem.space, np.flatnonzero(stands_out(fits.misfit, fits.dof))
+        space = self.fitter.problem.space
+        rows = np.flatnonzero(stands_out(fits.misfit, fits.dof))
         if not rows.size or shared.all():
             return None
         rows = rows[np.argsort(-fits.misfit[rows])][:_MOST_SEARCHED_AGAIN]
         fixed = {space.names[index]: fits.params[rows, index] for index in space.free[shared]}
-        alone = GroupCloneFitter(
-            self.estimator, self.call, space.names, len(space.names), groups=self.groups
-        )
-        found, params = alone(DataSets(group=rows, fixed=fixed), Errors.STDERR), fits.params.copy()
-        better = found.misfit < 0.97 * fits.misfit[rows]
+        found = self._clone_fitter()(DataSets(group=rows, fixed=fixed), Errors.STDERR)
+        better = found.misfit < _CLEARLY_BETTER * fits.misfit[rows]
+        params = fits.params.copy()
         params[rows[better]] = found.params[better]
         return space.to_theta(params.T) if better.any() else None
 

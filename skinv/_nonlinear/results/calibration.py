@@ -11,33 +11,45 @@ from .spread import Estimate, Spread
 
 # From x and rows of parameters to a row of values for each.
 CurvesAt = Callable[[Array, Array], Array]
-_FAR = 1e3  # spans of the data
+# How far beyond the data a crossing is sought, in spans of the data.
+_FARTHEST = 1e3
+# Values count as equal within this share of the curve's size, which allows for an ODE solver.
+_RELATIVE_TOLERANCE = 1e-5
+# Nine divisions into 64 parts narrow a bracket by 2**54, which is all that floats resolve.
+_N_DIVISIONS = 9
+_N_PARTS = 64
+# One crossing is reported and a second earns a warning. The others allow for poles.
+_MOST_CROSSINGS = 4
 
 
 def _crossings(gap: Array) -> Array:
+    """Whether the sign changes between each finite value and the next."""
     side = np.sign(gap)
-    return (
-        (side[..., :-1] * side[..., 1:] <= 0)
-        & (side[..., :-1] != side[..., 1:])
-        & np.isfinite(gap[..., :-1] + gap[..., 1:])
-    )
+    return (side[..., :-1] != side[..., 1:]) & np.isfinite(gap[..., :-1] + gap[..., 1:])
 
 
 class _Curve:
-    """Always evaluated with the ends of the data, which shows if it depends on its grid."""
+    """One fitted curve, as a function of any x.
+
+    It is always evaluated at the ends of the data too. If its values there change, the model
+    depends on its grid, and the result is NaN.
+    """
 
     def __init__(self, curves: CurvesAt, x: Array, params: Array):
-        self.curves, self.params, self.ends = curves, params, np.array([x.min(), x.max()])
+        self.curves = curves
+        self.params = params
+        self.ends = np.array([x.min(), x.max()])
         self.span = float(np.ptp(x)) or 1.0
-        self.nodes = np.union1d(
+        # The grid covers the whole range, and is finer where the data are dense.
+        self.grid = np.union1d(
             np.quantile(x, np.linspace(0, 1, 200)), np.linspace(x.min(), x.max(), 400)
         )
         expected = curves(x, params)
         if expected.shape[1] != len(x):
             raise ValueError("calibrate needs a curve with one real response.")
         self.at_ends = expected[0, [x.argmin(), x.argmax()]]
-        self.slack = 1e-5 * np.abs(expected).max()
-        if np.isfinite(expected).all() and np.isnan(self(self.nodes)).all():
+        self.tolerance = _RELATIVE_TOLERANCE * np.abs(expected).max()
+        if np.isfinite(expected).all() and np.isnan(self(self.grid)).all():
             raise ValueError(
                 "calibrate needs the model between the data, but its values there depend on which "
                 "other x it is given. Remove sums or maxima over x from it."
@@ -46,45 +58,57 @@ class _Curve:
     def __call__(self, x: Array, params: Array | None = None) -> Array:
         grid, places = np.unique(np.r_[self.ends, x], return_inverse=True)
         values = self.curves(grid, self.params if params is None else params)[:, places]
-        if params is None and not (np.abs(values[0, :2] - self.at_ends) <= self.slack).all():
+        if params is None and not (np.abs(values[0, :2] - self.at_ends) <= self.tolerance).all():
             values[:] = np.nan
         return values[:, 2:]
 
     def _refined(self, low: float, high: float, level: float) -> float:
-        for _ in range(9):
-            x = np.linspace(low, high, 65)
+        """The root in this bracket, by dividing it again and again; NaN if there is none."""
+        for _ in range(_N_DIVISIONS):
+            x = np.linspace(low, high, _N_PARTS + 1)
             gap = self(x)[0] - level
             place = _crossings(gap).argmax()
             low, high = x[place : place + 2]
         # A pole, or a step, changes sign too.
-        return (low + high) / 2 if abs(gap[place]) <= self.slack else np.nan
+        return (low + high) / 2 if abs(gap[place]) <= self.tolerance else np.nan
+
+    def _roots_on(self, grids: list[Array], level: float) -> list[float]:
+        """The distinct roots that these grids bracket, in rising order."""
+        roots = [
+            self._refined(x[place], x[place + 1], level)
+            for x in grids
+            for place in np.flatnonzero(_crossings(self(x)[0] - level))[:_MOST_CROSSINGS]
+        ]
+        # A root on a grid point is found from both sides.
+        distinct = np.unique(np.round(np.array(roots) / self.span, 9), return_index=True)[1]
+        return [roots[index] for index in distinct if np.isfinite(roots[index])]
 
     def roots(self, level: float) -> tuple[list[float], bool]:
         """Those among the data, and True; or else the nearest beyond them, and False."""
-        out, (low, high) = self.span * np.geomspace(1e-6, _FAR, 300), self.ends
-        to_zero = low * (1 - np.geomspace(1, 1e-12, 200)) if low > 0 else []
-        beyond = [np.r_[high, high + out], low - np.unique(np.r_[0, out, to_zero])]
-        for grids in ([self.nodes], beyond):
-            roots = [
-                self._refined(x[place], x[place + 1], level)
-                for x in grids
-                for place in np.flatnonzero(_crossings(self(x)[0] - level))[:4]
-            ]
-            distinct = np.unique(np.round(np.array(roots) / self.span, 9), return_index=True)[1]
-            if roots := [roots[k] for k in distinct if np.isfinite(roots[k])]:
-                if grids is not beyond:
-                    return roots, True
-                return [min(roots, key=lambda x: max(low - x, x - high))], False
-        return [], False
+        if roots := self._roots_on([self.grid], level):
+            return roots, True
+        low, high = self.ends
+        distances = self.span * np.geomspace(1e-6, _FARTHEST, 300)
+        # A curve of log x does all its changing just above zero.
+        towards_zero = low * (1 - np.geomspace(1, 1e-12, 200)) if low > 0 else []
+        above = np.r_[high, high + distances]
+        below = low - np.unique(np.r_[0, distances, towards_zero])
+        roots = self._roots_on([above, below], level)
+        return sorted(roots, key=lambda x: max(low - x, x - high))[:1], False
 
     def near(self, root: float, level: float) -> Callable[[Array], Array]:
-        """The crossing nearest to this one, as a function of the parameters."""
+        """The crossing nearest to this one, as a function of the parameters.
+
+        It is interpolated on a geometric grid around the root. That is fine enough for the tiny
+        steps of the delta method, and wide enough for bootstrap samples.
+        """
         size = min(abs(root), self.span) or self.span
-        out = np.geomspace(
-            1e-7 * max(size, 1e-3 * abs(root), 1e-9 * self.span), 30 * self.span, 220
+        finest = 1e-7 * max(size, 1e-3 * abs(root), 1e-9 * self.span)
+        distances = np.geomspace(finest, 30 * self.span, 220)
+        below, above = (
+            side[np.isfinite(self(side)[0])] for side in (root - distances[::-1], root + distances)
         )
-        x = np.r_[root - out[::-1], root, root + out]
-        x = x[np.r_[np.isfinite(self(x[:220])[0]), True, np.isfinite(self(x[221:])[0])]]
+        x = np.r_[below, root, above]
 
         def crossing(params: Array) -> Array:
             gap = self(x, params) - level
@@ -94,6 +118,15 @@ class _Curve:
             return np.where(np.isfinite(nearest), nearest, np.nan)
 
         return crossing
+
+
+def _doubt(n_roots: int, inside: bool) -> str | None:
+    """What to warn of, with a place for the level."""
+    if not n_roots:
+        return "never reaches {}, so x is NaN"
+    if not inside:
+        return "reaches {} only beyond the data, so x is extrapolated"
+    return "reaches {} more than once; the least x is given" if n_roots > 1 else None
 
 
 def calibrate_curves(
@@ -110,18 +143,10 @@ def calibrate_curves(
                 found[:, row, column] = np.ravel(
                     spread.row(int(row)).of(curve.near(roots[0], level), tail)
                 )
-            if np.isfinite(level) and (len(roots) != 1 or not inside):
-                doubt = (
-                    "reaches {} more than once; the least x is given"
-                    if inside
-                    else (
-                        "reaches {} only beyond the data, so x is extrapolated"
-                        if roots
-                        else "never reaches {}, so x is NaN"
-                    )
-                )
+            doubt = _doubt(len(roots), inside)
+            if doubt and np.isfinite(level):
                 doubts.setdefault(doubt, []).append(level)
     for doubt, which in doubts.items():
-        more = f" (and {len(which) - 1} more)" * (len(which) > 1)
+        more = f" (and {len(which) - 1} more)" if len(which) > 1 else ""
         warn("The curve " + doubt.format(f"y = {which[0]:g}{more}") + ".")
     return Estimate(*found).reshaped(spread.shape + levels.shape)

@@ -15,6 +15,9 @@ from .likelihood import Likelihood
 from .named import import_pandas
 from .report import Summary, format_table
 
+# Effective degrees of freedom that differ by less than this count as equal.
+_LEAST_EXTRA_DOF = 0.01
+
 
 class Candidate(NamedTuple):
     """What a comparison needs of a fit."""
@@ -62,7 +65,7 @@ def _same_noise(one: Candidate, other: Candidate) -> bool:
     if one.noise_is_relative != other.noise_is_relative:
         return False
     probes = [np.sort(noise.colour(np.ones(len(one.data.values)))) for noise in noises]
-    return np.allclose(probes[0], probes[1], 1e-9, 0)
+    return np.allclose(probes[0], probes[1], rtol=1e-9, atol=0)
 
 
 def _test(simple: Candidate, full: Candidate) -> dict[str, Any]:
@@ -70,7 +73,7 @@ def _test(simple: Candidate, full: Candidate) -> dict[str, Any]:
     extra = simple.dof - full.dof
     gain = max(simple.misfit - full.misfit, 0)
     loss = read_loss(full.loss)
-    if extra < 0.01 or loss.is_robust or not _same_noise(simple, full):
+    if extra < _LEAST_EXTRA_DOF or loss.is_robust or not _same_noise(simple, full):
         return {}
     if loss.sets_noise or full.data.noise.known:
         return {"test": f"LR({extra:.4g})", "statistic": gain, "p": stats.chi2.sf(gain, extra)}
@@ -82,6 +85,51 @@ def _test(simple: Candidate, full: Candidate) -> dict[str, Any]:
         "statistic": ratio,
         "p": stats.f.sf(ratio, extra, full.dof),
     }
+
+
+def _check_comparable(found: dict[str, Candidate]) -> None:
+    """Refuse fits of different data, and warn of those whose likelihood is in doubt."""
+    first, reference = next(iter(found.items()))
+    for name, fit in found.items():
+        if not _same_data(reference.data, fit.data):
+            raise ValueError(
+                f"{first!r} and {name!r} were fitted to different data "
+                f"({len(reference.data.values)} and {len(fit.data.values)} values), so their "
+                "likelihoods cannot be compared. Fit both to the same rows of the same y."
+            )
+        if not np.isfinite(fit.likelihood.deviance):
+            warn(
+                f"{name!r} has no AIC or BIC: it, or one of its groups, failed or leaves no "
+                "residual to estimate the noise from. Drop such groups, or pass sigma."
+            )
+        if not fit.converged:
+            warn(f"{name!r} did not converge, so it may fit better than the comparison says.")
+
+
+def _rows(found: dict[str, Candidate]) -> dict[str, dict[str, Any]]:
+    """The criteria, Akaike weight and test of each fit, simplest first."""
+    names = sorted(found, key=lambda name: -found[name].dof)
+    aic = np.array([found[name].likelihood.aic for name in names])
+    with np.errstate(invalid="ignore"):
+        weights = np.exp((aic.min() - aic) / 2)
+    rows = {}
+    for name, simpler, weight in zip(names, [None, *names], weights / weights.sum()):
+        own = found[name].likelihood
+        rows[name] = {
+            "n_params": own.n_params,
+            "log_likelihood": -own.deviance / 2,
+            "aic": own.aic,
+            "bic": own.bic,
+            "weight": weight,
+        }
+        if simpler is not None:
+            rows[name] |= _test(found[simpler], found[name])
+    return rows
+
+
+def _has_several_noise_levels(fit: Candidate) -> bool:
+    n_levels = fit.likelihood.n_params - (fit.likelihood.n_data - fit.dof)
+    return bool(np.round(n_levels) > 1)
 
 
 def compare(fits: Mapping[str, Any]) -> Comparison:
@@ -113,41 +161,13 @@ def compare(fits: Mapping[str, Any]) -> Comparison:
     if not isinstance(fits, Mapping) or not fits:
         raise ValueError(f"compare takes a dict {{name: fitted estimator}}; got {fits!r:.60}.")
     found = {name: _candidate_of(name, fit) for name, fit in fits.items()}
-    (first, reference), *_ = found.items()
-    for name, fit in found.items():
-        if not _same_data(reference.data, fit.data):
-            raise ValueError(
-                f"{first!r} and {name!r} were fitted to different data "
-                f"({len(reference.data.values)} and {len(fit.data.values)} values), so their "
-                "likelihoods cannot be compared. Fit both to the same rows of the same y."
-            )
-        if not np.isfinite(fit.likelihood.deviance):
-            warn(
-                f"{name!r} has no AIC or BIC: it, or one of its groups, failed or leaves no "
-                "residual to estimate the noise from. Drop such groups, or pass sigma."
-            )
-        if not fit.converged:
-            warn(f"{name!r} did not converge, so it may fit better than the comparison says.")
-    names = sorted(found, key=lambda name: -found[name].dof)
-    aic = np.array([found[name].likelihood.aic for name in names])
-    with np.errstate(invalid="ignore"):
-        weights = np.exp((aic.min() - aic) / 2)
-    rows = {}
-    for name, simpler, weight in zip(names, [None, *names], weights / weights.sum()):
-        own = found[name].likelihood
-        rows[name] = {
-            "n_params": own.n_params,
-            "log_likelihood": -own.deviance / 2,
-            "aic": own.aic,
-            "bic": own.bic,
-            "weight": weight,
-        }
-        rows[name] |= {} if simpler is None else _test(found[simpler], found[name])
+    _check_comparable(found)
+    rows = _rows(found)
     notes = [
         f"{name!r} has a noise level for each group, which its AIC and BIC count. An F-test pools "
         "them."
         for name, fit in found.items()
-        if fit.likelihood.n_params > fit.likelihood.n_data - fit.dof + 1.5
+        if _has_several_noise_levels(fit)
     ]
     comparison = Comparison("\n".join(_lines(rows) + notes))
     comparison.rows = rows
@@ -173,8 +193,7 @@ def _lines(rows: dict[str, dict[str, Any]]) -> list[str]:
         "weight",
         "against the row above",
     ]
-    tested = any("test" in row for row in rows.values())
-    return (
-        format_table(header, cells)
-        + ["", "A test assumes that the row above is a special case."] * tested
-    )
+    lines = format_table(header, cells)
+    if any("test" in row for row in rows.values()):
+        lines += ["", "A test assumes that the row above is a special case."]
+    return lines

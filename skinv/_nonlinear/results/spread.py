@@ -42,7 +42,9 @@ class Linearised:
         return replace(self, **parts)
 
     def of(self, function: Function, tail: float) -> Estimate:
-        value, stderr = function(self.params), np.sqrt(np.einsum("rii->ri", self.covariance))
+        """The function's value, with its error by the delta method and its Wald interval."""
+        value = function(self.params)
+        stderr = np.sqrt(np.einsum("rii->ri", self.covariance))
         error = propagate(slopes_of(function, self.params, stderr), self.covariance)
         reach = reach_of(critical_value(tail, self.dof)[:, None], error)
         return Estimate(value, error, value - reach, value + reach)
@@ -67,14 +69,18 @@ class Sampled:
         return replace(self, params=self.params[[index]], rows=[index])
 
     def of(self, function: Function, tail: float) -> Estimate:
+        """The function's value, with the error and the interval that its samples show."""
+
         def at(points: Array) -> Array:
             fits = points.reshape(len(points), -1, len(self.names))
             fits = fits if self.rows is None else fits[:, self.rows]
             return function(fits.reshape(-1, len(self.names))).reshape(len(points), -1)
 
-        value, samples = function(self.params), at(self.samples)
+        value = function(self.params)
+        samples = at(self.samples)
         defined = np.isfinite(samples) | ~np.isfinite(value.ravel())
-        if not (kept := np.asarray(defined.all(axis=1))).all():
+        kept = np.asarray(defined.all(axis=1))
+        if not kept.all():
             warn(
                 f"The quantity is undefined for {np.sum(~kept)} of {len(kept)} samples. They are "
                 "left out, so its interval may be too narrow."
