@@ -17,7 +17,9 @@ from skinv._nonlinear.starts.local import fit_locally
 from .base import ForwardInverter
 from .docstrings import document
 
+# The pairs of steps and gradient changes that L-BFGS keeps.
 _MEMORY = 20
+# Errors need a whole Jacobian, which for more parameters costs more than a fit by an adjoint.
 _MOST_WITH_ERRORS = 200
 
 
@@ -87,7 +89,8 @@ class GradientInverter(ForwardInverter):
                 "gradient cannot serve loss='absolute', nor a robust loss whose scale is still to "
                 "be estimated. Pass adjoint instead, or set loss_scale."
             )
-        given, size = (self.gradient or self.adjoint) is not None, len(problem.start)
+        given = (self.gradient or self.adjoint) is not None
+        size = len(problem.start)
         users = UserGradient(problem, self.gradient, self.adjoint)
         if given and size:
             problem.check_start()
@@ -95,10 +98,11 @@ class GradientInverter(ForwardInverter):
         errors = self.compute_errors
         if errors == "auto":
             errors = not given or size <= _MOST_WITH_ERRORS
-        slopes: Any = (
-            (users, users.curvatures) if given else (difference_gradient, difference_curvatures)
-        )
-        method = Descent(slopes[0], slopes[1], _MEMORY * (self.direction == "lbfgs"), bool(errors))
+        memory = _MEMORY if self.direction == "lbfgs" else 0
+        if given:
+            method = Descent(users, users.curvatures, memory, bool(errors))
+        else:
+            method = Descent(difference_gradient, difference_curvatures, memory, bool(errors))
         settings = read_settings(self.max_iter, self.tol, default_tol(problem))
         result = fit_locally(problem, settings, progress, method)
         if not errors:

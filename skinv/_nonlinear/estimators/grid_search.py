@@ -91,7 +91,7 @@ class GridSearchInverter(ForwardInverter):
         names = [space.names[index] for index in searched]
         landscape.fitted.update(grid_axes_=axes, grid_names_=names, misfit_grid_=costs)
         logs = space.is_log[searched]
-        theta = [np.log(axis) if log else 1.0 * axis for axis, log in zip(axes, logs)]
+        theta = [np.log(axis) if log else axis.astype(float) for axis, log in zip(axes, logs)]
 
         def on_mesh(part: list[Array]) -> Array:
             everything = list(space.start[:, None])
@@ -102,10 +102,7 @@ class GridSearchInverter(ForwardInverter):
         if model.layout is None and not landscape.linear.any():
             corners = np.array([axis[[0, len(axis) // 2, -1]] for axis in theta])
             model.probe(space.to_params(corners))
-        meshes = (
-            model.layout == "rows"
-            and problem.prior is None
-            and not landscape.linear.any()
-            and not space.ties
-        )
+        # A mesh calls the model with one axis for each parameter, and leaves the rest to NumPy.
+        is_plain = problem.prior is None and not landscape.linear.any() and not space.ties
+        meshes = is_plain and model.layout == "rows"
         landscape.visited = sweep(landscape, theta, on_mesh if meshes else None, costs)

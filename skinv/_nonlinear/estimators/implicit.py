@@ -95,9 +95,11 @@ class ImplicitInverter(BaseInverter):
         return DistanceStatement.of(self, self.theory, exact=True)
 
     def _read(self, X: Any, sample_weight: Any, sigma: Any, convention: Convention | None) -> Data:
-        columns = (
-            self._statement().columns_for(X, None) if convention is None else convention.columns
-        )
+        """The points as data whose values are zeros. A fit has no `convention` yet."""
+        if convention is None:
+            columns = self._statement().columns_for(X, None)
+        else:
+            columns = convention.columns
         points = take_columns(X, columns) if columns and column_names(X) else X
         check_dimensions({"Z": points, "sigma": sigma})
         sigma = in_unit("sigma", sigma, unit_of(X), difference=True)
@@ -107,19 +109,18 @@ class ImplicitInverter(BaseInverter):
         table, masked = as_table("Z", points)
         if convention is None:
             with np.errstate(all="ignore"):
-                start = self._statement().start_for(
-                    Data(table, table, read_noise(table, None, None, None))
-                )
-                convention = self._statement().read_model(
+                statement = self._statement()
+                start = statement.start_for(Data(table, table, read_noise(table, None, None, None)))
+                convention, _ = statement.read_model(
                     table, None, start, columns, names=column_names(X)
-                )[0]
+                )
         zeros = convention.zeros(len(table))
         weight = without_masked_points("sigma", sigma, sample_weight, table.shape)
         noise = read_noise(zeros, merge_masks(zeros, None, masked), weight, None)
         noise.known = sigma is not None
         data = Data(table.copy(), zeros, noise, columns=tuple(columns))
-        variance = data.x_variance = read_variance("sigma", 1.0 if sigma is None else sigma, data)
-        if not variance.any():
+        data.x_variance = read_variance("sigma", 1.0 if sigma is None else sigma, data)
+        if not data.x_variance.any():
             raise ValueError(
                 "sigma is zero everywhere, so no datum can be adjusted. It must be positive."
             )

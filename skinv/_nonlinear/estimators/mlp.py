@@ -33,7 +33,36 @@ from skinv._nonlinear.results.stored_fit import StoredFit
 from .base import Inverter
 from .docstrings import document
 
-_HELD_OUT, _COMPARED = 0.1, 200
+_HELD_OUT_SHARE = 0.1
+# The held-out simulations on which the network is compared with least squares.
+_COMPARED = 200
+
+
+def _mean_square_errors(inversion: Inversion, noisy: Array, truth: Array) -> Array:
+    """Of each parameter, in the user's units, over simulations with the true theta as rows."""
+    space = inversion.problem.space
+    errors = space.to_params(inversion.estimate(noisy)) - space.to_params(truth.T)
+    return np.mean(errors**2, axis=1)
+
+
+def _with_best_correction(plain: Inversion, noisy: Array, truth: Array) -> tuple[Inversion, Array]:
+    """The inversion, corrected if that lowers its held-out errors, and those errors."""
+    squares = _mean_square_errors(plain, noisy, truth)
+    if len(plain.network.weights) > 1:
+        corrected = replace(plain, corrects=True)
+        corrected_squares = _mean_square_errors(corrected, noisy, truth)
+        if np.mean((corrected_squares / squares)[plain.problem.space.free]) < 1:
+            return corrected, np.sqrt(corrected_squares)
+    return plain, np.sqrt(squares)
+
+
+def _own_error(inversion: Inversion, noisy: Array) -> Array:
+    """The root mean square distance of the estimates from those of least squares, in theta."""
+    problem = replace(inversion.problem, prior=None)
+    some = noisy[: _COMPARED if problem.model.vectorized else _COMPARED // 10]
+    objective = replace(problem.objective(), target=some)
+    distances = inversion.distance_from_least_squares(objective, inversion.estimate(some))
+    return np.sqrt(np.mean(distances**2, axis=1))
 
 
 @document
@@ -202,15 +231,20 @@ class MLPInverter(Inverter):
         progress: Progress,
         problem: Problem | None = None,
     ) -> tuple[Network, tuple[Array, Array]]:
+        """The trained network, and the noisy inputs and the outputs that were held out."""
         sizes = np.ravel(self.hidden_layer_sizes).tolist()
         layers = tuple(check_count("Each of hidden_layer_sizes", size) for size in sizes)
-        cut, epochs = max(round(_HELD_OUT * len(clean)), 1), check_count("max_iter", self.max_iter)
+        cut = max(round(_HELD_OUT_SHARE * len(clean)), 1)
+        epochs = check_count("max_iter", self.max_iter)
         held = add_noise(clean[-cut:]), outputs[-cut:]
         enough = matches_least_squares(problem, *held) if problem and layers else lambda _: False
-        given = (clean[:-cut], outputs[:-cut], add_noise, held, enough, layers, epochs)
-        return Network.train(*given, rng, progress), held
+        network = Network.train(
+            clean[:-cut], outputs[:-cut], add_noise, held, enough, layers, epochs, rng, progress
+        )
+        return network, held
 
     def _noise_levels(self, problem: Problem, theta: Array, clean: Array) -> Array:
+        """The range to train for: as stated, or else what a least-squares fit leaves of y."""
         if self.noise_range is not None:
             levels = as_finite("noise_range", self.noise_range)
             if levels.shape != (2,) or not 0 < levels[0] <= levels[1]:
@@ -222,16 +256,16 @@ class MLPInverter(Inverter):
             return np.ones(2)
         objective = replace(problem, prior=None).objective()
         nearest = np.argsort(objective.cost(clean))[:8]
-        cost = fit(
-            objective, theta[nearest].T, Settings(100, 1e-4, exact=False), persist=False
-        ).cost.min()
-        dof, spread = clean.shape[1] - theta.shape[1], float(np.sqrt(clean.var(axis=0).mean()))
+        settings = Settings(max_iter=100, tol=1e-4, exact=False)
+        cost = fit(objective, theta[nearest].T, settings, persist=False).cost.min()
+        dof = clean.shape[1] - theta.shape[1]
+        spread = float(np.sqrt(clean.var(axis=0).mean()))
         # Exact data still leave the network's own error.
         return np.full(2, max(np.sqrt(cost / dof) if dof > 0 else 0, 0.003 * spread))
 
     def _train(self, problem: Problem, progress: Progress) -> tuple[Inversion, dict[str, Any]]:
         check_option("polish", self.polish, (True, False))
-        rng, space = make_generator(self.random_state), problem.space
+        rng = make_generator(self.random_state)
         theta, clean = simulate(problem, rng, check_count("n_simulations", self.n_simulations, 20))
         low, high = self._noise_levels(problem, theta, clean)
 
@@ -240,32 +274,17 @@ class MLPInverter(Inverter):
             return values + levels * rng.standard_normal(values.shape)
 
         network, (noisy, truth) = self._learn(clean, theta, add_noise, rng, progress, problem)
-        inversions = [
-            Inversion(network, problem, float(high), corrects) for corrects in (False, True)
-        ]
-        squares = [
-            np.mean(
-                (space.to_params(inversion.estimate(noisy)) - space.to_params(truth.T)) ** 2, axis=1
-            )
-            for inversion in inversions
-        ]
-        corrects = len(network.weights) > 1 and bool(
-            np.sum((squares[1] / squares[0])[space.free] - 1) < 0
-        )
-        inversion = inversions[corrects]
-        some = noisy[: _COMPARED if problem.model.vectorized else _COMPARED // 10]
-        distances = inversion.distance_from_least_squares(
-            replace(replace(problem, prior=None).objective(), target=some), inversion.estimate(some)
-        )
-        inversion.own_error = np.sqrt(np.mean(distances**2, axis=1))
+        plain = Inversion(network, problem, float(high))
+        inversion, held_out_error = _with_best_correction(plain, noisy, truth)
+        inversion.own_error = _own_error(inversion, noisy)
         fitted = {
             "_network_state": vars(network),
             "_inversion_state": {
                 "noise": float(high),
-                "corrects": corrects,
+                "corrects": inversion.corrects,
                 "own_error": inversion.own_error,
             },
-            "held_out_error_": np.sqrt(squares[corrects]),
+            "held_out_error_": held_out_error,
             "n_iter_": network.n_epochs,
         }
         if len(network.weights) == 1:
@@ -276,13 +295,13 @@ class MLPInverter(Inverter):
         return inversion, fitted
 
     def _solve(self, problem: Problem, progress: Progress) -> NonlinearFit:
-        (inversion, fitted), objective = self._train(problem, progress), problem.objective()
+        inversion, fitted = self._train(problem, progress)
+        objective = problem.objective()
         theta = inversion.estimate(objective.target[:, : objective.n_data])
-        solution = (
-            inversion.refine(objective, theta, Settings())
-            if self.polish
-            else Solution.at(theta, objective.energy(theta))
-        )
+        if self.polish:
+            solution = inversion.refine(objective, theta, Settings())
+        else:
+            solution = Solution.at(theta, objective.energy(theta))
         result = NonlinearFit(problem, solution, fitted)
         if not self.polish:
             result.errors = inversion.errors(objective, solution)
@@ -322,7 +341,8 @@ class MLPInverter(Inverter):
             The estimates.
         """
         super()._check_fitted()
-        simulated, network = hasattr(self, "_inversion_state"), Network(**self._network_state)
+        simulated = hasattr(self, "_inversion_state")
+        network = Network(**self._network_state)
         like = self._data_state["y"] if simulated else network.centre
         sets = as_numbers("D", D, allow_complex=like.dtype.kind == "c").astype(
             like.dtype, copy=False

@@ -18,7 +18,9 @@ from skinv._nonlinear.search.landscape import Landscape, sobol_sequence
 from .base import ForwardInverter
 from .docstrings import document
 
-_FIRST_ROUND, _LARGEST_ROUND = 16, 4096
+_FIRST_ROUND = 16
+_LARGEST_ROUND = 4096
+# The best point need not lie in the deepest valley, so several are polished.
 _POLISHED = 8
 
 
@@ -81,19 +83,24 @@ class MonteCarloInverter(ForwardInverter):
 
     def _explore(self, problem: Problem, landscape: Landscape) -> None:
         check_option("sampling", self.sampling, ("sobol", "uniform"))
-        total, target = check_count("n_trials", self.n_trials), self._target()
-        rng, size = make_generator(self.random_state), landscape.size
+        total = check_count("n_trials", self.n_trials)
+        target = self._target()
+        rng = make_generator(self.random_state)
+        size = landscape.size
         sobol = sobol_sequence(rng, size) if self.sampling == "sobol" else None
-        kept, kept_cost, done = np.empty((size, 0)), np.empty(0), 0
+        kept, kept_cost = np.empty((size, 0)), np.empty(0)
+        done = 0
         while done < total and not landscape.best.cost[0] <= target:
             # Rounds double, so that an early success wastes little.
             count = int(np.clip(done, _FIRST_ROUND, _LARGEST_ROUND))
             unit = rng.random((count, size)) if sobol is None else sobol.random(count)
             theta = landscape.to_theta(unit[: total - done].T)
-            if not done and (start := landscape.first) is not None:
-                theta[:, :1] = start[~landscape.linear]
-            done = landscape.fitted["n_trials_"] = done + theta.shape[1]
-            kept, kept_cost = np.hstack([kept, theta]), np.r_[kept_cost, landscape.at_theta(theta)]
+            if not done and landscape.first is not None:
+                theta[:, :1] = landscape.first[~landscape.linear]
+            done += theta.shape[1]
+            landscape.fitted["n_trials_"] = done
+            kept = np.hstack([kept, theta])
+            kept_cost = np.r_[kept_cost, landscape.at_theta(theta)]
             best = np.argsort(kept_cost, kind="stable")[:_POLISHED]
             kept, kept_cost = kept[:, best], kept_cost[best]
             landscape.count_iteration()

@@ -91,14 +91,16 @@ class MultiStartInverter(ForwardInverter):
         )
 
     def _review(self, result: NonlinearFit) -> None:
+        """Put the polished result first among the minima, and warn if another fits as well."""
         problem, solution, fitted = result.problem, result.solution, result.fitted
         best = problem.space.to_params(solution.theta).T
         if "minima_" not in fitted:
             fitted.update(minima_=best.copy(), minima_misfit_=solution.cost.copy())
-        minima, cost, objective = fitted["minima_"], fitted["minima_misfit_"], problem.objective()
+        minima, cost = fitted["minima_"], fitted["minima_misfit_"]
         minima[:1], cost[:1] = best, solution.cost
         if len(cost) == 1:
             return
+        objective = problem.objective()
         errors = assess(objective, solution, problem.noise_is_known)
         rounding = cost_of_rounding(objective)
         tied = int((cost <= cost[0] + errors.dispersion[0] + rounding).sum())

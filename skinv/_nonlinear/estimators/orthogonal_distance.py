@@ -31,6 +31,16 @@ from .base import Inverter
 from .docstrings import document
 
 
+def _default_sigma_x(sigma: Any, X: Array) -> Array | float:
+    """The same error in each column of X as in y."""
+    if sigma is None:
+        return 1.0
+    if np.size(sigma) not in (1, len(X)):
+        raise ValueError("sigma_x cannot default to a sigma of this shape. Pass sigma_x.")
+    column = np.ma.asarray(bare(sigma)).reshape(-1, 1)
+    return np.ma.filled(column + np.zeros(X.shape), 0)
+
+
 @document
 @dataclass(eq=False, repr=False)
 class OrthogonalDistanceInverter(Inverter):
@@ -123,16 +133,8 @@ class OrthogonalDistanceInverter(Inverter):
         if mask_of(sigma_x) is not None:
             weight = without_masked_points("sigma_x", sigma_x, sample_weight, data.X.shape)
             data = statement.read(X, y, weight, sigma)
-        if sigma_x is None and sigma is not None and np.size(sigma) not in (1, len(data.X)):
-            raise ValueError("sigma_x cannot default to a sigma of this shape. Pass sigma_x.")
         if sigma_x is None:
-            sigma_x = (
-                1.0
-                if sigma is None
-                else np.ma.filled(
-                    np.ma.asarray(bare(sigma)).reshape(-1, 1) + np.zeros(data.X.shape), 0
-                )
-            )
+            sigma_x = _default_sigma_x(sigma, data.X)
         data.x_variance = read_variance("sigma_x", sigma_x, data)
         return self._fit_data(X, y, data)
 
@@ -141,7 +143,8 @@ class OrthogonalDistanceInverter(Inverter):
 
     def _solve(self, problem: Problem, progress: Progress) -> NonlinearFit:
         result = minimise_distances(problem, read_settings(self.max_iter, self.tol), progress)
-        table, params = result.fitted["adjusted_"], problem.space.to_params(result.solution.theta)
+        table = result.fitted["adjusted_"]
+        params = problem.space.to_params(result.solution.theta)
         curve = ForwardModel(self.forward, table, problem.model.convention).predict(params[:, 0])
         result.fitted["adjusted_"] = np.hstack([table, flatten(curve, 1)])
         return result

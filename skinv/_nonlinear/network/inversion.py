@@ -65,7 +65,8 @@ class Inversion:
 
     def _run(self, flat: Array) -> tuple[Array, Array]:
         problem = self.problem
-        theta, misfit = np.empty((len(problem.space.free), len(flat))), np.empty(len(flat))
+        theta = np.empty((len(problem.space.free), len(flat)))
+        misfit = np.empty(len(flat))
         # The engine makes blocks of its own.
         size = _VALUES_PER_CHUNK * (1 if self.polish is None else 8) // flat.shape[1]
         for part in split(len(flat), size):
@@ -87,7 +88,7 @@ class Inversion:
         return params.T, misfit, self.reproduces(misfit)
 
     def distance_from_least_squares(self, objective: Objective, theta: Array) -> Array:
-        settings = Settings(10, 1e-2, exact=False)
+        settings = Settings(max_iter=10, tol=1e-2, exact=False)
         return np.abs(fit(objective, theta, settings, persist=False).theta - theta)
 
     def errors(self, objective: Objective, solution: Solution) -> Uncertainty:
@@ -109,9 +110,11 @@ def matches_least_squares(
     """A test of whether a network has nothing left to learn, on these held-out simulations."""
     if not problem.model.vectorized or problem.prior is not None:
         return lambda network: False
-    white, truth = white[:_COMPARED_SETS], truth[:_COMPARED_SETS].T
+    white = white[:_COMPARED_SETS]
+    truth = truth[:_COMPARED_SETS].T
     objective = replace(problem.objective(), target=white)
-    fitted = fit(objective, truth, Settings(20, 1e-3, exact=False), persist=False)
+    fitted = fit(objective, truth, Settings(max_iter=20, tol=1e-3, exact=False), persist=False)
+    # An error within 3% of that of least squares is as good as a network can get.
     goal = 1.03**2 * np.mean((fitted.theta - truth) ** 2, axis=1)
 
     def matches(network: Network) -> bool:

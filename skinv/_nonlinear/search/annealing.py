@@ -25,13 +25,26 @@ def _propose(rng: np.random.Generator, unit: Array, step: Array, adaptive: bool)
     if not adaptive:
         return reflect(unit + step * rng.standard_normal(unit.shape))
     # Heavy tails let a cold chain still jump. Moving some parameters only suits sums of terms.
-    move = step * rng.standard_cauchy(unit.shape) * (rng.random(unit.shape) < max(2 / size, 0.3))
+    move = step * rng.standard_cauchy(unit.shape)
+    move *= rng.random(unit.shape) < max(2 / size, 0.3)
     # The difference of two other chains tends to lie along a valley that they share.
     first, second = rng.integers(count, size=(2, count))
     along = (unit[:, first] - unit[:, second]) * rng.random(count) ** 3
-    return reflect(
-        unit + np.where(np.arange(count) % 3 == rng.integers(3), along + 0.01 * move, move)
-    )
+    follows_valley = np.arange(count) % 3 == rng.integers(3)
+    return reflect(unit + np.where(follows_valley, along + 0.01 * move, move))
+
+
+def _first_temperature(cost: Array) -> float:
+    """Hot enough to cross the hills among the better points. The worst can be astronomical."""
+    finite = cost[np.isfinite(cost)]
+    rise = finite - finite.min(initial=np.inf)
+    rise = rise[rise > 0]
+    return float(np.quantile(rise, 0.25)) if rise.size else 1.0
+
+
+def _last_temperature(first: float, least_cost: float) -> float:
+    """Cold enough to resolve four digits of the cost, and 3 to 12 decades below the first."""
+    return float(np.clip(1e-4 * abs(least_cost), 1e-12 * first, 1e-3 * first))
 
 
 def anneal(
@@ -46,27 +59,28 @@ def anneal(
     """The best theta of each chain, and the temperature at each step."""
     check_fits_in_memory("temperatures_", (n_steps,), "Lower max_iter.")
     unit, cost = landscape.seeds(rng, _SEEDS_PER_CHAIN * n_chains)
-    finite = np.sort(cost[np.isfinite(cost)])
     if temperature is None:
-        # Hot enough to cross the hills among the better points; the worst can be astronomical.
-        rise = finite[finite > finite[:1].sum()] - finite[:1].sum()
-        temperature = float(np.quantile(rise, 0.25)) if rise.size else 1.0
+        temperature = _first_temperature(cost)
     chosen = np.argsort(cost, kind="stable")[:n_chains]
     unit, cost = unit[:, chosen], cost[chosen]
     best_unit, best_cost = unit.copy(), cost.copy()
-    steps, temperatures = np.full(n_chains, step or 0.1), np.empty(n_steps)
+    steps = np.full(n_chains, step or 0.1)
+    temperatures = np.empty(n_steps)
     for index in range(n_steps):
-        last = float(np.clip(1e-4 * abs(best_cost.min()), 1e-12 * temperature, 1e-3 * temperature))
-        heat = temperatures[index] = schedule(temperature, last, index / max(n_steps - 1, 1))
+        last = _last_temperature(temperature, best_cost.min())
+        temperatures[index] = schedule(temperature, last, index / max(n_steps - 1, 1))
         trial = _propose(rng, unit, steps, step is None)
         trial_cost = landscape.at_unit(trial)
-        accepted = trial_cost <= cost + heat * rng.standard_exponential(n_chains)
-        unit, cost = np.where(accepted, trial, unit), np.where(accepted, trial_cost, cost)
+        accepted = trial_cost <= cost + temperatures[index] * rng.standard_exponential(n_chains)
+        unit = np.where(accepted, trial, unit)
+        cost = np.where(accepted, trial_cost, cost)
         if step is None:
             steps = np.minimum(steps * np.exp(0.2 * (accepted - _TARGET_ACCEPTANCE)), 0.5)
         improved = cost < best_cost
-        best_unit, best_cost = np.where(improved, unit, best_unit), np.minimum(cost, best_cost)
+        best_unit = np.where(improved, unit, best_unit)
+        best_cost = np.minimum(cost, best_cost)
         landscape.count_iteration()
+    # Annealing has no test of convergence, but so short a run cannot have covered the box.
     if n_steps < 20 * landscape.size:
         landscape.give_up()
     return landscape.to_theta(best_unit), temperatures

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -24,28 +24,32 @@ from .multistart import run_from
 _SPREAD_POINTS = 24
 
 
+class SearchOptions(Protocol):
+    """The arguments that every global search has."""
+
+    p0: Any
+    polish: bool
+    max_iter: int
+    tol: float | None
+
+
 def open_sides(problem: Problem, linear: Array) -> Array:
+    """Which of the parameters to be searched lack a finite bound."""
     lower, upper = problem.space.box
     return ~np.isfinite(upper - lower)[:, 0] & ~linear
 
 
 def run_search(
-    estimator: Any,
+    estimator: SearchOptions,
     problem: Problem,
     progress: Progress,
     explore: Callable[[Problem, Landscape], None],
     review: Callable[[NonlinearFit], None] | None = None,
 ) -> NonlinearFit:
-    """`explore` covers the landscape, and `review` may add notices to the polished result.
-
-    The estimator supplies `p0`, `polish`, `max_iter` and `tol`.
-    """
+    """`explore` covers the landscape, and `review` may add notices to the polished result."""
     check_option("polish", estimator.polish, (True, False))
-    settings, space, model = (
-        read_settings(estimator.max_iter, estimator.tol),
-        problem.space,
-        problem.model,
-    )
+    settings = read_settings(estimator.max_iter, estimator.tol)
+    space, model = problem.space, problem.model
     linear = linear_mask(problem)
     if (unbounded := open_sides(problem, linear)).any():
         names = list_names([space.names[index] for index in space.free], unbounded)
@@ -83,16 +87,23 @@ def run_search(
     except KeyboardInterrupt:
         if result.solution.cost[0] == np.inf:
             raise
-        model.interrupted, solution = True, result.solution
-        solution.status[0] = Status.INTERRUPTED
-        misfit = solution.cost - problem.penalty(result.problem.space.to_params(solution.theta))
-        result.errors = Uncertainty.unknown(result.problem, misfit)
+        _mark_interrupted(result, problem)
     finally:
         model.absorbs_interrupts = False
     return result
 
 
+def _mark_interrupted(result: NonlinearFit, problem: Problem) -> None:
+    """Keep the best point so far, and spend no more evaluations on its errors."""
+    problem.model.interrupted = True
+    solution = result.solution
+    solution.status[0] = Status.INTERRUPTED
+    misfit = solution.cost - problem.penalty(result.problem.space.to_params(solution.theta))
+    result.errors = Uncertainty.unknown(result.problem, misfit)
+
+
 def _visited(landscape: Landscape) -> Array:
+    """Points from all over the box, at which batched evaluation can be confirmed."""
     theta = landscape.visited
     if theta is None:
         theta = landscape.to_theta(
@@ -123,9 +134,12 @@ def _polished(result: NonlinearFit, settings: Settings) -> Solution:
     polished = fit(result.problem.objective(), found.theta, settings)
     # The engine goes uphill by rounding errors at most, but a smoothed loss may go further.
     smoothed = result.problem.loss.has_corner
-    if polished.cost[0] <= found.cost[0] + (1e-9 * abs(found.cost[0]) if smoothed else np.inf):
-        if found.cost[0] < polished.cost[0] and np.allclose(polished.theta, found.theta, 1e-9, 0):
-            polished.theta, polished.cost = found.theta.copy(), found.cost.copy()
-        polished.n_iter[0] = 0
-        found.continue_with(slice(None), polished)
+    if smoothed and not polished.cost[0] <= found.cost[0] + 1e-9 * abs(found.cost[0]):
+        return found
+    barely_moved = np.allclose(polished.theta, found.theta, rtol=1e-9, atol=0)
+    if barely_moved and found.cost[0] < polished.cost[0]:
+        polished.theta, polished.cost = found.theta.copy(), found.cost.copy()
+    # n_iter_ counts the steps of the search alone.
+    polished.n_iter[0] = 0
+    found.continue_with(slice(None), polished)
     return found

@@ -8,6 +8,7 @@ from skinv._core.typing import Array
 
 from .landscape import Landscape, reflect
 
+# The search ends after this many generations without a gain.
 _PATIENCE = 30
 
 
@@ -28,11 +29,14 @@ def _children(rng: np.random.Generator, genes: Array, breeding: Breeding) -> Arr
     winners = rng.integers(population, size=(2, 2, *shape)).min(axis=0)
     mother, father = (genes[:, np.arange(islands)[:, None], chosen] for chosen in winners)
     # Mixing along the line through the parents follows valleys; swapping genes joins good parts.
-    blend = np.where(
-        rng.random(shape) < 0.7, rng.uniform(-0.75, 1.75, shape), rng.random((size, *shape)) < 0.5
-    )
-    children = mother + (rng.random(shape) < breeding.crossover_rate) * blend * (father - mother)
+    along_line = rng.random(shape) < 0.7
+    position = rng.uniform(-0.75, 1.75, shape)
+    swapped = rng.random((size, *shape)) < 0.5
+    blend = np.where(along_line, position, swapped)
+    crosses = rng.random(shape) < breeding.crossover_rate
+    children = mother + crosses * blend * (father - mother)
     mutates = rng.random(children.shape) < breeding.mutation_rate
+    # The sizes of mutations span three decades, so that they both explore and refine.
     reach = 0.3 * 10 ** (-3 * rng.random(shape))
     return reflect(children + mutates * reach * rng.standard_normal(children.shape))
 
@@ -47,13 +51,20 @@ def evolve(
     islands, elite = breeding.n_islands, breeding.n_elite
     unit, cost = landscape.seeds(rng, islands * breeding.population)
     genes, cost = unit.reshape(landscape.size, islands, -1), cost.reshape(islands, -1)
-    first_best, record, idle = cost.min(), np.inf, 0
+    # Where the data are exact the cost falls for ever, so a gain must also exceed this.
+    negligible = 1e-10 * abs(cost.min())
+    record = np.inf
+    idle = 0
     for generation in range(n_generations + 1):
         order = np.argsort(cost, axis=1, kind="stable")
-        genes, cost = np.take_along_axis(genes, order[None], 2), np.take_along_axis(cost, order, 1)
+        genes = np.take_along_axis(genes, order[None], 2)
+        cost = np.take_along_axis(cost, order, 1)
         best = landscape.best.cost[0]
-        gained = not record - best <= 1e-3 * abs(best) + 1e-10 * abs(first_best)
-        record, idle = (best, 0) if gained else (record, idle + 1)
+        if record - best <= 1e-3 * abs(best) + negligible:
+            idle += 1
+        else:
+            record = best
+            idle = 0
         if idle >= _PATIENCE:
             break
         if generation == n_generations:

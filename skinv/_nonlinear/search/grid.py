@@ -59,6 +59,7 @@ def sweep(
             if (lowest := cost.min()) < landscape.best.cost[0]:
                 landscape.offer(_nodes(part, np.array([cost.argmin()])), np.array([lowest]))
         if number % stride == 0:
+            # A large prime scatters the picks within their blocks.
             pick = number * 7919 % len(cost)
             checked.append(_nodes(part, np.array([pick])))
             claimed.append(cost[pick])
@@ -66,16 +67,23 @@ def sweep(
             out[block] = cost.reshape(lengths)
         landscape.count_iteration()
     sample = np.hstack(checked)
-    if on_mesh is not None:
-        objective, best = landscape.objective, landscape.best
-        actual = objective.energy(np.hstack([sample, best.theta]))
-        tolerance = max(1e-9, 100 * objective.precision)
-        rounding = tolerance * np.sum(objective.target**2)
-        if not np.allclose([*claimed, best.cost[0]], actual, tolerance, rounding):
-            return _sweep_again(landscape, axes, out)
+    if on_mesh is not None and not _agrees(landscape, sample, claimed):
+        return _sweep_again(landscape, axes, out)
     return sample
 
 
+def _agrees(landscape: Landscape, sample: Array, claimed: list[float]) -> bool:
+    """Whether the ordinary way gives the claimed costs, at the sample and at the best node."""
+    objective, best = landscape.objective, landscape.best
+    actual = objective.energy(np.hstack([sample, best.theta]))
+    tolerance = max(1e-9, 100 * objective.precision)
+    rounding = tolerance * np.sum(objective.target**2)
+    return np.allclose([*claimed, best.cost[0]], actual, rtol=tolerance, atol=rounding)
+
+
 def _sweep_again(landscape: Landscape, axes: list[Array], out: Array | None) -> Array:
-    landscape.best.cost[0], landscape.best.path, landscape.best.history = np.inf, [], []
+    """Forget what the quicker way found, and sweep without it."""
+    landscape.best.cost[0] = np.inf
+    landscape.best.path = []
+    landscape.best.history = []
     return sweep(landscape, axes, None, out)

@@ -15,7 +15,10 @@ from skinv._core.model.signature import Signature
 from skinv._core.typing import Array
 from skinv._nonlinear.problem.statement import Statement
 
-MOST_NODES, MOST_ON_AN_AXIS, MOST_KEPT = 10**10, 10**7, 10**7
+MOST_NODES = 10**10
+MOST_ON_AN_AXIS = 10**7
+# The costs of a larger grid would take too much memory to keep.
+MOST_KEPT = 10**7
 _DEFAULT_NODES = 100_000
 
 
@@ -39,12 +42,9 @@ class GridStatement(Statement):
         return axes
 
     def _sizing(self) -> Any:
-        if self.bounds is None or isinstance(self.bounds, Mapping):
-            return (
-                {**(self.bounds or {}), **self.grid}
-                if isinstance(self.grid, Mapping)
-                else self.bounds
-            )
+        by_name = self.bounds is None or isinstance(self.bounds, Mapping)
+        if by_name and isinstance(self.grid, Mapping):
+            return {**(self.bounds or {}), **self.grid}
         return self.bounds
 
     def _integers(self, signature: Signature) -> list[int]:
@@ -62,9 +62,11 @@ class GridStatement(Statement):
                     f"grid[{space.names[index]!r}] runs from {low:g} to {high:g}, outside that "
                     "parameter's bounds, fixed value or log range. Make them agree."
                 )
-            open_below = lower[index] == (0 if is_log[index] else -np.inf)
-            lower[index] = low if open_below else lower[index]
-            upper[index] = high if upper[index] == np.inf else upper[index]
+            # The listed values close any side that the user left open.
+            if lower[index] == (0 if is_log[index] else -np.inf):
+                lower[index] = low
+            if upper[index] == np.inf:
+                upper[index] = high
             start[index] = axis[len(axis) // 2]
             is_log[index] &= axis.dtype.kind != "i"
         return replace(space, lower=lower, upper=upper, start=start, is_log=is_log)
@@ -79,6 +81,7 @@ class GridStatement(Statement):
             )
 
     def _lengths(self, names: list[str], searched: list[int]) -> list[int]:
+        """The number of nodes for each searched parameter, from any form of `n_points`."""
         count = len(searched)
         default = {1: 1001, 2: 101}.get(count, max(round(_DEFAULT_NODES ** (1 / count)), 3))
         given: Any = default if self.n_points is None else self.n_points
@@ -93,16 +96,17 @@ class GridStatement(Statement):
         return [check_count("n_points", given.get(index, default), 2) for index in searched]
 
     def axes(self, space: ParameterSpace, searched: list[int]) -> list[Array]:
+        """The values of each searched parameter: as listed, or else spread between its bounds."""
         listed = self._listed_axes(space.names)
         if unused := set(listed).intersection(space.free).difference(searched):
             raise ValueError(f"{space.names[min(unused)]} is in both grid and linear_params.")
         lengths = self._lengths(space.names, searched)
         self._check_size([len(listed[i]) if i in listed else n for i, n in zip(searched, lengths)])
-        return [
-            listed[index]
-            if index in listed
-            else (np.geomspace if space.is_log[index] else np.linspace)(
-                space.lower[index], space.upper[index], length
-            )
-            for index, length in zip(searched, lengths)
-        ]
+        axes = []
+        for index, length in zip(searched, lengths):
+            if index in listed:
+                axes.append(listed[index])
+            else:
+                spread = np.geomspace if space.is_log[index] else np.linspace
+                axes.append(spread(space.lower[index], space.upper[index], length))
+        return axes

@@ -29,7 +29,9 @@ def draw_unit(rng: np.random.Generator, size: int, count: int) -> Array:
     check_fits_in_memory("The random points", (size, count), "Ask for fewer.")
     if not size:
         return rng.random((count, size)).T
-    return sobol_sequence(rng, size).random_base2(max(count - 1, 1).bit_length())[:count].T
+    # Sobol's points are balanced in blocks whose size is a power of two.
+    exponent = max(count - 1, 1).bit_length()
+    return sobol_sequence(rng, size).random_base2(exponent)[:count].T
 
 
 def reflect(unit: Array) -> Array:
@@ -47,10 +49,11 @@ def _side_map(low: float, high: float) -> tuple[Array, Array] | None:
         near = 0.01 if far >= WIDE_RATIO else far
     if not WIDE_RATIO * near <= far < np.inf:
         return None
+    # The inverse hyperbolic sine is a logarithm beyond the knee, and passes smoothly through zero.
     knee = near * (1e-3 if low * high > 0 else 1)
     logs = np.linspace(np.arcsinh(low / knee), np.arcsinh(high / knee), 400)
     values = np.r_[low, knee * np.sinh(logs[1:-1]), high]
-    return ((values - low) / (high - low) + np.linspace(0, 1, 400)) / 2, values
+    return ((values - low) / (high - low) + np.linspace(0, 1, len(values))) / 2, values
 
 
 class Landscape:
@@ -67,7 +70,9 @@ class Landscape:
         progress: Progress,
         first: Array | None = None,
     ):
-        self.whole, self.linear, self.progress = whole, linear, progress
+        self.whole = whole
+        self.linear = linear
+        self.progress = progress
         self.objective = Projected.of(whole, start, linear) if linear.any() else whole
         self.best = Solution.at(start, np.array([np.inf]))
         self.first = first  # a start of the user's, which is tried before any other point
@@ -110,20 +115,24 @@ class Landscape:
         """Keep the best of these points if it is the best so far."""
         index = cost.argmin()
         if cost[index] < self.best.cost[0]:
-            self.best.theta[:, 0], self.best.cost[0] = whole_theta[:, index], cost[index]
+            self.best.theta[:, 0] = whole_theta[:, index]
+            self.best.cost[0] = cost[index]
             self.best.record(self.best.theta, cost[index])
         if self.interrupted():
             raise KeyboardInterrupt
 
     def at_theta(self, theta: Array) -> Array:
-        cost, objective = np.empty(theta.shape[1]), self.objective
+        """The cost of each column. The best is recorded."""
+        objective = self.objective
+        cost = np.empty(theta.shape[1])
         size = objective.target.shape[1] * (1 + int(self.linear.sum()))
         for part in split(len(cost), max(_VALUES_PER_CALL // size, 16)):
             if isinstance(objective, Projected):
                 whole_theta, values = objective.complete_with_values(theta[:, part])
                 cost[part] = objective.cost(values)
             else:
-                whole_theta, cost[part] = theta[:, part], objective.energy(theta[:, part])
+                whole_theta = theta[:, part]
+                cost[part] = objective.energy(whole_theta)
             self.offer(whole_theta, cost[part])
         return cost
 

@@ -41,7 +41,8 @@ def run_from(landscape: Landscape, theta: Array, settings: Settings) -> Solution
 
 def _group(objective: Objective, runs: Solution) -> tuple[Array, Array]:
     """Runs share a minimum if they end at the same cost, with no hill between them."""
-    basins, heads = np.full(len(runs.cost), -1), list[int]()
+    basins = np.full(len(runs.cost), -1)
+    heads: list[int] = []  # the best run of each minimum
     rounding = cost_of_rounding(objective)
     waiting = np.argsort(runs.cost, kind="stable")
     sound = runs.converged & np.isfinite(runs.cost)
@@ -54,7 +55,9 @@ def _group(objective: Objective, runs: Solution) -> tuple[Array, Array]:
         level = waiting[runs.cost[waiting] <= ceiling]
         origin = runs.theta[:, [head]]
         between = origin + _BETWEEN * (runs.theta[:, level] - origin)
-        basins[level[objective.energy(between) <= ceiling]] = basins[head] = len(heads)
+        no_hill = objective.energy(between) <= ceiling
+        basins[level[no_hill]] = len(heads)
+        basins[head] = len(heads)
         heads.append(head)
         waiting = waiting[basins[waiting] < 0]
     return np.array(heads), basins
@@ -62,7 +65,8 @@ def _group(objective: Objective, runs: Solution) -> tuple[Array, Array]:
 
 def _screened_per_start(landscape: Landscape) -> int:
     """A wide box is covered in two ways, so it gets more points where they cost little."""
-    batches, points = landscape.whole.batches, landscape.best.theta.repeat(3, axis=1)
+    batches = landscape.whole.batches
+    points = landscape.best.theta.repeat(3, axis=1)
     points[~landscape.linear] = landscape.to_theta(np.tile([0.2, 0.5, 0.7], (landscape.size, 1)))
     cheap = landscape.is_wide and batches is not None and batches(points)
     return _SCREENED_PER_START * (4 if cheap else 1)
@@ -73,7 +77,8 @@ def _variations(landscape: Landscape, rng: np.random.Generator, count: int) -> A
 
     Amplitudes are solved for, since a term that moves to its right place needs another one.
     """
-    whole, best = landscape.whole, landscape.best.theta
+    whole = landscape.whole
+    best = landscape.best.theta
     linear = landscape.linear
     if whole.loss.is_squared and len(best) <= MOST_SEARCHED and not linear.any():
         linear = find_linear_at(whole, landscape.to_theta(rng.random((len(best), 12))), ~linear)
@@ -94,12 +99,16 @@ def find_minima(
     settings: Settings,
 ) -> Minima:
     # A third of the starts cover the box blindly, and a third are the best of a larger sample.
-    blind, screened, varied = (n_starts + 2) // 3, (n_starts + 1) // 3, n_starts // 3
+    # The rest vary the best result so far, in two rounds.
+    blind = (n_starts + 2) // 3
+    screened = (n_starts + 1) // 3
+    varied = n_starts // 3
     sample, cost = landscape.seeds(rng, _screened_per_start(landscape) * n_starts)
     promising = blind + np.argsort(cost[blind:], kind="stable")
     theta = landscape.to_theta(sample[:, np.r_[:blind, promising[:screened]]])
-    starts, runs = landscape.complete(theta), run_from(landscape, theta, settings)
-    for part in split(varied, -(-varied // 2)):
+    starts = landscape.complete(theta)
+    runs = run_from(landscape, theta, settings)
+    for part in split(varied, (varied + 1) // 2):
         theta = _variations(landscape, rng, part.stop - part.start)
         starts = np.hstack([starts, landscape.complete(theta)])
         runs = runs.joined(run_from(landscape, theta, settings))

@@ -1,4 +1,8 @@
-"""A start for a sum of peaks: place one where it helps most, fit, and go on; then move the idle."""
+"""A start for a sum of peaks, by greedy pursuit.
+
+One peak at a time is placed where it helps most, and all that are placed are fitted. While the
+residuals then show a pattern, peaks are exchanged, or taken out and placed again.
+"""
 
 import itertools
 from collections.abc import Callable, Iterator
@@ -12,15 +16,21 @@ from skinv._core.typing import Array
 from skinv._nonlinear.local.differences import best_slopes
 from skinv._nonlinear.local.fitting import fit
 from skinv._nonlinear.local.solution import Settings, Solution
+from skinv._nonlinear.problem.objective import Objective
 from skinv._nonlinear.problem.problem import Problem
-from skinv._nonlinear.results.patterns import serial_correlation
+from skinv._nonlinear.results.patterns import FAINT, has_pattern
 
-from .finishing import conventional_twins, made_feasible
 from .search import LOOPED_BUDGET, StartSearch
-from .surrogate import as_squares, in_natural_units
+from .surrogate import as_squares, data_weights, in_natural_units, made_feasible
+from .twins import conventional_twins
 
 _SETTINGS = Settings(max_iter=25, tol=1e-3, exact=False, scouting=True)
-_MOST_POINTS, _BRANCHES, _MOST_MENDINGS = 400, 3, 6
+_MOST_CENTRES = 400
+# The best few places for a new peak are all fitted, since the best at first sight may mislead.
+_BRANCHES = 3
+_MOST_REVISIONS = 6
+# A revision must lower the cost by more than the tolerance of the descents.
+_CLEAR_GAIN = 1 - _SETTINGS.tol
 
 
 class PeakTerm(NamedTuple):
@@ -32,14 +42,14 @@ class PeakTerm(NamedTuple):
 
 def peaks_of(problem: Problem) -> list[PeakTerm]:
     """Those terms of a ready-made model that are peaks with a free height."""
-    names, free = problem.space.names, problem.space.free
+    names = problem.space.names
     declared = getattr(problem.model.function, "_peaks", ())
     peaks = [
         PeakTerm([names.index(name) for name in own], profile)
         for own, profile in declared
         if set(own) <= set(names)
     ]
-    return [peak for peak in peaks if peak.places[0] in free]
+    return [peak for peak in peaks if peak.places[0] in problem.space.free]
 
 
 def has_peaks(problem: Problem) -> bool:
@@ -52,134 +62,161 @@ class _Placing:
     """Works on theta in natural units. A peak that is not placed has a height of zero."""
 
     def __init__(self, problem: Problem):
-        self.problem, space, data = problem, problem.space, problem.data
-        self.x, self.open = data.X[data.row_of_value, 0], space.not_given()
-        self.span, self.gap = np.ptp(self.x), np.median(np.diff(np.unique(self.x)))
-        position = {int(index): row for row, index in enumerate(space.free)}
+        space, data = problem.space, problem.data
+        self.problem = problem
+        self.open = space.not_given()
+        self.x = data.X[data.row_of_value, 0]
+        self.span = np.ptp(self.x)
+        self.spacing = np.median(np.diff(np.unique(self.x)))
         self.peaks = peaks_of(problem)
+        # The rows of theta for each peak's height, centre and width; None for one that is not free.
+        row_of = {int(index): row for row, index in enumerate(space.free)}
         self.rows: list[list[Any]] = [
-            [position.get(place) for place in peak.places[:3]] for peak in self.peaks
+            [row_of.get(place) for place in peak.places[:3]] for peak in self.peaks
         ]
-        squares = as_squares(problem, problem.objective())
-        lower, upper = squares.lower.copy(), squares.upper.copy()
-        for height, centre, width in self.rows:
-            lower[height], upper[height] = min(lower[height, 0], 0), max(upper[height, 0], 0)
-            # A peak that shrinks onto one datum, or drifts off, would never come back.
-            for row, low, high in (
-                (centre, self.x.min() - 0.2 * self.span, self.x.max() + 0.2 * self.span),
-                (width, 0.4 * self.gap, self.span),
-            ):
-                if row is not None and self.open[row] and low < upper[row] and high > lower[row]:
-                    lower[row], upper[row] = max(lower[row, 0], low), min(upper[row, 0], high)
-        self.is_guided = [
-            row is None
-            or not self.open[row]
-            or squares.lower[row, 0] > self.x.min()
-            or squares.upper[row, 0] < self.x.max()
-            for _, row, _ in self.rows
-        ]
-        self.objective = replace(squares, lower=lower, upper=upper)
-        self.owner = np.full(len(lower), -1)
+        # The peak that each row of theta belongs to, or -1 for the background.
+        self.owner = np.full(len(space.free), -1)
         for number, peak in enumerate(self.peaks):
             self.owner[np.isin(space.free, peak.places)] = number
-        unit = problem.standardise(np.ones((1, problem.model.size)))
-        self.unit = (
-            unit if squares.factor is None else unit * squares.factor[:, : squares.n_data]
-        )[0]
+        squares = as_squares(problem, problem.objective())
+        self.objective = self._confined(squares)
+        self.weights = data_weights(problem, squares)[0]
+        self.is_guided = [self._is_guided(centre, squares) for _, centre, _ in self.rows]
+
+    def _confined(self, squares: Objective) -> Objective:
+        """With bounds that allow a height of zero, and keep each peak near the data."""
+        lower, upper = squares.lower.copy(), squares.upper.copy()
+        # A peak that drifts off, or shrinks onto one datum, would never come back.
+        centre_range = self.x.min() - 0.2 * self.span, self.x.max() + 0.2 * self.span
+        width_range = 0.4 * self.spacing, self.span
+        for height, centre, width in self.rows:
+            lower[height] = min(lower[height, 0], 0)
+            upper[height] = max(upper[height, 0], 0)
+            for row, (low, high) in ((centre, centre_range), (width, width_range)):
+                if row is not None and self.open[row] and low < upper[row] and high > lower[row]:
+                    lower[row] = max(lower[row, 0], low)
+                    upper[row] = min(upper[row, 0], high)
+        return replace(squares, lower=lower, upper=upper)
+
+    def _is_guided(self, centre: int | None, squares: Objective) -> bool:
+        """Whether the user has said where a peak lies: by a value, a tie or bounds."""
+        if centre is None or not self.open[centre]:
+            return True
+        return bool(
+            squares.lower[centre, 0] > self.x.min() or squares.upper[centre, 0] < self.x.max()
+        )
+
+    def _clipped(self, theta: Array) -> Array:
+        return np.clip(theta, self.objective.lower, self.objective.upper)
 
     def background(self) -> Array:
-        theta = np.clip(self.problem.start, self.objective.lower, self.objective.upper)
+        """Theta with no peak placed, and the other terms fitted to the data."""
+        theta = self._clipped(self.problem.start)
         theta[[rows[0] for rows in self.rows]] = 0
-        if not (wanted := (self.owner < 0) & self.open).any():
+        wanted = (self.owner < 0) & self.open
+        if not wanted.any():
             return theta
         space = replace(self.problem.space, start=self.problem.space.to_params(theta)[:, 0])
         search = StartSearch(replace(self.problem, space=space), self.objective, wanted)
         search.effort = replace(search.effort, n_rounds=1)
-        return found[:, :1] if (found := search.run(None)).size else theta
+        found = search.run(None)
+        return found[:, :1] if found.size else theta
 
     def _descend(self, thetas: list[Array], placed: list[frozenset[int]]) -> Solution:
+        """Fit the background and the placed peaks of each trial."""
         pinned = np.array([~np.isin(self.owner, [-1, *some]) for some in placed]).T
         # A width that is tied to a placed peak's must move with it.
         for tie in self.problem.space.ties:
             pinned[np.isin(self.problem.space.free, tie.sources)] = False
         return fit(self.objective, np.hstack(thetas), _SETTINGS, pinned=pinned, persist=False)
 
+    def _allowed(self, row: int, values: Array) -> Array:
+        """These values for a free parameter, within its bounds; or the user's start for it."""
+        if not self.open[row]:
+            return self.problem.start[row]
+        return np.unique(np.clip(values, self.objective.lower[row], self.objective.upper[row]))
+
     def _grid(self, number: int, theta: Array) -> tuple[Array, Array]:
-        """Centres and widths that this peak may take."""
-        params, (_, centre, width) = self.problem.space.to_params(theta)[:, 0], self.rows[number]
-        places, (lower, upper) = (
-            self.peaks[number].places,
-            (self.objective.lower, self.objective.upper),
-        )
-        widths = np.geomspace(max(self.gap, self.span / _MOST_POINTS), self.span / 3, 10)
-        if width is not None:
-            widths = (
-                np.clip(widths, lower[width], upper[width])
-                if self.open[width]
-                else self.problem.start[width]
-            )
+        """Pairs of a centre and a width that this peak may take."""
+        params = self.problem.space.to_params(theta)[:, 0]
+        places = self.peaks[number].places
+        _, centre_row, width_row = self.rows[number]
+        widths = np.geomspace(max(self.spacing, self.span / _MOST_CENTRES), self.span / 3, 10)
+        if width_row is not None:
+            widths = self._allowed(width_row, widths)
         elif not self.problem.space.ties:
             widths = params[places[2:3]]
         pairs = []
-        for size in np.unique(widths):
-            count = int(np.clip(1.5 * self.span / size, 12, _MOST_POINTS))
+        for width in np.unique(widths):
             centres = params[places[1:2]]
-            if centre is not None:
-                centres = np.clip(
-                    np.linspace(self.x.min(), self.x.max(), count), lower[centre], upper[centre]
-                )
-                centres = np.unique(centres) if self.open[centre] else self.problem.start[centre]
-            pairs.append(np.broadcast_arrays(centres, size))
+            if centre_row is not None:
+                # Centres lie two thirds of a width apart, so that no peak falls between them.
+                count = int(np.clip(1.5 * self.span / width, 12, _MOST_CENTRES))
+                centres = self._allowed(centre_row, np.linspace(self.x.min(), self.x.max(), count))
+            pairs.append(np.broadcast_arrays(centres, width))
         return tuple(np.hstack(pairs))
+
+    def _linearised(self, theta: Array) -> tuple[Array, Array]:
+        """The residual, and an orthonormal basis of the changes that the placed terms can make."""
+        data = slice(0, self.objective.n_data)
+        values = self.objective.values(theta)
+        slopes = best_slopes(self.objective, theta, values, goal=1e-3).columns[:, 0, data]
+        unplaced = [k for k, rows in enumerate(self.rows) if not theta[rows[0], 0]]
+        active = ~np.isin(self.owner, unplaced) & slopes.any(axis=1)
+        basis = np.linalg.qr(np.nan_to_num(slopes[active]).T)[0]
+        return (self.objective.target - values)[0, data], basis
 
     def _additions(self, theta: Array, number: int, sign: float) -> Iterator[Array]:
         """With this peak where it explains most of what the others, if they moved, could not."""
-        objective, data = self.objective, slice(0, self.objective.n_data)
-        values = objective.values(theta)
-        columns = best_slopes(objective, theta, values, goal=1e-3).columns[:, 0, data]
-        idle = [k for k, rows in enumerate(self.rows) if not theta[rows[0], 0]]
-        basis = np.linalg.qr(
-            np.nan_to_num(columns[~np.isin(self.owner, idle) & columns.any(axis=1)]).T
-        )[0]
-        residual = (objective.target - values)[0, data]
+        residual, basis = self._linearised(theta)
         centres, widths = self._grid(number, theta)
-        curves = (
-            self.peaks[number].profile((self.x - centres[:, None]) / widths[:, None]) * self.unit
-        )
-        own, along = row_dot(curves, curves), curves @ basis
-        norm = own - row_dot(along, along) + 0.02 * own + 1e-300
+        profile = self.peaks[number].profile
+        curves = profile((self.x - centres[:, None]) / widths[:, None]) * self.weights
+        squares = row_dot(curves, curves)
+        along = curves @ basis
+        # Least squares for the height, orthogonal to the basis. A ridge term holds back a curve
+        # that lies nearly within it.
+        norm = squares - row_dot(along, along) + 0.02 * squares + 1e-300
         height = (curves @ residual - along @ (residual @ basis)) / norm
         row = self.rows[number][0]
-        allowed = np.clip(height, objective.lower[row], objective.upper[row])
+        allowed = np.clip(height, self.objective.lower[row], self.objective.upper[row])
         gain = np.where((sign * allowed >= 0) & (allowed != 0), height**2 * norm, -1)
         for _ in range(_BRANCHES):
-            best, trial = gain.argmax(), theta.copy()
-            for place, value in zip(
-                self.rows[number], (allowed[best], centres[best], widths[best])
-            ):
+            best = gain.argmax()
+            trial = theta.copy()
+            values = allowed[best], centres[best], widths[best]
+            for place, value in zip(self.rows[number], values):
                 if place is not None:
                     trial[place] = value
             yield self._with_shape(trial, number, widths[best])
-            gain[np.abs(curves @ curves[best]) > 0.6 * np.sqrt(own * own[best])] = -2
+            # The next branch must not overlap much with this one.
+            gain[np.abs(curves @ curves[best]) > 0.6 * np.sqrt(squares * squares[best])] = -2
 
     def _with_shape(self, theta: Array, number: int, width: float) -> Array:
+        """With a Voigt or pseudo-Voigt peak half way between a Gaussian and a Lorentzian."""
         space = self.problem.space
         for row in np.flatnonzero((self.owner == number) & self.open):
-            if space.names[space.free[row]].endswith(("gamma", "fraction")):
-                theta[row] = 0.5 * (width if space.names[space.free[row]].endswith("gamma") else 1)
-        return np.clip(theta, self.objective.lower, self.objective.upper)
+            name = space.names[space.free[row]]
+            if name.endswith("gamma"):
+                theta[row] = 0.5 * width
+            elif name.endswith("fraction"):
+                theta[row] = 0.5
+        return self._clipped(theta)
 
     def _splits(self, theta: Array, number: int, placed: frozenset[int]) -> Iterator[Array]:
         """With this peak as one half of another, which may have covered two."""
         for other in placed:
             pair = self.rows[other], self.rows[number]
             if None not in pair[0] + pair[1] and self.open[pair[0] + pair[1]].all():
-                (height, centre, width), trial = theta[pair[0], 0], theta.copy()
+                height, centre, width = theta[pair[0], 0]
+                trial = theta.copy()
+                # The halves have about the area and the spread of the whole.
                 for rows, side in zip(pair, (-0.7, 0.7)):
                     trial[rows, 0] = 0.75 * height, centre + side * width, 0.65 * width
                 yield self._with_shape(trial, number, 0.65 * width)
 
     def _kind(self, number: int) -> tuple[Any, ...]:
+        """A key that is equal for peaks that are interchangeable."""
         own = self.owner == number
         parts = (self.objective.lower, self.objective.upper, self.problem.start, self.open)
         return self.peaks[number].profile, *(part[own].tobytes() for part in parts)
@@ -187,17 +224,18 @@ class _Placing:
     def _best_with_one_more(
         self, bases: list[tuple[Array, frozenset[int]]], sign: float
     ) -> tuple[Array, frozenset[int], float]:
+        """Theta, its placed peaks and its cost, for the best addition to any of the bases."""
         thetas, sets = [], []
         for theta, placed in bases:
+            # Of interchangeable peaks, only the first is tried.
             waiting = {
                 self._kind(k): k for k in reversed(range(len(self.peaks))) if k not in placed
             }
-            # A peak whose place the user has told of goes first, so that no other takes it.
-            for number in [k for k in waiting.values() if self.is_guided[k]] or waiting.values():
-                for trial in (
-                    *self._additions(theta, number, sign),
-                    *self._splits(theta, number, placed),
-                ):
+            # A peak that the user has guided goes first, so that no other takes its place.
+            guided = [k for k in waiting.values() if self.is_guided[k]]
+            for number in guided or waiting.values():
+                additions = self._additions(theta, number, sign)
+                for trial in itertools.chain(additions, self._splits(theta, number, placed)):
                     thetas.append(trial)
                     sets.append(placed | {number})
         runs = self._descend(thetas, sets)
@@ -215,40 +253,45 @@ class _Placing:
             if self._kind(one) != self._kind(other) and len(pairs) > 1:
                 trial = theta.copy()
                 trial[np.array(pairs)] = theta[np.array(pairs)[:, ::-1]]
-                yield np.clip(trial, self.objective.lower, self.objective.upper)
+                yield self._clipped(trial)
 
     def leaves_noise(self, theta: Array) -> bool:
-        target, order = self.objective.target, self.problem.data.order_of_values
-        residual = (target - self.objective.values(theta))[:, order]
+        target = self.objective.target
+        residual = (target - self.objective.values(theta))[:, self.problem.data.order_of_values]
+        # These rough descents get no closer to exact data than eight digits.
         exact = np.sum(residual**2) <= 1e-16 * np.sum(target**2)
-        return bool(
-            exact
-            or serial_correlation(residual)[0] < 1 / np.sqrt(len(order)) - len(theta) / len(order)
-        )
+        return bool(exact or not has_pattern(residual, len(theta), FAINT)[0])
+
+    def _placed_again(self, theta: Array, sign: float, n_tried: int) -> tuple[Array, float]:
+        """The best result of taking out one of the least needed peaks, and placing it afresh."""
+        everything = frozenset(range(len(self.peaks)))
+        others = [everything - {number} for number in range(len(self.peaks))]
+        without = [theta.copy() for _ in self.peaks]
+        for trial, (height, _, _) in zip(without, self.rows):
+            trial[height] = 0
+        runs = self._descend(without, others)
+        bases = [(runs.theta[:, [k]], others[k]) for k in np.argsort(runs.cost)[:n_tried]]
+        theta, _, cost = self._best_with_one_more(bases, sign)
+        return theta, cost
 
     def run(self, theta: Array, sign: float) -> tuple[Array, float]:
-        placed, everything = frozenset[int](), frozenset(range(len(self.peaks)))
-        while placed != everything:
+        """Theta with every peak placed, and its cost. Heights get this sign, or either for 0."""
+        placed: frozenset[int] = frozenset()
+        while len(placed) < len(self.peaks):
             theta, placed, cost = self._best_with_one_more([(theta, placed)], sign)
-        for mending in range(_MOST_MENDINGS):
-            if trials := list(self._exchanges(theta)):
-                runs = self._descend(trials, [everything] * len(trials))
-                if runs.cost.min() < cost * (1 - 1e-3):
+        for revision in range(_MOST_REVISIONS):
+            exchanges = list(self._exchanges(theta))
+            if exchanges:
+                runs = self._descend(exchanges, [placed] * len(exchanges))
+                if runs.cost.min() < cost * _CLEAR_GAIN:
                     theta, cost = runs.theta[:, [runs.cost.argmin()]], runs.cost.min()
                     continue
             if self.leaves_noise(theta):
                 break
-            # Those peaks are placed afresh that the others can best do without.
-            without = [theta * (np.arange(len(theta)) != rows[0])[:, None] for rows in self.rows]
-            rests = [everything - {number} for number in range(len(self.peaks))]
-            runs = self._descend(without, rests)
-            bases = [
-                (runs.theta[:, [k]], rests[k]) for k in np.argsort(runs.cost)[: 2 if mending else 1]
-            ]
-            other, _, least = self._best_with_one_more(bases, sign)
-            if least < cost * (1 - 1e-3):
-                theta, cost = other, least
-            elif mending:
+            other, other_cost = self._placed_again(theta, sign, n_tried=2 if revision else 1)
+            if other_cost < cost * _CLEAR_GAIN:
+                theta, cost = other, other_cost
+            elif revision:
                 break
         return theta, cost
 
@@ -262,11 +305,13 @@ def place_peaks(problem: Problem) -> Array:
         theta = placing.background()
         residual = (placing.objective.target - placing.objective.values(theta))[0, : len(placing.x)]
         # Peaks stand out to one side. Only if that fails may they point both ways.
-        sign, found = np.sign(np.sum((residual - residual.mean()) ** 3)), []
+        sign = np.sign(np.sum((residual - residual.mean()) ** 3))
+        found = []
         for side in (sign, -sign, 0):
             found.append(placing.run(theta, side))
             if placing.leaves_noise(found[-1][0]):
                 break
+        # The less likely directions must fit clearly better.
         costs = np.array([cost for _, cost in found]) * [1, 1.02, 1.05][: len(found)]
         theta = np.clip(found[costs.argmin()][0], *space.box)
         objective = natural.objective()

@@ -2,22 +2,23 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import fft
 
 from skinv._core.typing import Array
 
-_MOST_COLUMNS, _N_FREQUENCIES = 6, 400
+# Further columns of X would only thin out the draws.
+_MOST_COLUMNS = 6
 
 
 def _landmarks(x: Array, signal: Array) -> Array:
     """Where a signal along sorted x peaks, dips, and passes half way."""
     centred = signal - np.median(signal)
-    smooth = (
-        np.convolve(centred, np.ones(3 + 2 * (len(x) // 100)), "same") if len(x) > 20 else centred
-    )
+    smooth = centred
+    if len(x) > 20:
+        smooth = np.convolve(centred, np.ones(3 + 2 * (len(x) // 100)), "same")
     halfway = np.abs(signal - (signal.max() + signal.min()) / 2)
     return x[[smooth.argmax(), smooth.argmin(), np.abs(centred).argmax(), halfway.argmin()]]
 
@@ -27,29 +28,27 @@ def _frequencies(x: Array, signal: Array) -> Array:
     span = x[-1] - x[0]
     if len(x) < 8:
         return np.array([2 * np.pi / span])
-    # Uneven points also resolve frequencies beyond half their mean rate.
     gaps = np.diff(x)
-    bins = (
-        int(
-            min(
-                span / np.median(gaps[gaps > 0]) * (1 if np.ptp(gaps) < 1e-3 * gaps.max() else 16),
-                16 * len(x),
-            )
-        )
-        + 1
-    )
+    is_even = np.ptp(gaps) < 1e-3 * gaps.max()
+    # Uneven points also resolve frequencies beyond half their mean rate, so they get finer bins.
+    oversampling = 1 if is_even else 16
+    bins = int(min(span / np.median(gaps[gaps > 0]) * oversampling, 16 * len(x))) + 1
     place = np.rint((x - x[0]) / span * (bins - 1)).astype(int)
-    place_centred = place - place.mean()
-    level = (
-        signal
-        - signal.mean()
-        - place_centred * (place_centred @ signal) / (place_centred @ place_centred)
-    )
+    centred = place - place.mean()
+    detrended = signal - signal.mean() - centred * (centred @ signal) / (centred @ centred)
+    # Padding with zeros places each peak of the spectrum to an eighth of a cycle.
     length = fft.next_fast_len(8 * bins, real=True)
-    power = np.abs(fft.rfft(np.bincount(place, level), length))
+    power = np.abs(fft.rfft(np.bincount(place, detrended), length))
     peaks = 1 + np.flatnonzero((power[1:-1] > power[:-2]) & (power[1:-1] >= power[2:]))
     best = peaks[np.argsort(-power[peaks])[:3]] if peaks.size else np.ones(1)
+    # The strongest is listed twice, so that it is drawn twice as often.
     return 2 * np.pi * np.r_[best[0], best] * (bins - 1) / (length * span)
+
+
+class _Column(NamedTuple):
+    x: Array  # sorted
+    landmarks: Array
+    frequencies: Array
 
 
 class DataScales:
@@ -59,18 +58,24 @@ class DataScales:
         self.y = y[y != 0] if y.any() else np.ones(1)
         self.y_range = float(np.ptp(y)) or abs(float(self.y[0]))
         signal = y if signal is None else signal
-        self.columns = []
-        for x in X.T[:_MOST_COLUMNS]:
-            order = np.argsort(x, kind="stable")
-            if (x := x[order])[-1] > x[0]:
-                self.columns.append(
-                    (x, _landmarks(x, signal[order]), _frequencies(x, signal[order]))
-                )
-        self.columns = self.columns or [(np.array([0.0, abs(X[0, 0]) or 1.0]), X[0], np.ones(1))]
+        self.columns: list[_Column] = []
+        for unsorted in X.T[:_MOST_COLUMNS]:
+            order = np.argsort(unsorted, kind="stable")
+            x, along_x = unsorted[order], signal[order]
+            if x[-1] > x[0]:
+                self.columns.append(_Column(x, _landmarks(x, along_x), _frequencies(x, along_x)))
+        if not self.columns:
+            # X is constant, so its size is the only scale that it has.
+            self.columns.append(_Column(np.array([0.0, abs(X[0, 0]) or 1.0]), X[0], np.ones(1)))
 
-    def _for_column(self, rng: np.random.Generator, count: int, column: int) -> Array:
-        x, landmarks, frequencies = self.columns[column]
-        span, nonzero = x[-1] - x[0], x[x != 0]
+    def _for_column(self, rng: np.random.Generator, count: int, column: _Column) -> Array:
+        """At least `count` values, from a mixture of the roles that a parameter may play.
+
+        A value listed twice in `pick` is twice as likely.
+        """
+        x, landmarks, frequencies = column
+        span = x[-1] - x[0]
+        nonzero = x[x != 0]
 
         def pick(values: Any, n: int) -> Array:
             return np.asarray(values)[rng.integers(len(values), size=n)]
@@ -130,11 +135,13 @@ class DataScales:
 
     def draw(self, rng: np.random.Generator, lower: Array, upper: Array, count: int) -> Array:
         """Of shape (n_params, count), inside the bounds, which are columns."""
-        each = -(-len(lower) * count // len(self.columns))
-        pool = np.concatenate([self._for_column(rng, each, k) for k in range(len(self.columns))])
+        each = math.ceil(len(lower) * count / len(self.columns))
+        pool = np.concatenate([self._for_column(rng, each, column) for column in self.columns])
         values = rng.permutation(pool)[: len(lower) * count].reshape(len(lower), count)
         if np.isinf(lower).all() and np.isinf(upper).all():
             return values
+        # A value that is out of bounds changes its sign. Failing that, it is drawn evenly in a
+        # finite box, as a fifth of all are, or is taken as the distance from the one bound.
         values = np.where((values > lower) & (values < upper), values, -values)
         beyond = np.where(np.isfinite(lower), lower + np.abs(values), upper - np.abs(values))
         boxed = np.isfinite(upper - lower)

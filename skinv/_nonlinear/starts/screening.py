@@ -1,4 +1,9 @@
-"""The least sum of squares at many candidates, with the linear parameters solved for."""
+"""The least sum of squares at many candidates, with the linear parameters solved for.
+
+This is variable projection for ranking only. `local.projection.Projected` solves each point exactly
+for one target, under any loss. A `Screen` keeps each candidate's QR factors, so that it scores
+thousands of data sets against the same candidates by matrix products.
+"""
 
 from typing import Any
 
@@ -8,35 +13,44 @@ from skinv._core.reductions import row_dot, row_norm
 from skinv._core.typing import Array
 from skinv._nonlinear.problem.objective import Objective
 
+# The squares of larger values are close to overflow.
+_LARGEST_VALUE = 1e100
+# The part of a step at which linearity is tested. A simple fraction could hit a symmetry.
+_PART = 0.37
+
 
 def find_linear_at(objective: Objective, points: Array, wanted: Array) -> Array:
     """Those of the `wanted` parameters that enter linearly together, at all of these points.
 
-    One point cannot tell: where a peak is far from the data, the model is linear in everything.
+    `local.projection.find_linear` needs a sensible point, which a search does not have yet: where a
+    peak is far from the data, the model seems linear in everything.
     """
-    linear, one = np.zeros(len(points), dtype=bool), objective.take(slice(1))
-    base = one.values(points)
-    usable = np.isfinite(base).all(axis=1) & (np.abs(base).max(axis=1) < 1e100)
-    points, base = points[:, usable], base[usable]
+    linear = np.zeros(len(points), dtype=bool)
+    first = objective.take(slice(1))
+    base = first.values(points)
+    usable = np.abs(base).max(axis=1) < _LARGEST_VALUE
     if not usable.any():
         return linear
+    points, base = points[:, usable], base[usable]
     # Steps of unequal shares, which often cross zero, and stay inside the bounds.
     shares = np.random.default_rng(0).uniform(-1.5, 0.8, points.shape)
     step = np.clip(points * shares, objective.lower, objective.upper) - points
     for index in np.flatnonzero(wanted):
-        trial = linear.copy()
-        trial[index] = True
-        moves = np.stack(
-            [trial[:, None] * step * share for share in (0.37, 1.0)]
-            + [np.eye(len(points))[:, [index]] * step],
-            1,
-        )
-        near, far, alone = one.values(points[:, None] + moves) - base
+        is_new = np.arange(len(points)) == index
+        joint_step = (linear | is_new)[:, None] * step
+        moves = np.stack([_PART * joint_step, joint_step, is_new[:, None] * step], axis=1)
+        near, far, alone = first.values(points[:, None] + moves) - base
         size = np.abs(base).max(axis=1) + np.abs(far).max(axis=1)
-        bent = ~(np.abs(near - 0.37 * far).max(axis=1) <= 1e4 * objective.precision * size)
-        if bent.mean() < 0.03 and (np.abs(alone).max(axis=1) > 1e-4 * size).any():
-            linear = trial
+        straight = np.abs(near - _PART * far).max(axis=1) <= 1e4 * objective.precision * size
+        has_effect = np.abs(alone).max(axis=1) > 1e-4 * size
+        # One wild point in forty may fail by rounding alone.
+        linear[index] = np.mean(~straight) < 0.03 and has_effect.any()
     return linear
+
+
+def amplitude_unit(amplitudes: Array) -> float:
+    """A step on the scale of these linear parameters, as a `Screen` needs."""
+    return float(np.abs(amplitudes).max(initial=0)) or 1.0
 
 
 class Screen:
@@ -46,17 +60,21 @@ class Screen:
     """
 
     def __init__(self, objective: Objective, theta: Array, linear: Array, unit: float):
-        self.theta, self.linear, count = theta, linear, int(linear.sum())
+        self.theta = theta
+        self.linear = linear
+        count = int(linear.sum())
         self.box = objective.lower[linear], objective.upper[linear]
+        # The model is evaluated at the point of the box nearest zero, and a step along each axis.
         self.anchor = np.clip(0.0, *self.box)
         shift = np.where(self.box[1] > self.anchor, self.box[1], self.box[0]) - self.anchor
         shift = np.clip(shift, -unit, unit)
         points = np.repeat(theta[:, None], count + 1, axis=1)
         points[linear] = (self.anchor + shift * np.eye(count, count + 1, 1))[:, :, None]
         values = objective.values(points)
-        self.base, self.axes = values[0], values[1:]
+        self.base = values[0]
+        self.axes = values[1:]
         self.axes -= self.base
-        # axes @ triangle are the slopes by the linear parameters.
+        # Modified Gram-Schmidt turns the slopes into orthonormal axes times a triangle.
         self.triangle = np.zeros((count, count, theta.shape[1]))
         floor = 100 * objective.precision * row_norm(self.base)
         for j, axis in enumerate(self.axes):
@@ -65,14 +83,17 @@ class Screen:
                 self.triangle[i, j] = row_dot(self.axes[i], axis)
                 axis -= self.triangle[i, j, :, None] * self.axes[i]
             left = row_norm(axis) if j else length
+            # An axis that depends on the others is switched off by an infinite diagonal.
             self.triangle[j, j] = np.where(left > 1e-7 * length + floor, left, np.inf)
             axis /= self.triangle[j, j, :, None]
         self.triangle /= shift
 
     def _solve(self, along: Array, chosen: Any) -> tuple[Array, Array]:
-        """The linear parameters, and what they fail to remove of `along` for the bounds' sake."""
-        triangle, (lower, upper) = self.triangle[:, :, *np.index_exp[chosen]], self.box
-        change, left = np.zeros(along.shape), along.copy()
+        """The linear parameters by back substitution, and what the bounds leave of `along`."""
+        triangle = self.triangle[:, :, *np.index_exp[chosen]]
+        lower, upper = self.box
+        change = np.zeros(along.shape)
+        left = along.copy()
         for j in reversed(range(len(along))):
             low, high = lower[j, 0] - self.anchor[j, 0], upper[j, 0] - self.anchor[j, 0]
             change[j] = np.clip(left[j] / triangle[j, j], low, high)
@@ -81,7 +102,8 @@ class Screen:
 
     def fit(self, target: Array, chosen: Any = slice(None)) -> tuple[Array, Array]:
         """Whole theta and costs of the chosen candidates, for one target or one for each."""
-        residual, axes = target - self.base[chosen], self.axes[:, chosen]
+        residual = target - self.base[chosen]
+        axes = self.axes[:, chosen]
         along = np.einsum("jkn,kn->jk", axes, residual)
         change, left = self._solve(along, chosen)
         theta = self.theta[:, chosen].copy()

@@ -1,31 +1,43 @@
-"""The search for one problem's start: draw, screen, breed, and descend from the most promising."""
+"""The search for one problem's start.
+
+Each round draws candidates from the scales of the data, ranks them with their linear parameters
+solved for, breeds the best as a genetic algorithm does, and runs short descents from the winners.
+"""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from skinv._core.parallel import split
+from skinv._core.reductions import row_dot
 from skinv._core.typing import Array
 from skinv._nonlinear.local.fitting import fit
 from skinv._nonlinear.local.solution import Settings, Solution
 from skinv._nonlinear.problem.objective import Objective
 from skinv._nonlinear.problem.problem import Problem
-from skinv._nonlinear.results.patterns import serial_correlation
+from skinv._nonlinear.results.patterns import FAINT, has_pattern
 
-from .poles import has_pole
+from .poles import POLE_PENALTY, has_pole
 from .scales import DataScales
 from .screening import Screen, find_linear_at
-from .surrogate import as_squares
+from .surrogate import as_squares, is_exact
 
 # The most evaluations of a model that cannot be batched.
 LOOPED_BUDGET = 3000
 _VALUES_PER_CALL = 100_000
-POLE_PENALTY = 20.0
 _ROUGH = Settings(max_iter=15, tol=1e-4, exact=False, scouting=True)
+_LONGER = replace(_ROUGH, max_iter=40)
+_N_PARENTS = 40
+_MOST_IDLE_ROUNDS = 3
+
+# Points as the columns of theta, and their costs.
+Ranked = tuple[Array, Array]
 
 
 @dataclass(frozen=True)
 class Effort:
+    """The draws, breeding and descents of one round, and the most rounds."""
+
     n_draws: int
     n_children: int
     n_generations: int
@@ -35,26 +47,39 @@ class Effort:
 
 def _effort(n_searched: int, batched: bool) -> Effort:
     if not batched:
-        return Effort(150, 60, 3, 2, 5)
+        # Five such rounds fit into LOOPED_BUDGET.
+        return Effort(n_draws=150, n_children=60, n_generations=3, n_runs=2, n_rounds=5)
     size = min(n_searched, 6)
-    return Effort(300 + 300 * size, 100 * size, size, 6 + 3 * size, 2 + n_searched)
+    return Effort(
+        n_draws=300 + 300 * size,
+        n_children=100 * size,
+        n_generations=size,
+        n_runs=6 + 3 * size,
+        n_rounds=2 + n_searched,
+    )
 
 
 class StartSearch:
     """`problem` is in natural units. Only the `open` ones among its free parameters are drawn."""
 
     def __init__(self, problem: Problem, objective: Objective, open_: Array):
-        self.problem, self.open, data = problem, open_, problem.data
-        self.rng, self.start = np.random.default_rng(0), problem.start
+        data = problem.data
+        self.problem = problem
+        self.open = open_
+        self.start = problem.start
+        # A fixed seed makes a fit without a start repeatable.
+        self.rng = np.random.default_rng(0)
         self.X = data.X[data.row_of_value]
         self.scales = DataScales(self.X, data.values)
+        # With no curve to compare with data, as for a density, the loss itself ranks candidates.
         self.by_loss = not problem.has_curve
         self.objective = objective if self.by_loss else as_squares(problem, objective)
         self.linear = np.zeros(len(open_), dtype=bool)
         if not self.by_loss:
             points = self.draw(40 if problem.model.vectorized else 8)
             self.linear = find_linear_at(self.objective, points, open_)
-        self.drawn, self.settled = open_ & ~self.linear, True
+        self.drawn = open_ & ~self.linear
+        self.settled = True
         self.effort = _effort(int(self.drawn.sum()), problem.model.vectorized)
 
     def draw(self, count: int, scales: DataScales | None = None) -> Array:
@@ -63,9 +88,10 @@ class StartSearch:
         )
         return np.where(self.open[:, None], values, self.start)
 
-    def screen(self, theta: Array) -> tuple[Array, Array]:
+    def screen(self, theta: Array) -> Ranked:
         """The candidates with their linear parameters, and their costs; best first."""
-        objective, found = self.objective, []
+        objective = self.objective
+        found = []
         size = objective.target.size * (1 + int(self.linear.sum()))
         for part in split(theta.shape[1], _VALUES_PER_CALL // size):
             if self.by_loss:
@@ -80,31 +106,39 @@ class StartSearch:
 
         A `bias` above 1 favours the first parents.
         """
-        rng, (size, count), drawn = self.rng, fresh.shape, np.flatnonzero(self.drawn)
-        mother, father = parents[
-            :, (parents.shape[1] * rng.random((2, count)) ** bias).astype(int)
-        ].transpose(1, 0, 2)
+        rng = self.rng
+        size, count = fresh.shape
+        drawn = np.flatnonzero(self.drawn)
+        ranks = (parents.shape[1] * rng.random((2, count)) ** bias).astype(int)
+        mother, father = parents[:, ranks[0]], parents[:, ranks[1]]
+        # One parameter always changes, and 0.6 more on average.
         changed = (rng.random((size, count)) < 0.6 / len(drawn)) & self.drawn[:, None]
         changed[drawn[rng.integers(len(drawn), size=count)], np.arange(count)] = True
-        nudged = mother * np.exp(
-            rng.standard_normal((size, count)) * 10 ** rng.uniform(-1.3, 0.3, count)
-        )
+        # A nudge is a log-normal factor, with a spread of 5% to 200%.
+        nudge = rng.standard_normal((size, count)) * 10 ** rng.uniform(-1.3, 0.3, count)
         kind = rng.random(count)
-        other = np.where(kind < 0.55, fresh, np.where(kind < 0.7, father, nudged))
+        other = np.where(kind < 0.7, father, mother * np.exp(nudge))
+        other = np.where(kind < 0.55, fresh, other)
         return np.clip(np.where(changed, other, mother), self.objective.lower, self.objective.upper)
 
-    def candidates(
-        self, scales: DataScales | None = None, around: Array | None = None
-    ) -> tuple[Array, Array]:
-        """Varied points worth descending from, and their costs."""
+    def candidates(self, around: Array | None) -> Ranked:
+        """Varied points worth descending from, and their costs.
+
+        With minima to search `around`, the first points vary them, and the draws aim at
+        what the best of them leaves unexplained.
+        """
         effort = self.effort
         if not self.drawn.any():
             return self.screen(self.start)
+        scales = self.scales
+        if around is not None:
+            scales = DataScales(self.X, self.problem.data.values, self._residual(around[:, :1]))
         fresh = self.draw(effort.n_draws + effort.n_generations * effort.n_children, scales)
         first = fresh[:, : effort.n_draws]
-        population = drawn = self.screen(first if around is None else self.breed(around, first))
+        drawn = self.screen(first if around is None else self.breed(around, first))
+        population = drawn
         for part in split(fresh.shape[1] - effort.n_draws, effort.n_children):
-            parents = _distinct(*population, 1.003, 40)[0]
+            parents = _distinct(*population, 1.003, _N_PARENTS)[0]
             if not parents.size:
                 break
             children = self.screen(self.breed(parents, fresh[:, effort.n_draws :][:, part]))
@@ -116,97 +150,106 @@ class StartSearch:
 
     def descend(self, theta: Array, settings: Settings = _ROUGH) -> Solution:
         if self.open.all():
-            return fit(
-                self.objective,
-                theta,
-                settings,
-                persist=False,
-                linear=self.linear if self.drawn.any() else None,
-            )
+            linear = self.linear if self.drawn.any() else None
+            return fit(self.objective, theta, settings, persist=False, linear=linear)
         pinned = np.broadcast_to(~self.open[:, None], theta.shape)
         return fit(self.objective, theta, settings, pinned=pinned, persist=False)
 
     def with_penalty(self, theta: Array, cost: Array) -> Array:
-        params = self.problem.space.to_params(theta)
-        return (
-            cost * np.where(has_pole(self.problem.model, self.X, params), POLE_PENALTY, 1)
-            if not self.by_loss
-            else cost
-        )
+        """The costs, raised where the curve has a pole between the data."""
+        if self.by_loss:
+            return cost
+        poles = has_pole(self.problem.model, self.X, self.problem.space.to_params(theta))
+        return cost * np.where(poles, POLE_PENALTY, 1)
 
-    def residual(self, theta: Array) -> Array:
+    def _residual(self, theta: Array) -> Array:
         return (self.objective.target - self.objective.values(theta))[0, : self.objective.n_data]
 
     def is_noise(self, theta: Array) -> bool:
         """Whether this fit leaves nothing that another could explain."""
-        residual = self.residual(theta)[self.problem.data.order_of_values]
-        exact = residual @ residual <= 1e-20 * np.sum(self.objective.target**2)
-        return bool(
-            self.by_loss
-            or exact
-            or serial_correlation(residual[None])[0]
-            < 1.3 / np.sqrt(len(residual)) - len(theta) / len(residual) / 2
-        )
+        if self.by_loss:
+            return True
+        residual = self._residual(theta)[None, self.problem.data.order_of_values]
+        if is_exact(row_dot(residual, residual), self.objective.target)[0]:
+            return True
+        return not has_pattern(residual, len(theta), FAINT)[0]
+
+    def _is_unrivalled(self, known: Array, penalised: float, best_candidate: float) -> bool:
+        """Whether a known minimum beats every candidate, has no pole, and leaves only noise."""
+        if not penalised <= best_candidate or penalised != self.objective.energy(known)[0]:
+            return False
+        return self.is_noise(known)
+
+    def _minima(self, runs: Solution) -> Ranked:
+        """The best distinct ends of these runs. They go on if the very best has not converged."""
+        theta, cost = _distinct_minima((runs.theta, runs.cost))
+        if not cost.size or runs.converged[runs.cost.argmin()]:
+            return theta, cost
+        longer = self.descend(theta, _LONGER)
+        return longer.theta, longer.cost
 
     def run(self, known: Array | None) -> Array:
-        """The best minima found, as columns. None of them if the `known` one is as good as any."""
-        found = (np.empty((len(self.start), 0)), np.empty(0))
+        """The best minima found, as columns, best first. `known` is a minimum to compete with."""
+        model = self.problem.model
+        n_drawn = int(self.drawn.sum())
+        minima, costs = np.empty((len(self.start), 0)), np.empty(0)
         if known is not None:
-            cost = self.objective.energy(known)
-            found = known, self.with_penalty(known, cost)
-        least, idle, scales, around = found[1].min(initial=np.inf), 0, None, None
-        for round_ in range(self.effort.n_rounds):
-            theta, cost = self.candidates(scales, around)
+            minima, costs = known, self.with_penalty(known, self.objective.energy(known))
+        least = costs.min(initial=np.inf)
+        idle_rounds = 0
+        around = None
+        for number in range(self.effort.n_rounds):
+            theta, cost = self.candidates(around)
             if not cost.size:
                 continue
-            if (
-                not round_
-                and known is not None
-                and least <= cost[0]
-                and least == self.objective.energy(known)[0]
-                and self.is_noise(known)
-            ):
+            if number == 0 and known is not None and self._is_unrivalled(known, least, cost[0]):
                 break
             runs = self.descend(theta)
-            ends = _distinct(*_best_first((runs.theta, runs.cost)), 1 + 1e-4, 5)
-            if ends[1].size and not runs.converged[runs.cost.argmin()]:
-                more = self.descend(ends[0], replace(_ROUGH, max_iter=40))
-                ends = more.theta, more.cost
-            if not np.isfinite(ends[1]).any():
+            theta, cost = self._minima(runs)
+            if not np.isfinite(cost).any():
                 continue
-            found = _distinct(*_best_first(found, (ends[0], self.with_penalty(*ends))), 1 + 1e-4, 5)
-            idle = 0 if found[1][0] < least - 1e-2 * abs(least) or least == np.inf else idle + 1
-            least, best = found[1][0], found[0][:, :1]
-            agreeing = np.sum(runs.cost < least + 1e-3 * abs(least))
-            thorough = self.problem.model.vectorized or self.drawn.sum() < 3
-            self.settled = bool(thorough and (idle or agreeing > 1 or self.drawn.sum() < 2))
-            if (
-                idle >= 3
-                or self.problem.model.evaluations_left < 200
-                or (self.is_noise(best) and (agreeing > 1 or idle))
-            ):
-                break
-            # Rounds take turns: mend the best fits where they miss, or begin afresh.
-            mend = round_ % 2 == 0 and self.drawn.sum() > 1
-            scales = (
-                DataScales(self.X, self.problem.data.values, self.residual(best)) if mend else None
+            minima, costs = _distinct_minima(
+                (minima, costs), (theta, self.with_penalty(theta, cost))
             )
-            around = found[0][:, :2] if mend else None
-        return found[0]
+            gained = least == np.inf or costs[0] < least - 1e-2 * abs(least)
+            idle_rounds = 0 if gained else idle_rounds + 1
+            least = costs[0]
+
+            # A minimum is confirmed if two runs reach it, or if a whole round cannot beat it.
+            confirmed = idle_rounds > 0 or np.sum(runs.cost < least + 1e-3 * abs(least)) > 1
+            # The budget of a model that cannot be batched covers two dimensions at most.
+            thorough = model.vectorized or n_drawn < 3
+            self.settled = bool(thorough and (confirmed or n_drawn < 2))
+            if idle_rounds >= _MOST_IDLE_ROUNDS or model.evaluations_left < 200:
+                break
+            if confirmed and self.is_noise(minima[:, :1]):
+                break
+            # Every other round varies the best fits, which are often partly right. Fresh rounds
+            # alone find the same minima, but need a sixth more evaluations.
+            around = minima[:, :2] if number % 2 == 0 and n_drawn > 1 else None
+        return minima
 
 
-def _best_first(*parts: tuple[Array, Array]) -> tuple[Array, Array]:
+def _best_first(*parts: Ranked) -> Ranked:
+    """All of these points that have a finite cost, sorted by it."""
     theta, cost = (np.concatenate(part, axis=-1) for part in zip(*parts))
     order = np.argsort(cost, kind="stable")
     order = order[np.isfinite(cost[order])]
     return theta[:, order], cost[order]
 
 
-def _distinct(theta: Array, cost: Array, ratio: float, most: int) -> tuple[Array, Array]:
+def _distinct(theta: Array, cost: Array, ratio: float, most: int) -> Ranked:
     """The best of sorted candidates, without those whose costs are so close that they are alike."""
+    # A likelihood may be negative, and ratios need positive costs.
     shifted = cost - 2 * min(cost.min(initial=0), 0) + 1e-300
-    chosen, place = list[int](), 0
+    chosen: list[int] = []
+    place = 0
     while place < len(cost) and len(chosen) < most:
         chosen.append(place)
         place = int(shifted.searchsorted(shifted[place] * ratio, "right"))
     return theta[:, chosen], cost[chosen]
+
+
+def _distinct_minima(*parts: Ranked) -> Ranked:
+    """The best few, where costs that agree within the descents' tolerance count as one."""
+    return _distinct(*_best_first(*parts), ratio=1 + _ROUGH.tol, most=5)

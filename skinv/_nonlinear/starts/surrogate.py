@@ -8,10 +8,12 @@ from scipy import ndimage
 from skinv._core.data.observations import Data
 from skinv._core.losses import SQUARED
 from skinv._core.model.forward import ForwardModel
+from skinv._core.reductions import row_dot
 from skinv._core.typing import Array
 from skinv._nonlinear.problem.objective import Objective
 from skinv._nonlinear.problem.problem import Problem
 
+# These show the shape of a curve well enough to rank starts.
 _MOST_ROWS = 300
 
 
@@ -25,7 +27,8 @@ def in_natural_units(problem: Problem) -> Problem:
 
 def on_fewer_rows(problem: Problem, params: Array) -> Problem:
     """A sample of many rows, if the model's value for a row depends on that row alone."""
-    data, model = problem.data, problem.model
+    data = problem.data
+    model = problem.model
     rows = np.unique(data.row_of_value)
     if len(rows) < 2 * _MOST_ROWS or data.noise.is_correlated or not problem.loss.is_deviance:
         return problem
@@ -48,24 +51,27 @@ def on_fewer_rows(problem: Problem, params: Array) -> Problem:
     return replace(problem, data=Data(data.X[rows], data.y[rows], noise), model=fewer)
 
 
+def data_weights(problem: Problem, objective: Objective) -> Array:
+    """What each raw datum is multiplied by to give the objective's target."""
+    weights = problem.standardise(np.ones((1, problem.model.size)))
+    if objective.factor is None:
+        return weights
+    return weights * objective.factor[:, : objective.n_data]
+
+
 def _outliers(problem: Problem, target: Array, objective: Objective) -> Array:
-    """Data far from the median of their neighbours."""
+    """Data far from the median of their neighbours, or of all where there are no neighbours."""
     data = problem.data
-    unit = problem.standardise(np.ones((1, problem.model.size)))
-    if objective.factor is not None:
-        unit = unit * objective.factor[:, : objective.n_data]
-    raw, gap = target / unit, np.empty(target.shape)
-    order = data.order_of_values
+    raw = target / data_weights(problem, objective)
     if data.X.shape[1] > 1 or data.noise.is_correlated:
-        gap = np.abs(raw - np.median(raw, axis=1, keepdims=True))
+        median = np.median(raw, axis=1, keepdims=True)
     else:
-        gap[:, order] = np.abs(
-            raw[:, order] - ndimage.median_filter(raw[:, order], (1, 5), mode="nearest")
-        )
-    spread = np.quantile(raw, 0.9, axis=1, keepdims=True) - np.quantile(
-        raw, 0.1, axis=1, keepdims=True
-    )
-    return gap > (0.5 if data.X.shape[1] == 1 else 3) * spread + 1e-300
+        order = data.order_of_values
+        median = np.empty(raw.shape)
+        median[:, order] = ndimage.median_filter(raw[:, order], (1, 5), mode="nearest")
+    low, high = np.quantile(raw, [0.1, 0.9], axis=1, keepdims=True)
+    spreads_allowed = 0.5 if data.X.shape[1] == 1 else 3
+    return np.abs(raw - median) > spreads_allowed * (high - low) + 1e-300
 
 
 def as_squares(problem: Problem, objective: Objective) -> Objective:
@@ -73,7 +79,8 @@ def as_squares(problem: Problem, objective: Objective) -> Objective:
     if objective.loss.is_squared:
         return objective
     data = slice(0, objective.n_data)
-    target, root = objective.target[:, data], np.ones(objective.target.shape)
+    target = objective.target[:, data]
+    root = np.ones(objective.target.shape)
     root[:, data] = 1.0 if objective.weight is None else np.sqrt(objective.weight)
     root[:, data] /= np.sqrt(objective.loss.start_variance(target))
     if objective.loss.is_robust:
@@ -82,3 +89,30 @@ def as_squares(problem: Problem, objective: Objective) -> Objective:
     return replace(
         objective, target=objective.target * root, factor=factor, loss=SQUARED, weight=None
     )
+
+
+def is_exact(cost: Array, target: Array) -> Array:
+    """Whether each sum of squares is so small that the model reproduces its row of `target`."""
+    return cost <= 1e-20 * row_dot(target, target)
+
+
+def made_feasible(objective: Objective, theta: Array, linear: Array) -> Array:
+    """A start found on squares, with its curve raised where the real loss forbids it.
+
+    Poisson's loss, for one, is infinite for a curve that dips below zero.
+    """
+    if not objective.loss.sets_noise or not linear.any():
+        return theta
+    sets = np.flatnonzero(objective.energy(theta) == np.inf)
+    if not sets.size:
+        return theta
+    some = objective.take(sets)
+    infeasible = theta[:, sets]
+    size = np.abs(some.target[:, : some.n_data]).max(axis=1)
+    trials = [np.where(linear[:, None], np.abs(infeasible), infeasible)]
+    for lift in np.eye(len(theta))[linear, :, None]:
+        trials += [infeasible + share * size * lift for share in (1e-3, 1e-2, 0.1, 1)]
+    stacked = np.clip(np.stack(trials, axis=1), some.lower[:, None], some.upper[:, None])
+    theta = theta.copy()
+    theta[:, sets] = stacked[:, some.energy(stacked).argmin(axis=0), np.arange(len(sets))]
+    return theta
