@@ -1,7 +1,7 @@
 """What all skinv estimators share: scikit-learn's conventions, and fits that are all or nothing."""
 
 from collections.abc import Collection
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 from sklearn.base import BaseEstimator, RegressorMixin
@@ -112,10 +112,6 @@ class Estimator(BaseEstimator):
         with silenced():
             return [name for name in names if hasattr(self, name)]
 
-    if TYPE_CHECKING:
-        # Fitted attributes are set together, by _commit.
-        def __getattr__(self, name: str) -> Any: ...
-
     def __setstate__(self, state: dict[str, Any]) -> None:
         if state.get("_state_version", STATE_VERSION) > STATE_VERSION:
             raise ValueError("This estimator was saved by a newer skinv. Upgrade skinv to load it.")
@@ -196,6 +192,3 @@ class Regressor(RegressorMixin, Estimator):
         if any(np.iscomplexobj(values) for values in pair):
             pair = [np.hstack([values.real, values.imag]) for values in pair]
         return float(r2_score(*pair, sample_weight=weight[weight > 0]))
-
-
-score = Regressor.score

@@ -146,9 +146,7 @@ def test_the_profile_of_a_tied_parameter_is_exact_for_a_line(tie, weights, trans
 
 @pytest.mark.parametrize("sigma", [None, 0.3])
 @pytest.mark.parametrize("loss", ["huber", "soft_l1", "cauchy"])
-def test_a_robust_loss_with_a_wide_scale_has_the_aic_of_least_squares(loss, sigma, request):
-    if loss == "cauchy" and sigma:
-        request.applymarker(pytest.mark.xfail(reason="Its density has half the given variance."))
+def test_a_robust_loss_with_a_wide_scale_has_the_aic_of_least_squares(loss, sigma):
     y = noisy_lines("squared", 1)[0]
     residuals = y - DESIGN @ np.linalg.lstsq(DESIGN, y)[0]
     log_likelihood = stats.norm.logpdf(residuals, scale=sigma or residuals.std()).sum()

@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.signal import lfilter
 from sklearn.exceptions import ConvergenceWarning
 
+import skinv
 from skinv import BatchInverter, FitWarning, MultiStartInverter, NewtonInverter
 
 
@@ -122,3 +123,9 @@ def test_a_wide_box_is_covered_evenly_and_in_its_logarithm(box, truth):
     t = np.sort(np.random.default_rng(0).uniform(0, 4, 60))
     search = MultiStartInverter(wave, bounds=box, random_state=0).fit(t, wave(t, truth))
     assert search.params_[0] == pytest.approx(truth)
+
+
+def test_a_warning_points_at_the_users_line():
+    with pytest.warns(skinv.FitWarning, match="do not determine") as caught:
+        skinv.NewtonInverter(lambda x, a, b: (a + b) * x, [1, 1]).fit([1, 2, 3], [2, 4, 6.1])
+    assert caught[0].filename == __file__

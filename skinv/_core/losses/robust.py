@@ -19,7 +19,7 @@ class RobustLoss(MEstimator):
     """A subclass supplies `shape` and `curvatures`, as functions of |residual| / scale."""
 
     has_scale = True
-    # The noise that the loss stands for has a density proportional to exp(-power * loss / 2).
+    # At the scale of the noise, the density is proportional to exp(-power * loss / 2).
     power = 1
     # Below this sharpness, the density in `deviance` has no area that can be computed.
     least_sharpness = 1e-13
@@ -67,8 +67,9 @@ class RobustLoss(MEstimator):
     def deviance(self, fit: FittedData, misfit: Array) -> Array:
         """The noise has the density exp(-sharpness * shape / 2), in units of the scale.
 
-        For noise of size s the sharpness is `power * (scale / s)^2`. If the user gave the scale and
-        not s, the sharpness takes its likeliest value.
+        For noise of size s the sharpness is `(scale / s)^2 + power - 1`, which tends to a Gaussian
+        of that size for a wide scale. If s is unknown and the scale is given, the sharpness takes
+        its likeliest value.
         """
         scale = np.broadcast_to(fit.scale[:, 0], misfit.shape)
         mean_shape = misfit / fit.weight.sum(axis=1) / scale**2
@@ -76,7 +77,7 @@ class RobustLoss(MEstimator):
         if fit.scale_is_estimated:
             chosen = np.full(misfit.shape, np.log(self.power))
         elif fit.noise_is_known:
-            chosen = np.maximum(np.log(self.power * scale**2), log_sharpness[0])
+            chosen = np.maximum(np.log(scale**2 + self.power - 1), log_sharpness[0])
         else:
             # At the likeliest sharpness, the density expects the misfit that the data have.
             chosen = np.interp(-np.log(mean_shape), -np.log(expected_shape), log_sharpness)

@@ -14,10 +14,8 @@ from skinv._core.trace.recording import Trace
 from skinv._core.typing import Array
 from skinv._core.warnings import silenced
 
-from .batching import CHUNK_VALUES as CHUNK_VALUES
 from .batching import BatchedModel
 from .calling import Convention
-from .looping import values_for_workers as values_for_workers
 from .tracer import Recorded, Tracer
 
 Result = TypeVar("Result")

@@ -4,14 +4,14 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import numpy as np
-from sklearn.base import RegressorMixin, clone
+from sklearn.base import clone
 from sklearn.utils import Tags
 
 from skinv._core.arguments import check_number, check_option
-from skinv._core.base import FIT_REQUEST, SCORE_REQUEST, Estimator, score
+from skinv._core.base import Regressor
 from skinv._core.data.arrays import as_finite, flatten, mask_missing
 from skinv._core.data.observations import as_prediction, prepare_arguments
 from skinv._core.data.tables import omits_nan
@@ -76,11 +76,7 @@ def _stacked_attributes(fits: list[LinearFit], several: bool) -> dict[str, Any]:
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
-class LinearRegressor(_FittedModel, RegressorMixin, Estimator):
-    __metadata_request__fit: ClassVar = FIT_REQUEST
-    __metadata_request__score: ClassVar = SCORE_REQUEST
-    score = score
-
+class LinearRegressor(_FittedModel, Regressor):
     shape: Any = None
     loss: str = "squared"
     loss_scale: float | str = "auto"

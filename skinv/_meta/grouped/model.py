@@ -5,8 +5,9 @@ from contextlib import suppress
 import numpy as np
 
 from skinv._core.data.arrays import flatten
+from skinv._core.model.batching import CHUNK_VALUES
 from skinv._core.model.calling import Caller
-from skinv._core.model.forward import CHUNK_VALUES, ForwardModel, sets_to_confirm
+from skinv._core.model.forward import ForwardModel, sets_to_confirm
 from skinv._core.model.tracer import Recorded
 from skinv._core.parallel import split
 from skinv._core.trace.program import PointLayout

@@ -23,7 +23,7 @@ from skinv._core.many.protocol import (
     Fitter,
     flat_sets,
 )
-from skinv._core.model.forward import values_for_workers
+from skinv._core.model.looping import values_for_workers
 from skinv._core.model.parameters import Origin, is_extreme, read_start
 from skinv._core.reasons import Reason
 from skinv._core.typing import Array
