@@ -1,4 +1,8 @@
-"""Gauss-Newton steps for one large problem, each linearisation and each call being dear."""
+"""Gauss-Newton steps for one large problem, where each Jacobian and each solve is costly.
+
+The stop test and the damping are those of `local.rules`. Steps are solved only roughly while the
+minimum is far (inexact Newton), and a rule may choose alpha anew at each linearisation.
+"""
 
 import itertools
 from dataclasses import replace
@@ -10,6 +14,7 @@ from skinv._core.losses import SQUARED
 from skinv._core.typing import Array
 from skinv._linear.problem.matrices import to_dense
 from skinv._nonlinear.local.fitting import robust_scale
+from skinv._nonlinear.local.rules import METRIC_DECAY, has_converged, next_damping, slight_gain
 from skinv._nonlinear.local.solution import Settings, Solution, Status
 from skinv._nonlinear.local.watch import follow
 from skinv._nonlinear.problem.problem import Problem
@@ -21,8 +26,24 @@ from .jacobians import Adjoint, Jacobians, is_small
 from .linearisation import LargeModel
 from .occam import Occam
 
-LARGE_TOL, RULE_TOL = 1e-4, 3e-4
-_MOST_TRIALS, _MOST_CHOICES, _MOST_DENSE_VALUES, _MOST_WITH_COVARIANCE = 12, 30, 20_000_000, 1000
+# Default tolerances. A rule finds alpha only roughly, so its fit need not be as precise.
+LARGE_TOL = 1e-4
+RULE_TOL = 3e-4
+# How far a solve reduces the residual of its equations: far from the minimum, and near it.
+_ROUGH_SOLVE = 0.1
+_FINE_SOLVE = 0.01
+# The minimum is near once a step gains less than this share of the cost.
+_NEAR = 1e-3
+# A step must be worth the Jacobian that follows it, so this is stricter than for small problems.
+_LEAST_RATIO = 0.1
+_BACKTRACKING = 2.5
+_MAX_TRIALS = 12
+# Relative to the diagonal of the normal matrix, less damping than this changes nothing.
+_LEAST_DAMPING = 1e-7
+# After this many choices of alpha the discrepancy is given up, and after twice as many, choosing.
+_MAX_CHOICES = 30
+_MOST_DENSE_VALUES = 20_000_000
+_MOST_WITH_COVARIANCE = 1000
 
 
 class LargeFit:
@@ -34,173 +55,186 @@ class LargeFit:
                 "loss='absolute' goes neither with a sparse Jacobian nor with a rule for alpha. "
                 "Use loss='huber'."
             )
-        self.problem, self.jacobians, self.alpha = problem, Jacobians(problem, adjoint), 1.0
-        self.objective, self.theta = self.jacobians.objective, problem.start
-        self.values, self.damping = self.objective.values(self.theta), 0.0
+        self.problem = problem
+        self.jacobians = Jacobians(problem, adjoint)
+        self.objective = self.jacobians.objective
+        self.theta = problem.start
+        self.values = self.objective.values(self.theta)
+        self.alpha = 1.0
+        self.damping = 0.0
         if not np.isfinite(self.cost(self.theta, self.values)):
             problem.check_start()
 
     def cost(self, theta: Array, values: Array) -> float:
         penalty = np.sum(self.problem.penalty(self.problem.space.to_params(theta)))
-        return float(
-            np.nan_to_num(
-                self.objective.cost(values)[0] + self.alpha * penalty, nan=np.inf, posinf=np.inf
-            )
-        )
+        cost = float(self.objective.cost(values)[0] + self.alpha * penalty)
+        return np.inf if np.isnan(cost) else cost
 
     def linearise(self) -> LargeModel:
         prior, theta, values = self.problem.prior, self.theta, self.values
         self.matrix = self.jacobians(theta, values)
         self.linearised = theta, values, self.matrix
         local = self.objective.working_residuals(values, self.objective.cost(values), np.ones(1))
-        rows, offset = sparse.csr_array((0, len(theta))), np.empty(0)
-        if prior is not None:
-            rows, offset = (
-                self.jacobians.of_prior(prior, theta),
-                prior.residual(self.problem.space.to_params(theta))[:, 0],
-            )
+        if prior is None:
+            rows = sparse.csr_array((0, len(theta)))
+            offset = np.empty(0)
+        else:
+            rows = self.jacobians.of_prior(prior, theta)
+            offset = prior.residual(self.problem.space.to_params(theta))[:, 0]
         root = None if local.root is None else local.root[0]
-        return LargeModel(
-            self.matrix, local.residual[0], root, rows, offset, self.problem.model.n_jobs
-        )
-
-    def _advance(self, model: LargeModel, enough: float, reduction: float) -> tuple[float, bool]:
-        """What the step promises, and whether it was taken. Below `enough` it is not."""
-        objective, cost = self.objective, self.cost(self.theta, self.values)
-        low, high = (objective.lower - self.theta)[:, 0], (objective.upper - self.theta)[:, 0]
-        step = model.step(self.alpha, low, high, self.damping, reduction)
-        if (promise := model.gain(step, self.alpha)) <= enough:
-            # A rough solve, or damping, may hide a gain.
-            if self.damping or reduction > 0.02:
-                step, self.damping = model.step(self.alpha, low, high, 0.0, 0.01), 0.0
-            if (promise := model.gain(step, self.alpha)) <= enough and promise >= 0:
-                return promise, False
-        for trial in range(_MOST_TRIALS):
-            theta = np.clip(self.theta + step[:, None], objective.lower, objective.upper)
-            theta = np.where(
-                step[:, None] == low[:, None],
-                objective.lower,
-                np.where(step[:, None] == high[:, None], objective.upper, theta),
-            )
-            if (gain := model.gain(step, self.alpha)) > 0:
-                values = objective.values(theta)
-                ratio = (cost - self.cost(theta, values)) / gain
-                if ratio > 0.1:
-                    self.theta, self.values = theta, values
-                    if ratio > 0.6 and not trial:
-                        self.damping = self.damping / 10 * (self.damping > 1e-7)
-                    return abs(promise), True
-            # Shortening a step is free, and damping needs another solve.
-            if trial % 2 == 0:
-                step = step / 2.5
-            else:
-                self.damping = max(20 * self.damping, 1e-3)
-                step = model.step(self.alpha, low, high, self.damping, reduction)
-        return abs(promise), False
-
-    def _scaled(self) -> Problem:
-        prior = self.problem.prior
-        return (
-            replace(self.problem, prior=prior.with_alpha(self.alpha))
-            if prior is not None and prior.rule
-            else self.problem
-        )
+        n_jobs = self.problem.model.n_jobs
+        return LargeModel(self.matrix, local.residual[0], root, rows, offset, n_jobs)
 
     def run(self, settings: Settings) -> NonlinearFit:
-        problem, count = self.problem, self.objective.n_data
+        problem = self.problem
         occam = Occam(problem) if problem.prior is not None and problem.prior.rule else None
-        solution, choosing, last_promise = (
-            Solution.at(self.theta, np.zeros(1), Status.MAX_ITER),
-            occam is not None,
-            np.inf,
-        )
-        solution.record(self.theta, self.cost(self.theta, self.values))
-        changes, metric = list[float](), np.zeros(len(self.theta))
-        while True:
-            model, n_iter = self.linearise(), len(solution.history) - 1
-            # Damping remembers how strong each parameter was, so that none runs off as it fades.
-            metric = model.metric = np.maximum(model.own, 0.9 * metric)
-            if not n_iter:
-                problem.jac_error = self.jacobians.check(*self.linearised)
-            if n_iter >= settings.max_iter:
-                break
-            # In a large problem a choice costs far more than a step, so it waits for the steps to
-            # settle.
-            waits = len(self.theta) > _MOST_WITH_COVARIANCE and last_promise > 1e-2 * np.sum(
-                model.residual**2
-            )
-            if choosing and occam is not None and not (waits and occam.arrived):
-                choosing = self._choose(occam, model, changes, last_promise)
-            size = float(model.residual @ model.residual) + self.alpha * float(
-                model.offset @ model.offset
-            )
-            noise = self.objective.precision * np.linalg.norm(self.values)
-            floor = 100 * noise * (noise + np.sqrt(size)) + problem.jac_error**2 * size
-            # Far from the end, a rough step does as well as an exact one.
-            reduction = (
-                0.1
-                if last_promise > 1e-3 * size and occam is None and problem.jac is not None
-                else 0.01
-            )
-            before, enough = last_promise, settings.tol**2 * size + floor
-            last_promise, moved = self._advance(model, enough, reduction)
-            if moved:
-                solution.record(self.theta, self.cost(self.theta, self.values))
-                follow(settings.progress, self._scaled())
-                settings.progress.step(self.objective, self.theta, solution.history[-1])
-                # Steps shrink by a steady ratio, which may show that the next is not worth its
-                # Jacobian.
-                last = (
-                    reduction < 0.1 and last_promise**2 / before <= enough and before < 1e-3 * size
-                )
-                if last and not (choosing or self.damping or is_small(problem)):
-                    solution.status[0], n_iter = Status.CONVERGED, n_iter + 1
-                    break
-            elif not choosing or (occam is not None and occam.arrived and abs(changes[-1]) < 1e-3):
-                slight = max(1e-3 / count, settings.tol**2) * size + 4 * floor
-                solution.status[0] = Status.CONVERGED if last_promise <= slight else Status.STALLED
-                break
-        solution.theta, solution.cost[0], solution.n_iter[0] = (
-            self.theta,
-            self.cost(self.theta, self.values),
-            max(n_iter, 1),
-        )
+        solution = Solution.at(self.theta, np.zeros(1), Status.MAX_ITER)
+        model = self._iterate(settings, occam, solution)
+        solution.theta = self.theta
+        solution.cost[0] = self.cost(self.theta, self.values)
+        solution.n_iter[0] = max(len(solution.history) - 1, 1)
         problem.jac_error = max(problem.jac_error, self.jacobians.check(*self.linearised))
-        result = NonlinearFit(self._scaled(), solution)
+        result = NonlinearFit(self._problem_at_alpha(), solution)
         if occam is not None:
-            result.notices, result.fitted["alpha_"] = list(occam.notices), self.alpha
+            result.notices = list(occam.notices)
+            result.fitted["alpha_"] = self.alpha
         result.errors = self._errors(result, model)
         return result
 
-    def _choose(
-        self, occam: Occam, model: LargeModel, changes: list[float], last_promise: float
+    def _iterate(self, settings: Settings, occam: Occam | None, solution: Solution) -> LargeModel:
+        """Step until done, put the path and the status in `solution`, and return the last model."""
+        problem = self.problem
+        solution.record(self.theta, self.cost(self.theta, self.values))
+        choosing = occam is not None
+        alpha_changes: list[float] = []
+        gain = np.inf
+        squared_metric = np.zeros(len(self.theta))
+        while True:
+            model = self.linearise()
+            squared_metric = np.maximum(model.column_squares, METRIC_DECAY**2 * squared_metric)
+            model.squared_metric = squared_metric
+            n_iter = len(solution.history) - 1
+            if n_iter == 0:
+                problem.jac_error = self.jacobians.check(*self.linearised)
+            if n_iter >= settings.max_iter:
+                return model
+            if choosing and occam is not None:
+                choosing = self._choose_alpha(occam, model, alpha_changes, gain)
+
+            size = model.misfit + self.alpha * float(model.offset @ model.offset)
+            # Iterative solves and forward differences lose two digits beyond plain rounding.
+            noise = self.objective.precision * np.linalg.norm(self.values)
+            floor = 100 * noise * (noise + np.sqrt(size)) + problem.jac_error**2 * size
+            target = settings.tol**2 * size + floor
+            is_near = gain < _NEAR * size
+            # A rough step needs more Jacobians, which only the user's own makes cheap.
+            is_rough = not is_near and occam is None and problem.jac is not None
+            last_gain = gain
+            gain, moved = self._advance(model, target, _ROUGH_SOLVE if is_rough else _FINE_SOLVE)
+
+            if moved:
+                solution.record(self.theta, self.cost(self.theta, self.values))
+                follow(settings.progress, self._problem_at_alpha())
+                settings.progress.step(self.objective, self.theta, solution.history[-1])
+                # A small problem goes on, since its errors need the Jacobian at the very end.
+                may_stop = is_near and not choosing and not is_small(problem)
+                if may_stop and has_converged(gain, last_gain, target, undamped=not self.damping):
+                    solution.status[0] = Status.CONVERGED
+                    return model
+            elif not choosing or (occam and occam.arrived and abs(alpha_changes[-1]) < 1e-3):
+                slight = max(slight_gain(size, self.objective.n_data, floor), target)
+                solution.status[0] = Status.CONVERGED if gain <= slight else Status.STALLED
+                return model
+
+    def _advance(self, model: LargeModel, target: float, reduction: float) -> tuple[float, bool]:
+        """The gain of a step, and whether it was taken. One that gains under `target` is not."""
+        lower, upper = self.objective.lower[:, 0], self.objective.upper[:, 0]
+        here = self.theta[:, 0]
+        low, high = lower - here, upper - here
+        step = model.step(self.alpha, low, high, self.damping, reduction)
+        first_gain = model.gain(step, self.alpha)
+        if first_gain <= target and (self.damping or reduction > _FINE_SOLVE):
+            # A rough solve, or damping, may hide a gain.
+            self.damping = 0.0
+            step = model.step(self.alpha, low, high, 0.0, _FINE_SOLVE)
+            first_gain = model.gain(step, self.alpha)
+        if 0 <= first_gain <= target:
+            return first_gain, False
+
+        cost = self.cost(self.theta, self.values)
+        for n_rejected in range(_MAX_TRIALS):
+            # A parameter that is held must lie exactly on its bound, whatever the rounding.
+            theta = np.clip(here + step, lower, upper)
+            theta = np.where(step == high, upper, theta)
+            theta = np.where(step == low, lower, theta)[:, None]
+            gain = model.gain(step, self.alpha)
+            ratio = 0.0
+            if gain > 0:
+                values = self.objective.values(theta)
+                ratio = (cost - self.cost(theta, values)) / gain
+            if ratio > _LEAST_RATIO:
+                self.theta, self.values = theta, values
+                if n_rejected == 0:
+                    self._update_damping(model, step, ratio, gain, 0)
+                return abs(first_gain), True
+            # Shortening a step is free and damping needs another solve, so the two take turns.
+            if n_rejected % 2 == 0:
+                rejected = step, gain
+                step = step / _BACKTRACKING
+            else:
+                self._update_damping(model, rejected[0], 0.0, abs(rejected[1]), n_rejected + 1)
+                step = model.step(self.alpha, low, high, self.damping, reduction)
+        return abs(first_gain), False
+
+    def _update_damping(
+        self, model: LargeModel, step: Array, ratio: float, gain: float, n_rejected: int
+    ) -> None:
+        squared_length = model.squared_length(step, self.alpha)
+        damping = float(next_damping(self.damping, ratio, gain, squared_length, n_rejected))
+        self.damping = 0.0 if ratio > 0 and damping < _LEAST_DAMPING else damping
+
+    def _problem_at_alpha(self) -> Problem:
+        prior = self.problem.prior
+        if prior is None or not prior.rule:
+            return self.problem
+        return replace(self.problem, prior=prior.with_alpha(self.alpha))
+
+    def _choose_alpha(
+        self, occam: Occam, model: LargeModel, changes: list[float], last_gain: float
     ) -> bool:
-        """Set alpha, and say whether it may change again."""
-        occam.gave_up |= len(changes) >= _MOST_CHOICES
+        """Set alpha, add the change in its logarithm to `changes`, and say whether to go on."""
+        # In a large problem a choice costs far more than a step, so it waits until steps are small.
+        is_large = len(self.theta) > _MOST_WITH_COVARIANCE
+        if is_large and occam.arrived and last_gain > 1e-2 * model.misfit:
+            return True
+        occam.gave_up |= len(changes) >= _MAX_CHOICES
         change = float(np.log(occam.choose(model, self.theta) / self.alpha))
         changes.append(change)
-        swings = sum(a * b < 0 for a, b in itertools.pairwise(changes[3:]))
         # An alpha that swings to and fro is brought to rest between its ends.
-        self.alpha *= np.exp(change / (1 + max(swings - 1, 0)))
-        exact = (
-            occam.problem.prior is not None
-            and occam.problem.prior.rule == "discrepancy"
-            and not occam.notices
+        swings = sum(a * b < 0 for a, b in itertools.pairwise(changes[3:]))
+        self.alpha *= np.exp(change / max(swings, 1))
+
+        # The discrepancy principle promises a misfit. The other rule has a flat optimum.
+        prior = self.problem.prior
+        promises_misfit = prior is not None and prior.rule == "discrepancy" and not occam.notices
+        small_gain, small_change = (1e-4, 0.005) if promises_misfit else (1e-2, 0.2)
+        settled = (
+            occam.arrived
+            and last_gain < small_gain * model.misfit
+            and abs(change) < small_change * (1 + swings)
         )
-        close = last_promise < (1e-4 if exact else 1e-2) * float(model.residual @ model.residual)
-        settled = occam.arrived and close and abs(change) < (0.005 if exact else 0.2) * (1 + swings)
-        return not settled and len(changes) < 2 * _MOST_CHOICES
+        return not settled and len(changes) < 2 * _MAX_CHOICES
 
     def _errors(self, result: NonlinearFit, model: LargeModel) -> Uncertainty:
         """All of them, where a dense matrix is small. Else they come on demand."""
         problem, size = result.problem, len(self.theta)
         dense = isinstance(self.matrix, np.ndarray) and size <= _MOST_WITH_COVARIANCE
         if (dense or is_small(problem)) and size * (self.values.size + size) <= _MOST_DENSE_VALUES:
-            columns = np.vstack(
-                [to_dense(self.matrix), np.sqrt(self.alpha) * model.rows.toarray()]
-            ).T[:, None]
+            prior_rows = np.sqrt(self.alpha) * model.rows.toarray()
+            columns = np.vstack([to_dense(self.matrix), prior_rows]).T[:, None]
             objective = replace(problem.objective(), jacobian=lambda theta, sets: columns.copy())
             if problem.jac is None:
+                # Forward differences are good to half the digits.
                 objective.precision = max(objective.precision, 1e-8)
             return assess(objective, result.solution, problem.noise_is_known)
         return Uncertainty.without_covariance(size, self.iterative_errors(model)[1])
@@ -214,10 +248,9 @@ class LargeFit:
 
 def fit_large(problem: Problem, settings: Settings, adjoint: Adjoint | None = None) -> NonlinearFit:
     if problem.loss_scale is None:
-        # Least absolute deviations would be dear here, so least squares finds the loss its scale.
-        first = LargeFit(replace(problem, loss=SQUARED, loss_scale=1.0), adjoint).run(
-            replace(settings, tol=1e-2)
-        )
+        # Least absolute deviations would be costly here, so least squares finds the loss's scale.
+        squares = replace(problem, loss=SQUARED, loss_scale=1.0)
+        first = LargeFit(squares, adjoint).run(replace(settings, tol=1e-2))
         start = problem.space.to_params(first.solution.theta)[:, 0]
         objective = replace(problem, prior=None).objective()
         scale = float(robust_scale(objective, first.solution.theta, n_exact=0)[0, 0])

@@ -12,14 +12,18 @@ from skinv._core.model.parameters import ParameterSpace
 from skinv._core.typing import Array
 from skinv._linear.problem.matrices import Operator, is_operator, to_dense
 from skinv._nonlinear.local.checks import gap_along_a_direction, refuse_gross_error
-from skinv._nonlinear.local.differences import Scales, best_slopes, rough_slopes
+from skinv._nonlinear.local.differences import FIRST_GOAL, Scales, best_slopes, rough_slopes
 from skinv._nonlinear.problem.prior import PriorRows
 from skinv._nonlinear.problem.problem import Problem
 from skinv.operators._adjoint import dot_test
 
 from .column_groups import colour_columns, read_sparsity
 
-_MOST_SMALL, _MOST_SMALL_VALUES = 200, 1_000_000
+# Up to these sizes, dense methods are the quicker.
+_MOST_SMALL = 200
+_MOST_SMALL_VALUES = 1_000_000
+# The relative step of a central difference along a direction, about the cube root of EPS.
+_CENTRAL_STEP = 1e-5
 # From standardised scores and all parameters to the transposed Jacobian times those.
 Adjoint = Callable[[Array, Array], Array]
 
@@ -69,10 +73,12 @@ class Jacobians:
     def __init__(self, problem: Problem, adjoint: Adjoint | None = None):
         if problem.jac is not None and problem.jac_sparsity is not None:
             raise ValueError("Pass either jac or jac_sparsity, not both.")
-        self.problem, self.adjoint = replace(problem, prior=None), adjoint
+        self.problem = replace(problem, prior=None)
+        self.adjoint = adjoint
         self.objective = replace(self.problem.objective(), jacobian=None)
         self._scales: Scales | None = None
-        self._norm = self._widest = np.empty(0)
+        self._norm = np.empty(0)  # of the last Jacobian's columns
+        self._widest = np.empty(0)  # the largest scale that a step may assume
 
     def __call__(self, theta: Array, values: Array) -> Any:
         """`values` are the data's alone."""
@@ -81,7 +87,10 @@ class Jacobians:
         if problem.jac is not None:
             matrix = problem.call_jac(problem.data.X, params[:, 0])
             if not is_operator(matrix):
-                entries = matrix.data if sparse.issparse(matrix) else (matrix := matrix.copy())
+                if sparse.issparse(matrix):
+                    entries = matrix.data
+                else:
+                    entries = matrix = matrix.copy()
                 entries[~np.isfinite(entries)] = 0
             return _times(problem.standardise_rows(matrix), chain_rule(problem.space, params))
         if problem.jac_sparsity is not None:
@@ -90,7 +99,7 @@ class Jacobians:
             return self._by_adjoint(theta, values, params)
         if self._scales is None:
             self._scales = Scales.guess(theta, self.objective.precision)
-            slopes = best_slopes(self.objective, theta, values, self._scales, 1e-7)
+            slopes = best_slopes(self.objective, theta, values, self._scales, FIRST_GOAL)
         else:
             slopes = rough_slopes(self.objective, theta, values, self._scales, self._norm)
         self._norm = slopes.norm
@@ -111,7 +120,8 @@ class Jacobians:
         return refuse_gross_error(gap) if self.problem.jac is not None else 0.0
 
     def of_prior(self, prior: PriorRows, theta: Array) -> sparse.csr_array:
-        params, matrix = self.problem.space.to_params(theta), sparse.csr_array(prior.matrix)
+        params = self.problem.space.to_params(theta)
+        matrix = sparse.csr_array(prior.matrix)
         if prior.logged is not None:
             matrix = matrix @ sparse.diags(prior.view_slopes(params)[:, 0])
         return sparse.csr_array(_times(matrix, chain_rule(self.problem.space, params)))
@@ -123,33 +133,31 @@ class Jacobians:
         pattern = read_sparsity(problem.jac_sparsity, problem.model, len(space.names))
         if (chain := chain_rule(space, space.generic_point()[:, None])) is not None:
             pattern = sparse.csc_array(pattern @ abs(chain))
-        return (
-            pattern,
-            colour_columns(pattern),
-            np.repeat(np.arange(pattern.shape[1]), np.diff(pattern.indptr)),
-        )
+        column = np.repeat(np.arange(pattern.shape[1]), np.diff(pattern.indptr))
+        return pattern, colour_columns(pattern), column
 
     @cached_property
     def _entries_of(self) -> list[Array]:
+        """For each colour, the places of its entries in the pattern."""
         _, colours, column = self._pattern
-        return np.split(
-            np.argsort(colours[column], kind="stable"), np.cumsum(np.bincount(colours[column]))
-        )
+        order = np.argsort(colours[column], kind="stable")
+        return np.split(order, np.cumsum(np.bincount(colours[column])))
 
     def _by_colour(self, theta: Array) -> sparse.csr_array:
-        (pattern, colours, column), problem, upper = (
-            self._pattern,
-            self.problem,
-            self.objective.upper[:, 0],
-        )
-        here, precision = theta[:, 0], self.objective.precision
+        """Forward differences, with one call of the model for all the columns of a colour."""
+        pattern, colours, column = self._pattern
+        problem = self.problem
+        upper = self.objective.upper[:, 0]
+        precision = self.objective.precision
+        here = theta[:, 0]
         base = problem.model(problem.space.to_params(theta))[0]
         size = np.sqrt(np.bincount(column, np.nan_to_num(base[pattern.indices]) ** 2, len(here)))
         scale = np.where(here == 0, 1.0, np.abs(here))
         if self._norm.size:
             # A parameter near zero may act on a far larger scale than its own size.
             scale = np.maximum(np.abs(here), np.fmin(size / self._norm, self._widest))
-        entries, wanted = np.zeros(pattern.nnz), np.diff(pattern.indptr) > 0
+        entries = np.zeros(pattern.nnz)
+        wanted = np.diff(pattern.indptr) > 0
         for attempt in range(3):
             step = np.sqrt(precision) * scale
             step = np.where(here + step > upper, -step, step)
@@ -174,22 +182,21 @@ class Jacobians:
         )
 
     def _by_adjoint(self, theta: Array, values: Array, params: Array) -> Any:
-        adjoint, chain = self.adjoint, chain_rule(self.problem.space, params)
+        """An operator whose forward product is a central difference."""
+        adjoint = self.adjoint
+        chain = chain_rule(self.problem.space, params)
         assert adjoint is not None
 
         def backward(score: Array) -> Array:
-            pulled = adjoint(score, params[:, 0])
-            return pulled if chain is None else chain.T @ pulled
+            gradient = adjoint(score, params[:, 0])
+            return gradient if chain is None else chain.T @ gradient
 
         def forward(direction: Array) -> Array:
             if not (size := np.abs(direction / typical).max()):
                 return np.zeros(values.size)
-            step = 1e-5 / size * direction[:, None]
-            return (
-                (self.objective.values(theta + step) - self.objective.values(theta - step))[0]
-                * size
-                / 2e-5
-            )
+            step = _CENTRAL_STEP / size * direction[:, None]
+            change = self.objective.values(theta + step) - self.objective.values(theta - step)
+            return change[0] * size / (2 * _CENTRAL_STEP)
 
         typical = np.maximum(np.abs(theta[:, 0]), np.median(np.abs(theta)) or 1.0)
         operator = Operator((values.size, len(theta)), forward, backward)

@@ -11,7 +11,9 @@ from skinv._core.typing import Array
 from skinv._linear.iterative.normal import NormalEquations
 from skinv._linear.problem.matrices import column_squares, is_operator, whiten_kernel, with_threads
 
-_MOST_STEPS, _MOST_STEPS_FOR_ERRORS = 2000, 20_000
+# Of conjugate gradients. A step may be rough, but an error must be right.
+_MOST_STEPS = 2000
+_MOST_STEPS_FOR_ERRORS = 20_000
 
 
 def _scale_rows(matrix: Any, root: Array) -> Any:
@@ -31,31 +33,49 @@ class LargeModel:
         n_jobs: int | None,
     ):
         self.matrix = matrix if root is None else _scale_rows(matrix, root)
-        self.residual, self.rows, self.offset = residual, rows, offset
+        self.residual = residual
+        self.rows = rows
+        self.offset = offset
+        self.misfit = float(residual @ residual)
         self.normal = NormalEquations(
             with_threads(self.matrix, n_jobs), factorise=not is_operator(matrix)
         )
-        self.own, self.bend = column_squares(self.matrix), sparse.csr_array(rows.T @ rows)
-        self.metric = self.own  # what damping is relative to
-        self.pull, self.push = self.normal.flipped @ residual, rows.T @ offset
+        self.column_squares = column_squares(self.matrix)
+        self.squared_metric = self.column_squares  # what damping is relative to
+        self._prior_normal = sparse.csr_array(rows.T @ rows)
+        self._data_downhill = self.normal.flipped @ residual
+        self._prior_uphill = rows.T @ offset
+
+    def _diagonal(self, alpha: float) -> Array:
+        return self.column_squares + alpha * self._prior_normal.diagonal()
+
+    def _remainder(self, right: Array, solution: Array, alpha: float) -> Array:
+        """What `solution` leaves of the undamped normal equations."""
+        return right - self.normal.apply(solution) - alpha * (self._prior_normal @ solution)
 
     def _solver(
         self, alpha: float, free: Array, damping: float, reduction: float, most: int
     ) -> Callable[[Array], Array]:
-        diagonal = self.own + alpha * self.bend.diagonal()
+        """For the normal equations of the `free` parameters, scaled to a diagonal of ones."""
+        diagonal = self._diagonal(alpha)
         free = free & (diagonal > 0)
         scale = np.where(free, diagonal, np.inf) ** -0.5
-        added = sparse.diags(
-            np.where(free, damping * np.maximum(self.metric * scale**2, 1) + 1e-14, 1.0),
-            format="csr",
-        )
-        if self.bend.nnz:
-            added = added + sparse.diags(alpha * scale) @ self.bend @ sparse.diags(scale)
-        solve = self.normal.solver(added, reduction, most, scale, self.own)
+        # A trace of damping lets a singular matrix be factorised.
+        damped = damping * np.maximum(self.squared_metric * scale**2, 1) + 1e-14
+        added = sparse.diags(np.where(free, damped, 1.0), format="csr")
+        if self._prior_normal.nnz:
+            added = added + sparse.diags(alpha * scale) @ self._prior_normal @ sparse.diags(scale)
+        solve = self.normal.solver(added, reduction, most, scale, self.column_squares)
         return lambda right: scale * solve(scale * right)
 
+    def squared_length(self, step: Array, alpha: float) -> float:
+        """In the metric of the damping."""
+        return np.maximum(self.squared_metric, self._diagonal(alpha)) @ step**2
+
     def gain(self, step: Array, alpha: float) -> float:
-        change, moved = self.matrix @ step, self.rows @ step
+        """The fall in cost that this model predicts."""
+        change = self.matrix @ step
+        moved = self.rows @ step
         return float(
             change @ (2 * self.residual - change) - alpha * moved @ (2 * self.offset + moved)
         )
@@ -64,27 +84,28 @@ class LargeModel:
         self, alpha: float, low: Array, high: Array, damping: float, reduction: float
     ) -> Array:
         """Between `low` and `high`. Parameters that would cross them are held there."""
-        downhill = self.pull - alpha * self.push
+        downhill = self._data_downhill - alpha * self._prior_uphill
         free = ((low < 0) | (downhill > 0)) & ((high > 0) | (downhill < 0))
         step = self._solver(alpha, free, damping, reduction, _MOST_STEPS)(downhill)
+        # Solve again while clipping loses much of the gain; more often where solves are cheap.
         for _ in range(3 if self.normal.gram is None else 8):
             inside = np.clip(step, low, high)
             if (inside == step).all() or self.gain(inside, alpha) > 0.8 * self.gain(step, alpha):
                 break
             free &= inside == step
-            left = downhill - self.normal.apply(inside) - alpha * (self.bend @ inside)
+            left = self._remainder(downhill, inside, alpha)
             step = inside + self._solver(alpha, free, damping, reduction, _MOST_STEPS)(left)
         return np.clip(step, low, high)
 
     def inverse_columns(self, alpha: float, right: Array, reduction: float = 1e-7) -> Array:
         """The inverse normal matrix times each row of `right`; inf where that has no solution."""
         solve = self._solver(
-            alpha, np.ones(len(self.own), dtype=bool), 0.0, reduction, _MOST_STEPS_FOR_ERRORS
+            alpha, np.ones(self.matrix.shape[1], dtype=bool), 0.0, reduction, _MOST_STEPS_FOR_ERRORS
         )
         columns = np.array([solve(row) for row in right])
-        scale = np.maximum(self.own + alpha * self.bend.diagonal(), 1e-300) ** -0.5
+        scale = np.maximum(self._diagonal(alpha), 1e-300) ** -0.5
         for column, row in zip(columns, right):
-            left = scale * (row - self.normal.apply(column) - alpha * (self.bend @ column))
+            left = scale * self._remainder(row, column, alpha)
             if not np.linalg.norm(left) <= max(100 * reduction, 1e-3) * np.linalg.norm(scale * row):
                 column[:] = np.inf
         return columns
@@ -95,6 +116,8 @@ class LargeModel:
         n_data = len(self.residual)
         # The error of the trace goes as one over the root of the number of random signs.
         probes = rng.choice([-1.0, 1.0], (int(np.clip(3000 // n_data, 1, 8)), n_data))
-        solve = self._solver(alpha, np.ones(len(self.own), dtype=bool), 0.0, 0.03, _MOST_STEPS)
+        solve = self._solver(
+            alpha, np.ones(self.matrix.shape[1], dtype=bool), 0.0, 0.03, _MOST_STEPS
+        )
         fitted = [self.matrix @ solve(self.normal.flipped @ probe) for probe in probes]
         return np.mean(probes * fitted, axis=0)

@@ -1,4 +1,7 @@
-"""The alpha that a linear rule gives a linearised problem."""
+"""Occam's inversion: at each step, the alpha that a linear rule gives the linearised problem.
+
+See Constable, Parker and Constable (1987).
+"""
 
 from dataclasses import dataclass, field, replace
 
@@ -20,6 +23,7 @@ from .linearisation import LargeModel
 
 # A step is asked for no more than this fall in chi-square, so that the linearisation holds.
 _FALL = 3.0
+# A discrepancy that needs a far smaller alpha than "auto" is met only by fitting the noise.
 _LEAST_SHARE_OF_AUTO = 1e-4
 _MOST_FOR_OTHER_NOISE = 20_000
 _MOST_DENSE_VALUES = 2_000_000
@@ -36,56 +40,58 @@ class Occam:
     _regulariser: Regulariser | None = None
 
     def _linear(self, model: LargeModel, theta: Array) -> LinearProblem:
-        """In the model's offset from the prior's mean."""
+        """The linear problem whose unknown is the offset from the prior's mean."""
         prior, space = self.problem.prior, self.problem.space
         assert prior is not None
         logged = False if prior.logged is None else prior.logged
-        if (
-            len(space.free) == len(space.names)
-            and (space.is_log == logged).all()
-            and space.unit is None
-        ):
-            penalty, shape, spacing = prior.grid or (model.rows, (len(theta),), None)
-            self._regulariser = self._regulariser or Regulariser(
-                penalty, None, shape, spacing=spacing
-            )
-            regulariser, away = self._regulariser, theta[:, 0] - prior.mean
+        size = len(theta)
+        all_free = size == len(space.names)
+        if all_free and (space.is_log == logged).all() and space.unit is None:
+            # The prior acts on theta itself, so its rows are the same at every step.
+            penalty, shape, spacing = prior.grid or (model.rows, (size,), None)
+            if self._regulariser is None:
+                self._regulariser = Regulariser(penalty, None, shape, spacing=spacing)
+            regulariser = self._regulariser
+            away = theta[:, 0] - prior.mean
         else:
-            regulariser = Regulariser(model.rows, None, (len(theta),))
-            away = lsqr(model.rows, model.offset, atol=1e-12, btol=1e-12, iter_lim=20 * len(theta))[
-                0
-            ]
+            regulariser = Regulariser(model.rows, None, (size,))
+            away = lsqr(model.rows, model.offset, atol=1e-12, btol=1e-12, iter_lim=20 * size)[0]
         kernel = model.matrix
         if sparse.issparse(kernel) and np.prod(kernel.shape) <= _MOST_DENSE_VALUES:
             kernel = kernel.toarray()
-        data, noise = model.residual + kernel @ away, Noise(self.problem.noise_is_known)
+        data = model.residual + kernel @ away
+        noise = Noise(self.problem.noise_is_known)
         return LinearProblem(kernel, data[None], noise, regulariser, np.zeros(len(theta)))
 
     def choose(self, model: LargeModel, theta: Array) -> float:
-        linear, misfit = self._linear(model, theta), float(model.residual @ model.residual)
+        linear = self._linear(model, theta)
         alphas: list[float] = []
 
         def choose(spectrum: Spectrum) -> float:
             if linear.n_rows > _MOST_FOR_OTHER_NOISE:
-                # Probing for it at every step would triple the time.
+                # Probing for correlated noise at every step would triple the time.
                 spectrum = replace(spectrum, colours=None)
-            alphas.append(self._from(Chooser(spectrum), misfit, linear.n_data))
+            alphas.append(self._apply_rule(Chooser(spectrum), model.misfit, linear.n_data))
             return alphas[-1]
 
         spectrum = choose_solver(linear).spectrum(linear.targets[:, 0], choose)
         return alphas[-1] if alphas else choose(spectrum)
 
-    def _from(self, chooser: Chooser, misfit: float, count: int) -> float:
+    def _apply_rule(self, chooser: Chooser, misfit: float, count: int) -> float:
         assert self.problem.prior is not None
-        choice, spectrum = chooser.choose("auto"), chooser.spectrum
-        alpha, self.notices, self.arrived = choice.alpha, choice.notices, True
+        spectrum = chooser.spectrum
+        choice = chooser.choose("auto")
+        alpha = choice.alpha
+        self.notices = choice.notices
+        self.arrived = True
         if not spectrum.power.any():
             return alpha
         if self.problem.prior.rule == "discrepancy":
             goal = count * (1.0 if spectrum.known else chooser.evidence.noise_variance)
-            root, free = chooser.alpha_for_misfit(goal)
+            root, prior_fits = chooser.alpha_for_misfit(goal)
             if root is not None and root > _LEAST_SHARE_OF_AUTO * alpha and not self.gave_up:
-                alpha, self.notices = root, [Notice(PRIOR_ALONE_FITS)] * free
+                alpha = root
+                self.notices = [Notice(PRIOR_ALONE_FITS)] if prior_fits else []
             else:
                 message = (
                     f"A chi-square of {goal:.4g} is out of reach, so sigma may be too small, or "
@@ -95,11 +101,9 @@ class Occam:
                 self.notices = [Notice(message)]
         # What the linearisation cannot fit at any alpha is no part of the fall that is asked for.
         floor = float(spectrum.residual(np.array([alpha]))[0])
-        if (
-            misfit > _FALL * floor
-            and (gentle := chooser.alpha_for_misfit(misfit / _FALL)[0])
-            and gentle > alpha
-        ):
-            self.arrived = False
-            return min(gentle, float(spectrum.squares.max()))
+        if misfit > _FALL * floor:
+            larger = chooser.alpha_for_misfit(misfit / _FALL)[0]
+            if larger and larger > alpha:
+                self.arrived = False
+                return min(larger, float(spectrum.squares.max()))
         return alpha

@@ -28,9 +28,8 @@ class UserGradient:
     def _call_user(self, second: Array, params: Array) -> Array:
         function = self.gradient or self.adjoint
         assert function is not None
-        convention = Convention(
-            True, [], self.problem.model.convention.x_form.replace("rows", "flat")
-        )
+        x_form = self.problem.model.convention.x_form.replace("rows", "flat")
+        convention = Convention(True, [], x_form)
         call = Caller(lambda x, m: function(x, second.copy(), m), self.problem.data.X, convention)
         result = np.real(np.asarray(call(params))).astype(float).ravel()
         if result.shape != params.shape:
@@ -46,20 +45,23 @@ class UserGradient:
         if self.adjoint is not None:
             return self._call_user(unflatten(problem.pull_back(score), y), params)
         # A gradient is linear in the data, or nearly so, and so moving them shows the same.
-        noise, moved = problem.data.noise, flatten(y).copy()
+        noise = problem.data.noise
+        moved = flatten(y).copy()
         size = 1e-4 * np.linalg.norm(noise.whiten(moved)) / (np.linalg.norm(score) or 1) or 1.0
         moved[slice(None) if noise.keep is None else noise.keep] += size * noise.colour(score)
-        return (self._call_user(y, params) - self._call_user(unflatten(moved, y), params)) / (
-            2 * size
-        )
+        change = self._call_user(y, params) - self._call_user(unflatten(moved, y), params)
+        return change / (2 * size)
 
     def curvatures(self, objective: Objective, theta: Array) -> Array:
         """About the diagonal of half the cost's Hessian, which sets each parameter's scale."""
         whole = objective.complete(theta) if isinstance(objective, Projected) else theta
-        space, prior, rng = self.problem.space, self.problem.prior, np.random.default_rng(0)
-        params, values = space.to_params(whole), objective.values(theta)
+        space, prior = self.problem.space, self.problem.prior
+        rng = np.random.default_rng(0)
+        params = space.to_params(whole)
+        values = objective.values(theta)
         root = objective.working_residuals(values, objective.cost(values), np.ones(1)).root
         weight = 1.0 if root is None or self.adjoint is None else root[0, : objective.n_data]
+        # For random signs s, the mean of (J.T @ s)**2 is the diagonal of J.T @ J.
         signs = (weight * rng.choice([-1.0, 1.0], objective.n_data) for _ in range(N_PROBES))
         squares = coarse_mean_square(
             space.gather(self.transposed(s, params[:, 0])[:, None, None], params)[:, 0, 0]
@@ -81,16 +83,16 @@ class UserGradient:
             gradient = -2 * self.transposed(score, params[:, 0])
         if self.problem.prior is not None:
             prior = self.problem.prior
-            gradient += (
-                2 * (prior.view_slopes(params) * (prior.matrix.T @ prior.residual(params)))[:, 0]
-            )
+            by_view = prior.matrix.T @ prior.residual(params)
+            gradient += 2 * (prior.view_slopes(params) * by_view)[:, 0]
         gradient = space.gather(gradient[:, None, None], params)[:, 0, 0]
         # At their best, the linear parameters add nothing to the gradient of the others.
         return gradient[~objective.linear] if isinstance(objective, Projected) else gradient
 
     def check(self) -> None:
         """Along one direction, so that it costs a few evaluations however many parameters."""
-        objective, theta = self.problem.objective(), self.problem.start
+        objective = self.problem.objective()
+        theta = self.problem.start
         if objective.loss.has_corner:
             objective.scale = np.full((1, 1), np.abs(objective.target).mean() or 1.0)
         lower, upper = objective.lower, objective.upper
@@ -105,9 +107,8 @@ class UserGradient:
         for step in (1e-5, 1e-3, 1e-7, 1e-10):
             cost = objective.energy(theta + step * direction * [0, 1, 2])
             measured = (4 * cost[1] - cost[2] - 3 * cost[0]) / (2 * step)
-            slack = (
-                1e-3 * np.linalg.norm(terms) + 1e-6 * abs(cost[2] - 2 * cost[1] + cost[0]) / step**2
-            )
+            second_derivative = abs(cost[2] - 2 * cost[1] + cost[0]) / step**2
+            slack = 1e-3 * np.linalg.norm(terms) + 1e-6 * second_derivative
             if abs(measured - terms.sum()) <= slack:
                 return
         raise ValueError(

@@ -14,12 +14,21 @@ from skinv._nonlinear.problem.objective import Objective
 
 # A column with a larger relative error than this says nothing, and is set to zero.
 _USELESS = 0.3
-DEFAULT_GOAL, TIGHTEST_GOAL = 1e-9, 1e-14
-# Unequal arms, so that an odd function does not pass for a straight one.
+# With a larger error than this, a cheap column is not used for a step.
+USABLE_ERROR = 1e-3
+# Relative errors to aim for: at the start of a fit, at its end, and for an ill-conditioned one.
+FIRST_GOAL = 1e-7
+DEFAULT_GOAL = 1e-9
+TIGHTEST_GOAL = 1e-14
+# The arms are unequal, so that an odd function does not pass for a straight one.
 FAR_ARM = -0.75
-_EXACT_ERROR, _FAINT = 1e-14, 1e-12
+# The relative error of a traced slope, and the least effect on the values that counts as one.
+_EXACT_ERROR = 1e-14
+_FAINT = 1e-12
+# The search for a step has this many rounds. The step grows by so much in one, and in all.
 _MAX_ROUNDS = 12
-_BLIND_GROWTH, _MAX_GROWTH = 1e4, 1e20
+_BLIND_GROWTH = 1e4
+_MAX_GROWTH = 1e20
 
 
 class Slopes(NamedTuple):
@@ -39,17 +48,27 @@ class Scales:
     step: Array  # for precise differences
     length: Array  # over which the slope changes
     shrink: Array  # below 1 where that length is less than the parameter's size
-    dormant: Array  # no slope here, but the model responds further away
+    plateau: Array  # no slope here, but the model responds further away
     precision: Array  # of the model's values, one for each problem
 
     @classmethod
     def guess(cls, theta: Array, precision: float) -> Self:
         size = np.where(theta == 0, 1.0, np.abs(theta))
-        step, precisions = size * precision ** (1 / 3), np.full(theta.shape[1], precision)
-        return cls(step, size, np.ones_like(size), size < 0, precisions)
+        return cls(
+            step=size * precision ** (1 / 3),
+            length=size,
+            shrink=np.ones_like(size),
+            plateau=np.zeros(size.shape, dtype=bool),
+            precision=np.full(theta.shape[1], precision),
+        )
 
     def take(self, rows: Array) -> Self:
         return type(self)(*(part.take(rows, -1) for part in vars(self).values()))
+
+
+def is_unresponsive(plateau: Array, responsive: Array, size: Array, noise: Array) -> Array:
+    """Which problems have no slope to follow, although their residual is well above rounding."""
+    return (plateau.any(axis=0) | ~responsive.any(axis=0)) & (size > 100 * noise**2)
 
 
 def check_jacobian_fits(objective: Objective, size: int) -> None:
@@ -73,7 +92,9 @@ def rough_slopes(
     objective: Objective, theta: Array, values: Array, scales: Scales, last_norm: Array
 ) -> Slopes:
     """Forward differences: one evaluation a parameter, good to half the digits."""
-    size, magnitude = row_norm(values), np.abs(theta)
+    size = row_norm(values)
+    magnitude = np.abs(theta)
+    # A parameter near zero may act on a far larger scale than its own size.
     scale = np.fmax(magnitude * scales.shrink, np.fmin(size / last_norm, scales.length))
     step = np.maximum(
         np.sqrt(scales.precision) * np.where(scale > 0, scale, scales.length), 8 * EPS * magnitude
@@ -87,7 +108,8 @@ def rough_slopes(
         shifted = _shifted(objective, theta, indices[group], moved[group])
         np.subtract(shifted, values, out=columns[group])
         del shifted
-    unit, change = moved - theta, row_norm(columns)
+    unit = moved - theta
+    change = row_norm(columns)
     norm = change / np.abs(unit)
     noise = scales.precision * _amplitude(theta, size, norm)
     return Slopes(columns, unit, norm, noise / change + np.sqrt(scales.precision), noise)
@@ -105,14 +127,17 @@ def _three_point(
         opposite = here + FAR_ARM * near
         far = np.where((opposite >= lower) & (opposite <= upper), FAR_ARM, 2) * near
     near, far = (here + near) - here, (here + far) - here
-    columns, bend = np.empty((len(indices), *values.shape)), np.empty(here.shape)
+    columns = np.empty((len(indices), *values.shape))
+    quadratic = np.empty(here.shape)
     per_call = objective.points_per_call(values)
     for group in split(len(indices), per_call // 2):
-        a, b, moving = near[group], far[group], indices[group]
+        a, b = near[group], far[group]
+        moving = indices[group]
         if per_call > 1:
             moved = np.concatenate([here[group] + a, here[group] + b])
             both = _shifted(objective, theta, np.concatenate([moving, moving]), moved)
-            first, second = np.subtract(both[: len(a)], values, out=columns[group]), both[len(a) :]
+            first = np.subtract(both[: len(a)], values, out=columns[group])
+            second = both[len(a) :]
         else:
             first = columns[group]
             np.subtract(_shifted(objective, theta, moving, here[group] + a), values, out=first)
@@ -124,19 +149,22 @@ def _three_point(
             # At the edge of the model's domain, one arm has to do.
             np.copyto(first, second, where=~np.isfinite(first))
             np.copyto(second, first, where=~np.isfinite(second))
+        # Extrapolate the two one-sided slopes to a step of zero, in place to save memory.
         second -= first
         second *= (a / (a - b))[..., None]
         first += second
-        bend[group] = row_norm(second) * np.abs(a)
+        quadratic[group] = row_norm(second) * np.abs(a)
         second = both = np.empty(0)
-    return columns, row_norm(columns) * step, bend
+    return columns, row_norm(columns) * step, quadratic
 
 
-def _judge(line: Array, bend: Array, noise: Array, precision: Array) -> tuple[Array, Array]:
+def _errors_of(
+    linear: Array, quadratic: Array, noise: Array, precision: Array
+) -> tuple[Array, Array]:
     """The relative rounding error of a difference, and how far the step is from straight."""
-    change = np.hypot(line, bend)
+    change = np.hypot(linear, quadratic)
     rounding = np.fmin(noise / change + precision, 1.0)
-    curved = np.where(change == 0, 0, np.fmin(np.maximum(bend - 2 * noise, 0) / change, 1.0))
+    curved = np.where(change == 0, 0, np.fmin(np.maximum(quadratic - 2 * noise, 0) / change, 1.0))
     return np.where(np.isfinite(change), rounding, precision), curved
 
 
@@ -145,24 +173,27 @@ def precise_slopes(
 ) -> Slopes:
     """Three-point differences, with steps adapted until their error meets `goal` or is least.
 
+    The relative error is rounding + curved**2. The first term goes as 1 / step and the second as
+    step**2, which gives the best step. A bracket on the step keeps the search from cycling.
     `scales` is updated, so that the next call starts from good steps.
     """
     shortest = 8 * EPS * np.abs(theta)
     widest = (objective.upper - objective.lower) / 4
     step = np.minimum(np.maximum(scales.step, shortest), widest)
-    columns, line, bend = _three_point(objective, theta, values, np.arange(len(theta)), step)
-    norm = line / step
-    amplitude = _amplitude(theta, row_norm(values), np.where(line > bend, norm, 0))
-    rounding, curved = _judge(line, bend, scales.precision * amplitude, scales.precision)
-    error, best = rounding + curved**2, step
+    columns, linear, quadratic = _three_point(objective, theta, values, np.arange(len(theta)), step)
+    norm = linear / step
+    amplitude = _amplitude(theta, row_norm(values), np.where(linear > quadratic, norm, 0))
+    rounding, curved = _errors_of(linear, quadratic, scales.precision * amplitude, scales.precision)
+    error = rounding + curved**2
+    best = step
     length = step / np.maximum(curved, rounding)
-    scales.dormant = np.zeros(theta.shape, dtype=bool)
+    scales.plateau = np.zeros(theta.shape, dtype=bool)
 
     if (error > goal).any():
         too_short, too_long = shortest, np.minimum(widest, _MAX_GROWTH * step)
         best = step.copy()
         for _ in range(_MAX_ROUNDS):
-            scales.dormant |= (curved > 0) & np.isfinite(line)
+            scales.plateau |= (curved > 0) & np.isfinite(linear)
             wanted = np.maximum(goal, 30 * scales.precision)
             balanced = (rounding / (2 * curved**2)) ** (1 / 3)
             growth = np.minimum(balanced, np.maximum(10 * rounding / wanted, 1))
@@ -170,32 +201,36 @@ def precise_slopes(
             too_short = np.where(growth > 1, step, too_short)
             too_long = np.where(growth < 1, step, too_long)
             trial = np.clip(step * growth, too_short, too_long)
-            revisits = scales.dormant & ((trial == too_short) | (trial == too_long))
+            revisits = scales.plateau & ((trial == too_short) | (trial == too_long))
             trial = np.where(revisits & (too_short > 0), np.sqrt(too_short * too_long), trial)
             redo = (error > wanted) & (np.abs(np.log(trial / step)) > 1)
             if not redo.any():
                 break
             indices, rows = np.flatnonzero(redo.any(axis=1)), np.flatnonzero(redo.any(axis=0))
-            block, last_step, last_bend, last_curved = np.ix_(indices, rows), step, bend, curved
-            step, line, bend = np.where(redo, trial, step), line.copy(), bend.copy()
-            fresh, line[block], bend[block] = _three_point(
+            block = np.ix_(indices, rows)
+            last_step, last_quadratic, last_curved = step, quadratic, curved
+            step = np.where(redo, trial, step)
+            linear, quadratic = linear.copy(), quadratic.copy()
+            fresh, linear[block], quadratic[block] = _three_point(
                 objective.take(rows), theta[:, rows], values[rows], indices, step[block]
             )
-            rounding, curved = _judge(line, bend, scales.precision * amplitude, scales.precision)
+            rounding, curved = _errors_of(
+                linear, quadratic, scales.precision * amplitude, scales.precision
+            )
             # A smooth model gets straighter over a shorter step; a noisy one does not.
-            noisy = (step < last_step) & (last_curved < _USELESS) & np.isfinite(line)
-            noisy &= (curved > 2 * last_curved) | (line == 0)
+            noisy = (step < last_step) & (last_curved < _USELESS) & np.isfinite(linear)
+            noisy &= (curved > 2 * last_curved) | (linear == 0)
             if noisy.any():
-                level = np.where(noisy, last_bend, 0).max(axis=0) / amplitude
+                level = np.where(noisy, last_quadratic, 0).max(axis=0) / amplitude
                 scales.precision = np.fmax(scales.precision, np.fmin(level, 1e-3))
                 error = np.where(noisy, np.maximum(error, last_curved), error)
                 too_long = np.where(noisy, np.minimum(widest, _MAX_GROWTH * step), too_long)
-                rounding, curved = _judge(
-                    line, bend, scales.precision * amplitude, scales.precision
+                rounding, curved = _errors_of(
+                    linear, quadratic, scales.precision * amplitude, scales.precision
                 )
             better = redo & (rounding + curved**2 < error)
             columns[better] = fresh[better[block]]
-            best[better], norm[better] = step[better], (line / step)[better]
+            best[better], norm[better] = step[better], (linear / step)[better]
             length[better] = (step / np.maximum(curved, rounding))[better]
             error[better] = (rounding + curved**2)[better]
 
@@ -204,7 +239,7 @@ def precise_slopes(
         columns[useless], norm[useless], error[useless] = 0, 0, 0
         guess = Scales.guess(theta, objective.precision)
         best, length = np.where(useless, guess.step, best), np.where(useless, guess.length, length)
-    scales.dormant &= useless
+    scales.plateau &= useless
     scales.step, scales.length = best, length
     scales.shrink = np.fmin(length / np.abs(theta), 1.0)
     return Slopes(columns, 1.0, norm, error, scales.precision * amplitude)
@@ -236,9 +271,11 @@ def exact_slopes(
         norm * np.maximum(np.abs(theta), scales.length) > _FAINT * amplitude
     )
     slopes = Slopes(columns, 1.0, norm, np.full(theta.shape, _EXACT_ERROR), EPS * amplitude)
-    scales.dormant = np.zeros(theta.shape, dtype=bool)
+    scales.plateau = np.zeros(theta.shape, dtype=bool)
     if (rows := np.flatnonzero(~usable.all(axis=0))).size:
-        own, goal = scales.take(rows), goal[rows] if isinstance(goal, np.ndarray) else goal
+        own = scales.take(rows)
+        if isinstance(goal, np.ndarray):
+            goal = goal[rows]
         given = objective.take(rows), theta[:, rows], values[rows], own
         found = (
             rough_slopes(*given, norm[:, rows]) if goal is None else precise_slopes(*given, goal)
@@ -258,6 +295,7 @@ def best_slopes(
     scales: Scales | None = None,
     goal: Array | float = DEFAULT_GOAL,
 ) -> Slopes:
+    """From the user's Jacobian, or else from the trace, or else from precise differences."""
     check_jacobian_fits(objective, len(theta))
     if objective.jacobian is not None:
         return given_slopes(objective, theta, values)
@@ -277,7 +315,8 @@ def second_derivatives(
     single = _shifted(objective, theta, np.arange(count), theta + step) - values
     hessian = np.empty((count, *theta.shape))
     for row in range(count):
-        moved, others = theta.copy(), np.arange(row + 1)
+        moved = theta.copy()
+        others = np.arange(row + 1)
         moved[row] += step[row]
         double = _shifted(objective, moved, others, moved[others] + step[others]) - values
         change = np.einsum("jbn,bn->jb", double - single[others] - single[row], score)
@@ -291,26 +330,26 @@ def squares_by_differences(
     """Like `Squares`, for an integrator: one call gives the points and their neighbours."""
     size = len(start)
     least = np.median(np.abs(start), axis=1, keepdims=True) / 10
-    least, (row, column) = np.where(least > 0, least, 1), np.tril_indices(size + 1)
+    least = np.where(least > 0, least, 1)
+    row, column = np.tril_indices(size + 1)
 
     def squares(theta: Array, rows: Array | None) -> Array:
         some = objective if rows is None else objective.take(rows)
-        if (
-            rows is None
-            and len(objective.target) > 1
-            and (theta == theta[:, :1]).all()
-            and (common := objective.common())
-        ):
-            some, theta = common, theta[:, :1]
+        shares_start = rows is None and len(objective.target) > 1 and (theta == theta[:, :1]).all()
+        if shares_start and (common := objective.common()):
+            some = common
+            theta = theta[:, :1]
         step = np.sqrt(objective.precision) * np.maximum(np.abs(theta), least)
         step = (theta + np.where(theta + step > objective.upper, -step, step)) - theta
         values = some.values(theta[:, None] + np.eye(size, size + 1)[:, :, None] * step[:, None])
         values[:-1] -= values[-1]
-        felt = row_norm(values[:-1]) > 100 * objective.precision * row_norm(values[-1])
-        values[:-1] /= np.where(felt, step, np.nan)[:, :, None]
+        # A slope that is lost in rounding becomes NaN, which leaves the problem to `passes`.
+        responds = row_norm(values[:-1]) > 100 * objective.precision * row_norm(values[-1])
+        values[:-1] /= np.where(responds, step, np.nan)[:, :, None]
         if some is not objective and rows is None:
             factor = np.ones((1, 1)) if objective.factor is None else objective.factor
-            values, some = values * factor + np.zeros((len(objective.target), 1)), objective
+            values = values * factor + np.zeros((len(objective.target), 1))
+            some = objective
         values[-1] = some.target - values[-1]
         return np.array([row_dot(values[i], values[j]) for i, j in zip(row, column)])
 

@@ -1,7 +1,10 @@
-"""The Newton engine: an opening for the easy problems, and then the passes for the others."""
+"""The Newton engine: a shortcut for the easy problems, and then `passes` for the others.
+
+`gauss_newton` is the shortcut for one small problem, and `quick_steps` that for traced models and
+ODEs. All three loops follow `rules`.
+"""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -10,50 +13,51 @@ from skinv._core.typing import EPS, Array
 from skinv._nonlinear.problem.calculus import Squares
 from skinv._nonlinear.problem.objective import Objective
 
-from .differences import (
-    squares_by_differences,
-)
+from .differences import squares_by_differences
 from .gauss_newton import suits_full_steps, take_full_steps
 from .passes import run_passes
-from .quick_steps import take_quick_steps
+from .quick_steps import NormalSums, take_quick_steps
 from .solution import Settings, Solution
 
-_INTEGRATED_TOL, _LEAST_FOR_COMPARISON = 1e-5, 200
+# An integrator's own errors make a tighter tolerance pointless.
+_INTEGRATED_TOL = 1e-5
+# It takes this many sound fits to tell what cost is usual.
+_LEAST_FOR_COMPARISON = 200
 
 
 def minimise(
     objective: Objective, start: Array, settings: Settings, pinned: Array | None = None
 ) -> Solution:
     """`start` has a column for each problem, or one for all. `pinned` parameters stay there."""
-    careful = settings.damping or settings.short_steps or settings.full_hessian
-    opening = None
-    if not careful and pinned is None:
+    needs_passes = settings.damping or settings.short_steps or settings.full_hessian
+    first = None
+    if not needs_passes and pinned is None:
         small = suits_full_steps(objective, start)
-        if (not small or compiles_always()) and (
-            opened := _open_quickly(objective, start, settings)
-        ):
-            return opened
+        if not small or compiles_always():
+            solution = _minimise_by_quick_steps(objective, start, settings)
+            if solution is not None:
+                return solution
         if small:
-            opening = take_full_steps(
+            first = take_full_steps(
                 objective, start, settings.max_iter, settings.tol, settings.progress
             )
-            if opening.converged[0] or opening.n_iter[0] >= settings.max_iter:
-                return opening
+            if first.converged[0] or first.n_iter[0] >= settings.max_iter:
+                return first
     if settings.looped_tol and _is_lone_and_looped(objective, start):
         settings = replace(
-            settings, tol=settings.looped_tol, looped_tol=None, thrifty=settings.exact
+            settings, tol=settings.looped_tol, looped_tol=None, defer_precision=settings.exact
         )
-    if opening is None:
+    if first is None:
         return run_passes(objective, start, settings, pinned)
-    rest = replace(settings, max_iter=settings.max_iter - int(opening.n_iter[0]))
-    opening.continue_with(slice(None), run_passes(objective, opening.theta, rest, None))
-    return opening
+    rest = replace(settings, max_iter=settings.max_iter - int(first.n_iter[0]))
+    first.continue_with(slice(None), run_passes(objective, first.theta, rest, None))
+    return first
 
 
 def is_past_help(solution: Solution, settings: Settings) -> Array:
     """Among many problems, those that fit as well as the rest, but have no minimum to settle in.
 
-    Noise does that, and no other attempt would mend it.
+    Noise does that, and no other attempt would help.
     """
     sound = solution.converged & ~solution.degenerate
     if settings.exact or sound.sum() < max(len(sound) / 2, _LEAST_FOR_COMPARISON) or sound.all():
@@ -61,21 +65,28 @@ def is_past_help(solution: Solution, settings: Settings) -> Array:
     return ~sound & (solution.cost <= np.quantile(solution.cost[sound], 0.999))
 
 
-def _open_quickly(objective: Objective, start: Array, settings: Settings) -> Solution | None:
-    """The easy problems need only their normal equations. The others are then taken together."""
+def _minimise_by_quick_steps(
+    objective: Objective, start: Array, settings: Settings
+) -> Solution | None:
+    """Quick steps, and then `passes` for the problems left over; None if they do not apply."""
     count = max(start.shape[1], len(objective.target))
     work = count * objective.n_data
     if not objective.exact or not len(start) or settings.scouting:
         return None
-    tol, most = settings.tol, max(settings.max_iter, settings.max_quick_iter)
-    squares: Any = objective.precision == EPS and objective.exact.squares(objective, start, work)
+    tol = settings.tol
+    squares: NormalSums | None = None
+    if objective.precision == EPS:
+        squares = objective.exact.squares(objective, start, work)
     if objective.exact.model.integrates and objective.loss.is_squared:
-        squares, tol = squares_by_differences(objective, start), max(tol, _INTEGRATED_TOL)
-    if not squares:
+        squares = squares_by_differences(objective, start)
+        tol = max(tol, _INTEGRATED_TOL)
+    if squares is None:
         return None
-    solution = take_quick_steps(objective, squares, start, most, tol, settings.progress)
+    max_iter = max(settings.max_iter, settings.max_quick_iter)
+    solution = take_quick_steps(objective, squares, start, max_iter, tol, settings.progress)
     if isinstance(squares, Squares) and not squares.confirm(objective, solution.theta):
-        return _open_quickly(objective, start, settings)
+        # The compiled loop was wrong, and is now switched off.
+        return _minimise_by_quick_steps(objective, start, settings)
     wanted = (~solution.converged | solution.degenerate) & (solution.n_iter < settings.max_iter)
     if (rows := np.flatnonzero(wanted & ~is_past_help(solution, settings))).size:
         rest = replace(settings, max_iter=settings.max_iter - int(solution.n_iter[rows].max()))
@@ -85,6 +96,7 @@ def _open_quickly(objective: Objective, start: Array, settings: Settings) -> Sol
 
 
 def _is_lone_and_looped(objective: Objective, start: Array) -> bool:
+    """Whether there is one problem, whose model takes a call for each point."""
     lone = start.shape[1] == len(objective.target) == 1 and objective.jacobian is None
     if not lone or not len(start) or not objective.batches:
         return False

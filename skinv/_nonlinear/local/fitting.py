@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,8 +15,16 @@ from .engine import is_past_help, minimise
 from .projection import Projected, find_linear
 from .solution import Settings, Solution, Status
 
+# Retries whose cost grows as the square of the number of parameters are skipped beyond this.
 _MOST_FOR_QUADRATIC_WORK = 30
-_ATTEMPT_ITERATIONS, _BATCH_ATTEMPT_ITERATIONS = 200, 40
+_ATTEMPT_ITERATIONS = 200
+_BATCH_ATTEMPT_ITERATIONS = 40
+# Differences that assume this precision are long enough to measure a model's true noise.
+_NOISY_PRECISION = 1e-5
+# Costs that differ by less than this share belong to the same minimum.
+_SAME_COST = 1e-6
+# Each stage of a fit by absolute deviations narrows the smoothing by this factor.
+_NARROWING = 20
 
 # The Newton engine, or another way downhill with its signature.
 Method = Callable[[Objective, Array, Settings, Array | None], Solution]
@@ -52,18 +60,35 @@ def _short_steps(objective: Objective, start: Array, settings: Settings) -> Solu
 
 
 def _with_curvature(objective: Objective, start: Array, settings: Settings) -> Solution | None:
-    """Gauss-Newton leaves out the model's own bend, which rules where residuals are large."""
+    """Gauss-Newton leaves out the model's curvature, which matters where residuals are large."""
     if len(start) > _MOST_FOR_QUADRATIC_WORK or settings.full_hessian:
         return None
     return minimise(objective, start, replace(settings, full_hessian=True, short_steps=False))
 
 
-def _carry_on(objective: Objective, start: Array, settings: Settings) -> Solution:
-    return minimise(objective, start, settings)
-
-
 def _noisy_model(objective: Objective, start: Array, settings: Settings) -> Solution:
-    return minimise(replace(objective, precision=max(objective.precision, 1e-5)), start, settings)
+    """Noise in the model's own values, as from a simulation, swamps the usual short differences."""
+    noisy = replace(objective, precision=max(objective.precision, _NOISY_PRECISION))
+    return minimise(noisy, start, settings)
+
+
+class _Retry(NamedTuple):
+    """Another way to minimise, and the failures that it is for."""
+
+    run: Callable[[Objective, Array, Settings], Solution | None]
+    statuses: tuple[Status, ...]
+    restarts: bool  # from the start, which may also cure a degenerate fit
+
+
+_FAILURES = (Status.MAX_ITER, Status.STALLED, Status.UNRESPONSIVE)
+_RETRIES = (
+    _Retry(_amplitudes_first, _FAILURES, restarts=True),
+    _Retry(_short_steps, _FAILURES, restarts=True),
+    _Retry(_with_curvature, (Status.MAX_ITER, Status.STALLED), restarts=False),
+    # The first attempt was cut short to leave room for the others. This one gets all that is left.
+    _Retry(minimise, (Status.MAX_ITER,), restarts=False),
+    _Retry(_noisy_model, (Status.STALLED, Status.UNRESPONSIVE), restarts=False),
+)
 
 
 def _attempt_length(settings: Settings) -> int:
@@ -72,33 +97,28 @@ def _attempt_length(settings: Settings) -> int:
 
 
 def _persist(objective: Objective, start: Array, settings: Settings, solution: Solution) -> None:
-    """Try other ways on problems that crawl, stall or degenerate, and keep what is better."""
+    """Try other ways on the problems that failed or are degenerate, and keep what is better."""
     hopeful = ~is_past_help(solution, settings) | (not objective.loss.is_squared)
     hopeful |= (solution.status == Status.MAX_ITER) & (solution.n_iter <= _attempt_length(settings))
-    for attempt in (_amplitudes_first, _short_steps, _with_curvature, _carry_on, _noisy_model):
-        status, afresh = solution.status, attempt in (_amplitudes_first, _short_steps)
-        if afresh:
-            wanted = (status != Status.CONVERGED) | solution.degenerate
-        elif attempt is _with_curvature:
-            wanted = (status == Status.MAX_ITER) | (status == Status.STALLED)
-        elif attempt is _carry_on:
-            wanted = status == Status.MAX_ITER
-        else:
-            wanted = (status == Status.STALLED) | (status == Status.UNRESPONSIVE)
-        wanted &= hopeful & (status != Status.BAD_START) & (solution.n_iter < settings.max_iter)
-        rows = np.flatnonzero(wanted)
+    hopeful &= solution.status != Status.BAD_START
+    for retry in _RETRIES:
+        wanted = np.isin(solution.status, retry.statuses) | (solution.degenerate & retry.restarts)
+        rows = np.flatnonzero(wanted & hopeful & (solution.n_iter < settings.max_iter))
         if not rows.size:
             continue
-        origin = np.broadcast_to(start, solution.theta.shape) if afresh else solution.theta
+        origin = np.broadcast_to(start, solution.theta.shape) if retry.restarts else solution.theta
+        carries_on = retry.run is minimise
         budget = settings.max_iter - int(solution.n_iter[rows].max())
-        budget = budget if attempt is _carry_on else min(budget, _attempt_length(settings))
-        other = attempt(objective.take(rows), origin[:, rows], replace(settings, max_iter=budget))
+        if not carries_on:
+            budget = min(budget, _attempt_length(settings))
+        other = retry.run(objective.take(rows), origin[:, rows], replace(settings, max_iter=budget))
         if other is None:
             continue
-        cost, margin = solution.cost[rows], 1e-6 * np.abs(solution.cost[rows])
+        cost = solution.cost[rows]
+        margin = _SAME_COST * np.abs(cost)
         sounder = other.converged & ~other.degenerate & ~solution.converged[rows]
         better = (other.cost < cost - margin) | (sounder & (other.cost <= cost + margin))
-        better |= attempt is _carry_on
+        better |= carries_on
         if better.any():
             solution.continue_with(rows[better], other.take(np.flatnonzero(better)))
 
@@ -120,21 +140,23 @@ def typical_residual(objective: Objective, theta: Array, n_exact: int = 0) -> Ar
 def _minimise_absolute(
     objective: Objective, start: Array, settings: Settings, pinned: Array | None, method: Method
 ) -> Solution:
-    """Round the corner of |r| less and less, until that no longer matters."""
+    """Smooth the corner of |r| less and less, until that no longer matters."""
     count = max(start.shape[1], len(objective.target))
     theta = np.repeat(start, count // start.shape[1], axis=1)
     solution = Solution.at(theta, np.full(count, np.inf))
-    # The rounding ends at this share of a typical residual.
+    # The smoothing ends at this share of a typical residual.
     finest = 1e-3 if objective.loss is PILOT_LOSS else 1e-8
     if objective.loss is PILOT_LOSS and method is minimise:
         settings = replace(settings, tol=1e-6, exact=False)
-    scale, rows = typical_residual(objective, theta), np.arange(count)
+    scale = typical_residual(objective, theta)
+    rows = np.arange(count)
     resolution = np.broadcast_to(np.abs(objective.target).mean(axis=1), count)
-    typical, least = scale[:, 0].copy(), np.zeros(count)
+    typical = scale[:, 0].copy()
+    least = np.zeros(count)
     while rows.size:
         some = replace(objective.take(rows), scale=scale[rows])
         left = replace(settings, max_iter=settings.max_iter - int(solution.n_iter[rows].min()))
-        if method is minimise and (scale[rows, 0] > 20 * least).all():
+        if method is minimise and (scale[rows, 0] > _NARROWING * least).all():
             # This stage only prepares the next. Its steps are small beside the whole residual.
             tol = 0.01 * np.sqrt(np.min(scale[rows, 0] / typical))
             left = replace(left, tol=float(np.clip(tol, settings.tol, 0.01)), exact=False)
@@ -147,7 +169,7 @@ def _minimise_absolute(
         spent = solution.n_iter[rows] >= settings.max_iter
         solution.status[rows[unfinished & spent]] = Status.MAX_ITER
         rows, typical, least = (part[unfinished & ~spent] for part in (rows, typical, least))
-        scale[rows] /= 20
+        scale[rows] /= _NARROWING
     solution.cost = objective.energy(solution.theta)
     return solution
 
@@ -159,12 +181,12 @@ def _from_least_squares(
     wanted = ~solution.converged | solution.degenerate
     if not (rows := np.flatnonzero(wanted & (solution.status != Status.BAD_START))).size:
         return
-    some, origin = objective.take(rows), np.broadcast_to(start, solution.theta.shape)[:, rows]
-    near = fit(
-        replace(some, loss=SQUARED, weight=None), origin, replace(settings, exact=False)
-    ).theta
+    some = objective.take(rows)
+    origin = np.broadcast_to(start, solution.theta.shape)[:, rows]
+    squares = replace(some, loss=SQUARED, weight=None)
+    near = fit(squares, origin, replace(settings, exact=False)).theta
     other = fit(some, near, settings, persist=False)
-    better = np.flatnonzero(other.cost < solution.cost[rows] * (1 - 1e-6))
+    better = np.flatnonzero(other.cost < solution.cost[rows] * (1 - _SAME_COST))
     if better.size:
         solution.n_iter[rows[better]] = 0
         solution.continue_with(rows[better], other.take(better))
@@ -192,6 +214,7 @@ def fit(
     first = settings
     length = _attempt_length(settings)
     if persist and settings.max_iter > 2 * length:
+        # A fit that is this slow does better to try other ways before it carries on.
         first = replace(settings, max_iter=length, max_quick_iter=settings.max_iter)
     if linear is not None and linear.any():
         solution = minimise_projected(objective, start, first, linear, method)

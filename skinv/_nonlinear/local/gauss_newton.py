@@ -1,7 +1,7 @@
-"""The engine's opening for one easy problem, without the bookkeeping that a batch needs.
+"""A shortcut for one small, easy problem: undamped Gauss-Newton steps, without any bookkeeping.
 
-A small fit's time is all in NumPy's cost per call. While full Gauss-Newton steps work, the engine
-would take just these steps; at the first sign of trouble it takes over from the last good point.
+A small fit's time is all in NumPy's cost per call, so this is one loop that makes few calls. At the
+first sign of trouble it stops, and `passes` takes over from the last good point.
 """
 
 import math
@@ -14,22 +14,36 @@ from skinv._core.progress import Progress
 from skinv._core.typing import EPS, Array
 from skinv._nonlinear.problem.objective import Objective
 
-from .differences import DEFAULT_GOAL, FAR_ARM
+from .differences import DEFAULT_GOAL, FAR_ARM, USABLE_ERROR
+from .rules import POOR_RATIO, has_converged, rounding_floor
 from .solution import Solution, Status
 
+# Once the gain is below this share of the cost, the scales of the problem hardly change any more.
 _NEAR = 1e-2
-_MOST_STEPS, _MOST_VALUES, _WEAKEST = 20, 20_000, 1e3
+_MAX_STEPS = 20
+# With more values than this in a call, arithmetic outweighs the bookkeeping that is saved here.
+_MAX_VALUES = 20_000
+# The normal equations lose the square of the condition number.
+_MAX_CONDITION = 1e3
+# This step balances the rounding and the truncation of a three-point difference.
+_RELATIVE_STEP = EPS ** (1 / 3)
 
 
 @cache
 def _stencil(size: int) -> tuple[Array, Array]:
-    """Offsets in steps, and what turns values there into slopes, a spare row, and bends."""
-    eye, far = np.eye(size), FAR_ARM
-    offsets = np.hstack([np.zeros((size, 1)), eye, far * eye])
+    """The points of three-point differences, in units of the steps, and their weights.
+
+    The weights turn the values there into `size` rows of first-order changes, a spare row for the
+    residual, and `size` rows of second-order changes.
+    """
+    eye = np.eye(size)
     ones = np.ones((size, 1))
-    first, second = np.hstack([-ones, eye, 0 * eye]), np.hstack([-ones, 0 * eye, eye]) / far
-    bend = (second - first) / (1 - far)
-    return offsets.T.copy(), np.vstack([first + bend, np.zeros(2 * size + 1), bend])
+    offsets = np.hstack([np.zeros((size, 1)), eye, FAR_ARM * eye])
+    near_slope = np.hstack([-ones, eye, 0 * eye])
+    far_slope = np.hstack([-ones, 0 * eye, eye]) / FAR_ARM
+    second_order = (far_slope - near_slope) / (1 - FAR_ARM)
+    weights = np.vstack([near_slope + second_order, np.zeros(2 * size + 1), second_order])
+    return offsets.T.copy(), weights
 
 
 def suits_full_steps(objective: Objective, start: Array) -> bool:
@@ -39,7 +53,7 @@ def suits_full_steps(objective: Objective, start: Array) -> bool:
         and objective.loss.is_squared
         and objective.jacobian is None
         and objective.precision == EPS
-        and (2 * len(start) + 1) * objective.target.size <= _MOST_VALUES
+        and (2 * len(start) + 1) * objective.target.size <= _MAX_VALUES
         and len(start) > 0
     )
 
@@ -48,75 +62,87 @@ def take_full_steps(
     objective: Objective, start: Array, max_iter: int, tol: float, progress: Progress
 ) -> Solution:
     """The status is MAX_ITER unless it converged. One batched call gives a point and its slopes."""
-    size, target = len(start), objective.target[0]
-    (offsets, combine), relative = _stencil(size), EPS ** (1 / 3)
+    size = len(start)
+    target = objective.target[0]
+    offsets, weights = _stencil(size)
     solution = Solution.at(start, np.array([np.inf]), Status.MAX_ITER)
-    theta, scale = start[:, 0], np.where(start == 0, 1.0, np.abs(start))[:, 0]
-    widest, gain, last_gain, cost, floor = 1e3 * scale, np.inf, np.inf, np.inf, 0.0
-    plain = objective.factor is None and objective.masked is None and objective.sets is None
-    curves = (lambda points: objective.curves(points, None)) if plain else objective.values
-    for count in range(min(max_iter, _MOST_STEPS) + 1):
-        # Close to the minimum, the steps for differences and the rounding stay as they are.
-        if far := gain > _NEAR * cost or gain == np.inf:
-            step = relative * scale
+    theta = start[:, 0]
+    scale = np.where(theta == 0, 1.0, np.abs(theta))
+    largest_scale = 1e3 * scale
+    gain = cost = np.inf
+    floor = 0.0
+    is_far = True
+    is_plain = objective.factor is None and objective.masked is None and objective.sets is None
+    for n_iter in range(min(max_iter, _MAX_STEPS) + 1):
+        # Evaluate the point and its neighbours.
+        if is_far:
+            step = _RELATIVE_STEP * scale
             stencil = step * offsets
         points = (stencil + theta).T
         if objective.is_bounded and ((points < objective.lower) | (points > objective.upper)).any():
             break
-        if not count and not (objective.batches and objective.batches(points)):
+        if n_iter == 0 and not (objective.batches and objective.batches(points)):
             break
-        values = curves(points)
-        # Differences first, so that large values cost the slopes no digits.
+        values = objective.curves(points, None) if is_plain else objective.values(points)
         centre = values[0]
-        rows = combine.dot(values - centre)
+        # Subtracting first keeps large values from costing the slopes any digits.
+        rows = weights.dot(values - centre)
         rows[size] = target - centre
         products = rows.dot(rows.T)
-        trial = float(products[size, size])
-        if not (
-            trial < cost - gain / 4
-            or (gain <= floor and trial <= cost + floor)
-            or (not count and trial < np.inf)
-        ):
+
+        # Accept the point, unless the step to it would have called for damping.
+        new_cost = float(products[size, size])
+        if n_iter == 0:
+            accepted = new_cost < np.inf
+        else:
+            harmless = gain <= floor and new_cost <= cost + floor
+            accepted = harmless or new_cost < cost - POOR_RATIO * gain
+        if not accepted:
             break
-        cost = trial
+        cost = new_cost
         solution.path.append(theta)
         solution.history.append(cost)
-        if count:
+        if n_iter:
             progress.step(objective, theta[:, None], cost)
+
+        # Solve the normal equations, with columns of length 1. Their inverse is root @ root.T.
         squares = products.diagonal()
         length = np.sqrt(squares[:size])
         upper, failed = lapack.dpotrf(products[:size, :size] / length / length[:, None])
         root = lapack.dtrtri(upper)[0]
-        if failed or not (flat := root.ravel("K")).dot(flat) < _WEAKEST**2:
+        entries = root.ravel("K")
+        if failed or not entries.dot(entries) < _MAX_CONDITION**2:
             break
-        half, norm = (products[size, :size] / length).dot(root), length / step
+        half = (products[size, :size] / length).dot(root)
         last_gain, gain = gain, float(half.dot(half))
-        if far:
-            extent = math.sqrt(centre.dot(centre))
-            noise = EPS * (extent + float(abs(theta).dot(norm)))
-        floor = 2 * math.sqrt(cost) * noise + 8 * EPS * cost
-        # The engine's tests; this point's last step is too small to need checking.
-        settled = gain <= (100 * tol) ** 2 * cost and gain**2 <= tol**2 * cost * last_gain
-        settled = (
-            settled or gain <= max(tol**2 * cost, noise**2) or last_gain * 0.9 <= gain <= floor
-        )
-        if settled or not count:
+        norm = length / step
+        if is_far:
+            values_norm = math.sqrt(centre.dot(centre))
+            noise = EPS * (values_norm + float(abs(theta).dot(norm)))
+        floor = rounding_floor(math.sqrt(cost), noise, cost)
+        converged = has_converged(gain, last_gain, tol**2 * cost, noise, floor)
+
+        # The first slopes must be usable, and the last must be precise.
+        if converged or n_iter == 0:
             error = noise / length + squares[size + 1 :] / squares[:size]
-            if not error.max() <= (DEFAULT_GOAL if settled else 1e-3):
+            if not error.max() <= (DEFAULT_GOAL if converged else USABLE_ERROR):
                 break
         theta = theta + root.dot(half) / norm
-        if settled and count:
+        if converged and n_iter:
+            # The last step is too small to need checking against the model.
             if gain > noise**2:
-                solution.path[-1] = (
-                    np.clip(theta, objective.lower[:, 0], objective.upper[:, 0])
-                    if objective.is_bounded
-                    else theta
-                )
-            solution.status[0], solution.root[:, :, 0] = Status.CONVERGED, root / norm[:, None]
+                if objective.is_bounded:
+                    theta = np.clip(theta, objective.lower[:, 0], objective.upper[:, 0])
+                solution.path[-1] = theta
+            solution.status[0] = Status.CONVERGED
+            solution.root[:, :, 0] = root / norm[:, None]
             break
-        if gain > _NEAR * cost:
-            scale = np.maximum(np.abs(theta), np.minimum(extent / norm, widest))
+        is_far = gain > _NEAR * cost
+        if is_far:
+            # A parameter near zero may act on a far larger scale than its own size.
+            scale = np.maximum(np.abs(theta), np.minimum(values_norm / norm, largest_scale))
     if solution.path:
-        solution.theta[:, 0], solution.cost[0] = solution.path[-1], cost
+        solution.theta[:, 0] = solution.path[-1]
+        solution.cost[0] = cost
         solution.n_iter[0] = len(solution.path) - 1
     return solution

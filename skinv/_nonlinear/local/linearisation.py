@@ -7,10 +7,10 @@ import numpy as np
 from skinv._core.typing import Array
 from skinv._nonlinear.problem.objective import Objective
 
-from .differences import TIGHTEST_GOAL, Scales, best_slopes
+from .differences import TIGHTEST_GOAL, Scales, best_slopes, is_unresponsive
 from .local_model import LocalModel
+from .rules import rounding_floor, slight_gain
 from .solution import Solution
-from .step import rounding_floor, slight_gain
 
 
 class Linearisation(NamedTuple):
@@ -20,7 +20,7 @@ class Linearisation(NamedTuple):
     size: float  # chi-square, or its like
     floor: float  # changes in cost below this are rounding
     slight: float  # a gain below this no longer matters
-    asleep: bool  # the model does not respond here, although it does not fit
+    unresponsive: bool  # the model does not respond here, although it does not fit
 
 
 def linearise_at(objective: Objective, theta: Array, hold_bounds: bool = True) -> Linearisation:
@@ -33,15 +33,21 @@ def linearise_at(objective: Objective, theta: Array, hold_bounds: bool = True) -
     model = LocalModel.build(columns, 1.0, local.residual, slopes.error)
     responsive = model.norm > 0
     factor = model.factor(model.movable(theta, objective) if hold_bounds else responsive)
-    noise, floor = float(slopes.noise[0]), rounding_floor(local, slopes.noise, cost)
-    asleep = (scales.dormant.any() or not responsive.any()) and local.size[0] > 100 * noise**2
-    root = factor.root[:, :, 0] * model.inverse_length
     step, gain = factor.solve(model.gradient)
-    step, slight = step * model.inverse_length, slight_gain(objective, local, floor)
-    return Linearisation(root, step, gain[0], local.size[0], floor[0], slight[0], bool(asleep))
+    floor = rounding_floor(local.pull, slopes.noise, cost)
+    unresponsive = is_unresponsive(scales.plateau, responsive, local.size, slopes.noise)
+    return Linearisation(
+        root=factor.root[:, :, 0] * model.inverse_length,
+        step=step * model.inverse_length,
+        gain=gain[0],
+        size=local.size[0],
+        floor=floor[0],
+        slight=slight_gain(local.size, objective.n_data, floor)[0],
+        unresponsive=bool(unresponsive[0]),
+    )
 
 
-def settle(objective: Objective, solution: Solution) -> None:
+def polish(objective: Objective, solution: Solution) -> None:
     """Comparing costs finds half the digits of a minimum; the slopes give the rest."""
     found = linearise_at(objective, solution.theta)
     if found.gain <= found.slight:

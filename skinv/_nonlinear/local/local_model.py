@@ -10,15 +10,15 @@ from skinv._core.reductions import column_dot
 from skinv._core.typing import EPS, Array
 from skinv._nonlinear.problem.objective import Objective
 
-# Normal equations lose the square of this factor; beyond it the Jacobian itself is factorised.
-_WEAKEST_FOR_CHOLESKY = 3e3
+# Normal equations lose the square of the condition number. Beyond this, J itself is factorised.
+_MAX_CHOLESKY_CONDITION = 3e3
 
 
 class Factor(NamedTuple):
     """`root @ root.T` inverts the normal matrix, without the directions that are lost in noise."""
 
     root: Array  # (n_free, n_free, n_problems)
-    weakness: Array  # about one over the least singular value
+    weakness: Array  # about the condition number: one over the least singular value
     null: Array | None  # like root, with the lost directions as columns; None if there are none
 
     def solve(self, gradient: Array) -> tuple[Array, Array]:
@@ -43,6 +43,7 @@ def _inverse_cholesky(gram: Array) -> Array:
             upper, failed = lapack.dpotrf(gram[:, :, index])
             root[:, :, index] = np.nan if failed else lapack.dtrtri(upper)[0]
         return root
+    # For many small matrices, eliminate in all at once; the identity beside them becomes W.T.
     work = np.zeros((size, 2 * size, count))
     work[:, :size] = gram
     work[np.arange(size), size + np.arange(size)] = 1
@@ -74,6 +75,7 @@ class LocalModel:
     def build(cls, columns: Array, unit: Array | float, residual: Array, error: Array) -> Self:
         """For the derivatives `columns / unit`, which have these relative errors."""
         size, count = columns.shape[:2]
+        # Matrix products are quicker, except for many problems with few parameters.
         if count <= size or size > 5:
             stacked = columns.transpose(1, 0, 2)
             gram = np.ascontiguousarray((stacked @ stacked.transpose(0, 2, 1)).transpose(1, 2, 0))
@@ -98,6 +100,11 @@ class LocalModel:
         columns, residual = self.columns.take(rows, 1), self.residual.take(rows, 0)
         return type(self)(columns, residual, inverse_length, norm, error, gram, gradient, curvature)
 
+    @property
+    def nonzero_norm(self) -> Array:
+        """`norm`, with 1 for a parameter that has no effect, so that one can divide by it."""
+        return np.where(self.norm > 0, self.norm, 1)
+
     def movable(self, theta: Array, objective: Objective) -> Array:
         """The parameters that the model responds to, and that are not pressed against a bound."""
         free = self.norm > 0
@@ -107,14 +114,17 @@ class LocalModel:
         return free
 
     def change(self, step: Array) -> Array:
+        """The change in the values that a step predicts."""
         return np.einsum("jbn,jb->bn", self.columns, step * self.inverse_length)
 
     def project(self, vector: Array) -> Array:
+        """The transposed Jacobian times a vector like the residual."""
         return np.einsum("jbn,bn->jb", self.columns, vector) * self.inverse_length
 
     def factor(self, free: Array, damping: Array | None = None) -> Factor:
         """For steps in the `free` parameters, with `damping` added to the diagonal."""
-        gram, all_free = self.gram, free.all()
+        gram = self.gram
+        all_free = free.all()
         if damping is not None or not all_free:
             gram = gram.copy() if all_free else gram * (free & free[:, None])
             added = np.where(free, 0.0 if damping is None else damping, 1.0)
@@ -122,11 +132,13 @@ class LocalModel:
         root = _inverse_cholesky(gram)
         if self.curvature is not None:
             full = _inverse_cholesky(gram + self.curvature * (free & free[:, None]))
-            root = np.where(np.abs(full).max(axis=(0, 1)) < _WEAKEST_FOR_CHOLESKY, full, root)
+            root = np.where(np.abs(full).max(axis=(0, 1)) < _MAX_CHOLESKY_CONDITION, full, root)
         if not all_free:
             root *= free[:, None]
         weakness = np.abs(root).max(axis=(0, 1))
-        trusted = weakness * np.maximum(30 * self.error.max(axis=0), 1 / _WEAKEST_FOR_CHOLESKY) < 1
+        # Cholesky's factor will do if the weakest direction is well above the slopes' errors.
+        least = np.maximum(30 * self.error.max(axis=0), 1 / _MAX_CHOLESKY_CONDITION)
+        trusted = weakness * least < 1
         if trusted.all():
             return Factor(root, weakness, None)
         rows = np.flatnonzero(~trusted)
@@ -140,6 +152,7 @@ class LocalModel:
         return Factor(root, weakness, null)
 
     def _factor_by_svd(self, free: Array, added: Array) -> tuple[Array, Array]:
+        """A root of the pseudo-inverse, and the directions that the slopes' errors hide."""
         size = len(free)
         triangle: Any = np.linalg.qr(self.columns.transpose(1, 2, 0), mode="r")
         triangle = triangle * (self.inverse_length * free).T[:, None]
@@ -147,8 +160,8 @@ class LocalModel:
         stacked[~np.isfinite(stacked)] = 0
         _, singular, directions = np.linalg.svd(stacked, full_matrices=False)
         directions = directions.transpose(2, 1, 0) * free[:, None]
-        blur = np.sqrt(np.einsum("ijb,ib->jb", directions**2, self.error**2))
-        kept = 3 * blur + 8 * size * EPS < singular.T
+        uncertainty = np.sqrt(np.einsum("ijb,ib->jb", directions**2, self.error**2))
+        kept = 3 * uncertainty + 8 * size * EPS < singular.T
         return np.where(kept, directions / singular.T, 0), np.where(kept, 0, directions)
 
     def solve_in_box(
@@ -156,18 +169,18 @@ class LocalModel:
     ) -> Array:
         """The least-squares step between `low` and `high`, from the unbounded `step`.
 
-        Parameters that cross a wall are held there, and let go if the others then pull them back.
+        Parameters that cross a bound are held there, and let go if the others then draw them back.
         """
         below, above = step < low, step > high
         for _ in range(2 + min(len(step), 4)):
             held = np.where(below, low, np.where(above, high, 0))
             gradient = self.gradient - np.einsum("ijb,jb->ib", self.gram, held)
             step = held + self.factor(free & ~below & ~above, damping).solve(gradient)[0]
-            pull = self.gradient - np.einsum("ijb,jb->ib", self.gram, step)
+            downhill = self.gradient - np.einsum("ijb,jb->ib", self.gram, step)
             if damping is not None:
-                pull -= damping * step
-            now_below = (step < low) | (below & (pull <= 0))
-            now_above = (step > high) | (above & (pull >= 0))
+                downhill -= damping * step
+            now_below = (step < low) | (below & (downhill <= 0))
+            now_above = (step > high) | (above & (downhill >= 0))
             if (now_below == below).all() and (now_above == above).all():
                 break
             below, above = now_below, now_above

@@ -18,7 +18,8 @@ def profile(
     objective: Objective, starts: Array, held: Array, positions: Array
 ) -> tuple[Array, Array]:
     """Least costs and their places, with parameter `held[k]` of problem k at `positions[k]`."""
-    starts, pinned = starts.copy(), np.zeros(starts.shape, dtype=bool)
+    starts = starts.copy()
+    pinned = np.zeros(starts.shape, dtype=bool)
     starts[held, np.arange(len(held))] = positions
     pinned[held, np.arange(len(held))] = True
     solution = fit(objective, starts, _SETTINGS, pinned=pinned, persist=False)
@@ -43,8 +44,10 @@ def profile_interval(
     # Distances that bracket each end, and sqrt(rise there / rise wanted), which is nearly linear.
     inner, inner_level = np.zeros((2, len(held)))
     outer, outer_level = np.full((2, len(held)), np.inf)
-    places, distance = np.repeat(theta, len(held), axis=1), np.minimum(guess / 2, room)
-    rows, lowest = np.flatnonzero(room > 0), 0.0
+    places = np.repeat(theta, len(held), axis=1)
+    distance = np.minimum(guess / 2, room)
+    rows = np.flatnonzero(room > 0)
+    lowest = 0.0
     for round_number in range(_MAX_ROUNDS):
         if not rows.size:
             break
@@ -65,6 +68,7 @@ def profile_interval(
         share = (1 - inner_level) / (outer_level - inner_level)
         # The secant can creep along one end of the bracket; halving now and then stops that.
         share = np.where(np.isinf(outer_level) | (round_number % 3 == 2), 0.5, share)
+        # An end that is not yet bracketed is sought further out, ever more boldly.
         growth = np.clip(1 / inner_level, 1.2 ** max(round_number - 1, 0), 3 + round_number)
         onward = np.minimum(inner * growth, room)
         distance[rows] = np.where(np.isinf(outer), onward, inner + share * (outer - inner))[rows]

@@ -1,4 +1,8 @@
-"""Variable projection: parameters that enter linearly are solved for, and not searched."""
+"""Variable projection: parameters that enter linearly are solved for, and not searched.
+
+See Golub and Pereyra (1973). The model is evaluated at an anchor, and with each linear parameter
+shifted in turn. The differences are the basis functions of a linear least-squares problem.
+"""
 
 from dataclasses import dataclass, field, fields, replace
 from typing import Self
@@ -11,6 +15,7 @@ from skinv._nonlinear.problem.objective import Objective
 
 from .local_model import LocalModel
 
+# Rounds of reweighted least squares for a robust loss. The fit that follows finishes the work.
 _REWEIGHTINGS = 5
 
 
@@ -25,6 +30,7 @@ def enter_linearly(objective: Objective, theta: Array, linear: Array) -> bool:
     """Whether the values of one problem are an affine function of these parameters together."""
     anchor, shift = _anchor_and_shift(objective, theta)
     count = int(linear.sum())
+    # The change for a mixture of the shifts must be that mixture of their changes.
     mixture = np.linspace(0.3, 0.8, count)
     weights = np.column_stack([np.zeros(count), np.eye(count), mixture])
     points = np.repeat(theta, count + 2, axis=1)
@@ -61,7 +67,8 @@ class Projected(Objective):
         anchor, shift = _anchor_and_shift(whole, theta)
         parts = {part.name: getattr(whole, part.name) for part in fields(Objective)}
         parts.update(lower=whole.lower[~linear], upper=whole.upper[~linear], jacobian=None)
-        box, whole_batches = (whole.lower[linear], whole.upper[linear]), whole.batches
+        box = whole.lower[linear], whole.upper[linear]
+        whole_batches = whole.batches
         if whole_batches is not None:
 
             def batches(others: Array) -> bool:
@@ -96,6 +103,7 @@ class Projected(Objective):
         return whole, values
 
     def _solve(self, theta: Array) -> tuple[Array, Array]:
+        """The best linear parameters for each column of theta, and the values there."""
         size, count = len(self.anchor), theta.shape[1]
         points = np.empty((len(self.linear), size + 1, count))
         points[~self.linear] = theta[:, None]
@@ -107,9 +115,8 @@ class Projected(Objective):
         error = np.nan_to_num(self.precision * (1 + row_norm(base) / row_norm(columns)), posinf=0)
         root = np.ones((1, base.shape[1]))
         if self.weight is not None:
-            root = np.hstack(
-                [np.sqrt(self.weight), np.ones((len(self.weight), root.size - self.n_data))]
-            )
+            prior_rows = np.ones((len(self.weight), root.size - self.n_data))
+            root = np.hstack([np.sqrt(self.weight), prior_rows])
         for _ in range(_REWEIGHTINGS if self.loss.is_robust else 1):
             if self.loss.is_squared:
                 model = LocalModel.build(columns, self.shift, self.target - base, error)
@@ -130,7 +137,7 @@ class Projected(Objective):
 
     def _least_squares(self, model: LocalModel) -> Array:
         free = model.norm > 0
-        norm = np.where(free, model.norm, 1)
+        norm = model.nonzero_norm
         step = model.factor(free).solve(model.gradient)[0]
         low, high = ((side - self.anchor) * norm for side in self.linear_box)
         rows = np.flatnonzero(((step < low) | (step > high)).any(axis=0))

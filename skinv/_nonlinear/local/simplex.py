@@ -9,17 +9,22 @@ from skinv._core.typing import EPS, Array
 from skinv._nonlinear.problem.objective import Objective
 
 from .differences import check_jacobian_fits
-from .linearisation import linearise_at, settle
+from .linearisation import linearise_at, polish
 from .solution import Settings, Solution, Status
 
 _STEPS_PER_PARAMETER = 200
-_STEPPED = 2e-4
+# The precision assumed of a model that moves in steps, which makes differences span many of them.
+_STAIRCASE_PRECISION = 2e-4
 
 
-def _run(objective: Objective, solution: Solution, settings: Settings, edges: Array) -> bool:
+def _run_simplex(
+    objective: Objective, solution: Solution, settings: Settings, edges: Array
+) -> bool:
     """One simplex with these edges from the best point. Says whether it shrank to a point."""
-    origin, size = solution.theta.copy(), edges.shape[1]
-    lengths, wall = np.linalg.norm(edges, axis=1, keepdims=True), abs(solution.cost[0])
+    origin = solution.theta.copy()
+    size = edges.shape[1]
+    lengths = np.linalg.norm(edges, axis=1, keepdims=True)
+    penalty_weight = abs(solution.cost[0])
 
     def cost_at(place: Array) -> float:
         theta = origin + edges @ place[:, None]
@@ -28,7 +33,8 @@ def _run(objective: Objective, solution: Solution, settings: Settings, edges: Ar
         if cost < solution.cost[0]:
             solution.theta[:], solution.cost[0] = inside, cost
         # Beyond a bound the cost keeps rising, so that the simplex does not flatten against it.
-        return float(cost + wall * np.sum(((theta - inside) / np.where(lengths, lengths, 1)) ** 2))
+        beyond = (theta - inside) / np.where(lengths, lengths, 1)
+        return float(cost + penalty_weight * np.sum(beyond**2))
 
     def count(intermediate_result: OptimizeResult) -> None:
         solution.n_iter += 1
@@ -55,14 +61,14 @@ def _axis_edges(objective: Objective, theta: Array) -> Array:
     return np.diag(np.where(theta + size > objective.upper, -size, size)[:, 0])
 
 
-def _note_steps(objective: Objective, solution: Solution) -> None:
+def _detect_staircase(objective: Objective, solution: Solution) -> None:
     """A model that moves in steps has slopes, and so errors, only over many steps."""
     fine = linearise_at(objective, solution.theta, hold_bounds=False).root.any(axis=1)
     if not fine.all():
-        coarse = linearise_at(
-            replace(objective, precision=_STEPPED), solution.theta, hold_bounds=False
-        )
-        solution.precision[0] = _STEPPED * (coarse.root.any(axis=1).sum() > fine.sum())
+        staircase = replace(objective, precision=_STAIRCASE_PRECISION)
+        coarse = linearise_at(staircase, solution.theta, hold_bounds=False).root.any(axis=1)
+        if coarse.sum() > fine.sum():
+            solution.precision[0] = _STAIRCASE_PRECISION
 
 
 def _is_blocked(objective: Objective, solution: Solution) -> bool:
@@ -83,26 +89,33 @@ def nelder_mead(
     if not len(start) or solution.cost[0] == np.inf:
         return Solution.at(start, solution.cost, n_iter=1)
     check_jacobian_fits(objective, len(start))
-    first_cost, idle, along_axes, floor, asleep = solution.cost[0], 0, True, 0.0, False
+    first_cost = solution.cost[0]
+    runs_without_gain = 0
+    along_axes = True
+    floor = 0.0
+    unresponsive = False
     while solution.n_iter[0] < settings.max_iter:
-        edges, before = _axis_edges(objective, solution.theta), solution.cost[0]
+        edges = _axis_edges(objective, solution.theta)
+        before = solution.cost[0]
         if not along_axes:
             # Edges along the misfit's own axes, where the model is smooth enough to show them.
             found = linearise_at(objective, solution.theta, hold_bounds=False)
-            floor, asleep, seen = found.floor, found.asleep, found.root.any(axis=0)
+            floor, unresponsive = found.floor, found.unresponsive
+            seen = found.root.any(axis=0)
             if seen.any():
                 edges = found.root[:, seen] * np.sqrt(max(found.gain, 1e-4 * found.size, floor))
-        shrank = _run(objective, solution, settings, edges)
+        shrank = _run_simplex(objective, solution, settings, edges)
         margin = max(settings.tol**2, 1e4 * EPS) * abs(before) + floor
-        idle = idle + 1 if shrank and before - solution.cost[0] <= margin else 0
+        no_gain = shrank and before - solution.cost[0] <= margin
+        runs_without_gain = runs_without_gain + 1 if no_gain else 0
         along_axes = not along_axes
-        if idle == 2:
-            flat = asleep and solution.cost[0] == first_cost
+        if runs_without_gain == 2:
+            flat = unresponsive and solution.cost[0] == first_cost
             solution.status[0] = Status.UNRESPONSIVE if flat else Status.CONVERGED
             if _is_blocked(objective, solution):
                 solution.status[0] = Status.STALLED
-            settle(objective, solution)
-            _note_steps(objective, solution)
+            polish(objective, solution)
+            _detect_staircase(objective, solution)
             break
     solution.n_iter[0] = max(solution.n_iter[0], 1)
     return solution

@@ -22,7 +22,9 @@ class Status(IntEnum):
 
 
 _MOST_WITH_ROOT = 500
-_MOST_PATH_VALUES, _LEAST_PATH_POINTS = 1_000_000, 16
+# A path that outgrows these is thinned to every other point.
+_MOST_PATH_VALUES = 1_000_000
+_LEAST_PATH_POINTS = 16
 _FEWER_FITS = "Use fewer starts, or fewer parameters."
 _PER_PROBLEM = ("theta", "cost", "status", "n_iter", "degenerate", "root", "precision")
 
@@ -96,12 +98,12 @@ class Settings:
 
     max_iter: int = 1000
     tol: float = 1e-10
-    exact: bool = True
-    damping: float = 0.0
-    full_hessian: bool = False
+    exact: bool = True  # every problem ends on precise slopes, and gets long second attempts
+    damping: float = 0.0  # at the start
+    full_hessian: bool = False  # Newton's method, with the model's second derivatives
     short_steps: bool = False  # no parameter moves by more than half its size at a time
     scouting: bool = False  # a look at where the steps lead, on rough differences alone
     looped_tol: float | None = None  # takes the place of tol where each call of the model counts
     max_quick_iter: int = 0  # steps from a trace are cheap, so they may go on beyond max_iter
-    thrifty: bool = False  # precise differences wait for the last step
+    defer_precision: bool = False  # precise differences wait for the last step
     progress: Progress = field(default_factory=Progress)

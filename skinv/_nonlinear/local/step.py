@@ -1,17 +1,34 @@
-"""One safeguarded Newton step for many problems: damp until the cost falls."""
+"""One Levenberg-Marquardt step, for many problems at once. `rules` explains the terms.
 
-from dataclasses import dataclass
+`advance` does this for each problem:
+
+1. Solve for the step at the present damping, which is often none.
+2. If the step crosses a bound, solve again inside the bounds.
+3. Evaluate the model there, and compare the fall in cost with the predicted gain.
+4. If the fall is poor, correct the step for the model's curvature (geodesic acceleration).
+5. Update the damping. If the cost did not fall, stay, and go back to 1.
+
+Steps are in the units of `LocalModel`, in which each column of the Jacobian has length 1.
+"""
+
+from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
 import numpy as np
 
 from skinv._core.reductions import column_dot, row_dot
-from skinv._core.typing import EPS, Array
-from skinv._nonlinear.problem.objective import Objective, WorkingResiduals
+from skinv._core.typing import Array
+from skinv._nonlinear.problem.objective import Objective
 
 from .local_model import LocalModel
+from .rules import ACCEPTABLE_RATIO, GOOD_RATIO, POOR_RATIO, next_damping
 
-MAX_TRIALS = 30
+# Models often degenerate on a bound, so the first step towards one goes this share of the way.
+_FRACTION_TO_BOUNDARY = 0.9
+# A correction longer than this share of its step shows that second order is not enough.
+_LONGEST_CORRECTION = 0.5
+# A trace of the reweighted curvature keeps data on the straight part of a loss in the equations.
+_LEAST_IRLS_SHARE = 1e-10
 
 
 @dataclass
@@ -19,12 +36,12 @@ class Points:
     """Where the problems are, and what the last steps taught."""
 
     theta: Array
-    values: Array
+    values: Array  # a row for each problem; in the other arrays, problems are the last axis
     cost: Array
     damping: Array
     metric: Array  # damping penalises the length of metric * (change in theta)
-    pushed: Array  # the last step ran into this parameter's bound
-    caution: Array  # see Objective.working_residuals
+    hit_bound: Array  # the last step ran into this parameter's bound
+    irls_share: Array  # blends a loss's true curvature (0) with that of reweighted squares (1)
 
     def take(self, rows: Array) -> Self:
         parts = {name: part.take(rows, -1) for name, part in vars(self).items() if name != "values"}
@@ -38,169 +55,213 @@ class Points:
                 getattr(self, name)[..., rows] = part
 
 
-class Outlook(NamedTuple):
-    """What the local model promises."""
+class Prediction(NamedTuple):
+    """The undamped step, what the linearised model expects of it, and its limits."""
 
-    free: Array
-    step: Array  # undamped
-    gain: Array  # the fall in cost that it predicts
+    free: Array  # the parameters that may move
+    step: Array
+    gain: Array
     floor: Array  # changes in cost below this are rounding
-    last: Array  # these problems have converged, and get one trial only
+    converged: Array  # these problems get one last trial, without damping
     root: Array | None  # see WorkingResiduals
-    reach: Array | None  # the most that each parameter may change
+    max_change: Array | None  # of each parameter
 
     def take(self, rows: Array) -> Self:
-        root = None if self.root is None else self.root[rows]
-        reach = None if self.reach is None else self.reach[:, rows]
-        free, step, gain, floor, last = (part.take(rows, -1) for part in self[:5])
-        return type(self)(free, step, gain, floor, last, root, reach)
+        return type(self)(
+            free=self.free.take(rows, 1),
+            step=self.step.take(rows, 1),
+            gain=self.gain[rows],
+            floor=self.floor[rows],
+            converged=self.converged[rows],
+            root=None if self.root is None else self.root[rows],
+            max_change=None if self.max_change is None else self.max_change[:, rows],
+        )
 
 
-def rounding_floor(local: WorkingResiduals, noise: Array, cost: Array) -> Array:
-    """Changes in cost below this are rounding."""
-    return 2 * local.pull * noise + 8 * EPS * np.abs(cost)
+class _Proposal(NamedTuple):
+    """A step that is to be tried."""
 
+    step: Array
+    gain: Array
+    damping: Array
+    diagonal: Array | None  # what the damping adds to the normal matrix, if there is any
 
-def slight_gain(objective: Objective, local: WorkingResiduals, floor: Array) -> Array:
-    """A step of this gain moves the parameters by 3% of their standard errors."""
-    return 1e-3 * local.size / objective.n_data + 4 * floor
-
-
-def _squares(step: Array) -> Array:
-    return column_dot(step, step)
-
-
-def _keep_in_box(
-    objective: Objective,
-    model: LocalModel,
-    points: Points,
-    outlook: Outlook,
-    diagonal: Array | None,
-    step: Array,
-    gain: Array,
-    trial: Array,
-) -> Array:
-    """Mend `step`, `gain` and `trial` where they cross a bound, and say which parameters did."""
-    crossed = (trial < objective.lower) | (trial > objective.upper)
-    rows = np.flatnonzero(crossed.any(axis=0))
-    if rows.size:
-        theta, part = points.theta[:, rows], model.take(rows)
-        # Models often degenerate on a bound, so land there only at the second push.
-        lands = points.pushed[:, rows] | outlook.last[rows]
-        floor = np.where(lands, objective.lower, theta + 0.9 * (objective.lower - theta))
-        ceiling = np.where(lands, objective.upper, theta + 0.9 * (objective.upper - theta))
-        norm = np.where(part.norm > 0, part.norm, 1)
-        low, high = (floor - theta) * norm, (ceiling - theta) * norm
-        damping = None if diagonal is None else diagonal[:, rows]
-        inside = part.solve_in_box(step[:, rows], low, high, outlook.free[:, rows], damping)
-        moved = np.clip(theta + inside / norm, floor, ceiling)
-        trial[:, rows] = np.where(inside <= low, floor, np.where(inside >= high, ceiling, moved))
-        change = part.change(inside)
-        step[:, rows], gain[rows] = inside, row_dot(2 * part.residual - change, change)
-    return crossed
-
-
-def _follow_curve(
-    objective: Objective,
-    model: LocalModel,
-    points: Points,
-    outlook: Outlook,
-    diagonal: Array | None,
-    step: Array,
-    rows: Array,
-    trial: Points,
-) -> None:
-    """Correct these trials for the bend that they revealed, which follows narrow valleys."""
-    part, step = model.take(rows), step[:, rows]
-    bend = trial.values[rows] - points.values[rows]
-    if outlook.root is not None:
-        bend *= outlook.root[rows]
-    bend -= part.change(step)
-    factor = part.factor(outlook.free[:, rows], None if diagonal is None else diagonal[:, rows])
-    correction = factor.solve(part.project(bend))[0]
-    del bend
-    norm = np.where(part.norm > 0, part.norm, 1)
-    stretch = points.metric[:, rows] / norm
-    modest = _squares(correction * stretch) < 0.25 * _squares(step * stretch)
-    if modest.any():
-        rows, shift = rows[modest], (correction / norm)[:, modest]
-        theta = np.clip(trial.theta[:, rows] - shift, objective.lower, objective.upper)
-        some = objective.take(rows)
-        values = some.values(theta)
-        cost = some.cost(values)
-        better = cost < trial.cost[rows]
-        rows = rows[better]
-        trial.theta[:, rows], trial.values[rows] = theta[:, better], values[better]
-        trial.cost[rows] = cost[better]
+    def diagonal_at(self, rows: Array) -> Array | None:
+        return None if self.diagonal is None else self.diagonal[:, rows]
 
 
 def advance(
     objective: Objective,
     model: LocalModel,
     points: Points,
-    outlook: Outlook,
-    most_trials: int,
-    attempt: int = 0,
+    prediction: Prediction,
+    max_retries: int,
+    n_rejected: int = 0,
 ) -> tuple[Points, Array]:
     """The points after a step, and which problems found no step that helps."""
-    norm = np.where(model.norm > 0, model.norm, 1)
-    step, gain, diagonal, damping = outlook.step, outlook.gain, None, points.damping
-    stretch = points.metric / norm
-    if damping.any():
-        diagonal = damping * stretch**2
-        step, gain = model.factor(outlook.free, diagonal).solve(model.gradient)
-        gain += column_dot(diagonal * step, step)
-        if attempt == 0:
-            # Damping that changes nothing, or that leaves nothing to gain, is dropped.
-            undamped = (gain > 0.99 * outlook.gain) | (gain < 10 * outlook.floor) | outlook.last
-            step, gain = (
-                np.where(undamped, outlook.step, step),
-                np.where(undamped, outlook.gain, gain),
-            )
-            damping, diagonal = np.where(undamped, 0, damping), np.where(undamped, 0, diagonal)
-    # The damping that would halve this step.
-    halving = np.maximum(gain / _squares(step * stretch) - damping, damping)
-    hopeless = ~(gain > outlook.floor)
-
-    theta, pushed = points.theta + step / norm, points.pushed
+    unit = model.nonzero_norm
+    metric = points.metric / unit
+    damped = _damped_step(model, points.damping, metric, prediction, may_drop=n_rejected == 0)
+    proposal = damped
+    theta = points.theta + damped.step / unit
+    hit_bound = points.hit_bound
     if objective.is_bounded:
-        step, gain = step.copy(), gain.copy()
-        pushed = _keep_in_box(objective, model, points, outlook, diagonal, step, gain, theta)
+        hit_bound = (theta < objective.lower) | (theta > objective.upper)
+        if (rows := np.flatnonzero(hit_bound.any(axis=0))).size:
+            proposal, theta[:, rows] = _step_in_box(
+                objective, model, points, prediction, damped, rows
+            )
+
     values = objective.values(theta)
     cost = objective.cost(values)
-    if outlook.reach is not None:
-        cost[(np.abs(theta - points.theta) > outlook.reach).any(axis=0)] = np.inf
-    trial = Points(theta, values, cost, damping, points.metric, pushed, points.caution)
-    ratio = (points.cost - trial.cost) / np.abs(gain)
-    unmeasurable = (gain <= outlook.floor) & (trial.cost <= points.cost + outlook.floor)
-    if objective.loss.is_squared and ((ratio > 0.75) | unmeasurable).all() and diagonal is None:
+    if prediction.max_change is not None:
+        cost[(np.abs(theta - points.theta) > prediction.max_change).any(axis=0)] = np.inf
+    trial = Points(theta, values, cost, damped.damping, points.metric, hit_bound, points.irls_share)
+    ratio = (points.cost - cost) / np.abs(proposal.gain)
+    # Where rounding hides the gain the ratio says nothing, and a step need only do no harm.
+    harmless = (proposal.gain <= prediction.floor) & (cost <= points.cost + prediction.floor)
+    is_gauss_newton = objective.loss.is_squared and damped.diagonal is None
+    if is_gauss_newton and ((ratio > GOOD_RATIO) | harmless).all():
         return trial, np.zeros(len(ratio), dtype=bool)
 
-    walled = pushed.any(axis=0)
-    poor = (ratio < 0.75) & (gain > outlook.floor) & np.isfinite(trial.cost) & ~outlook.last
-    if (poor := np.flatnonzero(poor & ~walled & ((ratio < 0.25) | (damping > 0)))).size:
-        _follow_curve(objective, model, points, outlook, diagonal, step, poor, trial)
-        ratio = (points.cost - trial.cost) / np.abs(gain)
-    accepted = (ratio > 1e-4) | (unmeasurable & ((damping == 0) | walled))
-    relax = np.where(np.abs(ratio - 1) < 0.01, 30, np.where(ratio > 0.75, 4, 1))
-    trial.damping = np.where((ratio < 0.25) & ~unmeasurable, damping + halving / 2, damping / relax)
+    at_bound = hit_bound.any(axis=0)
+    poor = ratio < np.where(damped.damping > 0, GOOD_RATIO, POOR_RATIO)
+    poor &= (proposal.gain > prediction.floor) & np.isfinite(cost)
+    if (rows := np.flatnonzero(poor & ~prediction.converged & ~at_bound)).size:
+        _accelerate(objective, model, points, prediction, proposal, rows, trial)
+        ratio = (points.cost - trial.cost) / np.abs(proposal.gain)
+
+    accepted = (ratio > ACCEPTABLE_RATIO) | (harmless & ((damped.damping == 0) | at_bound))
+    trial.damping = next_damping(
+        damped.damping,
+        np.where(harmless & accepted, np.fmax(ratio, POOR_RATIO), ratio),
+        damped.gain,
+        _squared_length(damped.step * metric),
+        n_rejected,
+    )
     if not objective.loss.is_squared:
-        # An overcautious curvature gains more than it promised.
-        factor = np.where(ratio > 1.05, 0.1, np.where(ratio > 0.25, 1, 10))
-        trial.caution = np.clip(points.caution * np.where(unmeasurable, 1, factor), 1e-10, 1)
+        trial.irls_share = _next_irls_share(points.irls_share, ratio, harmless)
+
     stuck = ~accepted
     if stuck.any():
-        rejected = np.flatnonzero(stuck)
-        stay = points.take(rejected)
-        stay.damping = np.nan_to_num((damping + halving * 2**attempt)[rejected])
-        stay.caution = trial.caution[rejected]
-        again = np.flatnonzero(~(hopeless | outlook.last)[rejected] & (attempt < most_trials))
-        if again.size:
-            rows = rejected[again]
-            part, view = model.take(rows), outlook.take(rows)
-            moved, stuck[rows] = advance(
-                objective.take(rows), part, stay.take(again), view, most_trials, attempt + 1
-            )
-            stay.put(again, moved)
-        trial.put(rejected, stay)
+        rows = np.flatnonzero(stuck)
+        start = replace(points, damping=trial.damping, irls_share=trial.irls_share)
+        trial.put(rows, start.take(rows))
+        may_gain = (damped.gain > prediction.floor) & ~prediction.converged
+        rows = rows[may_gain[rows]]
+        if rows.size and n_rejected < max_retries:
+            parts = objective.take(rows), model.take(rows), start.take(rows), prediction.take(rows)
+            moved, stuck[rows] = advance(*parts, max_retries, n_rejected + 1)
+            trial.put(rows, moved)
     return trial, stuck
+
+
+def _squared_length(step: Array) -> Array:
+    return column_dot(step, step)
+
+
+def _damped_step(
+    model: LocalModel, damping: Array, metric: Array, prediction: Prediction, may_drop: bool
+) -> _Proposal:
+    """With `may_drop`, damping is dropped if it changes nothing or leaves nothing to gain."""
+    if not damping.any():
+        return _Proposal(prediction.step, prediction.gain, damping, None)
+    diagonal = damping * metric**2
+    step, gain = model.factor(prediction.free, diagonal).solve(model.gradient)
+    gain += column_dot(diagonal * step, step)
+    if not may_drop:
+        return _Proposal(step, gain, damping, diagonal)
+    drop = (gain > 0.99 * prediction.gain) | (gain < 10 * prediction.floor) | prediction.converged
+    return _Proposal(
+        step=np.where(drop, prediction.step, step),
+        gain=np.where(drop, prediction.gain, gain),
+        damping=np.where(drop, 0, damping),
+        diagonal=np.where(drop, 0, diagonal),
+    )
+
+
+def _step_in_box(
+    objective: Objective,
+    model: LocalModel,
+    points: Points,
+    prediction: Prediction,
+    proposal: _Proposal,
+    rows: Array,
+) -> tuple[_Proposal, Array]:
+    """The proposal with these problems solved again within the bounds, and their new theta."""
+    theta = points.theta[:, rows]
+    model = model.take(rows)
+    unit = model.nonzero_norm
+    may_land = points.hit_bound[:, rows] | prediction.converged[rows]
+    lower, upper = (
+        np.where(may_land, bound, theta + _FRACTION_TO_BOUNDARY * (bound - theta))
+        for bound in (objective.lower, objective.upper)
+    )
+    low, high = (lower - theta) * unit, (upper - theta) * unit
+    inside = model.solve_in_box(
+        proposal.step[:, rows], low, high, prediction.free[:, rows], proposal.diagonal_at(rows)
+    )
+    # A parameter that is held must lie exactly on its bound, whatever the rounding.
+    moved = np.clip(theta + inside / unit, lower, upper)
+    moved = np.where(inside >= high, upper, moved)
+    moved = np.where(inside <= low, lower, moved)
+
+    proposal = proposal._replace(step=proposal.step.copy(), gain=proposal.gain.copy())
+    change = model.change(inside)
+    proposal.step[:, rows] = inside
+    proposal.gain[rows] = row_dot(2 * model.residual - change, change)
+    return proposal, moved
+
+
+def _accelerate(
+    objective: Objective,
+    model: LocalModel,
+    points: Points,
+    prediction: Prediction,
+    proposal: _Proposal,
+    rows: Array,
+    trial: Points,
+) -> None:
+    """Improve these rows of `trial` by geodesic acceleration (Transtrum and Sethna, 2012).
+
+    What the linearised model missed at the trial is the second-order term along the step. Solving
+    the same equations for that term gives a correction that follows a curved valley.
+    """
+    model = model.take(rows)
+    step = proposal.step[:, rows]
+    missed = trial.values[rows] - points.values[rows]
+    if prediction.root is not None:
+        missed *= prediction.root[rows]
+    missed -= model.change(step)
+    factor = model.factor(prediction.free[:, rows], proposal.diagonal_at(rows))
+    correction = factor.solve(model.project(missed))[0]
+    del missed
+
+    unit = model.nonzero_norm
+    metric = points.metric[:, rows] / unit
+    longest = _LONGEST_CORRECTION**2 * _squared_length(step * metric)
+    short = _squared_length(correction * metric) < longest
+    if not short.any():
+        return
+    rows = rows[short]
+    theta = trial.theta[:, rows] - (correction / unit)[:, short]
+    theta = np.clip(theta, objective.lower, objective.upper)
+    objective = objective.take(rows)
+    values = objective.values(theta)
+    cost = objective.cost(values)
+    better = cost < trial.cost[rows]
+    rows = rows[better]
+    trial.theta[:, rows] = theta[:, better]
+    trial.values[rows] = values[better]
+    trial.cost[rows] = cost[better]
+
+
+def _next_irls_share(share: Array, ratio: Array, harmless: Array) -> Array:
+    """Reweighted least squares is safe but slow, since it overrates the curvature of a loss.
+
+    Its share falls when a step gains more than was predicted, and rises when a step is poor.
+    """
+    factor = np.where(ratio > POOR_RATIO, 1.0, 10.0)
+    factor[ratio > 1.05] = 0.1
+    factor[harmless] = 1.0
+    return np.clip(share * factor, _LEAST_IRLS_SHARE, 1)

@@ -14,14 +14,17 @@ from scipy import linalg
 from skinv._core.arguments import check_fits_in_memory
 from skinv._core.typing import EPS, Array
 
-_MAX_ROUNDS, _TOL = 60, 1e-7
+_MAX_ROUNDS = 60
+# Of the moves, relative to the distances. Those are right to second order, and so to rounding.
+_TOL = 1e-7
+_MAX_HALVINGS = 12
 
 # From points of shape (n, d) to f - y, of shape (n, q). Each row depends on its own point only.
 Theory = Callable[[Array], Array]
 
 
 class Metric(NamedTuple):
-    """The linearised theory's answer to a gap f - y, of shape (n, q)."""
+    """How the linearised theory weighs a gap f - y, of shape (n, q), and closes it."""
 
     whiten: Callable[[Array], Array]
     # From a whitened gap: how far the points move, and the part that the equations take up.
@@ -37,20 +40,22 @@ class AdjustedPoints(NamedTuple):
 
 
 def _scalar_metric(slopes: Array, variance: Array, own: Array) -> Metric:
-    pull = slopes[:, 0] * variance
-    inverse = 1 / np.sqrt(np.einsum("nd,nd->n", pull, slopes[:, 0])[:, None] + own)
+    """For one equation a point and independent errors: the effective variance."""
+    covariance = slopes[:, 0] * variance
+    inverse = 1 / np.sqrt(np.einsum("nd,nd->n", covariance, slopes[:, 0])[:, None] + own)
 
     def share(white: Array) -> tuple[Array, Array]:
         multiplier = white * inverse
-        return pull * multiplier, own * multiplier
+        return covariance * multiplier, own * multiplier
 
     return Metric(lambda gap: gap * inverse, share, inverse)
 
 
 def _matrix_metric(slopes: Array, variance: Array, own: Array) -> Metric:
     """The arguments are stacks of matrices: one for each point, or one for all the data."""
-    pull = variance @ slopes.transpose(0, 2, 1)
-    total, n_points = slopes @ pull + own, len(slopes)
+    covariance = variance @ slopes.transpose(0, 2, 1)
+    total = slopes @ covariance + own
+    n_points = len(slopes)
     try:
         inverse = np.linalg.inv(np.linalg.cholesky(total))
     except np.linalg.LinAlgError:
@@ -61,7 +66,9 @@ def _matrix_metric(slopes: Array, variance: Array, own: Array) -> Metric:
 
     def share(white: Array) -> tuple[Array, Array]:
         multiplier = inverse.transpose(0, 2, 1) @ white.reshape(n_points, -1, 1)
-        return (pull @ multiplier).reshape(len(white), -1), (own @ multiplier).reshape(white.shape)
+        return (covariance @ multiplier).reshape(len(white), -1), (own @ multiplier).reshape(
+            white.shape
+        )
 
     return Metric(whiten, share, np.einsum("nii->ni", inverse))
 
@@ -81,7 +88,7 @@ class Adjustment:
 
     points: Array
     variance: Array
-    own: Array
+    own: Array  # the variance of the equations
 
     def __post_init__(self) -> None:
         points, count = self.points, len(self.points)
@@ -105,7 +112,8 @@ class Adjustment:
     def _slopes(self, theory: Theory, points: Array, here: Array) -> Array:
         slopes = np.zeros((*here.shape, points.shape[1]))
         for column in self.movable:
-            step, moved = self._step[:, column], points.copy()
+            step = self._step[:, column]
+            moved = points.copy()
             moved[:, column] += step
             above = theory(moved)
             moved[:, column] = points[:, column] - step
@@ -128,49 +136,55 @@ class Adjustment:
     def __call__(self, theory: Theory, guess: Array | None = None) -> AdjustedPoints:
         points = self.points if guess is None else guess
         here = theory(points)
-        damping: Array | float = 1.0
-        last_move, last_size, idle = None, np.inf, 0
+        relaxation: Array | float = 1.0
+        last_move = None
+        last_size = np.inf
         for round_number in range(_MAX_ROUNDS):
             slopes = self._slopes(theory, points, here)
-            metric, gap = self._metric(slopes), here
+            metric = self._metric(slopes)
+            gap = here
             if points is not self.points:
                 gap = here + np.einsum("nqd,nd->nq", slopes, self.points - points)
             white = metric.whiten(gap)
             shift, taken_up = metric.share(white)
             target = self.points - shift
             move = (target - points) * self._inverse_std
-            size, whole = np.vdot(move, move), np.vdot(white, white)
-            idle = idle + 1 if size >= last_size else 0
+            size = np.vdot(move, move)
+            whole = np.vdot(white, white)
+            # The moves shrink by a steady ratio, which predicts the next one.
+            next_size = size * min(4 * size / last_size, 1) if round_number else size
             # Rounding in the slopes sets a floor, where the moves stop shrinking.
-            if not size * min(4 * size / last_size if round_number else 1, 1) > _TOL**2 * whole or (
-                idle and size < 1e-8 * whole
-            ):
+            at_floor = last_size <= size < 1e-8 * whole
+            if not next_size > _TOL**2 * whole or at_floor:
                 break
             if last_move is not None and size > 0.01 * last_size:
-                # Aitken's rule, for points that overshoot a curved theory or creep towards it.
-                turn = move - last_move
-                axis = None if self._together else 1
-                ratio = -np.sum(last_move * turn, axis, keepdims=True) / np.sum(
-                    turn**2, axis, keepdims=True
-                )
-                damping = np.clip(np.where(ratio > 0, damping * ratio, 1), 0.02, 1.5)
-                target = points + damping * (target - points)
+                relaxation = self._aitken(relaxation, last_move, move)
+                target = points + relaxation * (target - points)
             points, here = self._finite_step(theory, points, target)
             last_move, last_size = move, size
         target, there = self._finite_step(theory, points, self.points - shift)
         # Adding what the constraint still lacks makes the distance right to second order.
-        lack = metric.whiten(there - taken_up)
-        distance = white + lack
-        adrift = np.abs(lack) > 1e-3 * np.abs(white) + 1e-6 * np.sqrt(whole / white.size) + 1e-6
-        if adrift.any():
-            distance = np.where(adrift, white + np.copysign(lack, white), distance)
-        return AdjustedPoints(target, distance, metric, not adrift.any())
+        violation = metric.whiten(there - taken_up)
+        distance = white + violation
+        allowed = 1e-3 * np.abs(white) + 1e-6 * np.sqrt(whole / white.size) + 1e-6
+        unsettled = np.abs(violation) > allowed
+        if unsettled.any():
+            distance = np.where(unsettled, white + np.copysign(violation, white), distance)
+        return AdjustedPoints(target, distance, metric, not unsettled.any())
+
+    def _aitken(self, relaxation: Array | float, last_move: Array, move: Array) -> Array:
+        """Aitken's relaxation, for points that overshoot a curved theory or creep towards it."""
+        change = move - last_move
+        axis = None if self._together else 1
+        along = np.sum(last_move * change, axis, keepdims=True)
+        ratio = -along / np.sum(change**2, axis, keepdims=True)
+        return np.clip(np.where(ratio > 0, relaxation * ratio, 1), 0.02, 1.5)
 
     @staticmethod
     def _finite_step(theory: Theory, points: Array, target: Array) -> tuple[Array, Array]:
         """Points that would leave the model's domain go part of the way."""
         values = theory(target)
-        for _ in range(12):
+        for _ in range(_MAX_HALVINGS):
             if np.isfinite(values.sum()) or not np.isfinite(target.sum()):
                 break
             outside = ~np.isfinite(values).all(axis=1, keepdims=True)

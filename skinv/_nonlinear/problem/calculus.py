@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -14,16 +14,23 @@ from skinv._core.trace.program import Program, Table
 from skinv._core.trace.terms import Term
 from skinv._core.typing import Array
 
+if TYPE_CHECKING:
+    from .objective import Objective
+    from .problem import Problem
+
 # A cost takes about this share of a fit's work on the same data.
 _SHARE_OF_COST = 1 / 25
+# Fewer values than this are never worth a compiler's time.
 _LEAST_COST_VALUES = 20_000_000
+# A trace is checked at a second point, unless the model has so many values that this is costly.
+_MOST_FOR_SECOND_POINT = 100_000
 
 
 @dataclass
 class Squares:
     """Sums of products among the slopes by theta and the residual, which comes last."""
 
-    problem: Any
+    problem: "Problem"
     program: Program
     runner: Program | CompiledLoop
     inputs: list[Table]
@@ -31,7 +38,8 @@ class Squares:
 
     def __call__(self, theta: Array, rows: Array | None = None) -> Array:
         """For the problems in `rows`, by default all: the lower triangle, row by row."""
-        program, count = self.program, theta.shape[1]
+        program = self.program
+        count = theta.shape[1]
         sets = self.groups
         if sets is not None:
             sets = np.broadcast_to(sets, count) if rows is None else sets[rows]
@@ -39,17 +47,17 @@ class Squares:
         known = program.scalars(params)
         sums = self.runner.sums(known, count, program.sources(sets, self.inputs, rows))
         self.problem.model.n_evaluations += count
-        sums, factors = (
-            sums if self._order is None else sums[self._order],
-            program.scales(known, count),
-        )
+        if self._order is not None:
+            sums = sums[self._order]
+        # Factors that are the same for all data were left out of the loop.
+        factors = program.scales(known, count)
         if len(factors) > 1 and not self.problem.space.is_plain:
             factors[:-1] *= self.problem.space.slopes(params)
         for row, factor in enumerate(factors):
             sums[row * (row + 1) // 2 :][: row + 1] *= factor * factors[: row + 1]
         return sums
 
-    def confirm(self, objective: Any, theta: Array) -> bool:
+    def confirm(self, objective: "Objective", theta: Array) -> bool:
         """Check a compiled loop's costs against the model's, and give up compiling if they differ.
 
         `theta` has a column for each problem, or many for one. A cost that is not finite counts
@@ -57,16 +65,19 @@ class Squares:
         """
         if not isinstance(self.runner, CompiledLoop):
             return True
-        model, rows = self.problem.model, sets_to_confirm(theta)
+        model = self.problem.model
+        rows = sets_to_confirm(theta)
         if not rows.size:
             return True
-        some, evaluations = objective.take(rows), model.n_evaluations
+        some = objective.take(rows)
+        evaluations = model.n_evaluations
         found = np.sqrt(self(theta[:, rows], rows)[-1])
         expected = np.sqrt(some.cost(some.values(theta[:, rows])))
         model.n_evaluations = evaluations
         allowed = TRACE_TOLERANCE * (np.linalg.norm(some.target, axis=1) + found)
         if (np.isfinite(found) & (np.abs(found - expected) > allowed)).any():
-            model.tracer.loop_failed, model.tracer.evaluation = True, None
+            model.tracer.loop_failed = True
+            model.tracer.evaluation = None
         return not model.tracer.loop_failed
 
     @cached_property
@@ -83,28 +94,27 @@ class Squares:
 class Calculus:
     """Nothing is traced until a solver asks."""
 
-    def __init__(self, problem: Any):
-        self.problem, self.model, self._cost_values = problem, problem.model, 0
-        self._cost: tuple[Any, Squares | None] = None, None
+    def __init__(self, problem: "Problem"):
+        self.problem = problem
+        self.model = problem.model
+        self._cost_values = 0  # how many data values `energy` has been asked for
+        self._cost: tuple[Objective | None, Squares | None] = None, None
 
     def _recorded(self, theta: Array) -> Recorded | None:
         if self.model.tracer.is_untried:
             params = self.problem.space.to_params(theta[:, :1])
-            self.model.traced(
-                np.hstack(
-                    [params, self.problem.space.generic_point()[:, None]][
-                        : 1 + (self.model.size < 1e5)
-                    ]
-                )
-            )
+            if self.model.size < _MOST_FOR_SECOND_POINT:
+                params = np.hstack([params, self.problem.space.generic_point()[:, None]])
+            self.model.traced(params)
         return self.model.tracer.recorded
 
-    def _used(self, how: str) -> None:
-        tracer = self.model.tracer
-        tracer.evaluation = how if tracer.evaluation != "compiled" else "compiled"
+    def _note_evaluation(self, how: str) -> None:
+        if self.model.tracer.evaluation != "compiled":
+            self.model.tracer.evaluation = how
 
     @cached_property
     def _slopes(self) -> Program:
+        assert self.model.tracer.recorded is not None
         trace, points = self.model.tracer.recorded
         return Program(trace.slopes, points)
 
@@ -112,7 +122,7 @@ class Calculus:
         """As for `Objective.jacobian`."""
         if not self._recorded(theta):
             return None
-        self._used("traced")
+        self._note_evaluation("traced")
         self.model.n_evaluations += theta.shape[1]
         params = self.problem.params_of(theta, sets)
         return self.problem.finish_jacobian(self._slopes.values(params, sets), params)
@@ -122,14 +132,13 @@ class Calculus:
         space, prior = self.problem.space, self.problem.prior
         if space.ties or prior is not None or not (recorded := self._recorded(theta)):
             return None
-        return np.isin(
-            space.free, recorded[0].linear(space.free[~space.is_log[space.free]].tolist())
-        )
+        candidates = space.free[~space.is_log[space.free]].tolist()
+        return np.isin(space.free, recorded[0].linear(candidates))
 
     def _program(
-        self, objective: Any, theta: Array, with_slopes: bool
+        self, objective: "Objective", theta: Array, with_slopes: bool
     ) -> tuple[Program, list[Table]] | None:
-        """For plain least squares with independent noise."""
+        """The weighted slopes and residual, and their inputs; only for plain least squares."""
         problem, noise = self.problem, self.problem.data.noise
         if (
             not objective.loss.is_squared
@@ -140,10 +149,12 @@ class Calculus:
             return None
         if not (recorded := self._recorded(theta)):
             return None
-        (trace, points), weight = recorded, objective.factor
+        trace, points = recorded
+        weight = objective.factor
         if noise.factor is not None:
             weight = noise.factor * (np.ones((1, objective.n_data)) if weight is None else weight)
-        graph, inputs = trace.value.graph, [Table(objective.target)]
+        graph = trace.value.graph
+        inputs = [Table(objective.target)]
         terms = [trace.slopes[index] for index in problem.space.free if with_slopes] + [trace.value]
         if weight is not None:
             inputs.append(Table(np.broadcast_to(weight, (len(weight), objective.n_data))))
@@ -151,30 +162,31 @@ class Calculus:
         terms[-1] = Term.of(graph, graph.apply("subtract", graph.input(0), terms[-1].node))
         return Program(terms, points._replace(keep=noise.keep)), inputs
 
-    def plan(self, objective: Any, theta: Array, work: float) -> None:
-        """`work` counts the data values that are to be fitted."""
+    def plan(self, objective: "Objective", theta: Array, work: float) -> None:
+        """Decide whether to compile. `work` counts the data values that are to be fitted."""
         found = self._program(objective, theta, True)
         self.model.tracer.compiles = bool(found and pays(source_of(found[0]), work))
 
     def squares(
-        self, objective: Any, theta: Array, work: float, with_slopes: bool = True
+        self, objective: "Objective", theta: Array, work: float, with_slopes: bool = True
     ) -> Squares | None:
         if not (found := self._program(objective, theta, with_slopes)):
             return None
-        (program, inputs), compiles = found, self.model.tracer.compiles
+        program, inputs = found
+        compiles = self.model.tracer.compiles
         if compiles is None or not with_slopes:
             compiles = pays(source_of(program), work)
         loop = CompiledLoop.of(program) if compiles and not self.model.tracer.loop_failed else None
         if loop or with_slopes:
-            self._used("compiled" if loop else "traced")
+            self._note_evaluation("compiled" if loop else "traced")
         return Squares(self.problem, program, loop or program, inputs, objective.sets)
 
-    def energy(self, objective: Any, theta: Array, plain: Callable[[Array], Array]) -> Array:
+    def energy(
+        self, objective: "Objective", theta: Array, plain: Callable[[Array], Array]
+    ) -> Array:
         """The cost of one problem at many points: compiled, once there have been enough."""
-        before, self._cost_values = (
-            self._cost_values,
-            self._cost_values + theta.shape[1] * objective.n_data,
-        )
+        before = self._cost_values
+        self._cost_values += theta.shape[1] * objective.n_data
         if self._cost_values < _LEAST_COST_VALUES:
             return plain(theta)
         owner, squares = self._cost

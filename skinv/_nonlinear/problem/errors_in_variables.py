@@ -71,8 +71,8 @@ def read_variance(name: str, sigma: Any, data: Data) -> Array:
         )
     scale = np.sqrt(np.abs(np.einsum("nii->ni", blocks))) + 1e-150
     correlation = blocks / scale[:, None] / scale[:, :, None]
-    lopsided = np.abs(correlation - correlation.transpose(0, 2, 1)).max(axis=(1, 2)) > 1e-6
-    if (bad := lopsided | (np.linalg.eigvalsh(correlation)[:, 0] < -1e-8)).any():
+    asymmetric = np.abs(correlation - correlation.transpose(0, 2, 1)).max(axis=(1, 2)) > 1e-6
+    if (bad := asymmetric | (np.linalg.eigvalsh(correlation)[:, 0] < -1e-8)).any():
         raise ValueError(
             f"{name} is read as covariance, but it is not symmetric and positive semi-definite, "
             f"first in row {first_row(bad)}."
@@ -85,10 +85,8 @@ def _weighted(variance: Array, rows: Array, weight: Array) -> Array:
     if len(variance) == len(weight):
         return variance[rows] / weight[rows].reshape((-1,) + (1,) * (variance.ndim - 1))
     width = variance.shape[1] // len(weight)
-    places, root = (
-        (rows[:, None] * width + np.arange(width)).ravel(),
-        np.repeat(weight[rows] ** 0.5, width),
-    )
+    places = (rows[:, None] * width + np.arange(width)).ravel()
+    root = np.repeat(weight[rows] ** 0.5, width)
     return variance[:, places[:, None], places] / root / root[:, None]
 
 
@@ -113,17 +111,20 @@ class DistanceProblem(Problem):
     def __post_init__(self) -> None:
         data, noise = self.data, self.data.noise
         assert data.x_variance is not None
-        count, kept = len(data.X), slice(None) if noise.keep is None else noise.keep
+        count = len(data.X)
+        kept = slice(None) if noise.keep is None else noise.keep
         self._y = flatten(data.y).reshape(count, -1)
-        used, weight, own = (
-            np.zeros(self._y.size, dtype=bool),
-            np.zeros(count),
-            np.ones(self._y.size),
-        )
-        used[kept], weight[data.row_of_value] = True, 1.0 if noise.weight is None else noise.weight
+        used = np.zeros(self._y.size, dtype=bool)
+        used[kept] = True
+        weight = np.zeros(count)
+        weight[data.row_of_value] = 1.0 if noise.weight is None else noise.weight
         self.rows = np.flatnonzero(weight)
         self._used = used.reshape(count, -1)[self.rows]
-        own[kept] = 0.0 if self.exact else 1.0 if noise.std is None else noise.std**2
+        own = np.ones(self._y.size)
+        if self.exact:
+            own[kept] = 0.0
+        elif noise.std is not None:
+            own[kept] = noise.std**2
         own_variance: Array = own.reshape(count, -1)
         if noise.is_correlated:
             own_variance = np.eye(own.size)[None]
@@ -149,6 +150,7 @@ class DistanceProblem(Problem):
         return values if self._noise.keep is None else np.where(self._used, values, 0)
 
     def _gap(self, params: Array, points: Array) -> Array:
+        """f - y at these points."""
         self.model.n_evaluations += 1
         model = ForwardModel(self.model.function, self.table(points), self.model.convention, False)
         return self._cut(model(params[:, None])[0] - self._y.ravel())
@@ -161,6 +163,7 @@ class DistanceProblem(Problem):
         return None
 
     def adjust(self, params: Array) -> AdjustedPoints:
+        """The points moved onto the theory. The last few results are kept for reuse."""
         key = params.tobytes()
         if key not in self._recent:
             if len(self._recent) > 2 * len(params):
@@ -183,25 +186,26 @@ class DistanceProblem(Problem):
         return self._finish([self.adjust(column).distance for column in params.T], params)
 
     def _frozen(self, centres: Array) -> Curves:
+        """The distances near `centres`, with the points held where they are best for those."""
         states = [(column, self.adjust(column)) for column in self.space.to_params(centres).T]
         bases = [self._gap(column, state.points) for column, state in states]
 
         def curves(theta: Array, sets: Array | None = None) -> Array:
-            params, distances = self.space.to_params(theta), []
+            params = self.space.to_params(theta)
+            distances = []
             for column in params.T:
                 # Differencing may ask about some of the problems only; each belongs to its nearest.
                 index = int(np.argmin([np.sum(column != centre) for centre, _ in states]))
                 state = states[index][1]
-                distances.append(
-                    state.distance
-                    + state.metric.whiten(self._gap(column, state.points) - bases[index])
-                )
+                change = self._gap(column, state.points) - bases[index]
+                distances.append(state.distance + state.metric.whiten(change))
             return self._finish(distances, params)
 
         return curves
 
     def _jacobian(self, theta: Array, sets: Array | None = None) -> Array:
-        params, columns = self.space.to_params(theta), []
+        params = self.space.to_params(theta)
+        columns = []
         for column in params.T:
             state = self.adjust(column)
             given = self._cut(self._given_columns(self.table(state.points), column[:, None])[:, 0])
@@ -217,15 +221,15 @@ class DistanceProblem(Problem):
         return DistanceObjective(**parts, frozen=self._frozen)
 
     def check_points_are_separate(self) -> None:
-        points, params = self.adjustment.points, self.space.generic_point()
-        moved, half = points.copy(), np.arange(len(points)) % 2 == 0
-        moved[np.ix_(half, self.adjustment.movable)] += (
-            1e-3 * np.ptp(points, axis=0)[self.adjustment.movable]
-        )
+        """Move every other point, and see that the values of the rest stay as they are."""
+        points, movable = self.adjustment.points, self.adjustment.movable
+        params = self.space.generic_point()
+        half = np.arange(len(points)) % 2 == 0
+        moved = points.copy()
+        moved[np.ix_(half, movable)] += 1e-3 * np.ptp(points, axis=0)[movable]
         before, after = (self._gap(params, given)[~half] for given in (points, moved))
-        if np.nanmax(np.abs(after - before), initial=0) > 1e-9 * np.nanmax(
-            np.abs(before) + np.abs(self._y[self.rows][~half]), initial=0
-        ):
+        size = np.nanmax(np.abs(before) + np.abs(self._y[self.rows][~half]), initial=0)
+        if np.nanmax(np.abs(after - before), initial=0) > 1e-9 * size:
             raise ValueError(
                 "The model's value for one row depends on other rows of X, so the rows cannot be "
                 "adjusted one by one. Remove sums or maxima over the rows, or treat X as exact."

@@ -17,6 +17,9 @@ from skinv._core.typing import Array
 from .problem import Problem
 from .statement import Statement
 
+# Beyond this, the square of a, and so its variance, comes close to overflow.
+_LARGEST_EXPONENT = 300
+
 
 def _exponential(X: Array, m: Array) -> Array:
     return m[0] * np.exp(X @ m[1:])
@@ -42,6 +45,7 @@ class LogLinearStatement(Statement):
         return []
 
     def _straight_line(self, data: Data) -> Array:
+        """The start: a and b from an unweighted straight line through the logarithms."""
         y, rows = data.values, data.row_of_value
         if data.y.ndim > 1 or data.y.dtype.kind == "c":
             raise ValueError(
@@ -61,11 +65,13 @@ class LogLinearStatement(Statement):
                     "NewtonInverter."
                 )
             X = np.log(X)
-        centre, width = (X.max(0) + X.min(0)) / 2, np.where(np.ptp(X, 0) > 0, np.ptp(X, 0), 1)
+        centre = (X.max(0) + X.min(0)) / 2
+        width = np.where(np.ptp(X, 0) > 0, np.ptp(X, 0), 1)
         design = np.column_stack([np.ones(len(X)), (X - centre) / width])
         line = np.linalg.lstsq(design, np.log(np.abs(y)), rcond=None)[0]
         slopes = line[1:] / width
-        if abs(intercept := line[0] - centre @ slopes) > 300:
+        intercept = line[0] - centre @ slopes
+        if abs(intercept) > _LARGEST_EXPONENT:
             raise ValueError(
                 f"a would be exp({intercept:.3g}), which is out of range. Centre X first."
             )

@@ -17,6 +17,7 @@ from skinv._linear.problem.matrices import to_dense, to_sparse
 from skinv._linear.problem.penalty import inverse_root, read_penalty
 from skinv.operators._difference import read_shape
 
+# Up to this many parameters, a dense matrix multiplies faster than a sparse one.
 _MOST_FOR_DENSE = 500
 
 
@@ -31,18 +32,15 @@ class PriorRows(NamedTuple):
     rule: str | None  # that is yet to choose alpha
 
     def view(self, params: Array) -> Array:
-        return (
-            params
-            if self.logged is None
-            else np.where(self.logged[:, None], np.log(params), params)
-        )
+        """The parameters as the prior sees them."""
+        if self.logged is None:
+            return params
+        return np.where(self.logged[:, None], np.log(params), params)
 
     def view_slopes(self, params: Array) -> Array:
-        return (
-            np.ones(params.shape)
-            if self.logged is None
-            else np.where(self.logged[:, None], 1 / params, 1)
-        )
+        if self.logged is None:
+            return np.ones(params.shape)
+        return np.where(self.logged[:, None], 1 / params, 1)
 
     def residual(self, params: Array) -> Array:
         return self.matrix @ self.view(params) - self.vector[:, None]
@@ -80,6 +78,7 @@ class GaussianPrior(BaseEstimator):
     log : bool, default=False
         Put the prior, its `mean` too, on the natural logarithms. That keeps the parameters
         positive.
+
     Examples
     --------
     >>> from skinv import GaussianPrior, NewtonInverter
@@ -105,22 +104,18 @@ class GaussianPrior(BaseEstimator):
             )
         return shape
 
-    def _rows(self, names: list[str], chosen_alpha: float | None = None) -> PriorRows:
-        """While a rule has not chosen, they are those for an alpha of 1."""
-        check_alpha(self.alpha, ("auto", "discrepancy"))
-        check_option("log", self.log, (True, False))
-        rule = self.alpha if isinstance(self.alpha, str) and chosen_alpha is None else None
-        alpha = chosen_alpha or (1.0 if isinstance(self.alpha, str) else self.alpha)
-        mean, cov = labelled(self.mean, names), self.cov
-        cov = named_cov = labelled(cov, names) if np.ndim(cov) == 1 else cov
-        if isinstance(cov, Mapping):
+    def _mean_and_cov(self, names: list[str]) -> tuple[Array, Any]:
+        """In the order of `names`. A parameter that a dict leaves out has no prior."""
+        mean = labelled(self.mean, names)
+        cov = labelled(self.cov, names) if np.ndim(self.cov) == 1 else self.cov
+        cov_is_named = isinstance(cov, Mapping)
+        if cov_is_named:
             cov = _by_name(cov, names, np.inf, "The prior's cov")
         if isinstance(mean, Mapping):
             mean = _by_name(mean, names, np.nan, "The prior's mean")
-            if np.isnan(mean).any() and not isinstance(named_cov, Mapping):
-                if np.ndim(cov) or not (
-                    isinstance(self.penalty, str) and self.penalty == "identity"
-                ):
+            if np.isnan(mean).any() and not cov_is_named:
+                is_identity = isinstance(self.penalty, str) and self.penalty == "identity"
+                if np.ndim(cov) or not is_identity:
                     raise ValueError(
                         "The prior's mean names only some parameters, so cov must be a number or "
                         "a dict, and penalty the identity."
@@ -133,9 +128,17 @@ class GaussianPrior(BaseEstimator):
                 f"The prior's mean has shape {mean.shape}, but the parameters are "
                 f"{', '.join(names)}. Pass one number, or one for each."
             )
-        matrix = to_sparse(
-            read_penalty(self.penalty, shape := self._grid(len(names)), self.spacing)
-        )
+        return mean, cov
+
+    def _rows(self, names: list[str], chosen_alpha: float | None = None) -> PriorRows:
+        """While a rule has not chosen, they are those for an alpha of 1."""
+        check_alpha(self.alpha, ("auto", "discrepancy"))
+        check_option("log", self.log, (True, False))
+        rule = self.alpha if isinstance(self.alpha, str) and chosen_alpha is None else None
+        alpha = chosen_alpha or (1.0 if isinstance(self.alpha, str) else self.alpha)
+        mean, cov = self._mean_and_cov(names)
+        shape = self._grid(len(names))
+        matrix = to_sparse(read_penalty(self.penalty, shape, self.spacing))
         if cov is not None:
             matrix = inverse_root("The prior's cov", cov, matrix.shape[0]) @ matrix
         matrix = np.sqrt(alpha) * matrix

@@ -1,0 +1,52 @@
+"""The stop test and the damping rule against closed forms, and the retry for noisy models."""
+
+import zlib
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy.optimize import curve_fit
+
+from skinv import NewtonInverter
+from skinv._nonlinear.local.rules import has_converged, next_damping
+
+
+@pytest.mark.parametrize("rate", [0.02, 0.1, 0.4])
+def test_a_fit_stops_when_the_remaining_steps_add_up_to_the_tolerance(rate):
+    steps = rate ** np.arange(100)
+    remainder = steps[2:].sum()
+    gain, last_gain = steps[1] ** 2, steps[0] ** 2
+    assert has_converged(gain, last_gain, (1.01 * remainder) ** 2)
+    assert not has_converged(gain, last_gain, (0.99 * remainder) ** 2)
+    assert not has_converged(gain, last_gain, (1.01 * remainder) ** 2, undamped=False)
+    assert not has_converged(gain, np.inf, (1.01 * remainder) ** 2)
+
+
+@pytest.mark.parametrize("damping", [0.0, 0.3, 50.0])
+def test_a_rejection_halves_the_step(damping):
+    slope, residual = 3.0, 2.0
+
+    def step(damping):
+        return slope * residual / (slope**2 + damping)
+
+    gain = residual**2 - (residual - slope * step(damping)) ** 2
+    raised = next_damping(damping, -1.0, gain, step(damping) ** 2, 0)
+    assert_allclose(step(raised), step(damping) / 2)
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("level", [1e-7, 1e-5])
+def test_a_model_with_noise_in_its_values_is_fitted(level):
+    def smooth(x, a, k, c):
+        return a * np.exp(-k * x) + c
+
+    def simulated(x, a, k, c):
+        rng = np.random.default_rng(zlib.crc32(np.array([a, k, c]).tobytes()))
+        return smooth(x, a, k, c) * (1 + level * rng.normal(size=len(x)))
+
+    x = np.linspace(0, 5, 40)
+    y = smooth(x, 2.0, 0.8, 0.5) + np.random.default_rng(0).normal(0, 0.02, 40)
+    expected, covariance = curve_fit(smooth, x, y, [1.5, 1.0, 0.3])
+    fit = NewtonInverter(simulated, [1.5, 1.0, 0.3], vectorized=False).fit(x, y)
+    assert fit.converged_
+    assert (np.abs(fit.params_ - expected) < 0.2 * np.sqrt(np.diag(covariance))).all()
