@@ -26,7 +26,7 @@ _LARGEST_PHASE = 1e13
 
 
 def _within_bounds(objective: Objective, theta: Array) -> Array:
-    return ((theta >= objective.lower) & (theta <= objective.upper)).all(axis=0)
+    return np.asarray(((theta >= objective.lower) & (theta <= objective.upper)).all(axis=0))
 
 
 def _same_curve(objective: Objective, theta: Array, other: Array, tol: Array | float) -> Array:
