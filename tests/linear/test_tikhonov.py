@@ -270,3 +270,14 @@ def test_a_bounded_fit_of_precise_data_reaches_the_minimum(bounds, noise):
     model = TikhonovRegressor(alpha, bounds=bounds).fit(K, d).coef_
     found, feasible = (np.sum((K @ m - d) ** 2) + alpha * m @ m for m in (model, truth))
     assert model.min() >= 0 and found <= feasible
+
+
+@pytest.mark.parametrize("n_rows", [1500, 2500, 40_000])
+def test_krylov_keeps_its_vectors_orthogonal_beyond_the_rank_of_a_tall_kernel(n_rows):
+    times, rates = np.linspace(0, 1, n_rows), np.linspace(0, 10, 44)
+    kernel = np.exp(-np.outer(times, rates))
+    clean = kernel @ np.exp(-((rates - 4) ** 2))
+    y = np.random.default_rng(0).normal(clean, 1e-4)
+    fit = TikhonovRegressor(solver="krylov", noise_model="white").fit(kernel, y)
+    assert fit.noise_level_ == pytest.approx(1e-4, rel=0.1)
+    assert np.abs(fit.predict(kernel) - clean).max() < 1e-4

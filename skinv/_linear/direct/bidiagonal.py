@@ -20,7 +20,11 @@ _LEAST_FOR_TRIDIAGONAL = 100
 
 
 def _orthogonalise(vector: Array, basis: Array) -> None:
-    vector -= (basis @ vector) @ basis
+    """Gram-Schmidt in place, twice if most of the vector cancels, which leaves mostly rounding."""
+    along = basis @ vector
+    vector -= along @ basis
+    if along @ along > vector @ vector:
+        vector -= (basis @ vector) @ basis
 
 
 class Bidiagonal:
