@@ -42,7 +42,7 @@ from .step import Points, Prediction, advance
 _BLOCK_VALUES = 150_000
 # Forward differences are good to half the digits, so the rough pass asks for no more.
 _ROUGH_TOL = 1e-7
-# A rough pass that lasts longer may be held up by its slopes. Where calls are dear it gets longer.
+# A longer rough pass may be held up by its slopes. Where calls are costly, it gets more time.
 _ROUGH_ITERATIONS = 25
 _DEFERRED_ROUGH_ITERATIONS = 150
 # A problem has stalled if this many iterations achieve next to nothing.
