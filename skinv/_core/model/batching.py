@@ -110,7 +110,7 @@ class BatchedModel(PlainModel):
             with silenced():
                 if not self.vectorized:
                     self._evaluation_limit = self.n_evaluations + budget
-                    self._most_calls = patience_for(lambda: self._one(start))
+                    self._most_calls = patience_for(lambda: self.evaluate_one(start))
                 yield
         finally:
             is_exploring.reset(token)

@@ -82,7 +82,7 @@ class NamedFunction:
         given = {name: params[place].copy() for name, place in self.places.items()}
         return np.asarray(self.function(**given), dtype=float)
 
-    def _one(self, params: Array) -> Array:
+    def evaluate_one(self, params: Array) -> Array:
         try:
             return self._call(params)
         except (ArithmeticError, ValueError):
@@ -92,7 +92,7 @@ class NamedFunction:
         """All sets in one call, if that gives a number for each and agrees at both ends."""
         with suppress(Exception), silenced():
             values = self._call(params)
-            ends = np.array([self._one(params[:, 0]), self._one(params[:, -1])])
+            ends = np.array([self.evaluate_one(params[:, 0]), self.evaluate_one(params[:, -1])])
             if values.shape != params.shape[1:] or ends.ndim > 1:
                 return None
             if np.allclose(values[[0, -1]], ends, rtol=1e-12, atol=0, equal_nan=True):
@@ -106,4 +106,6 @@ class NamedFunction:
                 values = self._batched(params)
                 if values is not None:
                     return values
-            return np.array(np.broadcast_arrays(*(self._one(column) for column in params.T)))
+            return np.array(
+                np.broadcast_arrays(*(self.evaluate_one(column) for column in params.T))
+            )

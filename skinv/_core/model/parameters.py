@@ -114,7 +114,7 @@ class ParameterSpace:
         unit = 1.0 if self.unit is None else self.unit[self.free, None]
         return np.where(self.is_log[self.free, None], params[self.free], unit)
 
-    def spread(self, change: Array, params: Array) -> Array:
+    def push_forward(self, change: Array, params: Array) -> Array:
         """From changes of theta, shaped (n_free, k, n_problems), to those of all parameters."""
         whole = np.zeros((len(params), *change.shape[1:]))
         whole[self.free] = change * self.slopes(params)[:, None]
@@ -122,7 +122,7 @@ class ParameterSpace:
             whole[tie.index] = sum(tie.slope(params, k) * whole[k] for k in tie.sources)
         return whole
 
-    def gather(self, slopes: Array, params: Array) -> Array:
+    def pull_back(self, slopes: Array, params: Array) -> Array:
         """From derivatives by all parameters, shaped (n_params, n_problems, k), to theta's."""
         slopes = slopes.copy() if self.ties else slopes
         for tie in reversed(self.ties):

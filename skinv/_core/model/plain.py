@@ -53,10 +53,10 @@ class PlainModel:
         """Flat values of shape (n_sets, size), from one call for each column of `params`."""
         if params.shape[1] == 1:
             # Allocating after the call keeps a large problem's peak memory down.
-            return self._one(params[:, 0]).reshape(1, self.size).copy()
+            return self.evaluate_one(params[:, 0]).reshape(1, self.size).copy()
         out = np.empty((params.shape[1], self.size))
         for index in range(len(out)):
-            out[index] = self._one(params[:, index])
+            out[index] = self.evaluate_one(params[:, index])
         return out
 
     def cast(self, output: Array) -> Array:
@@ -67,7 +67,7 @@ class PlainModel:
             output = np.where(output.imag == 0, output.real, np.nan)
         return output.astype(float, copy=False)
 
-    def _one(self, params: Array) -> Array:
+    def evaluate_one(self, params: Array) -> Array:
         """Flat values for one set, which may be in the model's own buffer."""
         if self.interrupted:
             return np.full(self.size, np.nan)

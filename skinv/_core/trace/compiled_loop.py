@@ -112,7 +112,7 @@ def compiles_always() -> bool:
     return _setting() == "always"
 
 
-def pays(source: str | None, work: float) -> bool:
+def worth_compiling(source: str | None, work: float) -> bool:
     """Whether to fit this many data values by a compiled loop. Work adds up over fits."""
     if source is None or _setting() == "never" or not _has_numba():
         return False

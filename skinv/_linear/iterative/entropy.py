@@ -63,7 +63,7 @@ class EntropySolver:
     def _newton_step(self, model: Array, residual: Array, alpha: float) -> tuple[Array, Array]:
         """Newton's step in the model, and the same relative to the model."""
         normal = self.normal
-        downhill = normal.flipped @ residual - alpha / 2 * self.logs
+        downhill = normal.transpose @ residual - alpha / 2 * self.logs
         # The entropy's Hessian is 1 / m. Scaling by sqrt(m) turns it into the identity.
         root = np.sqrt(model)
         entropy_term = alpha / 2 * sparse.identity(normal.size, format="csr")

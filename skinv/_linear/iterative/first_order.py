@@ -37,7 +37,7 @@ def _move(
 
     Then the step is projected, if that beats stopping at the first contact.
     """
-    if box is None or box.holds(x + step):
+    if box is None or box.contains(x + step):
         return x + step, residual - image, False
     contact = box.reach(x, step)
     contact_residual = residual - contact * image

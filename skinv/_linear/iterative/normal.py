@@ -30,7 +30,7 @@ class NormalEquations:
     def __init__(self, matrix: Any, factorise: bool = True, problem: LinearProblem | None = None):
         self.problem = problem
         self.matrix = matrix
-        self.flipped = matrix.T
+        self.transpose = matrix.T
         rows, self.size = self.matrix.shape
         dense = isinstance(self.matrix, np.ndarray) or rows * self.size <= _MOST_DENSE_VALUES
         self.gram: Array | None = None
@@ -40,7 +40,7 @@ class NormalEquations:
 
     def apply(self, x: Array) -> Array:
         """A.T A x."""
-        return self.flipped @ (self.matrix @ x) if self.gram is None else self.gram @ x
+        return self.transpose @ (self.matrix @ x) if self.gram is None else self.gram @ x
 
     @cached_property
     def level(self) -> float:

@@ -129,7 +129,7 @@ class Expectation:
     def _bounded_change(self, unbounded: Array, box: Box) -> Array:
         """Tikhonov's change to the start, within the box."""
         solver = BoundedSolver(self._solver.problem, self._solver.name == "svd", _REFERENCE_TOL)
-        box = box.less(self.start)
+        box = box.shifted_by(self.start)
         change = solver.solve(self._residual, self._alpha, unbounded, box)
         # Bounds do part of the regularising, so alpha falls with the share of cells left free.
         free_share = max(float(box.inside(change).mean()), 0.1)
@@ -140,7 +140,7 @@ class Expectation:
         change = np.zeros_like(self.start)
         if self._chooser:
             change = self._solver.filtered_by(self._residual, self._chooser.filters)
-            if box and not box.holds(self.start + change):
+            if box and not box.contains(self.start + change):
                 change = self._bounded_change(change, box)
         reference = self.start + change
         return lambda x, residual: (float(np.linalg.norm(x - reference)), False)

@@ -47,7 +47,7 @@ class Tikhonov:
             # The principle has no sound root even without the bounds.
             return choice
         guess = self.solver.solve(target[:, None], choice.alpha)[:, 0]
-        if self.box.holds(guess):
+        if self.box.contains(guess):
             return choice
 
         def misfit_at(alpha: float) -> float:
@@ -63,7 +63,7 @@ class Tikhonov:
         alpha = choice.alpha
         offset = solver.solve(target[:, None], alpha)[:, 0]
         converged = True
-        if self.box and not self.box.holds(offset):
+        if self.box and not self.box.contains(offset):
             offset = self.bounded.solve(target, alpha, offset)
             converged = self.bounded.converged
             # The unbounded model was only a start, so its own convergence does not matter.

@@ -90,7 +90,7 @@ class VariationSolver:
 
     def solve(self, alpha: float, max_iter: int, tol: float) -> bool:
         """Iterate from the last state, and say whether that converged."""
-        data_term = self.normal.flipped @ self.target
+        data_term = self.normal.transpose @ self.target
         split_gram = self.transpose @ self.split
         solve = self._x_solver(split_gram)
         image = self.split @ self.x

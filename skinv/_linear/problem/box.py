@@ -20,14 +20,14 @@ class Box(NamedTuple):
         """Whether every cell has a lower bound, and none an upper one."""
         return bool(np.isfinite(self.lower).all() and np.isinf(self.upper).all())
 
-    def less(self, shift: Array) -> Self:
+    def shifted_by(self, shift: Array) -> Self:
         """The bounds of x - shift."""
         return type(self)(self.lower - shift, self.upper - shift)
 
     def clip(self, x: Array) -> Array:
         return np.minimum(np.maximum(x, self.lower), self.upper)
 
-    def holds(self, x: Array) -> bool:
+    def contains(self, x: Array) -> bool:
         """Whether x is feasible."""
         return bool((x >= self.lower).all() and (x <= self.upper).all())
 

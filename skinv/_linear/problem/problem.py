@@ -83,7 +83,7 @@ class LinearProblem:
     @cached_property
     def box(self) -> Box | None:
         """The bounds of x."""
-        return self.bounds and self.bounds.less(self.mean)
+        return self.bounds and self.bounds.shifted_by(self.mean)
 
     @cached_property
     def uniform_factor(self) -> float | None:

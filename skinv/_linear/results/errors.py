@@ -212,8 +212,10 @@ def _simulate(
             noise -= problem.operator @ shift
         x = centre + solver.solve(noise[:, None], alpha)[:, 0]
         free[:, draw] = bounded[:, draw] = x + shift
-        if box and not box.holds(x + shift):
-            bounded[:, draw] = shift + constrained.solve(fitted + noise, alpha, x, box.less(shift))
+        if box and not box.contains(x + shift):
+            bounded[:, draw] = shift + constrained.solve(
+                fitted + noise, alpha, x, box.shifted_by(shift)
+            )
     for draws in (free, bounded):
         draws -= draws.mean(axis=1, keepdims=True)
         draws /= np.sqrt(count - 1)

@@ -95,7 +95,7 @@ class GroupModel(ForwardModel):
             model = ForwardModel(self.function, tables[0, :size], self.convention, False)
             for column in np.flatnonzero(sizes == size).tolist():
                 model.move_to(tables[column, :size])
-                out[column, : model.size] = model._one(params[:, column])
+                out[column, : model.size] = model.evaluate_one(params[:, column])
             self.n_failures += model.n_failures
             self.failures |= model.failures
         # Back from the table's order to ours, in which the padding repeats the last row.

@@ -43,7 +43,7 @@ class LargeModel:
         self.column_squares = column_squares(self.matrix)
         self.squared_metric = self.column_squares  # what damping is relative to
         self._prior_normal = sparse.csr_array(rows.T @ rows)
-        self._data_downhill = self.normal.flipped @ residual
+        self._data_downhill = self.normal.transpose @ residual
         self._prior_uphill = rows.T @ offset
 
     def _diagonal(self, alpha: float) -> Array:
@@ -119,5 +119,5 @@ class LargeModel:
         solve = self._solver(
             alpha, np.ones(self.matrix.shape[1], dtype=bool), 0.0, 0.03, _MOST_STEPS
         )
-        fitted = [self.matrix @ solve(self.normal.flipped @ probe) for probe in probes]
+        fitted = [self.matrix @ solve(self.normal.transpose @ probe) for probe in probes]
         return np.mean(probes * fitted, axis=0)

@@ -43,7 +43,7 @@ class UserGradient:
         """The transposed Jacobian of the standardised data, times `score`."""
         problem, y = self.problem, self.problem.data.y
         if self.adjoint is not None:
-            return self._call_user(unflatten(problem.pull_back(score), y), params)
+            return self._call_user(unflatten(problem.standardise_transposed(score), y), params)
         # A gradient is linear in the data, or nearly so, and so moving them shows the same.
         noise = problem.data.noise
         moved = flatten(y).copy()
@@ -64,7 +64,7 @@ class UserGradient:
         # For random signs s, the mean of (J.T @ s)**2 is the diagonal of J.T @ J.
         signs = (weight * rng.choice([-1.0, 1.0], objective.n_data) for _ in range(N_PROBES))
         squares = coarse_mean_square(
-            space.gather(self.transposed(s, params[:, 0])[:, None, None], params)[:, 0, 0]
+            space.pull_back(self.transposed(s, params[:, 0])[:, None, None], params)[:, 0, 0]
             for s in signs
         )
         if prior is not None:
@@ -85,7 +85,7 @@ class UserGradient:
             prior = self.problem.prior
             by_view = prior.matrix.T @ prior.residual(params)
             gradient += 2 * (prior.view_slopes(params) * by_view)[:, 0]
-        gradient = space.gather(gradient[:, None, None], params)[:, 0, 0]
+        gradient = space.pull_back(gradient[:, None, None], params)[:, 0, 0]
         # At their best, the linear parameters add nothing to the gradient of the others.
         return gradient[~objective.linear] if isinstance(objective, Projected) else gradient
 

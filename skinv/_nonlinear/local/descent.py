@@ -146,7 +146,7 @@ class Descent:
         step = np.clip(step, objective.lower[:, 0], objective.upper[:, 0])
         local = objective.working_residuals(values, solution.cost, np.ones(1))
         noise = 100 * objective.precision * row_norm(values)
-        floor = rounding_floor(local.pull, noise, solution.cost)
+        floor = rounding_floor(local.gradient_norm, noise, solution.cost)
         slight = slight_gain(local.size, objective.n_data, floor)[0] + 100 * tol**2 * local.size[0]
         return Status.CONVERGED if gradient @ (theta[:, 0] - step) / 2 <= slight else Status.STALLED
 

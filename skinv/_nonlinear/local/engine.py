@@ -71,7 +71,7 @@ def _minimise_by_quick_steps(
     """Quick steps, and then `passes` for the problems left over; None if they do not apply."""
     count = max(start.shape[1], len(objective.target))
     work = count * objective.n_data
-    if not objective.exact or not len(start) or settings.scouting:
+    if not objective.exact or not len(start) or settings.rough_only:
         return None
     tol = settings.tol
     squares: NormalSums | None = None

@@ -34,7 +34,7 @@ def linearise_at(objective: Objective, theta: Array, hold_bounds: bool = True) -
     responsive = model.norm > 0
     factor = model.factor(model.movable(theta, objective) if hold_bounds else responsive)
     step, gain = factor.solve(model.gradient)
-    floor = rounding_floor(local.pull, slopes.noise, cost)
+    floor = rounding_floor(local.gradient_norm, slopes.noise, cost)
     unresponsive = is_unresponsive(scales.plateau, responsive, local.size, slopes.noise)
     return Linearisation(
         root=factor.root[:, :, 0] * model.inverse_length,

@@ -18,7 +18,7 @@ class Factor(NamedTuple):
     """`root @ root.T` inverts the normal matrix, without the directions that are lost in noise."""
 
     root: Array  # (n_free, n_free, n_problems)
-    weakness: Array  # about the condition number: one over the least singular value
+    condition: Array  # about the condition number: one over the least singular value
     null: Array | None  # like root, with the lost directions as columns; None if there are none
 
     def solve(self, gradient: Array) -> tuple[Array, Array]:
@@ -30,7 +30,7 @@ class Factor(NamedTuple):
     @property
     def deficient(self) -> Array:
         if self.null is None:
-            return np.zeros(len(self.weakness), dtype=bool)
+            return np.zeros(len(self.condition), dtype=bool)
         return np.asarray(self.null.any(axis=(0, 1)))
 
 
@@ -135,21 +135,21 @@ class LocalModel:
             root = np.where(np.abs(full).max(axis=(0, 1)) < _MAX_CHOLESKY_CONDITION, full, root)
         if not all_free:
             root *= free[:, None]
-        weakness = np.abs(root).max(axis=(0, 1))
+        condition = np.abs(root).max(axis=(0, 1))
         # Cholesky's factor will do if the weakest direction is well above the slopes' errors.
         least = np.maximum(30 * self.error.max(axis=0), 1 / _MAX_CHOLESKY_CONDITION)
-        trusted = weakness * least < 1
+        trusted = condition * least < 1
         if trusted.all():
-            return Factor(root, weakness, None)
+            return Factor(root, condition, None)
         rows = np.flatnonzero(~trusted)
         added = np.where(free, 0.0 if damping is None else damping, 1.0)[:, rows]
         root[..., rows], lost = self.take(rows)._factor_by_svd(free[:, rows], added)
-        weakness[rows] = np.abs(root[..., rows]).max(axis=(0, 1))
+        condition[rows] = np.abs(root[..., rows]).max(axis=(0, 1))
         if not lost.any():
-            return Factor(root, weakness, None)
+            return Factor(root, condition, None)
         null = np.zeros(root.shape)
         null[..., rows] = lost
-        return Factor(root, weakness, null)
+        return Factor(root, condition, null)
 
     def _factor_by_svd(self, free: Array, added: Array) -> tuple[Array, Array]:
         """A root of the pseudo-inverse, and the directions that the slopes' errors hide."""

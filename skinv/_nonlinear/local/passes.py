@@ -199,7 +199,7 @@ class _Pass:
         free = model.movable(before.theta, objective) & ~state.pinned
         factor = model.factor(free)
         step, gain = factor.solve(model.gradient)
-        floor = rounding_floor(local.pull, slopes.noise, before.cost)
+        floor = rounding_floor(local.gradient_norm, slopes.noise, before.cost)
         if objective.jac_error:
             # The error of the user's Jacobian predicts gains of this size, which cannot be had.
             floor = floor + objective.jac_error**2 * local.size
@@ -221,7 +221,7 @@ class _Pass:
         done = converged | (state.n_iter >= settings.max_iter)
         if self.precise:
             stuck &= ~imprecise
-        elif settings.scouting:
+        elif settings.rough_only:
             stuck &= self.points.damping > _HOPELESS_DAMPING
         else:
             limit = _DEFERRED_ROUGH_ITERATIONS if settings.defer_precision else _ROUGH_ITERATIONS
@@ -241,7 +241,7 @@ class _Pass:
             plateau = self.scales.plateau & ~state.pinned
             unresponsive = is_unresponsive(plateau, responsive, local.size, slopes.noise)
             status[unresponsive] = Status.UNRESPONSIVE
-        elif not settings.scouting:
+        elif not settings.rough_only:
             final = converged & ~imprecise & responsive.all(axis=0) & (not settings.exact)
             status[~final & (state.n_iter < settings.max_iter)] = _NEEDS_PRECISION
         degenerate = factor.deficient | ~(responsive | state.pinned).all(axis=0)
@@ -332,9 +332,9 @@ class _Pass:
         worst = error.max(axis=0)
         if not self.precise:
             allowed = 0.03 if self.settings.defer_precision else USABLE_ERROR
-            return factor.deficient | (factor.weakness * worst > allowed)
+            return factor.deficient | (factor.condition * worst > allowed)
         # Aim for six digits in the step, and ask again only if that would add two to the slopes.
-        goal = np.clip(1e-6 / factor.weakness, TIGHTEST_GOAL, DEFAULT_GOAL)
+        goal = np.clip(1e-6 / factor.condition, TIGHTEST_GOAL, DEFAULT_GOAL)
         goal[factor.deficient] = TIGHTEST_GOAL
         last_goal, self.state.goal = self.state.goal, goal
         return (last_goal > 100 * goal) & (worst > 100 * goal)
@@ -346,7 +346,7 @@ class _Pass:
 
     def _take_step(self, model: LocalModel, prediction: Prediction) -> Array:
         """Move the points, and tell which problems found no step that helps."""
-        retries = _SCOUTING_RETRIES if self.settings.scouting else _MAX_RETRIES
+        retries = _SCOUTING_RETRIES if self.settings.rough_only else _MAX_RETRIES
         self.points, stuck = advance(self.objective, model, self.points, prediction, retries)
         self.state.n_iter = self.state.n_iter + 1
         if self.is_lone:

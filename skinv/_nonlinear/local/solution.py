@@ -102,7 +102,7 @@ class Settings:
     damping: float = 0.0  # at the start
     full_hessian: bool = False  # Newton's method, with the model's second derivatives
     short_steps: bool = False  # no parameter moves by more than half its size at a time
-    scouting: bool = False  # a look at where the steps lead, on rough differences alone
+    rough_only: bool = False  # a look at where the steps lead, on rough differences alone
     looped_tol: float | None = None  # takes the place of tol where each call of the model counts
     max_quick_iter: int = 0  # steps from a trace are cheap, so they may go on beyond max_iter
     defer_precision: bool = False  # precise differences wait for the last step

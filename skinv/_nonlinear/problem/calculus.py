@@ -9,7 +9,7 @@ import numpy as np
 
 from skinv._core.model.forward import TRACE_TOLERANCE, sets_to_confirm
 from skinv._core.model.tracer import Recorded
-from skinv._core.trace.compiled_loop import CompiledLoop, pays, source_of
+from skinv._core.trace.compiled_loop import CompiledLoop, source_of, worth_compiling
 from skinv._core.trace.program import Program, Table
 from skinv._core.trace.terms import Term
 from skinv._core.typing import Array
@@ -165,7 +165,7 @@ class Calculus:
     def plan(self, objective: "Objective", theta: Array, work: float) -> None:
         """Decide whether to compile. `work` counts the data values that are to be fitted."""
         found = self._program(objective, theta, True)
-        self.model.tracer.compiles = bool(found and pays(source_of(found[0]), work))
+        self.model.tracer.compiles = bool(found and worth_compiling(source_of(found[0]), work))
 
     def squares(
         self, objective: "Objective", theta: Array, work: float, with_slopes: bool = True
@@ -175,7 +175,7 @@ class Calculus:
         program, inputs = found
         compiles = self.model.tracer.compiles
         if compiles is None or not with_slopes:
-            compiles = pays(source_of(program), work)
+            compiles = worth_compiling(source_of(program), work)
         loop = CompiledLoop.of(program) if compiles and not self.model.tracer.loop_failed else None
         if loop or with_slopes:
             self._note_evaluation("compiled" if loop else "traced")

@@ -33,7 +33,7 @@ class WorkingResiduals(NamedTuple):
     residual: Array
     root: Array | None
     size: Array  # chi-square, or its like for another loss
-    pull: Array  # the norm of half the cost's gradient by the values
+    gradient_norm: Array  # of half the cost's gradient by the values
 
 
 @dataclass
@@ -185,10 +185,10 @@ class Objective:
             return self.exact.energy(self, theta, plain)
         return plain(theta)
 
-    def working_residuals(self, values: Array, cost: Array, caution: Array) -> WorkingResiduals:
+    def working_residuals(self, values: Array, cost: Array, irls_share: Array) -> WorkingResiduals:
         """The least-squares problem that a Newton step on the loss amounts to.
 
-        `caution`, from 0 to 1, blends the loss's true curvature, which converges fast, with the
+        `irls_share`, from 0 to 1, blends the loss's true curvature, which converges fast, with the
         weight of iteratively reweighted least squares, which is safe.
         """
         residual = self.target - values
@@ -196,7 +196,7 @@ class Objective:
             return WorkingResiduals(residual, None, cost, np.sqrt(cost))
         data = slice(0, self.n_data)
         found = self.loss.derivatives(self.target[:, data], values[:, data], self.scale)
-        share = caution[:, None]
+        share = irls_share[:, None]
         curvature = (1 - share) * np.maximum(found.curvature, 0) + share * found.irls_weight
         weight = 1.0 if self.weight is None else self.weight
         # The rows of a prior stay plain squares.

@@ -102,7 +102,7 @@ class Problem:
         """Of the covariance that `standardise` takes out. A likelihood needs it."""
         return self._noise.log_determinant(len(self.data.values))
 
-    def pull_back(self, score: Array) -> Array:
+    def standardise_transposed(self, score: Array) -> Array:
         """The transpose of `standardise`, for one vector."""
         return self._noise.whiten_adjoint(score, self.model.size)
 
@@ -173,7 +173,7 @@ class Problem:
             slopes = self.prior.view_slopes(params)[:, :, None]
             rows = to_dense(self.prior.matrix).T[:, None] * slopes
             columns = np.concatenate([columns, rows], axis=2)
-        return self.space.gather(columns, params)
+        return self.space.pull_back(columns, params)
 
     def objective(
         self, flat: Array | None = None, counts: Array | None = None, own: NoiseTerms | None = None

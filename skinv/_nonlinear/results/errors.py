@@ -127,7 +127,7 @@ class Uncertainty:
         """The standard errors of all parameters, and `root` in their units."""
         if space.is_plain and len(space.free) == len(params):
             return self.stderr, self.root
-        root = space.spread(self.root, params)
+        root = space.push_forward(self.root, params)
         stderr = np.zeros(params.shape)
         stderr[space.free] = self.stderr * space.slopes(params)
         for tie in space.ties:

@@ -60,7 +60,7 @@ class DenseInverse(Inverse):
             model = LocalModel.build(slopes.columns, 1.0, values, slopes.error)
             responsive = model.norm > 0
             factor = model.factor(responsive)
-            if factor.null is None and (factor.weakness < _WELL_CONDITIONED).all():
+            if factor.null is None and (factor.condition < _WELL_CONDITIONED).all():
                 break
         norm = np.where(responsive, model.norm, 1)[:, None]
         self.root = factor.root / norm
@@ -68,7 +68,7 @@ class DenseInverse(Inverse):
         # A parameter is undetermined if it has a greater part in an open direction than the
         # Jacobian's own error could give it.
         null = np.zeros(factor.root.shape) if factor.null is None else factor.null
-        by_error = np.clip(30 * slopes.error.max(axis=0) * factor.weakness, 1e-6, 0.1)
+        by_error = np.clip(30 * slopes.error.max(axis=0) * factor.condition, 1e-6, 0.1)
         self.undetermined = ~responsive | (np.sqrt((null**2).sum(axis=1)) > by_error)
         null = np.where(self.undetermined[:, None], null, 0) / norm
         self.null = np.concatenate([null, np.eye(n_free)[:, :, None] * ~responsive], axis=1)

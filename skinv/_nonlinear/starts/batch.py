@@ -34,7 +34,7 @@ _FEW_DATA = 20
 MOST_ROUNDS = 12
 MOST_IDLE_ROUNDS = 2
 _COSTS_PER_CALL = 60_000
-_PLAIN = Settings(max_iter=10, tol=1e-4, exact=False, scouting=True)
+_PLAIN = Settings(max_iter=10, tol=1e-4, exact=False, rough_only=True)
 _FROM_CANDIDATE = replace(_PLAIN, max_iter=15)
 
 

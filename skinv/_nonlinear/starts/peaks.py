@@ -24,7 +24,7 @@ from .search import LOOPED_BUDGET, StartSearch
 from .surrogate import as_squares, data_weights, in_natural_units, made_feasible
 from .twins import conventional_twins
 
-_SETTINGS = Settings(max_iter=25, tol=1e-3, exact=False, scouting=True)
+_SETTINGS = Settings(max_iter=25, tol=1e-3, exact=False, rough_only=True)
 _MOST_CENTRES = 400
 # The best few places for a new peak are all fitted, since the best at first sight may mislead.
 _BRANCHES = 3

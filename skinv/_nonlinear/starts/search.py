@@ -25,7 +25,7 @@ from .surrogate import as_squares, is_exact
 # The most evaluations of a model that cannot be batched.
 LOOPED_BUDGET = 3000
 _VALUES_PER_CALL = 100_000
-_ROUGH = Settings(max_iter=15, tol=1e-4, exact=False, scouting=True)
+_ROUGH = Settings(max_iter=15, tol=1e-4, exact=False, rough_only=True)
 _LONGER = replace(_ROUGH, max_iter=40)
 _N_PARENTS = 40
 _MOST_IDLE_ROUNDS = 3

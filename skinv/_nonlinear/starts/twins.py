@@ -19,7 +19,7 @@ from skinv._nonlinear.problem.problem import Problem
 
 from .screening import Screen, amplitude_unit
 
-_TWIN = Settings(max_iter=8, tol=1e-3, exact=False, scouting=True)
+_TWIN = Settings(max_iter=8, tol=1e-3, exact=False, rough_only=True)
 _SAME_CURVE = 1e-5
 # Beyond this, a float no longer holds the fraction of a turn.
 _LARGEST_PHASE = 1e13
