@@ -18,7 +18,7 @@ LAYERS = [
     ["_linear.results"],
     ["_linear.estimators"],
     ["_nonlinear.problem"],
-    ["_nonlinear.local"],
+    ["_nonlinear.local", "_nonlinear.noise"],
     ["_nonlinear.results"],
     ["_nonlinear.starts", "_nonlinear.large"],
     ["_nonlinear.search"],

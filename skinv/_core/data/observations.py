@@ -49,6 +49,11 @@ class Data:
         """The real numbers that count."""
         return self.noise.select(flatten(self.y))
 
+    @property
+    def width(self) -> int:
+        """How many real numbers a row of y holds."""
+        return flatten(self.y[:1]).size
+
     @cached_property
     def row_of_value(self) -> Array:
         size = flatten(self.y).size
@@ -94,13 +99,22 @@ class Data:
 
     def typical_std_by_group(self, group_of_row: Array, n_groups: int) -> Array:
         """The same, with a row for each group."""
-        width = flatten(self.y[:1]).size
+        width = self.width
         variance = np.broadcast_to(self.noise.marginal_std() ** 2, self.values.shape)
         place = width * group_of_row[self.row_of_value]
         if self.response_of_value is not None:
             place += self.response_of_value
         counts = np.maximum(np.bincount(place, minlength=n_groups * width), 1)
         return np.sqrt(np.bincount(place, variance, n_groups * width) / counts).reshape(-1, width)
+
+    def of_rows(self, rows: Array) -> Self:
+        """These rows alone, for independent noise. They must be in order, and some must count."""
+        wanted = np.zeros((len(self.y), self.width), dtype=bool)
+        wanted[rows] = True
+        noise = self.noise.restricted(wanted.ravel())
+        assert noise is not None and noise.keep is not None
+        noise.keep = np.searchsorted(np.flatnonzero(wanted), noise.keep)
+        return replace(self, X=self.X[rows], y=self.y[rows], noise=noise, masked_rows=None)
 
     def with_levels(self, levels: Array) -> Self:
         """With the estimated size of each value's noise in the place of a sigma."""

@@ -147,7 +147,7 @@ class Calculus:
             or problem.space.ties
         ):
             return None
-        if not (recorded := self._recorded(theta)):
+        if objective.carry is not None or not (recorded := self._recorded(theta)):
             return None
         trace, points = recorded
         weight = objective.factor

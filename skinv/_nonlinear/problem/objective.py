@@ -9,6 +9,7 @@ from typing import NamedTuple, Self
 import numpy as np
 from scipy.spatial.distance import cdist
 
+from skinv._core.data.fitted_noise import NoiseFilter, of_previous
 from skinv._core.losses import SQUARED, Loss
 from skinv._core.losses.base import FittedData
 from skinv._core.reductions import row_dot, row_norm
@@ -18,7 +19,10 @@ from .calculus import Calculus
 
 # Few enough that a call's temporaries stay in the cache.
 _VALUES_PER_CALL = 100_000
-_BY_PROBLEM = ("target", "factor", "weight", "scale", "counts", "masked", "sets")
+_BY_PROBLEM = (
+    *("target", "factor", "weight", "scale", "counts", "masked", "sets"),
+    *("carry", "previous", "uncounted_target", "uncounted_factor"),
+)
 # From theta, and the data set of each of its columns where the model differs between them.
 Curves = Callable[[Array, Array | None], Array]
 
@@ -64,6 +68,12 @@ class Objective:
     # Whether many points cost about as little as one; it may find out on the points given.
     batches: Callable[[Array], bool] | None = None
     calculus: Calculus | None = None
+    # For correlated noise, `carry` times the curve at the datum `previous` is taken off each value.
+    carry: Array | None = None
+    previous: Array | None = None
+    # As they are without the counts of a resample. They are kept only where the noise is fitted.
+    uncounted_target: Array | None = None
+    uncounted_factor: Array | None = None
 
     @property
     def exact(self) -> Calculus | None:
@@ -83,7 +93,7 @@ class Objective:
 
     def common(self) -> Self | None:
         """One problem whose values, times `factor`, are those of all; None if there is none."""
-        if self.masked is not None or self.sets is not None:
+        if self.masked is not None or self.sets is not None or self.carry is not None:
             return None
         return replace(self.take(slice(1)), factor=None)
 
@@ -124,10 +134,56 @@ class Objective:
         assert self.jacobian is not None
         return self.weigh_columns(self.jacobian(theta, self.sets_of(theta)))
 
+    def weigh(self, curves: Array) -> Array:
+        """Apply `factor` and `carry`, in place."""
+        if self.carry is not None and self.previous is not None:
+            carried = self.carry * of_previous(curves[..., : self.n_data], self.previous)
+            curves *= self.factor
+            curves[..., : self.n_data] -= carried
+        elif self.factor is not None:
+            curves *= self.factor
+        return curves
+
+    @property
+    def keeps_noise(self) -> bool:
+        """Whether these are resamples of rows, for a fit with fitted noise."""
+        return self.uncounted_target is not None
+
+    def without_counts(self) -> Self:
+        """With each datum of a resample taken once, whether it was drawn or not."""
+        if self.uncounted_target is None:
+            return self
+        return replace(
+            self,
+            target=np.broadcast_to(self.uncounted_target, self.target.shape),
+            factor=self.uncounted_factor,
+            counts=None if self.masked is None else 1.0 * ~self.masked,
+            uncounted_target=None,
+            uncounted_factor=None,
+        )
+
+    def filtered(self, noise: NoiseFilter) -> Self:
+        """With fitted noise made white. A resample then counts the independent parts."""
+        plain = self.without_counts()
+        data = slice(self.n_data)
+        root_counts = 1.0 if self.counts is None else np.sqrt(self.counts)
+        shape = (
+            np.broadcast_shapes(noise.std.shape[:1], self.target.shape[:1]) + self.target.shape[1:]
+        )
+        target = np.broadcast_to(plain.target, shape).copy()
+        target[:, data] = root_counts * noise.whiten(target[:, data])
+        factor = np.ones(shape) * (1.0 if plain.factor is None else plain.factor)
+        standardising = factor[:, data] / noise.std
+        gain = root_counts / noise.innovation_std
+        factor[:, data] = gain * standardising
+        if not noise.correlation.any():
+            return replace(self, target=target, factor=factor)
+        carry = gain * noise.correlation * of_previous(standardising, noise.previous)
+        return replace(self, target=target, factor=factor, carry=carry, previous=noise.previous)
+
     def weigh_columns(self, columns: Array) -> Array:
         """Turn the derivatives of `curves` into those of `values`, in place."""
-        if self.factor is not None:
-            columns *= self.factor
+        self.weigh(columns)
         if self.masked is not None:
             np.copyto(columns[..., : self.n_data], 0, where=self.masked)
         return columns
@@ -141,8 +197,7 @@ class Objective:
                 theta.reshape(len(theta), math.prod(theta.shape[1:])), self.sets_of(theta)
             )
             values = values.reshape(theta.shape[1:] + (-1,))
-        if self.factor is not None:
-            values *= self.factor
+        self.weigh(values)
         if self.masked is not None:
             np.copyto(values[..., : self.n_data], self.target[:, : self.n_data], where=self.masked)
         return values

@@ -9,6 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from skinv._core.data.arrays import flatten
+from skinv._core.data.fitted_noise import WHITE, NoiseFilter
 from skinv._core.data.observations import Data
 from skinv._core.data.sigma import NoiseTerms
 from skinv._core.losses import SQUARED, Loss
@@ -27,6 +28,7 @@ from skinv._linear.problem.matrices import (
 from .calculus import Calculus
 from .objective import Objective
 from .prior import PriorRows
+from .series import Positions
 
 
 @dataclass
@@ -50,6 +52,11 @@ class Problem:
     jac_sparsity: Any = None
     jac_error: float = 0.0  # relative, as its check found
     scale_is_estimated: bool = False  # `loss_scale` is, or will be, the noise level of a pilot fit
+    is_pooled: bool = False  # its data sets are groups that share all parameters
+    noise_kinds: tuple[int, ...] = (WHITE,)  # those that the fit may assume
+    noise_filter: NoiseFilter | None = None  # once the noise has been fitted
+    # Where each data set is a group: the whole X, and the row in it of each set's values.
+    group_rows: tuple[Array, Array] | None = None
 
     def __post_init__(self) -> None:
         noise = self.data.noise
@@ -71,6 +78,15 @@ class Problem:
         return self.data.noise.known or self.loss.sets_noise
 
     @property
+    def fits_noise(self) -> bool:
+        return self.noise_kinds != (WHITE,)
+
+    def positions(self, sets: Array | None) -> Positions:
+        X, rows = self.group_rows or (self.data.X, self.data.row_of_value[None])
+        rows = rows if self.group_rows is None else rows[sets]
+        return Positions(rows, X[rows])
+
+    @property
     def chooses_alpha(self) -> bool:
         """Whether a rule is yet to choose the weight of the prior."""
         return self.prior is not None and self.prior.rule is not None
@@ -84,7 +100,7 @@ class Problem:
     def has_constant_rival(self) -> bool:
         """Whether a fit that is worse than a constant must be wrong."""
         plain = self.transform is None and self.data.x_variance is None and self.prior is None
-        return plain and self.loss.is_deviance
+        return plain and self.loss.is_deviance and not self.is_pooled
 
     @property
     def start(self) -> Array:
@@ -93,6 +109,15 @@ class Problem:
     def standardise(self, flat: Array) -> Array:
         """From flat data or predictions to the values that count, in units of their noise."""
         return self._noise.whiten(flat if self.transform is None else self.transform(flat))
+
+    def unit_values(self, objective: Objective) -> Array:
+        """What the objective makes of a model that is 1 for every datum."""
+        unit = self.standardise(np.ones((1, self.model.size)))
+        if objective.factor is None:
+            return unit
+        padded = np.zeros(objective.target.shape)
+        padded[:, : objective.n_data] = unit
+        return objective.weigh(padded)[:, : objective.n_data]
 
     def standardise_rows(self, matrix: Any) -> Any:
         """The same, for a matrix in any form."""
@@ -185,6 +210,7 @@ class Problem:
         """
         target = self.standardise(flatten(self.data.y)[None] if flat is None else flat)
         n_data = target.shape[1]
+        is_resample = counts is not None
         factor = masked = None
         weight = None if self.loss.is_squared else self.data.noise.weight
         if own is not None:
@@ -213,7 +239,7 @@ class Problem:
                 factor = np.hstack([factor, np.ones((len(factor), len(vector)))])
         # Under a loss with a corner, the scale is the rounding, which solvers set for themselves.
         scale = 0.0 if self.loss.has_corner else self.loss_scale or 0.0
-        return Objective(
+        objective = Objective(
             self._curves,
             target,
             n_data,
@@ -232,6 +258,11 @@ class Problem:
             batches=self._batches,
             calculus=Calculus(self) if self.jac is None and self.transform is None else None,
         )
+        if is_resample and self.fits_noise:
+            plain = self.objective(flat, None, own)
+            objective.uncounted_target = plain.target
+            objective.uncounted_factor = plain.factor
+        return objective if self.noise_filter is None else objective.filtered(self.noise_filter)
 
     def check_start(self) -> None:
         """Blame the start, and not the data, if the misfit is not finite there."""

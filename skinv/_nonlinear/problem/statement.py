@@ -7,9 +7,10 @@ from typing import Any, Self
 import numpy as np
 
 from skinv._core.arguments import check_number, check_option
+from skinv._core.data.fitted_noise import CORRELATED, WHITE, read_noise_model
 from skinv._core.data.observations import Data, read_data
 from skinv._core.data.tables import column_names, omits_nan, take_columns
-from skinv._core.losses import read_loss
+from skinv._core.losses import Loss, read_loss
 from skinv._core.model.bounds import mask_of_names
 from skinv._core.model.by_name import is_from_lmfit, labelled, with_lmfit_constraints
 from skinv._core.model.calling import Convention, find_convention
@@ -28,6 +29,9 @@ from skinv._core.warnings import silenced, warn
 
 from .prior import GaussianPrior, PriorRows
 from .problem import Problem
+
+# Weighing the noise costs the cube of this number for each hypothesis.
+_MOST_WITH_FITTED_NOISE = 100
 
 
 def _warn_if_y_is_an_input(data: Data) -> None:
@@ -63,6 +67,7 @@ class Statement:
     nan_policy: str = "raise"
     jac_sparsity: Any = None
     chosen_alpha: float | None = None
+    noise_model: Any = "white"
 
     @classmethod
     def of(cls, estimator: Any, function: Callable[..., Any], **settings: Any) -> Self:
@@ -249,7 +254,35 @@ class Statement:
             self.linear_params,
             jac_sparsity=self.jac_sparsity,
             scale_is_estimated=scale is None,
+            noise_kinds=self._noise_kinds(data, loss, space),
         )
+
+    def _noise_kinds(self, data: Data, loss: Loss, space: ParameterSpace) -> tuple[int, ...]:
+        """Those that the fit may assume. What the user has stated of the noise comes first."""
+        kinds = read_noise_model(self.noise_model)
+        if kinds == (WHITE,):
+            return kinds
+        if not loss.is_squared:
+            raise ValueError(
+                f"noise_model={self.noise_model!r} fits Gaussian noise, so it does not go with "
+                f"loss={loss.name!r}. Use loss='squared', or keep the loss and use BootstrapCI."
+            )
+        chooses_alpha = isinstance(getattr(self.prior, "alpha", None), str)
+        if chooses_alpha or len(space.free) > _MOST_WITH_FITTED_NOISE:
+            raise ValueError(
+                f"noise_model={self.noise_model!r} goes neither with a rule for the prior's alpha "
+                f"nor with over {_MOST_WITH_FITTED_NOISE} parameters. Pass the noise as sigma, or "
+                "a number for alpha."
+            )
+        if data.noise.known:
+            # A covariance states all of the noise, and standard deviations state its sizes.
+            is_open = (WHITE,) if data.noise.is_correlated else (WHITE, CORRELATED)
+            if not (kinds := tuple(kind for kind in kinds if kind in is_open)):
+                raise ValueError(
+                    f"noise_model={self.noise_model!r} would fit what sigma or theory_cov already "
+                    "states. Leave out one of them; sample_weight still weighs rows."
+                )
+        return kinds
 
     def _prior_rows(self, space: ParameterSpace) -> PriorRows | None:
         if self.prior is None:

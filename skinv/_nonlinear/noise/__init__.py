@@ -1,0 +1,1 @@
+"""Fitting the noise with the model: hypotheses about it, weighed by their restricted likelihood."""
