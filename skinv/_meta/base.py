@@ -8,6 +8,8 @@ import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
 from skinv._core.arguments import check_confidence
+from skinv._core.data.fitted_noise import NoiseShape, describe_noise
+from skinv._core.data.observations import Data
 from skinv._core.data.tables import omits_nan
 from skinv._core.many.protocol import Errors, FitCall, Fits
 from skinv._core.many.running import list_reasons
@@ -15,11 +17,12 @@ from skinv._core.model.calling import Convention
 from skinv._core.model.failures import is_failure
 from skinv._core.model.forward import ForwardModel
 from skinv._core.model.parameters import ParameterSpace
+from skinv._core.model.ties import read_ties
 from skinv._core.pipelines import innermost
 from skinv._core.reasons import Reason
 from skinv._core.typing import Array
 from skinv._core.warnings import FitWarning, Notice
-from skinv._nonlinear.estimators.base import Inverter
+from skinv._nonlinear.estimators.base import ForwardInverter, Inverter
 from skinv._nonlinear.many.engine import EngineFitter, read_call
 from skinv._nonlinear.problem.errors_in_variables import DistanceStatement
 from skinv._nonlinear.problem.problem import Problem
@@ -106,6 +109,7 @@ def attributes_of(
         "_n_used": fits.n_used,
         "_noise_level": fits.noise_level,
         "_deviance": fits.deviance,
+        "_noise_shape": fits.optional.get("noise_shape"),
         "_response_levels": fits.optional.get("response_levels"),
     }
     laid_out = {
@@ -149,6 +153,7 @@ class ManyFits(CurveResults):
     _noise_level: Array
     _deviance: Array
     _response_levels: Array | None = None
+    _noise_shape: Array | None = None
     _reasons: dict[int, str]
     # These are None unless the estimator is an inverter.
     _space_state: dict[str, Any] | None
@@ -175,7 +180,7 @@ class ManyFits(CurveResults):
         ndarray of shape (..., n_params, 2)
             The lower and upper ends, for each fit.
         """
-        self._check_fitted()
+        self._warn_of_noise()
         critical = critical_value(check_confidence(confidence_level), self._error_dof)
         space = ParameterSpace(**self._space_state) if self._space_state else None
         return wald_intervals(self.params_, reach_of(critical[..., None], self.stderr_), space)
@@ -204,7 +209,37 @@ class ManyFits(CurveResults):
         self._check_fitted()
         # An estimated noise level counts as a parameter.
         n_params = self._n_used - self.dof_ + np.isfinite(self._error_dof)
+        n_params += self._shapes().n_params().reshape(n_params.shape)
         return Likelihood(self._deviance, n_params, self._n_used)
+
+    def _shapes(self, n_responses: int = 1) -> NoiseShape:
+        """Of the noise of each fit."""
+        return NoiseShape.from_stored(self._noise_shape, self.dof_.size, n_responses)
+
+    def _described_noise(self) -> tuple[Any, dict[str, Any]]:
+        if self._convention_state is None:
+            raise AttributeError("This needs an inverter inside, fitted by a recent release.")
+        return describe_noise(self._noise_shape, self._noise_level)
+
+    def _space_at(self, params: Array) -> ParameterSpace:
+        """With its start at these parameters."""
+        assert self._space_state is not None
+        state: dict[str, Any] = self._space_state | {"start": params, "origin": None}
+        ties = read_ties(self.estimator._statement().tied, self.param_names_)
+        return ParameterSpace(**state, ties=ties)
+
+    def _problem_at(self, data: Data, params: Array) -> Problem:
+        """One of the fits, stated again at its solution."""
+        assert self._convention_state is not None
+        convention = Convention(**self._convention_state)
+        with np.errstate(all="ignore"):
+            return self.estimator._statement().assemble(data, convention, self._space_at(params))
+
+    def _may_check_noise(self) -> bool:
+        """Whether the fits could be made again with a `noise_model`."""
+        if self._convention_state is None or not isinstance(self.estimator, ForwardInverter):
+            return False
+        return not isinstance(getattr(self.estimator.prior, "alpha", None), str)
 
     def _model_at(self, table: Array) -> ForwardModel:
         if self._convention_state is None:

@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pytest
 from common import TRUTH, T, X, Y, decay, line, noisy_decay
@@ -19,11 +21,15 @@ FIT = NewtonInverter(decay, [1, 1, 0])
     [(scheme, "percentile") for scheme in SCHEMES] + [("pairs", "bca"), ("residual", "basic")],
 )
 def test_intervals_hold_the_truth(resample, method):
-    held = []
+    held, n_doubted = [], 0
     for seed, d in enumerate(noisy_decay(count=120)):
         boot = BootstrapCI(FIT, 400, resample, method, random_state=seed)
-        low, high = boot.fit(T, d).conf_int().T
+        boot.fit(T, d)
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            low, high = boot.conf_int().T
+        n_doubted += len(caught)
         held.append((low < TRUTH) & (high > TRUTH))
+    assert n_doubted <= 2
     assert 0.89 <= np.mean(held) <= 0.98
 
 
@@ -50,6 +56,7 @@ def test_bca_of_equal_values():
     assert_allclose(boot.fit(X, np.full(5, 2.0)).conf_int(), [[2, 2]], atol=1e-12)
 
 
+@pytest.mark.filterwarnings("ignore:The residuals follow a pattern")  # The model is wrong.
 @pytest.mark.parametrize("resample", SCHEMES)
 def test_engine_and_clones_agree(resample):
     d, weight = noisy_decay(), np.arange(40) % 5

@@ -69,6 +69,7 @@ def test_equal_errors_then_exact_x():
     assert_allclose(fit.fit(x, y, sigma_x=0).params_, [0.3, 0.8])
 
 
+@pytest.mark.filterwarnings("ignore:The residuals follow a pattern")  # The model is wrong.
 @pytest.mark.filterwarnings("ignore:The (fit is worse|misfit is far too large)")
 @pytest.mark.parametrize("sigma", [None, 0.03, 1e-3 * 0.5 ** np.abs(np.subtract.outer(T, T) * 9)])
 @pytest.mark.parametrize(

@@ -9,6 +9,7 @@ import numpy as np
 
 from skinv._core.arguments import check_fits_in_memory
 from skinv._core.data.arrays import as_numbers, flatten, mask_of
+from skinv._core.data.fitted_noise import NoiseFilter
 from skinv._core.data.observations import Data
 from skinv._core.data.sigma import check_weights
 from skinv._core.losses import SQUARED, Loss
@@ -211,6 +212,7 @@ class FittedValues:
     loss: Loss = SQUARED
     loss_scale: float = 1.0
     noise_level: float = 1.0
+    noise_filter: NoiseFilter | None = None  # where the noise was fitted
     noise_is_relative: bool = False
     adjusted: Array | None = None  # the points on the theory, where X has errors too
     strata: Array | None = None  # rows are drawn within these groups

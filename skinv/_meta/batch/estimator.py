@@ -20,6 +20,7 @@ from skinv._core.data.arrays import (
     warn_if_indices_differ,
 )
 from skinv._core.data.containers import bare, is_pandas
+from skinv._core.data.observations import read_data
 from skinv._core.data.tables import column_names
 from skinv._core.data.units import Unit, in_unit, unit_of
 from skinv._core.many.clones import give_values
@@ -47,6 +48,13 @@ from skinv._nonlinear.estimators.mlp import MLPInverter
 from skinv._nonlinear.many.engine import read_call
 from skinv._nonlinear.problem.problem import Problem
 from skinv._nonlinear.results.messages import notices_for
+from skinv._nonlinear.results.noise_check import (
+    MOST_CHECKED_FITS,
+    NoiseDoubt,
+    check_noise,
+    may_be_checked,
+    sample_of,
+)
 
 from .stacks import (
     check_inside,
@@ -119,12 +127,32 @@ def _medians(by_name: dict[str, Array]) -> dict[str, float]:
     return {name: np.median(values) for name, values in finite.items() if values.size}
 
 
+# A batch keeps at most so many values of its data, or else one set.
+_MOST_CHECKED_VALUES = 100_000
+
+
+def _sets_to_check(
+    sets: DataSets, sigma: Any, converged: Array, problem: Problem
+) -> dict[str, Any]:
+    """Copies of a few data sets. Their noise is checked only if intervals are asked for."""
+    affordable = max(_MOST_CHECKED_VALUES // problem.model.size, 1)
+    rows = sample_of(np.flatnonzero(converged), min(affordable, MOST_CHECKED_FITS))
+    some = sets.take(rows)
+    y: Array = np.ma.array(some.y, subok=False)
+    if problem.data.masked_rows is not None:
+        y[:, problem.data.masked_rows] = np.ma.masked
+    shared = None if sigma is None or some.sigma is not None else as_masked("sigma", sigma).copy()
+    own = [shared] * len(rows) if some.sigma is None else list(np.ma.array(some.sigma, subok=False))
+    return {"rows": rows, "y": y, "sigma": own}
+
+
 class _BatchAttributes(ManyFits):
     """What a batch stores besides the results. Earlier releases lack those with a default."""
 
     _table: Array  # x, as the model gets it
     _fixed_names: Sequence[str] = ()  # the parameters that were fixed for each set
     _set_labels: Array | None = None  # the index of a DataFrame
+    _checked_sets: dict[str, Any] | None = None  # a few of the data sets, for `_noise_doubts`
     _names_out: list[str]  # set by `transform` if there was no `fit`
 
 
@@ -330,6 +358,18 @@ class BatchInverter(TransformerMixin, _BatchAttributes):
         shape = self.params_.shape[:-1]
         return {f"axis {k}" if len(shape) > 1 else "set": range(n) for k, n in enumerate(shape)}
 
+    def _noise_doubts(self) -> list[NoiseDoubt | None]:
+        if (kept := self._checked_sets) is None or not self._may_check_noise():
+            return []
+        params = self.params_.reshape(-1, len(self.param_names_))
+        theory_cov = self.estimator._statement().theory_cov
+        return [
+            check_noise(
+                self._problem_at(read_data(self._table, y, None, sigma, theory_cov), params[row])
+            )
+            for row, y, sigma in zip(kept["rows"], kept["y"], kept["sigma"])
+        ]
+
     def _x_of(self, row: int) -> Array:
         return self._table
 
@@ -381,6 +421,8 @@ class BatchInverter(TransformerMixin, _BatchAttributes):
             _set_labels=D.index.to_numpy() if is_pandas(D) and self.axis is None else None,
             _table=None if problem is None else problem.data.X.copy(),
         )
+        if problem is not None and may_be_checked(problem):
+            fitted["_checked_sets"] = _sets_to_check(sets, sigma, fits.converged, problem)
         return fitted, _notices(fits, shape, problem)
 
     def _with_own_values(

@@ -31,6 +31,11 @@ class Refitting:
     def __post_init__(self) -> None:
         self.core, self.call = core_call(self.fitted, self.call)
         self.values = self.core._fitted_values(self.call)
+        noise = self.values.noise_filter
+        if self.scheme == "pairs" and noise is not None and noise.correlation.any():
+            # Rows of a series cannot be drawn apart. Flipping the signs of its independent parts
+            # assumes no more than pairs would.
+            self.scheme = "wild"
         n_params = len(parameters_of(self.fitted))
         self.resampler = make_resampler(
             self.scheme, self.block_size, self.seed, self.values, n_params, self.call.y

@@ -8,6 +8,7 @@ import numpy as np
 
 from skinv._core.arguments import check_count
 from skinv._core.data.arrays import flatten, mask_of, unflatten
+from skinv._core.data.fitted_noise import NoiseFilter
 from skinv._core.data.observations import Data
 from skinv._core.losses import SQUARED, Loss
 from skinv._core.many.protocol import DataSets, FittedValues
@@ -52,6 +53,7 @@ class Resampler:
     loss_scale: float = 1.0
     mask: Array | None = None
     strata: Array | None = None
+    noise_filter: NoiseFilter | None = None
 
     def draw(self, part: slice) -> DataSets:
         size = max(_VALUES_PER_CHUNK // self.fitted.size, 1)
@@ -90,10 +92,14 @@ class Resampler:
             # A weight counts as exposure, as it does in the standard errors.
             exposure = 1.0 if noise.weight is None else noise.weight
             flat[:, kept] = self.loss.draw(rng, flat[:, kept], exposure)
-        elif self.relative:
-            flat[:, kept] *= np.exp(noise.colour(self._white_noise(rng, count).reshape(count, -1)))
+            return flat
+        drawn = self._white_noise(rng, count).reshape(count, -1)
+        if self.noise_filter is not None:
+            drawn = self.noise_filter.colour(drawn)
+        if self.relative:
+            flat[:, kept] *= np.exp(noise.colour(drawn))
         else:
-            flat[:, kept] += noise.colour(self._white_noise(rng, count).reshape(count, -1))
+            flat[:, kept] += noise.colour(drawn)
         return flat
 
     def _white_noise(self, rng: np.random.Generator, count: int) -> Array:
@@ -151,6 +157,8 @@ def make_resampler(
     with np.errstate(all="ignore"):
         residual = np.log(observed / fitted) if values.noise_is_relative else observed - fitted
         white = data.noise.whiten(residual)
+    if values.noise_filter is not None:
+        white = values.noise_filter.whiten(white[None])[0]
     dof = white.size - n_params if scheme == "pairs" else values.dof()
     needs_residuals = scheme != "pairs" and not (scheme == "parametric" and data.noise.known)
     if needs_residuals and dof <= 0 and np.allclose(fitted, observed, rtol=1e-7, atol=0):
@@ -181,6 +189,7 @@ def make_resampler(
         loss_scale=values.loss_scale if data.noise.weight is None else level,
         mask=mask_of(y),
         strata=values.strata,
+        noise_filter=values.noise_filter,
     )
 
 

@@ -15,15 +15,18 @@ from skinv._core.arguments import (
 )
 from skinv._core.base import Regressor, loss_of
 from skinv._core.data.arrays import flatten, unflatten
+from skinv._core.data.fitted_noise import CORRELATED
 from skinv._core.many.clones import names_of, parameters_of
 from skinv._core.many.protocol import Errors, FitCall, Fits
 from skinv._core.pipelines import last_step
 from skinv._core.typing import Array
+from skinv._core.warnings import silenced
 from skinv._meta.inner import Foreign, core_of
 from skinv._nonlinear.results.comparison import Candidate
 from skinv._nonlinear.results.delta import Function, propagate, slopes_of
 from skinv._nonlinear.results.likelihood import Likelihood
-from skinv._nonlinear.results.named import CurveResults
+from skinv._nonlinear.results.named import CurveResults, NamedResults
+from skinv._nonlinear.results.noise_check import NoiseDoubt, noise_warning
 from skinv._nonlinear.results.report import Summary, parameter_table
 from skinv._nonlinear.results.spread import Sampled, Spread
 
@@ -72,6 +75,28 @@ class BootstrapResults(Regressor, CurveResults):
         if not hasattr(type(inner), needed):
             raise AttributeError(f"This needs an inverter inside, not {type(inner).__name__}.")
         return inner
+
+    def _described_noise(self) -> tuple[Any, dict[str, Any]]:
+        return self._inner("_described_noise")._described_noise()
+
+    def _noise_doubts(self) -> list[NoiseDoubt | None]:
+        """Those of the fit to the data, except where the scheme allows for such noise."""
+        inner = last_step(self.estimator_)
+        if not isinstance(inner, NamedResults):
+            return []
+
+        def is_allowed_for(doubt: NoiseDoubt) -> bool:
+            if doubt.kind != CORRELATED:
+                return self.resample in ("pairs", "wild", "cluster")
+            if doubt.shape.along_x[0]:
+                # In rows that are not sorted by x this is a missing term, which pairs allow for.
+                return self.resample in ("pairs", "cluster")
+            return self.resample in ("block", "cluster")
+
+        return [
+            None if doubt is None or is_allowed_for(doubt) else doubt
+            for doubt in inner._noise_doubts()
+        ]
 
     def _likelihood(self) -> Likelihood:
         return self._inner("_likelihood")._likelihood()
@@ -144,7 +169,7 @@ class BootstrapResults(Regressor, CurveResults):
         ndarray of shape (n_params, 2)
             The lower and upper ends.
         """
-        self._check_fitted()
+        self._warn_of_noise()
         tail = check_confidence(confidence_level)
         if self._method == "studentized":
             errors = self._own_errors
@@ -163,13 +188,16 @@ class BootstrapResults(Regressor, CurveResults):
         str
             Print it, or let a notebook show it.
         """
-        ends = self.conf_int()
+        with silenced():
+            ends = self.conf_int()
         names = self.param_names_
         head = (
             f"BootstrapCI: {len(self.samples_)} {self.resample} resamples ({self.n_failed_} "
             f"failed), {self._method} intervals"
         )
         table = parameter_table(names, self.params_, self.stderr_, ends, [""] * len(names))
+        if message := noise_warning(self._noise_doubts()):
+            table += ["", message]
         return Summary("\n".join([head, "", *table]))
 
     def predict(self, X: Any) -> Array:
@@ -245,10 +273,11 @@ class BootstrapResults(Regressor, CurveResults):
         estimate = flatten(predicted)
         tail = check_confidence(confidence_level)
         check_curves_fit(len(self.samples_), estimate.size)
+        self._warn_of_noise()
         curves, jackknife = self._curves(X)
         method = self._method
         if kind == "prediction":
-            curves = self._with_noise(curves, len(predicted))
+            curves = self._with_noise(curves, X, predicted)
             method = "percentile"
         errors = self._errors_of_curves(X) if method == "studentized" else None
         if errors is None:
@@ -257,12 +286,15 @@ class BootstrapResults(Regressor, CurveResults):
             ends = studentized_interval(curves, errors[1:], estimate, errors[0], tail)
         return np.moveaxis(unflatten(ends.T, predicted), 0, -1)
 
-    def _with_noise(self, curves: Array, n_rows: int) -> Array:
+    def _with_noise(self, curves: Array, X: Any, predicted: Array) -> Array:
         """A new observation around each curve."""
         rng = np.random.default_rng(self._seed)
         loss = loss_of(self.estimator_)
         if loss.can_draw:
             return loss.draw(rng, curves)
         residuals = rng.choice(self._residual_pool, size=(len(curves), 1))
-        noise = residuals * np.tile(self._typical_std, n_rows)
+        noise = residuals * np.tile(self._typical_std, len(predicted))
+        core, seen = core_of(self.estimator_, X)
+        if hasattr(core, "_shape_of_new_noise"):
+            noise *= core._shape_of_new_noise(seen, predicted)
         return curves * np.exp(noise) if self._noise_is_relative else curves + noise

@@ -9,28 +9,47 @@ from sklearn.utils import Tags
 from skinv._core.arguments import check_confidence, check_option
 from skinv._core.base import Regressor, loss_of
 from skinv._core.data.arrays import as_table, check_finite, flatten, mask_missing, unflatten
+from skinv._core.data.fitted_noise import KINDS, LEVELS, NoiseFilter
 from skinv._core.data.observations import Data, as_prediction, column_notices
 from skinv._core.data.tables import as_columns, column_names, select_columns, take_rows
 from skinv._core.data.units import in_unit, unit_of
 from skinv._core.many.clones import CloneFitter, one_fit, refuse_counts_with_covariance
 from skinv._core.many.protocol import Errors, FitCall, Fits, FittedValues, Fitter, given_arguments
 from skinv._core.model.bounds import mask_of_names
-from skinv._core.model.parameters import ParameterSpace
-from skinv._core.model.ties import read_ties
 from skinv._core.pipelines import innermost
 from skinv._core.typing import Array
+from skinv._core.warnings import silenced
 from skinv._meta.base import ManyFits, attributes_of, notices_of
 from skinv._nonlinear.estimators.base import ForwardInverter
-from skinv._nonlinear.results.bands import ErrorRoots, band_ends, curve_variance, noise_variance
+from skinv._nonlinear.local.solution import Settings
+from skinv._nonlinear.problem.problem import Problem
+from skinv._nonlinear.problem.series import Positions
+from skinv._nonlinear.results.bands import (
+    ErrorRoots,
+    band_ends,
+    curve_variance,
+    noise_variance,
+    shaped_std,
+    stated_std_at,
+)
 from skinv._nonlinear.results.comparison import Candidate
 from skinv._nonlinear.results.likelihood import Likelihood
+from skinv._nonlinear.results.noise_check import (
+    NoiseDoubt,
+    check_noise,
+    may_be_checked,
+    noise_warning,
+    sample_of,
+)
 from skinv._nonlinear.results.report import Summary, parameter_table
 from skinv._nonlinear.results.stored_fit import critical_value
 
 from .fitters import TableRefitter
 from .labels import Groups, encode
 from .model import GroupModel
+from .problem import GroupedProblem
 from .rows import ModelByRow
+from .shared_fit import SharedFit
 from .table import LongTable, name_groups, split_table
 
 _MOST_SHOWN = 30
@@ -249,10 +268,8 @@ class GroupedInverter(Regressor, _GroupedAttributes):
         model, masked = self._by_row(X)
         covariance = self._spread().covariance
         statement = self.estimator._statement()
-        assert self._space_state is not None
-        space = ParameterSpace(
-            **self._space_state, ties=read_ties(statement.tied, self.param_names_)
-        )
+        space = self._space_at(np.nanmedian(self.params_, axis=0))
+        self._warn_of_noise()
 
         def variance_of(part: GroupModel, chosen: Array) -> Array:
             params = self.params_[chosen].T
@@ -266,12 +283,19 @@ class GroupedInverter(Regressor, _GroupedAttributes):
         critical = critical_value(check_confidence(confidence_level), self._error_dof)
         with np.errstate(all="ignore"):
             if kind == "prediction":
-                data = Data.from_state(self._data_state)
-                std = data.typical_std_by_group(self._codes, len(self.groups_)) * self._levels()
-                variance += noise_variance(statement, predicted, std[model.codes], is_given=False)
+                std = self._new_std(model, unflatten(predicted.ravel(), model.like))
+                variance += noise_variance(statement, predicted, std, is_given=False)
             ends = band_ends(statement, predicted, variance, critical[model.codes, None])
         ends = unflatten(ends.reshape(2, -1), model.like)
         return as_prediction(np.moveaxis(ends, 0, -1), X, masked)
+
+    def _new_std(self, model: ModelByRow, predicted: Array) -> Array:
+        """Of a new observation at each of the model's rows, for each real number in it."""
+        data = Data.from_state(self._data_state)
+        if (stated := stated_std_at(data, model.table, self._codes, model.codes)) is None:
+            stated = data.typical_std_by_group(self._codes, len(self.groups_))[model.codes]
+        shape = self._shapes(data.width).take(model.codes)
+        return stated * self._levels()[model.codes] * shaped_std(shape, predicted)
 
     def _levels(self) -> Array:
         """What sigma is multiplied by, for each group and each real number in a row of y."""
@@ -300,9 +324,17 @@ class GroupedInverter(Regressor, _GroupedAttributes):
             f"misfit {np.nansum(self.misfit_):.6g} on {np.nansum(self.dof_):.6g} degrees of "
             "freedom",
             f"AIC {likelihood.aic:.6g}, BIC {likelihood.bic:.6g}",
+            *self._noise_lines(),
             *(f"{self.groups_[group]}: {why}" for group, why in doubts),
         ]
         return Summary("\n".join(lines))
+
+    def _noise_lines(self) -> list[str]:
+        if self._noise_shape is not None:
+            kinds = np.unique(self.noise_model_).tolist()
+            return [f"The noise was fitted as {' or '.join(map(repr, kinds))}; see noise_params_."]
+        message = noise_warning(self._noise_doubts())
+        return [] if message is None else [message]
 
     def _parameter_lines(self) -> list[str]:
         """The shared parameters once, and then the others for each of the first groups."""
@@ -314,9 +346,10 @@ class GroupedInverter(Regressor, _GroupedAttributes):
             rows += [(f"{names[k]}[{label}]", "", group, k) for k in np.flatnonzero(~is_shared)]
         titles, tags, groups, columns = map(list, zip(*rows))
         at = (groups, columns)
-        lines = parameter_table(
-            titles, self.params_[at], self.stderr_[at], self.conf_int()[at], tags
-        )
+        # The summary itself tells what the intervals would warn of.
+        with silenced():
+            ends = self.conf_int()
+        lines = parameter_table(titles, self.params_[at], self.stderr_[at], ends[at], tags)
         if len(self.groups_) > _MOST_SHOWN:
             lines.append(f"... and {len(self.groups_) - _MOST_SHOWN} more groups")
         return lines
@@ -344,21 +377,63 @@ class GroupedInverter(Regressor, _GroupedAttributes):
         has_level = np.isfinite(self._error_dof[present])
         n_levels = has_level.any() if self._is_shared else has_level.sum()
         size = count - self.dof_[present].sum() + n_levels
+        shapes = self._shapes().take(present)
+        if not self._is_shared:
+            size += shapes.n_params().sum()
+        elif present.any():
+            size += shapes.levels.size - 1 if shapes.kind[0] == LEVELS else shapes.n_params()[0]
         # A group that is fitted exactly has no noise level, and would claim any likelihood.
         deviance = np.where(self._error_dof == 0, np.nan, self._deviance)
         return Likelihood(float(deviance[present].sum()), round(float(size), 6), count)
 
     def _as_candidate(self) -> Candidate:
         likelihood = self._likelihood()
+        kinds = np.unique(self._shapes().kind[self._has_data()])
         return Candidate(
             data=Data.from_state(self._data_state),
             loss=getattr(self.estimator, "loss", "squared"),
             noise_is_relative=self._noise_is_relative(),
+            noise_model=KINDS[int(kinds[0])] if len(kinds) == 1 else None,
             likelihood=likelihood,
             misfit=float(np.nansum(self.misfit_)),
             dof=round(float(np.nansum(self.dof_)), 6),
             converged=bool(self.converged_[self._has_data()].all()),
         )
+
+    def _described_noise(self) -> tuple[Any, dict[str, Any]]:
+        kinds, params = super()._described_noise()
+        if not self._is_shared:
+            return kinds, params
+        # The groups are one fit, with one kind of noise.
+        first = self._has_data().argmax()
+        common = {name: float(values[first]) for name, values in params.items() if name != "levels"}
+        if (levels := params.get("levels")) is not None:
+            return str(kinds[first]), common | {
+                "levels": levels[:, 0] if levels.shape[1] == 1 else levels
+            }
+        return str(kinds[first]), common
+
+    def _noise_doubts(self) -> list[NoiseDoubt | None]:
+        data = Data.from_state(self._data_state)
+        fitted = np.flatnonzero(self.converged_)
+        if not self._may_check_noise() or data.noise.is_correlated or not fitted.size:
+            return []
+        groups = Groups(self._codes, len(self.groups_), data.X[:, 0])
+
+        def problem_of(group: int) -> Problem:
+            return self._problem_at(data.of_rows(groups.rows(group)), self.params_[group])
+
+        if not self._is_shared:
+            return [check_noise(problem_of(group)) for group in sample_of(fitted)]
+        example = problem_of(fitted[groups.sizes[fitted].argmax()])
+        if not may_be_checked(example):
+            return []
+        space = example.space
+        shared = mask_of_names(self.shared, space.names, "shared")[space.free]
+        with silenced(), np.errstate(all="ignore"):
+            table = GroupedProblem(example, data, groups)
+            joint = SharedFit(Settings(), table, shared, fitted)
+            return [joint.check_noise(space.to_theta(self.params_.T))]
 
     def _noise_is_relative(self) -> bool:
         return self._convention_state is not None and self.estimator._statement().noise_is_relative
@@ -375,6 +450,11 @@ class GroupedInverter(Regressor, _GroupedAttributes):
         refuse_counts_with_covariance(self, call, counts)
         table = LongTable(self.estimator, self.by, call)
         if table.problem is None or not table.problem.example.loss.is_deviance:
+            if counts and self._noise_shape is not None:
+                raise ValueError(
+                    "With a noise_model, only NewtonInverter and LevenbergMarquardtInverter can "
+                    "draw the rows of groups. Use one of them, or resample='residual'."
+                )
             return CloneFitter.like(self, call)
         sound = self.converged_ & ~np.isinf(self.stderr_).any(axis=1)
         return TableRefitter(
@@ -420,9 +500,35 @@ class GroupedInverter(Regressor, _GroupedAttributes):
             loss=loss_of(self),
             loss_scale=level,
             noise_level=level,
+            noise_filter=self._noise_filter(data, predicted),
             noise_is_relative=self._noise_is_relative(),
             strata=self._codes,
         )
+
+    def _noise_filter(self, data: Data, predicted: Array) -> NoiseFilter | None:
+        """For the values of the whole table, whose flat predictions these are."""
+        if self._noise_shape is None:
+            return None
+        by_row = self._shapes().take(self._codes)
+        std = data.noise.select(shaped_std(by_row, unflatten(predicted, data.y)).ravel())
+        rows = data.row_of_value
+        series = data.width * self._codes[rows]
+        if data.response_of_value is not None:
+            series += data.response_of_value
+        positions = Positions(rows[None], data.X[rows][None])
+        used = np.ones((1, len(rows)), dtype=bool)
+        previous = np.where(
+            by_row.along_x[rows] > 0,
+            positions.previous_in_x(used, series),
+            positions.previous_in_rows(used, series),
+        )
+        is_linked = previous != np.arange(len(rows))
+        return NoiseFilter(std[None], by_row.correlation[rows] * is_linked, previous)
+
+    def _shape_of_new_noise(self, X: Any, predicted: Array) -> Array | float:
+        if self._noise_shape is None:
+            return 1.0
+        return shaped_std(self._shapes().take(self._split(X)[0]), predicted).ravel()
 
     def _predict_many(self, X: Any, params: Array) -> Array:
         model = self._by_row(X)[0]

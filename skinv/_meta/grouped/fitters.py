@@ -161,7 +161,7 @@ class TableRefitter:
         chosen = np.flatnonzero(np.isfinite(self.params).all(axis=1))
         start = self.engine.problem.space.to_theta(self.params.T)
         if self.shared is not None:
-            joint = SharedFit(self.engine, self.table, self.shared, chosen, y, sets.counts)
+            joint = SharedFit(self.engine.settings, self.table, self.shared, chosen, y, sets.counts)
             return joint.run([start], errors)
         n_groups = len(self.params)
         first_rows = n_groups * np.arange(len(sets))[:, None]

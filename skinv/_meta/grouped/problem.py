@@ -112,10 +112,13 @@ class GroupedProblem:
         slots = np.arange(rows.shape[1], dtype=float)
         layout = Data(slots[:, None], data.y[rows[0]], Noise(data.noise.known))
         model = GroupModel(self.example.model, data.X, rows, real, self.together)
+        row_of_value = rows.repeat(width, 1)
         return Bucket(
-            replace(self.example, data=layout, model=model, jac=None),
+            replace(
+                self.example, data=layout, model=model, jac=None, group_rows=(data.X, row_of_value)
+            ),
             gathered(flatten(data.y) if y is None else y),
-            gathered(counts, rows.repeat(width, 1)),
+            gathered(counts, row_of_value),
             NoiseTerms(data.noise.known, used, weight, std),
             len(chosen),
         )

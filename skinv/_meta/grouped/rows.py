@@ -20,6 +20,7 @@ class ModelByRow:
     def __init__(
         self, model: ForwardModel, table: Array, codes: Array, params: Array, together: bool
     ):
+        self.table = table
         self.codes = codes
         self.like = model.convention.zeros(len(table))
         self._width = model.size // len(table)

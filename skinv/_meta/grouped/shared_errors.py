@@ -44,10 +44,21 @@ class BlockInverse(Inverse):
         # Orthonormal directions in the data along which the shared parameters act.
         self._shared_axes = [np.einsum("st,sgm->tgm", self._root, part) for part in weighted]
 
+    @property
+    def shared_root(self) -> Array:
+        """The change of the shared parameters along each of their axes, as for one problem."""
+        return self._root[:, :, None]
+
+    def axes_by_block(self) -> list[Array]:
+        """Orthonormal directions in the data: first each group's own, and then the shared ones."""
+        return [
+            np.concatenate([part.axes, axes]) for part, axes in zip(self._parts, self._shared_axes)
+        ]
+
     def leverage_by_block(self) -> list[Array]:
         return [
-            ((part.axes**2).sum(axis=0) + (axes**2).sum(axis=0))[:, : block.objective.n_data]
-            for part, axes, block in zip(self._parts, self._shared_axes, self._outer.blocks)
+            (axes**2).sum(axis=0)[:, : block.objective.n_data]
+            for axes, block in zip(self.axes_by_block(), self._outer.blocks)
         ]
 
     def leverage(self) -> Array:

@@ -15,15 +15,16 @@ from skinv._core.many.protocol import Errors, Fits
 from skinv._core.typing import Array
 from skinv._linear.problem.matrices import to_dense
 from skinv._nonlinear.local.fitting import fit, fit_pilot
-from skinv._nonlinear.local.solution import Solution
+from skinv._nonlinear.local.solution import Settings, Solution
 from skinv._nonlinear.many.describing import describe_fits
-from skinv._nonlinear.many.engine import EngineFitter
-from skinv._nonlinear.problem.objective import cost_of_rounding
+from skinv._nonlinear.problem.objective import Objective, cost_of_rounding
 from skinv._nonlinear.problem.problem import Problem
 from skinv._nonlinear.results.likelihood import deviance_of
+from skinv._nonlinear.results.noise_check import NoiseDoubt, rivals_of_white
 
 from .problem import GroupedProblem
 from .shared_errors import BlockInverse, assess_shared
+from .shared_noise import SharedNoise, own_factors
 from .shared_objective import INNER_TOL, GroupBlock, SharedObjective, fit_own, joined
 
 # Each round of restarts, and each exchange of parameters, costs a fit of all groups.
@@ -55,7 +56,7 @@ class SharedFit:
 
     def __init__(
         self,
-        engine: EngineFitter,
+        settings: Settings,
         table: GroupedProblem,
         shared: Array,
         chosen: Array,
@@ -64,7 +65,7 @@ class SharedFit:
     ):
         if table.example.prior is not None:
             table = replace(table, example=_counted_once(table.example, shared, len(chosen)))
-        self.engine = engine
+        self.problem = table.example
         self.shared = shared
         self.n_groups = table.groups.count
         # Groups of like length form a bucket, and `members` has the groups of each.
@@ -72,8 +73,9 @@ class SharedFit:
         self.buckets = [table.bucket(groups, y, counts) for groups in self.members]
         self.versions = len(self.buckets[0].flat) // len(self.members[0])
         # The outer fit cannot be more accurate than the inner ones.
-        tol = max(engine.settings.tol, INNER_TOL)
-        self.settings = replace(engine.settings, full_hessian=False, tol=tol)
+        tol = max(settings.tol, INNER_TOL)
+        self.settings = replace(settings, full_hessian=False, tol=tol)
+        self._noise: SharedNoise | None = None
 
     def _outer(self, start: Array) -> SharedObjective:
         """The problem in the shared parameters, with the groups at this start."""
@@ -119,7 +121,7 @@ class SharedFit:
 
     def _cost_at(self, start: Array) -> float:
         """By least squares in place of a robust loss, whose scale may not be known yet."""
-        loss = self.engine.problem.loss
+        loss = self.problem.loss
         outer = replace(self._outer(start), loss=SQUARED if loss.is_robust else loss)
         return float(outer.energy(self._typical(start))[0])
 
@@ -135,7 +137,7 @@ class SharedFit:
             order = orders[0].copy()
             order[[common, own]] = own, common
             orders.append(order)
-        lower, upper = self.engine.problem.space.box
+        lower, upper = self.problem.space.box
         costs = [self._cost_at(np.clip(starts[0][order], lower, upper)) for order in orders]
         best = int(np.argmin(costs))
         is_better = costs[best] < costs[0] - _EXCHANGE_GAIN * abs(costs[0])
@@ -147,11 +149,27 @@ class SharedFit:
         outer = self._outer(theta)
         return BlockInverse(outer, self._typical(theta), outer.weight).leverage_by_block()
 
+    def check_noise(self, theta: Array) -> NoiseDoubt | None:
+        """Whether the residuals at the solution `theta` of all groups refute white noise."""
+        problems = [bucket.problem for bucket in self.buckets]
+        outer = self._outer(theta)
+        typical = self._typical(theta)
+        if not outer.energy(typical)[0] > 100 * cost_of_rounding(outer):
+            return None
+        kinds = rivals_of_white(problems[0], among_groups=True)
+        weighing, parts, root = SharedNoise(outer, problems).weigh(typical, 0, kinds)
+        return NoiseDoubt.of(
+            weighing, root, own_factors(weighing, parts, int(np.sum(~self.shared)))
+        )
+
     def run(self, starts: list[Array], errors: Errors) -> Fits:
         """A row for each group of each version. With several `starts`, groups may take any."""
         if len(starts) > 1:
             starts = self._best_exchange(starts)
         outer, solution = self._solve(starts)
+        if self.problem.fits_noise and not outer.blocks[0].objective.keeps_noise:
+            self._noise = SharedNoise(outer, [bucket.problem for bucket in self.buckets])
+            outer, solution = self._noise.fit(solution, self.settings)
         confirmed = [
             bucket.problem.model.confirm(bucket.problem.space.to_params(block.latest[:, 0]))
             for bucket, block in zip(self.buckets, outer.blocks)
@@ -160,7 +178,7 @@ class SharedFit:
             # A model that disagreed with its plain calls now makes only those.
             return self.run(starts, errors)
         outer.refit(solution.theta)
-        fits = Fits.failed(self.versions * self.n_groups, self.engine.width)
+        fits = Fits.failed(self.versions * self.n_groups, len(self.problem.space.names))
         for version in range(self.versions):
             one = np.array([version])
             self._describe(fits, outer.take(one), solution.take(one), version, errors)
@@ -170,8 +188,10 @@ class SharedFit:
         """Minimise from the first start, after any pilot fit that the loss needs."""
         outer = self._outer(starts[0])
         theta = self._typical(starts[0]).repeat(self.versions, axis=1)
+        if outer.blocks[0].objective.keeps_noise:
+            outer = SharedNoise(outer, [b.problem for b in self.buckets]).of_the_data(theta)
         restarts = starts if len(starts) > 1 else []
-        if self.engine.problem.loss_scale is None:
+        if self.problem.loss_scale is None:
             # The scale comes from the residuals, so the groups must first be at their minima.
             if restarts:
                 theta = self._minimise(replace(outer, loss=SQUARED), theta, restarts).theta
@@ -191,13 +211,19 @@ class SharedFit:
         found, whole = None, None
         if errors and solution.cost[0] < np.inf:
             found, whole = assess_shared(outer, solution.theta, known)
-        for number, (problems, theta) in enumerate(outer.refit(solution.theta)):
+        fitted = outer.refit(solution.theta)
+        # A group with no parameter of its own need not beat a constant of its own.
+        is_sound_as_a_whole = bool(self.shared.all()) and self._beats_a_constant(fitted)
+        for number, (problems, theta) in enumerate(fitted):
             own = Solution.at(theta, np.zeros(theta.shape[1]), solution.status[0])
             own.degenerate[:] = solution.degenerate[0]
             # A group's fit on a corner stops at the corner's rounding, which is no failure.
             if not solution.status[0] and not outer.loss.has_corner:
                 own.status = outer.blocks[number].status[version]
-            problem = self.buckets[number].problem
+            if found and self._noise is not None:
+                found[number].noise = self._noise.shapes[version][number]
+                found[number].root *= np.sqrt(self._noise.inflation[version])
+            problem = replace(self.buckets[number].problem, is_pooled=is_sound_as_a_whole)
             some = describe_fits(problem, problems, own, found[number] if found else None, errors)
             if whole is not None:
                 # The groups have one noise level, so only the sum of their deviances has a meaning.
@@ -205,6 +231,21 @@ class SharedFit:
                 total = self._deviance(outer, solution.theta, whole.misfit)
                 some.deviance[:] = total * some.n_used / outer.n_used[0]
             fits.put(version * self.n_groups + self.members[number], some)
+
+    def _beats_a_constant(self, fitted: list[tuple[Objective, Array]]) -> bool:
+        """Whether the fit is nearer to the data than the mean of the whole table is."""
+        units = [b.problem.unit_values(problems) for b, (problems, _) in zip(self.buckets, fitted)]
+        overlap = squares = 0.0
+        for unit, (problems, _) in zip(units, fitted):
+            weighted = unit if problems.weight is None else unit * problems.weight
+            target = problems.target[:, : problems.n_data]
+            overlap += np.sum(weighted * target)
+            squares += np.sum(weighted * unit + 0 * target)
+        gains = [
+            problems.misfit(overlap / squares * unit) - problems.misfit(problems.values(theta))
+            for unit, (problems, theta) in zip(units, fitted)
+        ]
+        return bool(np.concatenate(gains).sum() > 0)
 
     def _deviance(self, outer: SharedObjective, theta: Array, misfit: Array) -> float:
         factors: list[Any] = [block.objective.factor for block in outer.blocks]

@@ -239,7 +239,7 @@ class LongTable:
                 starts = [self._users_start(chosen)]
             else:
                 starts = self._starts_from(self.fit_apart(n_jobs))
-            joint = SharedFit(self.fitter, self.problem, shared, chosen)
+            joint = SharedFit(self.fitter.settings, self.problem, shared, chosen)
             joint.settings = replace(joint.settings, progress=progress)
             fits = joint.run(starts, Errors.COVARIANCE)
             if len(starts) > 1 and (again := self._searched_again(fits, shared)) is not None:
@@ -261,7 +261,7 @@ class LongTable:
         with silenced(), np.errstate(all="ignore"):
             theta = self.example.space.to_theta(params.T)
             if shared is not None:
-                joint = SharedFit(self.fitter, table, shared, chosen)
+                joint = SharedFit(self.fitter.settings, table, shared, chosen)
                 return table.in_table_order(joint.members, joint.leverage(theta))
             members = [chosen[places] for places in self.groups.buckets(chosen)]
             found = [

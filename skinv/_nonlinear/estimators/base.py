@@ -107,6 +107,7 @@ class Inverter(Regressor, BaseInverter, CurveResults):
         check_option("kind", kind, ("confidence", "prediction"))
         table, masked = self._read_table(X)
         sigma = in_unit("sigma", sigma, vars(self).get("_y_unit"), difference=True)
+        self._warn_of_noise()
         return as_prediction(
             wald_band(self._stored(), table, confidence_level, kind, sigma), X, masked
         )
@@ -139,6 +140,7 @@ class ForwardInverter(Inverter):
     tied: Any = None
     nan_policy: str = "raise"
     callback: Callable[[Array, float], Any] | None = None
+    noise_model: Any = "white"
 
     def _fit_problem(self, problem: Problem, progress: Progress) -> NonlinearFit:
         """A rule chooses alpha by Gauss-Newton steps, and the method goes on from there."""

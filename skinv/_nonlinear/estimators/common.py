@@ -8,6 +8,7 @@ from sklearn.base import clone
 
 from skinv._core.arguments import check_option
 from skinv._core.data.arrays import flatten
+from skinv._core.data.fitted_noise import describe_noise
 from skinv._core.data.observations import Data
 from skinv._core.losses import read_loss
 from skinv._core.many.clones import CloneFitter, one_fit, refuse_counts_with_covariance
@@ -20,16 +21,19 @@ from skinv._core.typing import Array
 from skinv._core.warnings import Notice, silenced
 from skinv._nonlinear.large.chosen import solve_for
 from skinv._nonlinear.large.jacobians import Adjoint
-from skinv._nonlinear.local.solution import Status
+from skinv._nonlinear.local.solution import Settings, Status
 from skinv._nonlinear.local.watch import Stopped, Watch
+from skinv._nonlinear.many.engine import RESAMPLE_TOL, EngineFitter
 from skinv._nonlinear.problem.prior import GaussianPrior
 from skinv._nonlinear.problem.problem import Problem
 from skinv._nonlinear.problem.statement import Statement
 from skinv._nonlinear.results.attributes import describe_fit
+from skinv._nonlinear.results.bands import shaped_std
 from skinv._nonlinear.results.comparison import Candidate
 from skinv._nonlinear.results.intervals import parameter_intervals
 from skinv._nonlinear.results.likelihood import Likelihood, likelihood_of
 from skinv._nonlinear.results.named import NamedResults
+from skinv._nonlinear.results.noise_check import NoiseDoubt
 from skinv._nonlinear.results.report import Summary, summarise
 from skinv._nonlinear.results.single import NonlinearFit, cut_short, fit_problem
 from skinv._nonlinear.results.spread import Linearised, Spread
@@ -57,7 +61,7 @@ def fit_inverter(inverter: "BaseInverter", data: Data) -> tuple[dict[str, Any], 
 
         result = problem.model.confirmed(run, NonlinearFit.to_confirm)
         result.diagnose()
-        if result.descended and problem.space.origin is None:
+        if result.descended and problem.space.origin is None and not problem.fits_noise:
             result.rival = find_rival(result)
         fitted, notices = describe_fit(result)
     model = problem.model
@@ -128,6 +132,7 @@ class BaseInverter(FittedAttributes, NamedResults):
             The lower and upper ends.
         """
         check_option("method", method, ("wald", "profile"))
+        self._warn_of_noise()
         return parameter_intervals(self._stored(), confidence_level, method)
 
     def _indices_of(self, params: Any) -> Array:
@@ -192,6 +197,12 @@ class BaseInverter(FittedAttributes, NamedResults):
         dof = np.array([fit.error_dof])
         return Linearised(self.param_names_, (), self.params_[None], self.covariance_[None], dof)
 
+    def _described_noise(self) -> tuple[Any, dict[str, Any]]:
+        return describe_noise(self._noise_shape, self._noise_level)
+
+    def _noise_doubts(self) -> list[NoiseDoubt | None]:
+        return [self._stored().noise_doubt]
+
     def _likelihood(self) -> Likelihood:
         return likelihood_of(self._stored())
 
@@ -201,6 +212,7 @@ class BaseInverter(FittedAttributes, NamedResults):
             data=fit.data,
             loss=fit.statement.loss,
             noise_is_relative=fit.statement.noise_is_relative,
+            noise_model=self.noise_model_,
             likelihood=likelihood_of(fit),
             misfit=self.misfit_,
             dof=self.dof_,
@@ -212,6 +224,9 @@ class BaseInverter(FittedAttributes, NamedResults):
 
     def _refitter(self, call: FitCall, counts: bool, errors: Errors) -> Fitter:
         refuse_counts_with_covariance(self, call, counts)
+        if counts and self._noise_shape is not None:
+            # A clone would get the counts as weights, and take them for the sizes of the noise.
+            return EngineFitter.near(self._stored(), call, Settings(tol=RESAMPLE_TOL, exact=False))
         template = clone(self)
         statement = self._statement()
         # What was estimated from all the data stays, since repeated rows would fool the estimates.
@@ -241,6 +256,8 @@ class BaseInverter(FittedAttributes, NamedResults):
             fits.n_used[0] = self._n_used
             fits.noise_level[0] = self._noise_level
             fits.deviance[0] = self._likelihood().deviance
+            if self._noise_shape is not None:
+                fits.optional["noise_shape"] = self._noise_shape
             if self._response_levels is not None:
                 fits.optional["response_levels"] = self._stored().response_levels[None]
         return fits
@@ -256,9 +273,16 @@ class BaseInverter(FittedAttributes, NamedResults):
             loss=fit.problem().loss,
             loss_scale=self._loss_scale,
             noise_level=self._noise_level,
+            noise_filter=fit.problem().noise_filter,
             noise_is_relative=fit.statement.noise_is_relative,
             adjusted=getattr(self, "adjusted_", None),
         )
+
+    def _shape_of_new_noise(self, X: Any, predicted: Array) -> Array | float:
+        """By which fitted noise multiplies the level of each flat prediction."""
+        if self._noise_shape is None:
+            return 1.0
+        return shaped_std(self._stored().noise_shape, predicted).ravel()
 
     def _predict_many(self, X: Any, params: Array) -> Array:
         return self._stored().curves(self._read_table(X)[0], params)

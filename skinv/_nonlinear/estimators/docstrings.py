@@ -41,6 +41,10 @@ loss : str or callable, default="squared"
 loss_scale : float or "auto", default="auto"
     The residual, in units of sigma if that is given, at which a robust loss starts to
     discount. "auto" is one standard deviation of the noise, known or robustly estimated.
+noise_model : str or list of str, default="white"
+    The kinds of noise that the fit may assume: "white", "relative" (a power of the model, over a
+    floor), "correlated" (between neighbours), "levels" (one for each response or group), or "auto"
+    for all of them. The errors allow for doubt about the kind. It needs the squared loss.
 jac : callable, optional
     The Jacobian, of shape (n, n_params), with the signature of `forward`: dense, sparse or a
     ``LinearOperator``. It is checked against differences. An error of up to 30% gives a warning.
@@ -109,6 +113,10 @@ misfit_ : float
     Chi-square, or the loss, without the prior's penalty.
 dof_ : float
     Data used, less the effective number of parameters.
+noise_model_ : str
+    The kind of noise that was taken.
+noise_params_ : dict
+    Its fitted values, such as "level", "power" or "correlation".
 converged_ : bool
     False comes with a ``ConvergenceWarning``, unless the callback stopped the fit.
 trusted_ : bool

@@ -1,6 +1,6 @@
 """Sampling the posterior."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -21,10 +21,11 @@ from skinv._core.progress import Progress
 from skinv._core.typing import Array, Seed
 from skinv._core.warnings import Notice, list_names
 from skinv._nonlinear.local.checks import check_jacobian, linear_mask
-from skinv._nonlinear.local.solution import Solution
+from skinv._nonlinear.local.solution import Settings, Solution
 from skinv._nonlinear.problem.problem import Problem
 from skinv._nonlinear.results.bands import new_noise_variance
 from skinv._nonlinear.results.errors import Uncertainty, assess
+from skinv._nonlinear.results.noise_fit import fit_noise
 from skinv._nonlinear.results.single import NonlinearFit
 from skinv._nonlinear.results.spread import Sampled, Spread
 from skinv._nonlinear.sampling.metropolis import Chains, Sampler, diagnose
@@ -32,6 +33,7 @@ from skinv._nonlinear.sampling.posterior import (
     Energy,
     around_modes,
     energy_function,
+    energy_over_noise,
     find_modes,
     scatter_chains,
 )
@@ -120,6 +122,9 @@ def _summarise(
 
     band_draws = rng.permutation(n_draws)[:_DRAWS_FOR_BANDS]
     band_energies = chains.energy.T.ravel()[band_draws]
+    if problem.fits_noise:
+        # These energies are sums over the kinds of noise, and the band has the likeliest one.
+        band_energies[:] = energy_function(problem, errors.noise_level[0])(best.theta)
     fitted = {
         "params_": mean,
         "covariance_": covariance,
@@ -222,8 +227,14 @@ class MetropolisInverter(ForwardInverter):
         best, minima = find_modes(problem, linear_mask(problem), rng)
         if problem.jac is not None:
             check_jacobian(problem, best.theta)
-        errors = assess(problem.objective(), best, problem.noise_is_known)
-        energy = energy_function(problem, errors.noise_level[0])
+        if problem.fits_noise:
+            noise, errors = fit_noise(problem, problem.objective(), best, Settings())
+            energy = energy_over_noise(problem, best.theta)
+            problem = replace(problem, noise_filter=noise)
+            minima[:, :1] = best.theta
+        else:
+            errors = assess(problem.objective(), best, problem.noise_is_known)
+            energy = energy_function(problem, errors.noise_level[0])
         modes = around_modes(problem, energy, minima, errors)
 
         lower, upper = problem.space.box
@@ -266,6 +277,7 @@ class MetropolisInverter(ForwardInverter):
             return super().conf_int(confidence_level, method)
         self._check_fitted()
         tail = check_confidence(confidence_level)
+        self._warn_of_noise()
         return np.quantile(self.samples_, [tail, 1 - tail], axis=0).T
 
     def predict_interval(
@@ -286,6 +298,7 @@ class MetropolisInverter(ForwardInverter):
         check_option("kind", kind, ("confidence", "prediction"))
         table, masked = self._read_table(X)
         tail = check_confidence(confidence_level)
+        self._warn_of_noise()
         predicted = self._stored().model_at(table).predict(self.params_)
         check_curves_fit(len(self._band_draws), flatten(predicted).size)
         curves = self._predict_many(X, self.samples_[self._band_draws])
@@ -293,7 +306,7 @@ class MetropolisInverter(ForwardInverter):
         if kind == "prediction" and loss.can_draw and sigma is None:
             curves = loss.draw(np.random.default_rng(0), curves)
         elif kind == "prediction":
-            variance = new_noise_variance(self._stored(), predicted, sigma)
+            variance = new_noise_variance(self._stored(), table, predicted, sigma)
             curves += self._band_noise[:, None] * np.sqrt(variance)
         ends = np.quantile(curves, [tail, 1 - tail], axis=0)
         return as_prediction(np.moveaxis(unflatten(ends, predicted), 0, -1), X, masked)

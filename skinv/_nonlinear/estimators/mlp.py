@@ -265,6 +265,11 @@ class MLPInverter(Inverter):
 
     def _train(self, problem: Problem, progress: Progress) -> tuple[Inversion, dict[str, Any]]:
         check_option("polish", self.polish, (True, False))
+        if problem.fits_noise:
+            raise ValueError(
+                "MLPInverter is trained for one kind of noise, so it takes no noise_model but "
+                "'white'. Pass the noise as sigma, or use NewtonInverter."
+            )
         rng = make_generator(self.random_state)
         theta, clean = simulate(problem, rng, check_count("n_simulations", self.n_simulations, 20))
         low, high = self._noise_levels(problem, theta, clean)

@@ -28,7 +28,7 @@ class EngineInverter(ForwardInverter):
 
     def _fit_problem(self, problem: Problem, progress: Progress) -> NonlinearFit:
         is_large = problem.chooses_alpha or needs_sparse_methods(problem)
-        if not is_large or not len(problem.space.free):
+        if not is_large or problem.fits_noise or not len(problem.space.free):
             return fit_problem(problem, self._solve, self._pilot, progress)
         settings = self._settings(RULE_TOL if problem.chooses_alpha else LARGE_TOL)
         return fit_large(problem, replace(settings, progress=progress))

@@ -50,6 +50,8 @@ def describe_fits(
             fits.optional["covariance"] = found.covariance(stderr, root).transpose(2, 0, 1)
         if found.response_levels is not None:
             fits.optional["response_levels"] = found.response_levels
+        if found.noise is not None:
+            fits.optional["noise_shape"] = found.noise.to_table()
         fits.misfit = found.misfit
         fits.dof = found.dof
         fits.noise_level = found.noise_level

@@ -36,6 +36,7 @@ from skinv._nonlinear.problem.objective import Objective
 from skinv._nonlinear.problem.problem import Problem
 from skinv._nonlinear.problem.statement import Statement
 from skinv._nonlinear.results.errors import assess
+from skinv._nonlinear.results.noise_fit import fit_noise, with_noise_of_the_data
 from skinv._nonlinear.results.stored_fit import StoredFit
 from skinv._nonlinear.starts.batch import starts_for_batch
 from skinv._nonlinear.starts.borrowing import borrowed_starts
@@ -146,7 +147,8 @@ class EngineFitter:
     @classmethod
     def near(cls, fit: StoredFit, call: FitCall, settings: Settings) -> Self:
         """For resamples, which start from the solution for the data."""
-        return cls(replace(fit.statement, p0=None), fit.problem(), call, settings)
+        problem = replace(fit.problem(), noise_filter=None)
+        return cls(replace(fit.statement, p0=None), problem, call, settings)
 
     @property
     def names(self) -> list[str]:
@@ -355,6 +357,9 @@ class EngineFitter:
     def _solve(self, problem: Problem, objective: Objective, start: Array, errors: Errors) -> Fits:
         count = start.shape[1] if objective.sets is None else len(objective.sets)
         start = np.broadcast_to(start, (len(start), count))
+        if objective.keeps_noise:
+            each = np.broadcast_to(start, (len(start), len(objective.target)))
+            objective = with_noise_of_the_data(problem, objective, each)
 
         def run() -> tuple[Objective, Solution]:
             if problem.loss_scale is not None:
@@ -368,7 +373,12 @@ class EngineFitter:
             return problem.space.to_params(np.hstack([result[1].theta, start[:, :1]]))
 
         scaled, solution = problem.model.confirmed(run, points_to_confirm)
-        found = assess(scaled, solution, problem.noise_is_known) if errors else None
+        found = None
+        if problem.fits_noise and not objective.keeps_noise:
+            noise, found = fit_noise(problem, scaled, solution, self.settings)
+            scaled = scaled.filtered(noise)
+        elif errors:
+            found = assess(scaled, solution, problem.noise_is_known)
         return describe_fits(problem, scaled, solution, found, errors)
 
 

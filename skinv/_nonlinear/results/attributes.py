@@ -149,4 +149,7 @@ def describe_fit(result: NonlinearFit) -> tuple[dict[str, Any], list[Notice]]:
         _noise_known=problem.noise_is_known,
         _n_used=len(problem.data.values),
     )
+    if errors.noise is not None and problem.noise_filter is not None:
+        fitted["_noise_shape"] = errors.noise.to_table()
+        fitted["_noise_filter"] = dict(vars(problem.noise_filter))
     return fitted | result.fitted, notices

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from skinv._core.data.arrays import flatten, unflatten
+from skinv._core.data.fitted_noise import NoiseShape
 from skinv._core.data.noise import Noise
 from skinv._core.data.observations import Data
 from skinv._core.data.sigma import read_noise
@@ -85,14 +86,46 @@ def band_ends(statement: Statement, predicted: Array, variance: Array, critical:
     return np.clip(ends, *read_loss(statement.loss).limits)
 
 
-def new_noise_variance(fit: StoredFit, predicted: Array, sigma: Any) -> Array:
-    """For one fit. Without `sigma`, new data have the typical noise of the fitted ones."""
+def stated_std_at(
+    data: Data, table: Array, group: Array | None = None, new_group: Array | None = None
+) -> Array | None:
+    """The sigma of the fitted rows, if every row of `table` is one of them; else None.
+
+    It has a column for each real number in a row of y. Repeats give their root mean square. With
+    groups, a row must also be in the same one.
+    """
+    if not data.noise.known or data.noise.marginal_std().ndim == 0:
+        return None
+    both = np.vstack([data.X, table])
+    if group is not None:
+        both = np.column_stack([both, np.r_[group, new_group]])
+    distinct, label = np.unique(both, axis=0, return_inverse=True)
+    fitted, new = np.split(label.ravel(), [len(data.X)])
+    std = data.typical_std_by_group(fitted, len(distinct))[new]
+    return std if (std > 0).all() else None
+
+
+def shaped_std(shape: NoiseShape, predicted: Array) -> Array:
+    """Of new observations under fitted noise, over its level. Both have a row for each row of y.
+
+    `shape` has an entry for each of those rows, or one for all.
+    """
+    size = np.abs(predicted).reshape(len(predicted), -1)
+    size = size.repeat(2, axis=1) if predicted.dtype.kind == "c" else size
+    if len(shape.kind) < len(size):
+        shape = shape.take(np.zeros(len(size), dtype=int))
+    return shape.std(size, np.arange(size.shape[1]))
+
+
+def new_noise_variance(fit: StoredFit, table: Array, predicted: Array, sigma: Any) -> Array:
+    """For one fit. Without `sigma`, new data have the noise of the fitted ones."""
     flat = flatten(predicted)
-    if sigma is None:
-        typical = fit.state._noise_level * fit.data.typical_std() * fit.response_levels
-        std = np.tile(typical, len(predicted))
-    else:
+    if sigma is not None:
         std = np.broadcast_to(read_noise(predicted, None, None, sigma).marginal_std(), flat.shape)
+    else:
+        if (stated := stated_std_at(fit.data, table)) is None:
+            stated = fit.data.typical_std()
+        std = (fit.state._noise_level * stated * shaped_std(fit.noise_shape, predicted)).ravel()
     return noise_variance(fit.statement, flat, std, sigma is not None)
 
 
@@ -118,6 +151,6 @@ def wald_band(
             is_open = np.isinf(variance) | np.isinf(state._dispersion)
             variance = np.where(is_open, np.inf, state._dispersion * variance)
         if kind == "prediction":
-            variance += new_noise_variance(fit, predicted, sigma)
+            variance += new_noise_variance(fit, table, predicted, sigma)
         ends = band_ends(fit.statement, flatten(predicted), variance, critical)
     return np.moveaxis(unflatten(ends, predicted), 0, -1)

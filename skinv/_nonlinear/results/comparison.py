@@ -25,6 +25,7 @@ class Candidate(NamedTuple):
     data: Data
     loss: Any
     noise_is_relative: bool
+    noise_model: str | None  # None if groups differ in it
     likelihood: Likelihood
     misfit: float
     dof: float
@@ -64,6 +65,8 @@ def _same_noise(one: Candidate, other: Candidate) -> bool:
         return False
     if one.noise_is_relative != other.noise_is_relative:
         return False
+    if one.noise_model is None or one.noise_model != other.noise_model:
+        return False
     probes = [np.sort(noise.colour(np.ones(len(one.data.values)))) for noise in noises]
     return np.allclose(probes[0], probes[1], rtol=1e-9, atol=0)
 
@@ -75,7 +78,10 @@ def _test(simple: Candidate, full: Candidate) -> dict[str, Any]:
     loss = read_loss(full.loss)
     if extra < _LEAST_EXTRA_DOF or loss.is_robust or not _same_noise(simple, full):
         return {}
-    if loss.sets_noise or full.data.noise.known:
+    if full.noise_model != "white":
+        # Each fit has its own weights, so only the whole likelihoods can be compared.
+        gain = max(simple.likelihood.deviance - full.likelihood.deviance, 0)
+    if loss.sets_noise or full.data.noise.known or full.noise_model != "white":
         return {"test": f"LR({extra:.4g})", "statistic": gain, "p": stats.chi2.sf(gain, extra)}
     if not full.dof or not full.misfit:
         return {}
@@ -129,7 +135,7 @@ def _rows(found: dict[str, Candidate]) -> dict[str, dict[str, Any]]:
 
 def _has_several_noise_levels(fit: Candidate) -> bool:
     n_levels = fit.likelihood.n_params - (fit.likelihood.n_data - fit.dof)
-    return bool(np.round(n_levels) > 1)
+    return fit.noise_model == "white" and bool(np.round(n_levels) > 1)
 
 
 def compare(fits: Mapping[str, Any]) -> Comparison:

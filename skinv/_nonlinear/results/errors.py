@@ -11,6 +11,7 @@ from typing import NamedTuple, Self, TypeVar
 
 import numpy as np
 
+from skinv._core.data.fitted_noise import NoiseShape
 from skinv._core.losses.base import Information
 from skinv._core.losses.squared import Squared
 from skinv._core.model.parameters import ParameterSpace
@@ -103,6 +104,7 @@ class Uncertainty:
     noise_level: Array
     response_levels: Array | None = None
     inflation: Array | float = 1.0  # of each parameter's variance beyond what the cost's rise says
+    noise: NoiseShape | None = None  # where it was fitted
 
     @classmethod
     def without_covariance(cls, n_free: int, scatter: Scatter) -> Self:
@@ -165,7 +167,7 @@ class Uncertainty:
             self.response_levels[rows] = scatter.response_levels
 
 
-def _from_solver(objective: Objective, solution: Solution, noise_is_known: bool) -> Uncertainty:
+def from_solver(objective: Objective, solution: Solution, noise_is_known: bool) -> Uncertainty:
     """The errors of plain least squares, from the factor that the solver's last step used."""
     n_free, count = solution.theta.shape
     misfit = solution.cost.copy()
@@ -181,7 +183,7 @@ def _from_solver(objective: Objective, solution: Solution, noise_is_known: bool)
     )
 
 
-def _mark_runaways(errors: Uncertainty, theta: Array) -> None:
+def mark_runaways(errors: Uncertainty, theta: Array) -> None:
     """A valley that leads to infinity ends, for a solver, where rounding hides its slope.
 
     Parameters there cancel each other to many digits, and their errors dwarf their values.
@@ -200,7 +202,7 @@ def _mark_runaways(errors: Uncertainty, theta: Array) -> None:
 
 def assess(objective: Objective, solution: Solution, noise_is_known: bool) -> Uncertainty:
     """The errors of each problem. Known noise means that the objective is in its units."""
-    errors = _from_solver(objective, solution, noise_is_known)
+    errors = from_solver(objective, solution, noise_is_known)
     is_plain = (
         objective.loss.is_squared
         and (objective.response is None or noise_is_known)
@@ -217,5 +219,5 @@ def assess(objective: Objective, solution: Solution, noise_is_known: bool) -> Un
             return DenseInverse(some, theta, values, information)
 
         errors.put(rows, *linearised_errors(some, values, len(theta), noise_is_known, invert))
-    _mark_runaways(errors, solution.theta)
+    mark_runaways(errors, solution.theta)
     return errors

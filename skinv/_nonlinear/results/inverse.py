@@ -49,7 +49,7 @@ class DenseInverse(Inverse):
         if not n_free:
             self.root = self.null = self.resolution = np.empty((0, 0, count))
             self.undetermined = np.empty((0, count), dtype=bool)
-            self._basis = np.empty((count, 0, objective.n_data))
+            self.basis = np.empty((count, 0, values.shape[1]))
             return
         scales = Scales.guess(theta, objective.precision)
         for goal in (DEFAULT_GOAL, TIGHTEST_GOAL):
@@ -73,16 +73,20 @@ class DenseInverse(Inverse):
         null = np.where(self.undetermined[:, None], null, 0) / norm
         self.null = np.concatenate([null, np.eye(n_free)[:, :, None] * ~responsive], axis=1)
 
-        # J @ root, of shape (n_problems, n_free, n_data). Without a prior its rows are orthonormal.
-        self._basis = np.einsum("ijb,ibn->bjn", self.root, of_data, optimize=n_free > 8)
-        resolution = self.root.transpose(2, 0, 1) @ (self._basis @ of_data.transpose(1, 2, 0))
+        # J @ root, of shape (n_problems, n_free, size). Its rows are orthonormal.
+        self.basis = np.einsum("ijb,ibn->bjn", self.root, slopes.columns, optimize=n_free > 8)
+        resolution = self.root.transpose(2, 0, 1) @ (self._of_data @ of_data.transpose(1, 2, 0))
         self.resolution = resolution.transpose(1, 2, 0)
 
+    @property
+    def _of_data(self) -> Array:
+        return self.basis[..., : self._objective.n_data]
+
     def leverage(self) -> Array:
-        return (self._basis**2).sum(axis=1)
+        return (self._of_data**2).sum(axis=1)
 
     def sandwich(self, excess: Array) -> None:
-        basis = self._basis
+        basis = self._of_data
         before = (self.root**2).sum(axis=1)
         middle = np.eye(len(before)) + (basis * (excess - 1)[:, None]) @ basis.transpose(0, 2, 1)
         self.root = np.einsum("ijb,bjk->ikb", self.root, matrix_root(middle))

@@ -49,4 +49,5 @@ def likelihood_of(fit: StoredFit) -> Likelihood:
         # The fit is of log y, whose derivative turns its density into that of y.
         deviance += 2 * float(np.log(np.abs(fit.data.values)).sum())
     n_params = state._n_used - state.dof_ + (not state._noise_known)
+    n_params += int(fit.noise_shape.n_params()[0])
     return Likelihood(deviance, n_params, state._n_used)

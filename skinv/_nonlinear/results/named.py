@@ -13,9 +13,11 @@ from skinv._core.data.units import in_unit
 from skinv._core.model.by_name import NamedFunction
 from skinv._core.pipelines import innermost
 from skinv._core.typing import Array
+from skinv._core.warnings import warn
 
 from .calibration import calibrate_curves
 from .likelihood import Likelihood
+from .noise_check import NoiseDoubt, noise_warning
 from .spread import Estimate, Spread
 
 
@@ -57,6 +59,20 @@ class NamedResults(Estimator):
         """For each leading axis of `params_`, its name and its labels."""
         return {}
 
+    def _described_noise(self) -> tuple[Any, dict[str, Any]]:
+        """`noise_model_` and `noise_params_`."""
+        raise NotImplementedError
+
+    def _noise_doubts(self) -> list[NoiseDoubt | None]:
+        """For each fit that can be checked: whether its residuals refute the noise it assumed."""
+        raise NotImplementedError
+
+    def _warn_of_noise(self) -> None:
+        """Whatever reports an interval calls this. `fit` does not, so predicting stays quiet."""
+        self._check_fitted()
+        if message := noise_warning(self._noise_doubts()):
+            warn(message)
+
     def conf_int(self, confidence_level: float = 0.95) -> Array:
         raise NotImplementedError
 
@@ -67,6 +83,22 @@ class NamedResults(Estimator):
         if self.params_.ndim == 1:
             return dict(zip(self.param_names_, self.params_.tolist()))
         return dict(zip(self.param_names_, np.moveaxis(self.params_, -1, 0)))
+
+    @property
+    def noise_model_(self) -> Any:
+        """The kind of noise that was taken; an array where fits have one each."""
+        self._check_fitted()
+        return self._described_noise()[0]
+
+    @property
+    def noise_params_(self) -> dict[str, Any]:
+        """Its fitted values. The standard deviation is "level", times any sigma.
+
+        For relative noise it is ``hypot(floor, level * abs(model) ** power)``. Correlated noise has
+        the "correlation" of neighbours, and "levels" has an entry for each response or group.
+        """
+        self._check_fitted()
+        return self._described_noise()[1]
 
     @property
     def log_likelihood_(self) -> Any:
@@ -129,6 +161,7 @@ class NamedResults(Estimator):
         """
         spread = self._spread()
         tail = check_confidence(confidence_level)
+        self._warn_of_noise()
         functions = functions or getattr(vars(innermost(self)).get("forward"), "_derived", {})
         found = {}
         for name, function in functions.items():
@@ -171,6 +204,7 @@ class CurveResults(NamedResults):
         """
         spread = self._spread()
         tail = check_confidence(confidence_level)
+        self._warn_of_noise()
         levels = np.atleast_1d(as_numbers("y", in_unit("y", y, vars(self).get("_y_unit"))))
         with np.errstate(all="ignore"):
             return calibrate_curves(

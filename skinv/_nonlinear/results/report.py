@@ -6,8 +6,10 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
+from skinv._core.data.fitted_noise import describe_noise
 from skinv._core.losses import Loss, read_loss
 from skinv._core.typing import Array
+from skinv._core.warnings import silenced
 from skinv._nonlinear.problem.objective import cost_of_rounding
 
 from .likelihood import likelihood_of
@@ -112,12 +114,30 @@ def _goodness(stored: StoredFit) -> list[str]:
         lines.append(f"alpha {fit.alpha_:.6g}, chosen by the rule {rule!r}")
     likelihood = likelihood_of(stored)
     lines.append(f"AIC {likelihood.aic:.6g}, BIC {likelihood.bic:.6g}")
+    if fit._noise_shape is not None:
+        kind, params = describe_noise(fit._noise_shape, fit._noise_level)
+        values = [
+            f"{name} {' '.join(f'{value:.4g}' for value in np.ravel(own)[:_MOST_LISTED])}"
+            for name, own in params.items()
+        ]
+        return [*lines, f"The noise was fitted as {kind!r}: {', '.join(values)}"]
     if fit._noise_known:
         return lines + _excess_misfit(loss, fit.misfit_, fit.dof_)
     return lines + _estimated_noise(stored)
 
 
+def _doubt_of_noise(stored: StoredFit) -> list[str]:
+    """With the errors that the estimates have under the noise that the residuals show."""
+    if (doubt := stored.noise_doubt) is None:
+        return _pattern(stored)
+    free = stored.space.free
+    better = stored.state.stderr_[free] * doubt.factors
+    listed = ", ".join(f"{stored.space.names[k]} {error:.4g}" for k, error in zip(free, better))
+    return [doubt.finding(), f"Better standard errors: {listed}. {doubt.remedy()}"]
+
+
 def _pattern(stored: StoredFit) -> list[str]:
+    """For the fits whose noise is not checked, and for a pattern that leaves the errors alone."""
     if not stored.state.converged_ or stored.data.x_variance is not None:
         return []
     with np.errstate(all="ignore"):
@@ -137,7 +157,8 @@ def _pattern(stored: StoredFit) -> list[str]:
     return [
         f"The residuals follow a pattern (neighbours correlate by {correlation:.2f}): the model "
         "lacks a term, or the noise is correlated. The standard errors are too small, perhaps "
-        f"{factor:.2g} times. Pass a covariance as sigma, or use BootstrapCI(resample='block')."
+        f"{factor:.2g} times. Use noise_model='correlated' with the squared loss, or sort the rows "
+        "and use BootstrapCI(resample='block')."
     ]
 
 
@@ -153,6 +174,10 @@ def summarise(stored: StoredFit, fit: Any) -> Summary:
     """`fit` is the estimator, whose own intervals are shown."""
     free = stored.space.lower < stored.space.upper
     names = fit.param_names_
+    # The summary itself tells what the intervals would warn of.
+    with silenced():
+        ends = fit.conf_int()
+        derived = _derived(fit)
     tags = np.where(free, np.where(fit.at_bound_, "on bound", ""), "fixed").tolist()
     for tie in stored.space.ties:
         tags[tie.index] = "tied"
@@ -163,15 +188,15 @@ def summarise(stored: StoredFit, fit: Any) -> Summary:
         f"{fit.n_iter_} iterations",
         fit.message_,
         "",
-        *parameter_table(names[:_MOST_ROWS], fit.params_, fit.stderr_, fit.conf_int(), tags),
+        *parameter_table(names[:_MOST_ROWS], fit.params_, fit.stderr_, ends, tags),
     ]
     if len(names) > _MOST_ROWS:
         lines.append(f"... and {len(names) - _MOST_ROWS} more")
     lines += [
-        *_derived(fit),
+        *derived,
         "",
         *_goodness(stored),
-        *_pattern(stored),
+        *_doubt_of_noise(stored),
         *_correlations(names, fit.covariance_, free),
     ]
     return Summary("\n".join(lines))

@@ -22,6 +22,7 @@ from skinv._nonlinear.local.watch import Watch, follow
 from skinv._nonlinear.problem.problem import Problem
 
 from .errors import Uncertainty, assess
+from .noise_fit import fit_noise
 from .verdict import diagnose
 
 # One fit goes as far as rounding allows, which NIST's certified digits need.
@@ -117,6 +118,13 @@ def cut_short(watch: Watch, status: Status) -> NonlinearFit:
     return NonlinearFit(problem, solution, errors=errors or Uncertainty.unknown(problem, misfit))
 
 
+def with_fitted_noise(result: NonlinearFit) -> NonlinearFit:
+    """Go on from a fit under white noise, by any method, with Newton steps."""
+    problem = result.problem
+    noise, errors = fit_noise(problem, problem.objective(), result.solution, Settings())
+    return replace(result, problem=replace(problem, noise_filter=noise), errors=errors)
+
+
 def fit_problem(problem: Problem, solve: Solve, pilot: Solve, progress: Progress) -> NonlinearFit:
     """`pilot` makes the fit by least absolute deviations that gives a robust loss its scale."""
     if problem.loss_scale is None:
@@ -131,7 +139,11 @@ def fit_problem(problem: Problem, solve: Solve, pilot: Solve, progress: Progress
     result = solve(problem, progress)
     problem = result.problem
     solution = result.solution
-    if result.errors is None and not problem.model.interrupted:
+    if problem.model.interrupted:
+        return result
+    if problem.fits_noise and problem.noise_filter is None:
+        return with_fitted_noise(result)
+    if result.errors is None:
         if problem.jac is not None and len(solution.theta):
             # A wrong column can hide at the start, where an amplitude may be zero.
             problem.jac_error = max(problem.jac_error, check_jacobian(problem, solution.theta))

@@ -1,6 +1,6 @@
 """A fitted inverter's problem, stated again from what it stores."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -9,6 +9,7 @@ from scipy import stats
 
 from skinv._core.arguments import check_confidence
 from skinv._core.data.arrays import flatten
+from skinv._core.data.fitted_noise import NoiseFilter, NoiseShape
 from skinv._core.data.observations import Data
 from skinv._core.model.calling import Convention
 from skinv._core.model.forward import ForwardModel
@@ -19,6 +20,7 @@ from skinv._nonlinear.problem.problem import Problem
 from skinv._nonlinear.problem.statement import Statement
 
 from .inverse import leverage_of
+from .noise_check import NoiseDoubt, check_noise
 
 
 def critical_value(tail: float, dof: Any) -> Any:
@@ -67,6 +69,9 @@ class FittedAttributes:
     _inflation: Array | float
     _noise_level: float
     _response_levels: Array | None
+    # Where the noise was fitted: a `NoiseShape` as a table, and the fields of a `NoiseFilter`.
+    _noise_shape: Array | None = None
+    _noise_filter: dict[str, Array] | None = None
 
 
 @dataclass
@@ -106,11 +111,30 @@ class StoredFit:
             levels[: len(found)] = found
         return levels
 
+    @property
+    def noise_shape(self) -> NoiseShape:
+        """That of new observations. White noise may still have a level for each response."""
+        if self.state._noise_shape is not None:
+            return NoiseShape.from_table(self.state._noise_shape)
+        return replace(NoiseShape.white(1, self.data.width), levels=self.response_levels[None])
+
     def problem(self) -> Problem:
         with np.errstate(all="ignore"):
             problem = self.statement.assemble(self.data, self.convention, self.space)
         problem.loss_scale = self.state._loss_scale
+        if self.state._noise_filter is not None:
+            problem.noise_filter = NoiseFilter(**self.state._noise_filter)
         return problem
+
+    @cached_property
+    def noise_doubt(self) -> NoiseDoubt | None:
+        """Whether the residuals refute the white noise that the fit assumed."""
+        if not self.state.converged_ or self.state.covariance_ is None:
+            return None
+        problem = self.problem()
+        if (response := self.data.response_of_value) is not None:
+            problem = replace(problem, data=self.data.with_levels(self.response_levels[response]))
+        return check_noise(problem)
 
     def critical(self, confidence_level: float) -> float:
         """How many standard errors an interval reaches."""

@@ -96,10 +96,7 @@ def _best_constant(problem: Problem, objective: Objective) -> Array:
     """The values of a model that is a weighted mean, or a median, of each response."""
     target = objective.target[:, : objective.n_data]
     response = objective.response
-    # A constant of 1, standardised as the data are.
-    unit = problem.standardise(np.ones((1, problem.model.size)))
-    if objective.factor is not None:
-        unit = unit * objective.factor[:, : objective.n_data]
+    unit = problem.unit_values(objective)
     if objective.loss.is_robust and response is None:
         level = np.median(target / unit, axis=1, keepdims=True)
     else:

@@ -1,16 +1,20 @@
 """The posterior density of a Problem, and where to start chains on it."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
 from skinv._core.progress import Progress
+from skinv._core.reductions import row_norm
 from skinv._core.typing import Array
 from skinv._nonlinear.local.fitting import fit
 from skinv._nonlinear.local.solution import Settings, Solution
+from skinv._nonlinear.noise.weighing import Weighing
 from skinv._nonlinear.problem.objective import Objective
 from skinv._nonlinear.problem.problem import Problem
 from skinv._nonlinear.results.errors import Uncertainty, assess
+from skinv._nonlinear.results.noise_fit import linearise
 from skinv._nonlinear.search.driver import open_sides
 from skinv._nonlinear.search.landscape import Landscape
 from skinv._nonlinear.search.multistart import find_minima
@@ -25,6 +29,8 @@ _N_STARTS = 48
 # A mode this much higher in energy matters only if it is very much wider.
 _NEGLIGIBLE_MODE = 25.0
 _MOST_MODES = 16
+# Each costs a pass over the residuals at every step. So many hold nearly all of the posterior.
+_MOST_NOISE_HYPOTHESES = 16
 _TINY = 1e-300
 
 
@@ -56,23 +62,44 @@ def energy_function(problem: Problem, noise_level: float) -> Energy:
     variance = 1.0 if problem.noise_is_known else noise_level**2
 
     def energy(theta: Array) -> Array:
-        cost = _cost_inside(objective, theta)
+        cost = _inside(objective.energy, objective, theta)
         return exponent * np.log(cost + _TINY) if marginal else cost / variance
 
     return energy
 
 
-def _cost_inside(objective: Objective, theta: Array) -> Array:
-    """The cost, which is infinite outside the bounds. The model is not called there."""
+def energy_over_noise(problem: Problem, theta: Array) -> Energy:
+    """The same with the noise summed over its hypotheses, as they are at the solution `theta`."""
+    objective = problem.objective()
+    part = linearise(problem, objective, theta)[0]
+    weighing = Weighing([part], problem.noise_kinds, problem.noise_is_known)
+    priors, filters = zip(*weighing.likeliest(_MOST_NOISE_HYPOTHESES))
+    constants = [noise.log_determinant() - 2 * prior for prior, noise in zip(priors, filters)]
+
+    def energy(points: Array) -> Array:
+        residual = objective.target - objective.values(points)
+        of_data, of_prior = np.split(residual, [objective.n_data], axis=1)
+        cost = np.array([row_norm(noise.whiten(of_data)) ** 2 for noise in filters])
+        cost += row_norm(of_prior) ** 2
+        if not problem.noise_is_known:
+            cost = residual.shape[1] * np.log(cost + _TINY)
+        total = -2 * np.logaddexp.reduce(-(cost + constants) / 2, axis=0)
+        return np.where(np.isnan(total), np.inf, total)
+
+    return partial(_inside, energy, objective)
+
+
+def _inside(energy: Energy, objective: Objective, theta: Array) -> Array:
+    """The energy, which is infinite outside the bounds. The model is not called there."""
     if not objective.is_bounded:
-        return objective.energy(theta)
+        return energy(theta)
     outside = (theta < objective.lower) | (theta > objective.upper)
     if not outside.any():
-        return objective.energy(theta)
+        return energy(theta)
     inside = ~outside.any(axis=0)
     cost = np.full(theta.shape[1], np.inf)
     if inside.any():
-        cost[inside] = objective.energy(theta[:, inside])
+        cost[inside] = energy(theta[:, inside])
     return cost
 
 
