@@ -51,6 +51,7 @@ FEATURES = {
     "tied": [True],
     "jac_sparsity": [True],
     "nan_policy": ["omit"],
+    "noise_model": ["auto"],
 }
 PAIRS = [
     {first: one, second: other}
@@ -119,6 +120,7 @@ def _settings(name, features):
         "fixed": {rate: -0.3 if linearized else 1.1},
         "tied": {"a": lambda b: 60 * (0.7 - b)} if linearized else {"c": lambda a: a / 3},
         "nan_policy": "omit",
+        "noise_model": "auto",
         "jac_sparsity": np.ones((N * (1 + ("responses" in features)), 3)),
     }
     return method, settings | {key: values[key] for key in values.keys() & features.keys()}

@@ -38,9 +38,11 @@ EVERYTHING = bool(os.environ.get("SKINV_ALL_PAIRS"))
 def refusal(features):
     """What the error must name, for features that cannot work together."""
     method = getattr(skinv, features.get("estimator", "NewtonInverter"))
-    for name in ("loss", "theory_cov", "linear_params", "jac_sparsity"):
+    for name in ("loss", "theory_cov", "linear_params", "jac_sparsity", "noise_model"):
         if name in features and name not in method.__dataclass_fields__:
             return name
+    if "noise_model" in features and ("loss" in features or method is skinv.MLPInverter):
+        return "noise_model"
     if "jac_sparsity" in features and features.get("loss") == "absolute":
         return "absolute.*sparse"
     if features.get("loss") in ("poisson", "callable"):
@@ -105,7 +107,9 @@ def test_a_fit_and_its_errors_match_the_closed_form(features):
     step, stderr = closed_form(case, features, fit.params_)
     is_sampled = case.method is skinv.MetropolisInverter
     assert (np.abs(step) <= (0.25 if is_sampled else 0.01) * stderr).all()
-    assert_allclose(fit.stderr_, stderr, rtol=0.1 if is_sampled else 1e-3)
+    # The noise is as it was stated, but doubt about that may change the errors a little.
+    tolerance = 0.15 if "noise_model" in features else 0.1 if is_sampled else 1e-3
+    assert_allclose(fit.stderr_, stderr, rtol=tolerance)
 
 
 # BatchInverter takes no weights. Those of its sets are their sigma.
@@ -183,9 +187,6 @@ def test_resamples_scatter_as_expected_or_equal_newtons(features):
     runs = [RUNS[turn % (len(RUNS) - (robust or not batched))]]
     runs = RUNS if EVERYTHING else RUNS[turn % 2 :: 2] if batched and not robust else runs
     count = 2 if like_newton else (120 if batched else 40) // (2 if robust else 1)
-    if like_newton and robust:
-        # Newton's resamples keep the scale that the data gave, and a clone would find its own.
-        case.settings["loss_scale"] = 1.5
     for scheme, method in runs:
         boot = BootstrapCI(case.estimator(), count, scheme, method, random_state=0)
         if expected := bootstrap_refusal(features, scheme, method):

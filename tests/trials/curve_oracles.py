@@ -136,11 +136,28 @@ def check_errors(problem, answer, loss_scale):
         require(holds, "band", f"off by {gap}, where its half width is {half}")
 
 
+def check_fitted_noise(problem, answer):
+    """The errors tend to those under the true noise, and the truth lies within them."""
+    slopes = problem.jacobian(answer.params, problem.x[problem.used])
+    root = _inverse_root(problem, slopes, problem.std[problem.used] ** -2)
+    stderr = np.linalg.norm(problem.free_directions() @ root, axis=1)
+    _require_ratio(answer.stderr, stderr, 1.05 * np.exp(8 / np.sqrt(problem.dof)), "errors")
+    curves = [problem.curve(params) / problem.std for params in (answer.params, problem.truth)]
+    distance = np.linalg.norm((curves[0] - curves[1])[problem.used])
+    # Weights that are estimated, or that stay equal, cost some precision.
+    allowed = 1.5 * np.sqrt(stats.chi2.isf(CHANCE, len(root)))
+    require(distance < allowed, "nearness", f"{distance:.3g} standard errors from the truth")
+
+
 def check_answer(problem, answer):
     """A fit that warns has promised nothing."""
     if answer.warning:
         return
     check_constraints(problem, answer)
+    if problem.fits_noise:
+        if is_sound(problem):
+            check_fitted_noise(problem, answer)
+        return
     loss_scale = loss_scale_of(problem, answer)
     check_nearness(problem, answer, loss_scale)
     # A robust fit's errors are asymptotic, so only a sound problem has a closed form for them.
@@ -185,6 +202,8 @@ def _draw_way(problem):
     way = pick(problem.seed, "way", WAYS)
     if problem.choices["start"] == "none" and (problem.choices["rows"] > 300 or way == "looped"):
         return "single"  # The other ways repeat the search, which is slow.
+    if way == "reordered" and problem.fits_noise:
+        return "looped"  # The order of the rows is evidence about the noise.
     if way == "compiled" and problem.seed % 2:
         way = "traced"  # Compiling takes a second for each form of model.
     if "sample_weight" in problem.stated and way in ("batched", "traced", "compiled"):

@@ -87,6 +87,8 @@ CHOICES = {
     "outliers": [False, True],
     "gaps": [False] * 5 + [True],
     "spacing": ["even", "random"],
+    "noise_model": ["white"] * 4 + ["auto"],
+    "unstated": ["even", "proportional", "square root"],
 }
 
 
@@ -110,6 +112,13 @@ class CurveProblem:
         # A prior is weighed against sigma, and outliers need a loss that expects them.
         self.choices["prior"] &= self.choices["stated"] == "sigma"
         self.choices["outliers"] &= self.is_robust
+        self.fits_noise = (
+            self.choices["noise_model"] == "auto" and self.choices["loss"] == "squared"
+        )
+        if not self.fits_noise:
+            self.choices |= {"noise_model": "white", "unstated": None}
+        elif self.choices["stated"] == "nothing":
+            self.choices["spread"] = self.choices["unstated"]
         self.model, typical = MODELS[self.choices["model"]]
         self.names = list(inspect.signature(self.model).parameters)[1:]
         self.truth = self._draw_truth(typical)
@@ -172,6 +181,8 @@ class CurveProblem:
     def settings(self):
         choices, truth, shape = self.choices, self.truth, self.names[1]
         settings = {"loss": choices["loss"]}
+        if self.fits_noise:
+            settings["noise_model"] = "auto"
         if choices["start"] == "near":
             settings["p0"] = self.near_start()
         if choices["bounds"]:

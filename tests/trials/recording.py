@@ -77,7 +77,7 @@ def answers(fit, x):
 
 
 def fit_trial(seed):
-    problem = draw_problem(seed)
+    problem = draw_problem(seed, noise_model="white")
     fit = problem.fit(problem.estimator())
     if isinstance(problem, KernelProblem):
         error = np.linalg.norm(fit.coef_ - problem.truth)

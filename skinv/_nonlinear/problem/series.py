@@ -9,6 +9,10 @@ from skinv._core.data.fitted_noise import of_previous
 from skinv._core.typing import Array
 
 
+# By chance, half of the steps go up.
+_SORTED_SHARE = 0.9
+
+
 class Order(NamedTuple):
     """`previous` has each datum's neighbour; the datum itself if it is the first, or left out."""
 
@@ -29,9 +33,17 @@ def _previous(keys: list[Array], used: Array, response: Array | None) -> Array:
     return previous
 
 
-def _is_sorted(values: Array, previous: Array, among: Array | bool = True) -> Array:
-    steps = np.where(among, values - of_previous(values, previous), 0)
-    return np.asarray((steps >= 0).all(axis=1) | (steps <= 0).all(axis=1))
+def _steps(values: Array, previous: Array) -> Array:
+    """From each datum's neighbour to it; 0 if it has none."""
+    is_linked = previous != np.arange(previous.shape[1])
+    return np.where(is_linked, values - of_previous(values, previous), 0)
+
+
+def _is_sorted(steps: Array) -> Array:
+    """Whether nearly all steps go one way. A few may not, such as those between sorted blocks."""
+    up = np.count_nonzero(steps > 0, axis=1)
+    down = np.count_nonzero(steps < 0, axis=1)
+    return np.maximum(up, down) > _SORTED_SHARE * (up + down)
 
 
 @dataclass
@@ -45,23 +57,31 @@ class Positions:
         return _previous([self.row], used, series)
 
     def previous_in_x(self, used: Array, series: Array | None) -> Array:
+        """Along the first column that varies within a series."""
+        column = np.argmax(
+            [steps.any() for steps in self._steps(self.previous_in_rows(used, series))]
+        )
         # Repeats at one x may have been sorted by y. Multiples of the golden ratio shuffle them.
         shuffled = (self.row * 0.6180339887498949) % 1
-        return _previous([shuffled, self.X[:, :, 0]], used, series)
+        return _previous([shuffled, self.X[:, :, column]], used, series)
+
+    def _steps(self, previous: Array) -> list[Array]:
+        return [_steps(column, previous) for column in np.moveaxis(self.X, -1, 0)]
 
     def orders(self, y: Array, used: Array, response: Array | None) -> tuple[Order, Order]:
-        """Along the rows, and along x where that is a single column in another order."""
+        """Along the rows; and along x, where one column varies and the rows do not follow it."""
         by_row = self.previous_in_rows(used, response)
+        varying = [steps for steps in self._steps(by_row) if steps.any()]
         follows_X = np.zeros(len(y), dtype=bool)
-        for column in np.moveaxis(self.X, -1, 0):
-            follows_X |= _is_sorted(column, by_row) & (np.ptp(column, axis=1) > 0)
-        # In a table that was sorted by y, even white noise has neighbours that agree.
-        n_responses = 1 if response is None else int(response.max()) + 1
-        follows_y = np.any(
-            [_is_sorted(y, by_row, response is None or response == k) for k in range(n_responses)],
-            axis=0,
-        )
-        along_rows = Order(by_row, follows_X | ~follows_y)
-        if self.X.shape[2] > 1 or follows_X.all():
+        for steps in varying:
+            follows_X |= _is_sorted(steps)
+        is_allowed = follows_X.copy()
+        if not follows_X.all():
+            # In a table that was sorted by y, even white noise has neighbours that agree.
+            steps = _steps(y, by_row)
+            responses = [True] if response is None else response == np.unique(response)[:, None]
+            is_allowed |= ~np.any([_is_sorted(steps * own) for own in responses], axis=0)
+        along_rows = Order(by_row, is_allowed)
+        if len(varying) != 1 or follows_X.all():
             return along_rows, Order(by_row, np.zeros(len(y), dtype=bool))
         return along_rows, Order(self.previous_in_x(used, response), ~follows_X)
