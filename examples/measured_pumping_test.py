@@ -14,7 +14,7 @@ import pandas as pd
 from data_folder import find
 from scipy.special import exp1
 
-from skinv import BootstrapCI, NewtonInverter
+from skinv import NewtonInverter
 from skinv.plot import FitDisplay
 
 SOURCE = "docs/03pumpingtests/data/ in the GitHub repository mbakker7/ttim"
@@ -36,12 +36,15 @@ def theis(distance, minutes, T, S):
     return PUMPING_RATE / (4 * np.pi * T) * exp1(distance**2 * S / (4 * T * minutes / 1440))
 
 
-fit = NewtonInverter(theis, log_params=["T", "S"]).fit(table, drawdown)
-print(fit.summary())
+plain = NewtonInverter(theis, log_params=["T", "S"]).fit(table, drawdown)
+print(plain.summary())
 
-# Huber's loss discounts the early readings, which Theis's solution fits worst.
-robust = NewtonInverter(theis, fit.params_, log_params=["T", "S"], loss="huber")
-print(BootstrapCI(robust, random_state=0).fit(table, drawdown).to_frame())
+# %%
+# The summary says that the residuals of each well drift, so 69 readings are worth far fewer
+# independent ones. With the noise fitted too, the errors allow for that.
+
+fit = NewtonInverter(theis, log_params=["T", "S"], noise_model="auto").fit(table, drawdown)
+print(fit.summary())
 
 FitDisplay.from_estimator(fit, table, drawdown, x="minutes", xscale="log", ylabel="drawdown (m)")
 plt.show()

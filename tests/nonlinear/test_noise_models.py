@@ -175,6 +175,15 @@ def test_correlation_along_x_is_found_in_shuffled_rows():
     assert_allclose(auto().fit(X[order], y[order]).stderr_, auto().fit(X, y).stderr_, rtol=0.01)
 
 
+def test_runs_that_follow_each_other_are_separate_series():
+    x, y = np.tile(X, 3), draw("ar", 3).ravel()
+    single = auto(noise_model="correlated").fit(x, y)
+    runs = GroupedInverter(single, 0, shared=["a", "k", "c"])
+    runs.fit(np.c_[np.repeat(range(3), 80), x], y)
+    assert_allclose((single.params_ - runs.params_[0]) / single.stderr_, 0, atol=0.01)
+    assert single.log_likelihood_ == pytest.approx(runs.log_likelihood_, abs=0.01)
+
+
 def test_a_table_that_is_sorted_by_y_has_no_correlated_noise():
     rng = np.random.default_rng(0)
     x = rng.normal(size=300)

@@ -54,7 +54,13 @@ class Positions:
     X: Array  # of shape (n_problems, n_data, n_columns)
 
     def previous_in_rows(self, used: Array, series: Array | None) -> Array:
-        return _previous([self.row], used, series)
+        """A series also ends where a sorted column starts again, as time does for the next run."""
+        previous = _previous([self.row], used, series)
+        restarts = np.zeros(previous.shape, dtype=bool)
+        for steps in self._steps(previous):
+            direction = np.sign(np.sign(steps).sum(axis=1, keepdims=True))
+            restarts |= _is_sorted(steps)[:, None] & (direction * steps < 0)
+        return np.where(restarts, np.arange(previous.shape[1]), previous)
 
     def previous_in_x(self, used: Array, series: Array | None) -> Array:
         """Along the first column that varies within a series."""
