@@ -182,8 +182,12 @@ class ManyFits(CurveResults):
         """
         self._warn_of_noise()
         critical = critical_value(check_confidence(confidence_level), self._error_dof)
-        space = ParameterSpace(**self._space_state) if self._space_state else None
-        return wald_intervals(self.params_, reach_of(critical[..., None], self.stderr_), space)
+        reach = reach_of(critical[..., None], self.stderr_)
+        return wald_intervals(self.params_, reach, self._space())
+
+    def _space(self) -> ParameterSpace | None:
+        """For its bounds and its log parameters."""
+        return ParameterSpace(**self._space_state) if self._space_state else None
 
     def _omits_nan(self) -> bool:
         return omits_nan(innermost(self))
@@ -203,6 +207,7 @@ class ManyFits(CurveResults):
             params=self.params_.reshape(-1, size),
             covariance=self.covariance_.reshape(-1, size, size),
             dof=self._error_dof.ravel(),
+            space=self._space(),
         )
 
     def _likelihood(self) -> Likelihood:

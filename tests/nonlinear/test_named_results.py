@@ -146,7 +146,7 @@ def test_comparing_nested_fits():
         row, gain = compare(fits).to_frame().loc[2], fits[1].misfit_ - fits[2].misfit_
         p = stats.chi2.sf(gain, 1) if sigma else stats.f.sf(2 * gain / fits[2].misfit_, 1, 2)
         assert row.p == pytest.approx(p)
-        assert row.weight == pytest.approx(1 / (1 + np.exp((fits[2].aic_ - fits[1].aic_) / 2)))
+        assert row.weight == pytest.approx(1 / (1 + np.exp((fits[2].aicc_ - fits[1].aicc_) / 2)))
     with pytest.raises(ValueError, match="different data"):
         compare(fits | {"other": NewtonInverter(line).fit(X, Y + 1)})
 

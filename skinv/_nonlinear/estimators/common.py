@@ -18,7 +18,7 @@ from skinv._core.model.by_name import is_from_lmfit
 from skinv._core.model.memory import memory_notices
 from skinv._core.progress import Progress
 from skinv._core.typing import Array
-from skinv._core.warnings import Notice, silenced
+from skinv._core.warnings import Notice, silenced, warn
 from skinv._nonlinear.large.chosen import solve_for
 from skinv._nonlinear.large.jacobians import Adjoint
 from skinv._nonlinear.local.solution import Settings, Status
@@ -38,6 +38,7 @@ from skinv._nonlinear.results.report import Summary, summarise
 from skinv._nonlinear.results.single import NonlinearFit, cut_short, fit_problem
 from skinv._nonlinear.results.spread import Linearised, Spread
 from skinv._nonlinear.results.stored_fit import FittedAttributes, StoredFit
+from skinv._nonlinear.results.wald_check import wald_warning
 from skinv._nonlinear.starts.local import find_rival
 
 
@@ -125,6 +126,7 @@ class BaseInverter(FittedAttributes, NamedResults):
         method : {"wald", "profile"}, default="wald"
             "wald" uses the standard errors (in log space for ``log_params``), cut at the bounds.
             "profile" refits the other parameters, and so follows a curved or lopsided misfit.
+            "wald" warns where the two are far apart.
 
         Returns
         -------
@@ -133,6 +135,8 @@ class BaseInverter(FittedAttributes, NamedResults):
         """
         check_option("method", method, ("wald", "profile"))
         self._warn_of_noise()
+        if method == "wald" and (message := wald_warning(self._stored())):
+            warn(message)
         return parameter_intervals(self._stored(), confidence_level, method)
 
     def _indices_of(self, params: Any) -> Array:
@@ -195,7 +199,11 @@ class BaseInverter(FittedAttributes, NamedResults):
         if self.covariance_ is None:
             raise ValueError("This fit did not compute its errors. Fit again so that it does.")
         dof = np.array([fit.error_dof])
-        return Linearised(self.param_names_, (), self.params_[None], self.covariance_[None], dof)
+        params, covariance = self.params_[None], self.covariance_[None]
+        return Linearised(self.param_names_, (), params, covariance, dof, fit.space)
+
+    def _wald_warning(self) -> str | None:
+        return wald_warning(self._stored())
 
     def _described_noise(self) -> tuple[Any, dict[str, Any]]:
         return describe_noise(self._noise_shape, self._noise_level)
@@ -217,6 +225,7 @@ class BaseInverter(FittedAttributes, NamedResults):
             misfit=self.misfit_,
             dof=self.dof_,
             converged=self.converged_,
+            stored=fit,
         )
 
     def _fitter(self, example: FitCall, own_sigma: bool) -> Fitter:

@@ -252,6 +252,9 @@ class MetropolisInverter(ForwardInverter):
         solution.path, solution.history = best.path, best.history
         return _summarise(problem, solution, errors, energy, chains, rng)
 
+    def _wald_warning(self) -> None:
+        """The draws follow the misfit, whatever its shape."""
+
     def _spread(self) -> Spread:
         self._check_fitted()
         draws = self.samples_[:, None]

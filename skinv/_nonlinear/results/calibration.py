@@ -7,7 +7,7 @@ import numpy as np
 from skinv._core.typing import Array
 from skinv._core.warnings import warn
 
-from .spread import Estimate, Spread
+from .spread import Estimate, Linearised, Spread
 
 # From x and rows of parameters to a row of values for each.
 CurvesAt = Callable[[Array, Array], Array]
@@ -119,6 +119,30 @@ class _Curve:
 
         return crossing
 
+    def _edge(self, inside: float, outside: float) -> float:
+        """The last x at which the curve is defined, on the way from one to the other."""
+        for _ in range(_N_DIVISIONS):
+            x = np.linspace(inside, outside, _N_PARTS + 1)
+            if not (place := np.isnan(self(x)[0]).argmax()):
+                break
+            inside, outside = x[place - 1 : place + 1]
+        return inside
+
+    def within_domain(self, root: float, ends: Array, is_symmetric: bool) -> Array:
+        """An interval that does not pass the edge of the curve's domain, such as a dose of zero.
+
+        A symmetric one is formed anew for the logarithm of the distance from that edge.
+        """
+        if not np.isfinite(ends).all() or not (is_outside := np.isnan(self(ends)[0])).any():
+            return ends
+        cut = np.array(
+            [self._edge(root, end) if out else end for end, out in zip(ends, is_outside)]
+        )
+        edge = cut[is_outside][0]
+        if not is_symmetric or is_outside.all() or edge == root:
+            return cut
+        return edge + (root - edge) * np.exp((ends - root) / (root - edge))
+
 
 def _doubt(n_roots: int, inside: bool) -> str | None:
     """What to warn of, with a place for the level."""
@@ -140,9 +164,9 @@ def calibrate_curves(
         for column, level in enumerate(levels.ravel()):
             roots, inside = curve.roots(level)
             if roots:
-                found[:, row, column] = np.ravel(
-                    spread.row(int(row)).of(curve.near(roots[0], level), tail)
-                )
+                own = np.ravel(spread.row(int(row)).of(curve.near(roots[0], level), tail))
+                own[2:] = curve.within_domain(own[0], own[2:], isinstance(spread, Linearised))
+                found[:, row, column] = own
             doubt = _doubt(len(roots), inside)
             if doubt and np.isfinite(level):
                 doubts.setdefault(doubt, []).append(level)

@@ -6,17 +6,26 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import stats
 
+from skinv._core.data.arrays import flatten
 from skinv._core.data.observations import Data
 from skinv._core.losses import read_loss
 from skinv._core.pipelines import last_step
-from skinv._core.warnings import warn
+from skinv._core.warnings import silenced, warn
+from skinv._nonlinear.local.fitting import fit as minimise
+from skinv._nonlinear.local.solution import Settings
 
 from .likelihood import Likelihood
 from .named import import_pandas
 from .report import Summary, format_table
+from .stored_fit import StoredFit
 
 # Effective degrees of freedom that differ by less than this count as equal.
 _LEAST_EXTRA_DOF = 0.01
+# Solvers stop within this share of the noise's variance of the least misfit.
+_SOLVER_SLACK = 0.01
+# For exact data, this share of the simple fit's misfit counts as none.
+_ROUNDING = 1e-6
+_TEST = "{test} = {statistic:.4g}, p = {p:.4g}"
 
 
 class Candidate(NamedTuple):
@@ -30,6 +39,7 @@ class Candidate(NamedTuple):
     misfit: float
     dof: float
     converged: bool
+    stored: StoredFit | None = None  # for a single fit
 
 
 class Comparison(Summary):
@@ -71,17 +81,46 @@ def _same_noise(one: Candidate, other: Candidate) -> bool:
     return np.allclose(probes[0], probes[1], rtol=1e-9, atol=0)
 
 
+def _cannot_reproduce(simple: StoredFit | None, full: StoredFit | None, variance: float) -> bool:
+    """Whether the full model, fitted to the simple one's curve, misses it by more than noise."""
+    if simple is None or full is None or not np.array_equal(simple.data.values, full.data.values):
+        return False
+    problem = full.problem()
+    is_plain = problem.transform is None and problem.prior is None
+    is_plain &= simple.data.x_variance is None and full.data.x_variance is None
+    if not (is_plain and problem.loss.is_deviance and full.state.covariance_ is not None):
+        return False
+    curve = simple.curves(simple.data.X, simple.state._optimum[None])
+    if curve.shape[1] != flatten(full.data.y).size:
+        return False
+    # A second start takes the simple fit's values for the parameters of the same name.
+    own = dict(zip(full.space.names, full.state._optimum))
+    borrowed = own | dict(zip(simple.space.names, simple.state._optimum))
+    starts = np.array([[own[name], borrowed[name]] for name in own])
+    with silenced(), np.errstate(all="ignore"):
+        theta = np.clip(full.space.to_theta(starts), *full.space.box)
+        found = minimise(problem.objective(curve.repeat(2, axis=0)), theta, Settings(exact=False))
+    return bool(variance < found.cost.min() < np.inf)
+
+
 def _test(simple: Candidate, full: Candidate) -> dict[str, Any]:
     """The F-test or the likelihood-ratio test of `simple` within `full`, where one holds."""
     extra = simple.dof - full.dof
-    gain = max(simple.misfit - full.misfit, 0)
+    gain = simple.misfit - full.misfit
     loss = read_loss(full.loss)
     if extra < _LEAST_EXTRA_DOF or loss.is_robust or not _same_noise(simple, full):
         return {}
     if full.noise_model != "white":
         # Each fit has its own weights, so only the whole likelihoods can be compared.
-        gain = max(simple.likelihood.deviance - full.likelihood.deviance, 0)
-    if loss.sets_noise or full.data.noise.known or full.noise_model != "white":
+        gain = simple.likelihood.deviance - full.likelihood.deviance
+    is_ratio_test = loss.sets_noise or full.data.noise.known or full.noise_model != "white"
+    variance = 1.0 if is_ratio_test else full.misfit / max(full.dof, 1)
+    if gain < -_SOLVER_SLACK * variance:
+        return {"note": "no test: it fits worse, so it is not nested or not at its minimum"}
+    if _cannot_reproduce(simple.stored, full.stored, variance + _ROUNDING * simple.misfit):
+        return {"note": "no test: it cannot reproduce that curve, so it is not nested"}
+    gain = max(gain, 0)
+    if is_ratio_test:
         return {"test": f"LR({extra:.4g})", "statistic": gain, "p": stats.chi2.sf(gain, extra)}
     if not full.dof or not full.misfit:
         return {}
@@ -115,7 +154,10 @@ def _check_comparable(found: dict[str, Candidate]) -> None:
 def _rows(found: dict[str, Candidate]) -> dict[str, dict[str, Any]]:
     """The criteria, Akaike weight and test of each fit, simplest first."""
     names = sorted(found, key=lambda name: -found[name].dof)
-    aic = np.array([found[name].likelihood.aic for name in names])
+    aic = np.array([found[name].likelihood.aicc for name in names])
+    if np.isposinf(aic).all():
+        # No fit has enough data for the correction.
+        aic = np.array([found[name].likelihood.aic for name in names])
     with np.errstate(invalid="ignore"):
         weights = np.exp((aic.min() - aic) / 2)
     rows = {}
@@ -127,6 +169,7 @@ def _rows(found: dict[str, Candidate]) -> dict[str, dict[str, Any]]:
             "aic": own.aic,
             "bic": own.bic,
             "weight": weight,
+            "aicc": own.aicc,
         }
         if simpler is not None:
             rows[name] |= _test(found[simpler], found[name])
@@ -141,9 +184,12 @@ def _has_several_noise_levels(fit: Candidate) -> bool:
 def compare(fits: Mapping[str, Any]) -> Comparison:
     """Rank fits of the same data by their information criteria, and test each against the simpler.
 
+    The weights rest on AICc, which is AIC corrected for few data.
+
     The test is an F-test where least squares estimated the noise, and else a likelihood-ratio
     test. It holds only if the simpler model is a special case of the other. Fits with a robust
-    loss, or with different noise, get none.
+    loss, or with different noise, get none; nor does a larger model that fits worse, or
+    that cannot reproduce the simpler one's curve.
 
     Parameters
     ----------
@@ -162,7 +208,7 @@ def compare(fits: Mapping[str, Any]) -> Comparison:
     >>> x, y = [0, 1, 2, 3, 4], [1.1, 2.8, 5.2, 6.8, 9.1]
     >>> fits = {f"degree {n}": NewtonInverter(Polynomial(n)).fit(x, y) for n in (1, 2)}
     >>> compare(fits).to_frame()["weight"].round(2).tolist()
-    [0.69, 0.31]
+    [1.0, 0.0]
     """
     if not isinstance(fits, Mapping) or not fits:
         raise ValueError(f"compare takes a dict {{name: fitted estimator}}; got {fits!r:.60}.")
@@ -185,8 +231,8 @@ def _lines(rows: dict[str, dict[str, Any]]) -> list[str]:
         [
             str(name),
             f"{row['n_params']:.4g}",
-            *(f"{row[key]:.3f}" for key in ("log_likelihood", "aic", "bic", "weight")),
-            "{test} = {statistic:.4g}, p = {p:.4g}".format(**row) if "test" in row else "",
+            *(f"{row[key]:.3f}" for key in ("log_likelihood", "aic", "aicc", "bic", "weight")),
+            _TEST.format(**row) if "test" in row else row.get("note", ""),
         ]
         for name, row in rows.items()
     ]
@@ -195,6 +241,7 @@ def _lines(rows: dict[str, dict[str, Any]]) -> list[str]:
         "parameters",
         "log likelihood",
         "AIC",
+        "AICc",
         "BIC",
         "weight",
         "against the row above",

@@ -17,7 +17,7 @@ from skinv._core.losses.squared import Squared
 from skinv._core.model.parameters import ParameterSpace
 from skinv._core.typing import Array
 from skinv._nonlinear.local.solution import Solution
-from skinv._nonlinear.problem.objective import Objective
+from skinv._nonlinear.problem.objective import Objective, cost_of_rounding
 from skinv._nonlinear.problem.problem import Problem
 
 from .inverse import DenseInverse, Inverse
@@ -27,6 +27,10 @@ _VAGUE = 1e3
 # An error over what it would be with the other parameters known. Its square is the variance
 # inflation factor, so beyond this the normal matrix is singular to working precision.
 _COLLINEAR = 1e7
+# A step of this many standard errors should raise the cost by its square. An error has no meaning
+# if the rise is `_STEEPER` times that.
+_PROBE = 0.01
+_STEEPER = 1e3
 
 AnyInverse = TypeVar("AnyInverse", bound=Inverse)
 
@@ -200,6 +204,31 @@ def mark_runaways(errors: Uncertainty, theta: Array) -> None:
     errors.undetermined[:, rows] |= vague[:, rows] & collinear
 
 
+def _mark_false_errors(errors: Uncertainty, objective: Objective, theta: Array) -> None:
+    """An error that dwarfs its value is true of an estimate near zero, and else an artefact.
+
+    The Jacobian is then all but singular, as at a fold of the model or for a peak that covers one
+    datum. The cost tells the two apart, since it rises long before such an error says it should.
+    """
+    stderr = errors.stderr
+    vague = (stderr > _VAGUE * np.abs(theta)) & (stderr < np.inf)
+    if not vague.any():
+        return
+    vague &= (objective.lower < theta) & (theta < objective.upper)
+    for index in np.flatnonzero(vague.any(axis=1)):
+        rows = np.flatnonzero(vague[index])
+        some = objective.take(rows)
+        root, dispersion, centre = errors.root[..., rows], errors.dispersion[rows], theta[:, rows]
+        covariance = dispersion * np.einsum("ijb,jb->ib", root, root[index])
+        move = _PROBE * covariance / stderr[index, rows]
+        costs = [
+            some.energy(np.clip(centre + step, some.lower, some.upper)) for step in (move, -move)
+        ]
+        rise = np.minimum(*costs) - some.energy(centre)
+        limit = _STEEPER * _PROBE**2 * dispersion + cost_of_rounding(some)
+        errors.undetermined[index, rows] = rise > limit
+
+
 def assess(objective: Objective, solution: Solution, noise_is_known: bool) -> Uncertainty:
     """The errors of each problem. Known noise means that the objective is in its units."""
     errors = from_solver(objective, solution, noise_is_known)
@@ -220,4 +249,5 @@ def assess(objective: Objective, solution: Solution, noise_is_known: bool) -> Un
 
         errors.put(rows, *linearised_errors(some, values, len(theta), noise_is_known, invert))
     mark_runaways(errors, solution.theta)
+    _mark_false_errors(errors, objective, solution.theta)
     return errors

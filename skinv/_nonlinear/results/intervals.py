@@ -17,17 +17,20 @@ from .stored_fit import StoredFit
 _STIFFNESS = 100
 
 
-def wald_intervals(params: Array, reach: Array, space: ParameterSpace | None) -> Array:
+def moved(params: Array, move: Array, space: ParameterSpace | None) -> Array:
     """In log space for log parameters, and cut at the bounds. The last axis is the parameters'."""
     with np.errstate(all="ignore"):
-        move = np.stack([-reach, reach])
         ends = params + move
         if space is not None:
             ends = np.where(space.is_log, params * np.exp(move / params), ends)
             ends = np.where(
                 space.lower < space.upper, np.clip(ends, space.lower, space.upper), ends
             )
-    return np.moveaxis(ends, 0, -1)
+    return ends
+
+
+def wald_intervals(params: Array, reach: Array, space: ParameterSpace | None) -> Array:
+    return np.moveaxis(moved(params, np.stack([-reach, reach]), space), 0, -1)
 
 
 def reach_of(critical: Any, stderr: Array) -> Array:

@@ -23,6 +23,13 @@ class Likelihood(NamedTuple):
         return self.deviance + 2 * self.n_params
 
     @property
+    def aicc(self) -> Any:
+        """With the correction of Hurvich and Tsai (1989)."""
+        spare = np.maximum(self.n_data - self.n_params - 1, 0)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return self.aic + 2 * self.n_params * (self.n_params + 1) / spare
+
+    @property
     def bic(self) -> Any:
         return self.deviance + np.log(np.maximum(self.n_data, 1)) * self.n_params
 
@@ -50,4 +57,7 @@ def likelihood_of(fit: StoredFit) -> Likelihood:
         deviance += 2 * float(np.log(np.abs(fit.data.values)).sum())
     n_params = state._n_used - state.dof_ + (not state._noise_known)
     n_params += int(fit.noise_shape.n_params()[0])
+    if not problem.loss.takes_y and fit.data.noise.weight is not None:
+        # The weights of a density are the numbers of samples that its rows stand for.
+        return Likelihood(deviance, n_params, max(fit.data.noise.weight.sum(), state._n_used))
     return Likelihood(deviance, n_params, state._n_used)

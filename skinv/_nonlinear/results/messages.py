@@ -48,7 +48,8 @@ _MESSAGES = {
     Reason.UNDETERMINED: (
         "The data do not determine {names}: other values fit equally well, so the standard errors "
         "are infinite. Fix or remove a parameter, or add a prior. If the curve misses the data, "
-        "the start may be to blame: try another p0."
+        "the start may be to blame: try another p0. If only values nearby fit as well, "
+        "conf_int(method='profile') finds the limits."
     ),
     Reason.NO_FREEDOM: (
         "No degrees of freedom remain, so the noise level and the standard errors cannot be "

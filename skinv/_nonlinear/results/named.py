@@ -67,6 +67,10 @@ class NamedResults(Estimator):
         """For each fit that can be checked: whether its residuals refute the noise it assumed."""
         raise NotImplementedError
 
+    def _wald_warning(self) -> str | None:
+        """What to tell, if the intervals rest on standard errors that the misfit belies."""
+        return None
+
     def _warn_of_noise(self) -> None:
         """Whatever reports an interval calls this. `fit` does not, so predicting stays quiet."""
         self._check_fitted()
@@ -111,6 +115,11 @@ class NamedResults(Estimator):
         return self._likelihood().aic
 
     @property
+    def aicc_(self) -> Any:
+        """``aic_`` corrected for few data; inf unless they outnumber the parameters by two."""
+        return self._likelihood().aicc
+
+    @property
     def bic_(self) -> Any:
         """The Bayesian information criterion."""
         return self._likelihood().bic
@@ -144,6 +153,7 @@ class NamedResults(Estimator):
         """Functions of the parameters, with their errors.
 
         These come from the samples of a bootstrap or a chain, and else from the delta method.
+        Its intervals follow ``log_params``, as those of `conf_int` do.
 
         Parameters
         ----------
@@ -163,6 +173,8 @@ class NamedResults(Estimator):
         tail = check_confidence(confidence_level)
         self._warn_of_noise()
         functions = functions or getattr(vars(innermost(self)).get("forward"), "_derived", {})
+        if functions and (message := self._wald_warning()):
+            warn(message)
         found = {}
         for name, function in functions.items():
             named = NamedFunction.of(name, function, spread.names)
@@ -187,7 +199,8 @@ class CurveResults(NamedResults):
         """The x at which a curve of one column reaches each y.
 
         The errors are those of the curve; each y counts as exact. A warning tells of a level
-        that is reached more than once, only beyond the data, or never.
+        that is reached more than once, only beyond the data, or never. An interval stays where the
+        curve is defined.
 
         Parameters
         ----------

@@ -157,8 +157,8 @@ def _pattern(stored: StoredFit) -> list[str]:
     return [
         f"The residuals follow a pattern (neighbours correlate by {correlation:.2f}): the model "
         "lacks a term, or the noise is correlated. The standard errors are too small, perhaps "
-        f"{factor:.2g} times. Use noise_model='correlated' with the squared loss, or sort the rows "
-        "and use BootstrapCI(resample='block')."
+        f"{factor:.2g} times. Use noise_model='correlated' with the squared loss, or "
+        "BootstrapCI(resample='block')."
     ]
 
 
@@ -197,6 +197,7 @@ def summarise(stored: StoredFit, fit: Any) -> Summary:
         "",
         *_goodness(stored),
         *_doubt_of_noise(stored),
+        *filter(None, [fit._wald_warning()]),
         *_correlations(names, fit.covariance_, free),
     ]
     return Summary("\n".join(lines))

@@ -6,11 +6,12 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from skinv._core.model.parameters import ParameterSpace
 from skinv._core.typing import Array
 from skinv._core.warnings import warn
 
 from .delta import Function, propagate, slopes_of
-from .intervals import reach_of
+from .intervals import moved, reach_of
 from .stored_fit import critical_value
 
 
@@ -27,6 +28,13 @@ class Estimate(NamedTuple):
         return Estimate(*(part if shape else part.item() for part in parts))
 
 
+def std_of(samples: Array) -> Array:
+    """Of each column, without its NaN."""
+    present = np.ma.masked_where(np.isnan(samples), samples)
+    # The shift makes the error of a fixed parameter exactly zero.
+    return np.ma.filled((present - present.min(axis=0)).std(axis=0, ddof=1), np.nan)
+
+
 @dataclass
 class Linearised:
     """A row for each fit. `shape` is how the fits are laid out; () for a single one."""
@@ -36,6 +44,7 @@ class Linearised:
     params: Array
     covariance: Array
     dof: Array
+    space: ParameterSpace | None = None
 
     def row(self, index: int) -> Self:
         parts = {name: getattr(self, name)[[index]] for name in ("params", "covariance", "dof")}
@@ -45,9 +54,37 @@ class Linearised:
         """The function's value, with its error by the delta method and its Wald interval."""
         value = function(self.params)
         stderr = np.sqrt(np.einsum("rii->ri", self.covariance))
-        error = propagate(slopes_of(function, self.params, stderr), self.covariance)
-        reach = reach_of(critical_value(tail, self.dof)[:, None], error)
-        return Estimate(value, error, value - reach, value + reach)
+        slopes = slopes_of(function, self.params, stderr)
+        error = propagate(slopes, self.covariance)
+        critical = critical_value(tail, self.dof)[:, None]
+        reach = reach_of(critical, error)
+        found = Estimate(value, error, value - reach, value + reach)
+        if self.space is not None and self.space.is_log.any():
+            self._follow_logs(found, function, slopes, critical)
+        return found
+
+    def _follow_logs(
+        self, found: Estimate, function: Function, slopes: Array, critical: Array
+    ) -> None:
+        """Give a value that depends on a log parameter the ends that it has in log space.
+
+        They are the function at the two points of the confidence region where it is least and
+        greatest to first order. That is exact for any product of powers of log parameters.
+        """
+        assert self.space is not None
+        is_log = (slopes[..., self.space.is_log] != 0).any(axis=-1) & np.isfinite(found.stderr)
+        covariance = np.where(np.isfinite(self.covariance), self.covariance, 0)
+        for column in np.flatnonzero(is_log.any(axis=0)):
+            value = found.value[:, column]
+            direction = np.einsum("rij,rj->ri", covariance, slopes[:, column])
+            move = np.nan_to_num(critical * direction / found.stderr[:, [column]])
+            low, high = (
+                function(moved(self.params, step, self.space))[:, column] for step in (-move, move)
+            )
+            # A function that turns back on the way keeps the symmetric interval.
+            rows = is_log[:, column] & (low <= value) & (value <= high)
+            found.low[rows, column] = low[rows]
+            found.high[rows, column] = high[rows]
 
 
 @dataclass
@@ -79,6 +116,10 @@ class Sampled:
         value = function(self.params)
         samples = at(self.samples)
         defined = np.isfinite(samples) | ~np.isfinite(value.ravel())
+        # A group that a resample did not draw has no value, by no fault of the function.
+        absent = np.isnan(self.samples.reshape(len(samples), -1, len(self.names))).any(axis=2)
+        absent = absent if self.rows is None else absent[:, self.rows]
+        defined |= absent.repeat(value.shape[1], axis=1)
         kept = np.asarray(defined.all(axis=1))
         if not kept.all():
             warn(
@@ -92,7 +133,7 @@ class Sampled:
         else:
             ends = self.interval(at, np.where(kept[:, None], samples, np.nan), value.ravel(), tail)
         centre = samples[kept].mean(axis=0) if self.averages else value
-        return Estimate(centre, samples[kept].std(axis=0, ddof=1), *ends.T).reshaped(value.shape)
+        return Estimate(centre, std_of(samples[kept]), *ends.T).reshaped(value.shape)
 
 
 Spread = Linearised | Sampled
