@@ -7,6 +7,7 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 from sklearn.utils import Tags, get_tags
+from sklearn.utils.validation import has_fit_parameter
 
 from skinv._core.arguments import (
     check_count,
@@ -29,7 +30,9 @@ from skinv._linear.estimators.base import LinearRegressor
 from skinv._linear.problem.kernel import flatten_images
 from skinv._meta.inner import Foreign, seeded_clone
 from skinv._nonlinear.results.delta import propagate, slopes_of
+from skinv._nonlinear.results.spread import std_of
 
+from .clusters import cluster_notices
 from .intervals import METHODS
 from .refitting import Refitting
 from .resampling import SCHEMES, Jackknife
@@ -62,6 +65,7 @@ def _noise_state(refitting: Refitting) -> dict[str, Any]:
 def _plan_of(refitting: Refitting, call: FitCall, groups: Jackknife | None) -> tuple[Any, ...]:
     """What draws the same resamples again, as arrays and built-ins."""
     options = {name: getattr(refitting, name) for name in ("scheme", "block_size", "seed")}
+    options["groups"] = refitting.clusters
     return options, copy.deepcopy(tuple(call)), None if groups is None else groups.group_of_row
 
 
@@ -80,13 +84,16 @@ class BootstrapCI(BootstrapResults):
         Anything with ``params_`` or ``coef_`` after fitting, or a pipeline that ends in it.
     n_resamples : int, default=1000
         How many resamples to fit.
-    resample : {"pairs", "residual", "wild", "parametric", "block"}, default="pairs"
+    resample : {"pairs", "residual", "wild", "parametric", "block", "cluster"}, default="pairs"
         "pairs" draws rows. The others add noise to the fitted values: "residual" draws residuals,
         "wild" flips their signs (for uneven noise), "parametric" draws Gaussian noise or Poisson
-        counts, and "block" draws runs of residuals (for noise correlated along the rows).
+        counts, and "block" draws runs of residuals (for noise correlated along the rows or x).
+        "cluster" draws whole groups of rows, such as subjects, and widens the intervals by
+        Student's t for their number.
     method : {"percentile", "basic", "bca", "studentized"}, default="percentile"
         How intervals are formed. "bca" corrects for bias and skewness. "studentized" divides each
-        resample by its own standard error, which keeps the coverage with few data.
+        resample by its own standard error, which keeps the coverage with few data. For "pairs"
+        and "wild" that is a sandwich error, which suits uneven noise.
     statistic : callable, optional
         Maps a vector of parameters to derived quantities, which then take their place. A dict
         gives them names.
@@ -108,7 +115,8 @@ class BootstrapCI(BootstrapResults):
     param_names_ : list of str
         Their names.
     samples_ : ndarray of shape (n_fitted, n_params)
-        The same for each resample that was fitted.
+        The same for each resample that was fitted; NaN for the own parameters of a group that
+        it did not draw.
     stderr_ : ndarray of shape (n_params,)
         The standard deviation of the samples; inf where the data do not determine a parameter.
     covariance_ : ndarray of shape (n_params, n_params)
@@ -148,6 +156,7 @@ class BootstrapCI(BootstrapResults):
         sample_weight: Any = None,
         sigma: Any = None,
         sigma_x: Any = None,
+        groups: Any = None,
         **fit_params: Any,
     ) -> Self:
         """Fit the data, then the resamples.
@@ -158,6 +167,9 @@ class BootstrapCI(BootstrapResults):
             As for the estimator.
         sample_weight, sigma, sigma_x : array-like, optional
             As for the estimator, or for a pipeline's last step. They follow the rows.
+        groups : array-like of shape (n,), optional
+            For ``resample="cluster"``, the label of each row. Around a `GroupedInverter` they are
+            its own groups by default.
         **fit_params : dict
             Further arguments of the estimator's ``fit``, such as ``coef_init``.
 
@@ -169,6 +181,13 @@ class BootstrapCI(BootstrapResults):
         count = check_count("n_resamples", self.n_resamples, 2)
         check_option("resample", self.resample, SCHEMES)
         check_option("method", self.method, METHODS)
+        if self.resample != "cluster":
+            fit_params |= self._groups_for_estimator(groups)
+        elif self.method == "studentized":
+            raise ValueError(
+                "method='studentized' needs errors within each resample, which are unreliable for "
+                "clusters. Use 'percentile' or 'bca', which allow for the number of groups."
+            )
         rng = make_generator(self.random_state)
         seed = int(rng.integers(2**31))
         call = self._read_call(X, y, sample_weight, sigma, sigma_x, fit_params)
@@ -180,13 +199,13 @@ class BootstrapCI(BootstrapResults):
         estimate = self._derive(params[None])[0]
 
         refitting = Refitting(
-            fitted, call, self.resample, self.block_size, seed, self.n_jobs, self.verbose
+            fitted, call, self.resample, self.block_size, seed, self.n_jobs, self.verbose, groups
         )
-        groups = None
+        parts = None
         left_out = np.empty((0, size))
         if self.method == "bca":
-            groups = Jackknife.of(refitting.values.data, rng)
-            jackknife = refitting.jackknife(groups)
+            parts = Jackknife.of(refitting.resampler, rng)
+            jackknife = refitting.jackknife(parts)
             left_out = jackknife.params[jackknife.converged]
         errors = self._errors_needed(size)
         own = refitting.original(errors, size)
@@ -196,17 +215,16 @@ class BootstrapCI(BootstrapResults):
         undetermined = np.zeros(len(estimate), dtype=bool)
         if self.statistic is None and refitting.degenerate:
             undetermined = np.isinf(last_step(fitted).stderr_).ravel()
-        # The shift makes the error of a fixed parameter exactly zero.
-        stderr = (samples - samples[0]).std(axis=0, ddof=1)
         state = {
             "estimator_": fitted,
             "params_": estimate,
             "param_names_": self._names(fitted),
             "samples_": samples,
-            "stderr_": np.where(undetermined, np.inf, stderr),
+            "stderr_": np.where(undetermined, np.inf, std_of(samples)),
             "evaluation_": fits.evaluation,
             "n_failed_": count - len(samples),
             "_method": self.method,
+            "_n_clusters": 0,
             "_undetermined": undetermined,
             "_raw_samples": fits.params[kept],
             "_raw_jackknife": left_out,
@@ -217,15 +235,28 @@ class BootstrapCI(BootstrapResults):
             "_jackknife_clones": [],
             **_noise_state(refitting),
         }
+        notices = _failure_notices(reasons, count)
+        if refitting.clusters is not None:
+            state["_n_clusters"] = int(refitting.clusters.max()) + 1
+            notices += cluster_notices(refitting.clusters, refitting.core)
         if errors:
+            refitting.allow_for_uneven_noise(own, fits)
             state |= self._studentizing_state(params, own, fits, kept)
         if isinstance(refitting.core, Foreign):
             # Its parameters do not tell its predictions, so bands need the resamples once more.
-            state["_plan"] = _plan_of(refitting, call, groups)
+            state["_plan"] = _plan_of(refitting, call, parts)
         if hasattr(fitted, "n_features_in_"):
             state["n_features_in_"] = fitted.n_features_in_
-        self._commit(X, state, _failure_notices(reasons, count))
+        self._commit(X, state, notices)
         return self
+
+    def _groups_for_estimator(self, groups: Any) -> dict[str, Any]:
+        """Without clusters to draw, only an estimator that takes `groups` has a use for them."""
+        if groups is not None and not has_fit_parameter(last_step(self.estimator), "groups"):
+            raise ValueError(
+                f"resample={self.resample!r} takes no groups. Use resample='cluster' to draw them."
+            )
+        return given_arguments(groups=groups)
 
     def _read_call(
         self, X: Any, y: Any, sample_weight: Any, sigma: Any, sigma_x: Any, others: dict[str, Any]
@@ -260,6 +291,10 @@ class BootstrapCI(BootstrapResults):
         if self.statistic is None:
             # A group that could not be fitted has no estimate, and spoils no resample.
             is_valid |= np.isnan(estimate)
+        if self.resample == "cluster":
+            # Nor does a group that was not drawn.
+            lacks_group = np.isnan(fits.params[converged, :n_params]).any(axis=1, keepdims=True)
+            is_valid |= np.isnan(samples) & lacks_group
         usable = np.flatnonzero(is_valid.all(axis=1))
         reasons = [why.message for row, why in fits.reasons.items() if not fits.converged[row]]
         reasons += ["The statistic is NaN or inf."] * (len(samples) - len(usable))

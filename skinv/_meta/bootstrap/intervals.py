@@ -1,7 +1,7 @@
 """Confidence intervals from bootstrap samples."""
 
 import numpy as np
-from scipy.special import ndtr, ndtri
+from scipy.special import ndtr, ndtri, stdtrit
 
 from skinv._core.typing import Array
 
@@ -34,13 +34,28 @@ def studentized_interval(
         return (estimate - stderr * np.quantile(pivots, [1 - tail, tail], axis=0)).T
 
 
+def widening(n_clusters: int, tail: float) -> float:
+    """Student's t over the normal quantile, since few clusters tell their own variance poorly."""
+    return float(stdtrit(n_clusters - 1, tail) / ndtri(tail))
+
+
 def bootstrap_interval(
     method: str, samples: Array, estimate: Array, jackknife: Array, tail: float
 ) -> Array:
     """Lower and upper ends, of shape (n_columns, 2), from the samples alone.
 
     "studentized" needs their errors too, so here it falls back on percentiles.
+    A sample is NaN for a group that it did not draw, and is then left out of that column.
     """
+    if np.isnan(samples).any():
+        ends = np.full((len(estimate), 2), np.nan)
+        for column, (own, left_out) in enumerate(
+            zip(samples.T, jackknife.reshape(-1, len(estimate)).T)
+        ):
+            if (own := own[~np.isnan(own), None]).size:
+                left_out = left_out[~np.isnan(left_out), None]
+                ends[column] = bootstrap_interval(method, own, estimate[[column]], left_out, tail)
+        return ends
     if method == "bca":
         levels = _bca_levels(samples, estimate, jackknife, tail)
         return np.array([np.quantile(column, pair) for column, pair in zip(samples.T, levels.T)])

@@ -1,6 +1,7 @@
 """Fitting the resamples of one fit, and its jackknife."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,10 +11,12 @@ from skinv._core.many.protocol import Errors, FitCall, Fits
 from skinv._core.many.running import Draw, fit_many
 from skinv._core.pipelines import last_step
 from skinv._core.progress import Progress
-from skinv._meta.inner import ForeignFitter, core_call
+from skinv._meta.inner import Foreign, ForeignFitter, core_call
 
+from .clusters import OwnParameters, read_clusters
 from .point_resampling import resampler_of_points
-from .resampling import Jackknife, make_resampler
+from .resampling import DRAW_ROWS, Jackknife, make_resampler
+from .sandwich import Sandwich, suits_sandwich
 
 
 @dataclass
@@ -27,6 +30,7 @@ class Refitting:
     seed: int
     n_jobs: int | None = None
     verbose: bool = False
+    groups: Any = None  # a label for each row, for the scheme "cluster"
 
     def __post_init__(self) -> None:
         self.core, self.call = core_call(self.fitted, self.call)
@@ -36,9 +40,20 @@ class Refitting:
             # Rows of a series cannot be drawn apart. Flipping the signs of its independent parts
             # assumes no more than pairs would.
             self.scheme = "wild"
+        self.clusters = self.own = None
+        if self.scheme == "cluster":
+            self.clusters = read_clusters(self.groups, self.values)
+            if self.values.strata is not None:
+                self.own = OwnParameters(self.core, self.clusters)
         n_params = len(parameters_of(self.fitted))
         self.resampler = make_resampler(
-            self.scheme, self.block_size, self.seed, self.values, n_params, self.call.y
+            self.scheme,
+            self.block_size,
+            self.seed,
+            self.values,
+            n_params,
+            self.call.y,
+            self.clusters,
         )
         self.degenerate = bool(self.core._as_fits(Errors.NONE).degenerate[0])
 
@@ -55,10 +70,22 @@ class Refitting:
     def resamples(self, count: int, errors: Errors = Errors.NONE, at: Any = None) -> Fits:
         """With `at`, the predictions of a foreign estimator stand for its parameters."""
         draw = self.resampler.draw
-        pairs = self.scheme == "pairs"
-        if self.values.adjusted is not None and not pairs:
+        counts = self.scheme in DRAW_ROWS
+        if self.values.adjusted is not None and not counts:
             draw = resampler_of_points(self.resampler, self.values, self.call).draw
-        return self._run(draw, count, pairs, errors, at)
+        fits = self._run(draw, count, counts, errors, at)
+        if self.own is not None:
+            fits.params = self.own.with_own_noise(fits.params, self.seed)
+        return fits
+
+    def allow_for_uneven_noise(self, own: Fits, fits: Fits) -> None:
+        """Give the fit and its resamples sandwich errors, if the scheme keeps uneven noise."""
+        if self.scheme not in ("pairs", "wild") or isinstance(self.core, Foreign):
+            return
+        if suits_sandwich(self.values) and fits.covariance is not None:
+            samples = fits.params[fits.converged]
+            sandwich = Sandwich(self.core, self.call.X, self.values, own.params, samples)
+            sandwich.revise(own, fits, self.resampler.draw)
 
     def jackknife(self, groups: Jackknife, at: Any = None) -> Fits:
         return self._run(groups.draw, groups.size, True, Errors.NONE, at)
@@ -68,8 +95,11 @@ class Refitting:
         if at is not None:
             assert isinstance(fitter, ForeignFitter)
             fitter = replace(fitter, at=at, width=np.size(self.fitted.predict(at)))
+        complete = draw if self.own is None else partial(self.own.with_all_groups, draw)
         with Progress("BootstrapCI", count, self.verbose) as progress:
-            fits = fit_many(fitter, draw, count, errors, self.n_jobs, progress)
+            fits = fit_many(fitter, complete, count, errors, self.n_jobs, progress)
+        if self.own is not None:
+            self.own.blank_absent(fits.params, draw)
         # A resample fails if it leaves open a parameter that the data determine.
         fits.converged &= self.degenerate | ~fits.degenerate
         return fits

@@ -15,15 +15,18 @@ from skinv._core.many.protocol import DataSets, FittedValues
 from skinv._core.typing import Array
 from skinv._meta.grouped.labels import Groups
 
-SCHEMES = ("pairs", "residual", "wild", "parametric", "block")
+SCHEMES = ("pairs", "residual", "wild", "parametric", "block", "cluster")
+# These draw counts for the rows. The others draw new data.
+DRAW_ROWS = ("pairs", "cluster")
 # Resamples are drawn in chunks of about this many values, since seeding a generator is slow.
 _VALUES_PER_CHUNK = 20_000
 # The jackknife only estimates a skewness, for which this many refits are enough.
 _MOST_JACKKNIFE_GROUPS = 200
 # The residual of a datum that the fit passes through says nothing, so it grows tenfold at most.
-_MOST_LEVERAGE = 0.9
+MOST_LEVERAGE = 0.9
 # The best length of a block grows as the cube root of the rows (Hall, Horowitz and Jing, 1995).
 _BLOCK_FACTOR = 1.5
+_MOST_COORDINATES = 10
 
 
 def with_mask(sets: Array, mask: Array | None) -> Array:
@@ -38,7 +41,7 @@ class Resampler:
     """Resample k depends on the seed and on k alone, however the work is divided.
 
     `fitted` is flat. `white` holds the standardised residuals of the values that count. New data
-    are masked at `mask`, and rows are drawn within `strata`.
+    are masked at `mask`, and rows are drawn within `strata`. Blocks run along `order`.
     """
 
     scheme: str
@@ -54,22 +57,32 @@ class Resampler:
     mask: Array | None = None
     strata: Array | None = None
     noise_filter: NoiseFilter | None = None
+    clusters: Array | None = None
+    frequencies: Array | None = None
+    order: Array | None = None
 
     def draw(self, part: slice) -> DataSets:
         size = max(_VALUES_PER_CHUNK // self.fitted.size, 1)
         first = part.start // size
-        draw_chunk = self._draw_counts if self.scheme == "pairs" else self._draw_values
+        draw_chunk = self._draw_counts if self.scheme in DRAW_ROWS else self._draw_values
         chunks = [
             draw_chunk(np.random.default_rng([self.seed, chunk]), size)
             for chunk in range(first, math.ceil(part.stop / size))
         ]
         drawn = np.concatenate(chunks)[part.start - first * size : part.stop - first * size]
-        if self.scheme == "pairs":
+        if self.scheme in DRAW_ROWS:
             return DataSets(counts=drawn)
         return DataSets(with_mask(unflatten(drawn, self.data.y), self.mask))
 
     def _draw_counts(self, rng: np.random.Generator, count: int) -> Array:
         """How often each row occurs, in each of `count` resamples."""
+        if self.clusters is not None:
+            # Drawing one fewer than there are makes the variance unbiased (Rao and Wu, 1988).
+            size = int(self.clusters.max()) + 1
+            drawn = rng.multinomial(size - 1, np.full(size, 1 / size), count)
+            return np.where(self.clusters >= 0, drawn[:, self.clusters], 0.0)
+        if self.frequencies is not None:
+            return _shares_drawn(rng, self.frequencies, self.frequencies.sum(), count)
         rows = np.unique(self.data.row_of_value)
         n_rows = len(self.data.y)
         if self.strata is None:
@@ -105,9 +118,7 @@ class Resampler:
     def _white_noise(self, rng: np.random.Generator, count: int) -> Array:
         if self.scheme == "parametric":
             return self.noise_level * rng.standard_normal((count, self.white.size))
-        # The responses of a row stay together, unless masks have made the rows ragged.
-        widths = np.unique(self.data.row_of_value, return_counts=True)[1]
-        rows = self.white.reshape(-1, widths[0] if (widths == widths[0]).all() else 1)
+        rows = _by_row(self.white, self.data)
         n_rows = len(rows)
         if self.scheme == "wild":
             return rng.choice([-1.0, 1.0], size=(count, n_rows, 1)) * rows
@@ -115,24 +126,64 @@ class Resampler:
         length = self.block_size if self.scheme == "block" else 1
         starts = rng.integers(n_rows, size=(count, math.ceil(n_rows / length), 1))
         picks = (starts + np.arange(length)).reshape(count, -1)[:, :n_rows] % n_rows
+        if self.order is not None:
+            picks = self.order[picks][:, self.order.argsort()]
         return (rows - self.loss.centre(rows, self.loss_scale))[picks]
+
+
+def _by_row(values: Array, data: Data) -> Array:
+    """The responses of a row stay together, unless masks have made the rows ragged."""
+    widths = np.unique(data.row_of_value, return_counts=True)[1]
+    return values.reshape(-1, widths[0] if (widths == widths[0]).all() else 1)
+
+
+def _order_of_blocks(values: FittedValues, white: Array) -> Array:
+    """That of the rows, or of a column of X along which the residuals are clearly more alike."""
+    data = values.data
+    residuals = _by_row(white - white.mean(), data)
+    rows = _by_row(data.row_of_value, data)[:, 0]
+    group = np.zeros(len(rows)) if values.strata is None else values.strata[rows]
+    # The columns of a wide X are a kernel, and no coordinates.
+    columns = data.X[rows].T if data.X.shape[1] <= _MOST_COORDINATES else []
+    orders = [np.lexsort([key, group]) for key in (rows, *columns)]
+    likeness = np.array([np.sum(residuals[order[1:]] * residuals[order[:-1]]) for order in orders])
+    # The rows lead by two standard errors of a correlation.
+    likeness[0] += 2 * np.sum(residuals**2) / np.sqrt(residuals.size)
+    return orders[likeness.argmax()]
+
+
+def _frequencies(values: FittedValues) -> Array | None:
+    """How many samples each row stands for, if a density is fitted to a frequency table."""
+    data = values.data
+    weight = data.noise.weight
+    if values.loss.takes_y or weight is None or (weight != np.round(weight)).any():
+        return None
+    frequencies = np.zeros(len(data.y))
+    frequencies[data.row_of_value] = weight
+    return frequencies
+
+
+def _shares_drawn(rng: np.random.Generator, frequencies: Array, size: float, count: int) -> Array:
+    """For `count` draws of `size` samples: how many fall in each row, over its frequency."""
+    drawn = rng.multinomial(int(size), frequencies / frequencies.sum(), count)
+    return drawn / np.maximum(frequencies, 1)
 
 
 def _restore_size(scheme: str, values: FittedValues, white: Array, dof: float) -> Array:
     """Fitting shrinks residuals, most where a datum has most leverage."""
-    if scheme != "pairs" and values.leverage is not None and values.adjusted is None:
+    if scheme not in DRAW_ROWS and values.leverage is not None and values.adjusted is None:
         restored = values.loss.unshrink(white, values.leverage, values.noise_level)
         if restored is not None:
             return restored
         if scheme == "wild":
             # A wild residual stays in its place, so its own leverage restores it: the HC3 rule.
-            return white / (1 - np.minimum(values.leverage(), _MOST_LEVERAGE))
+            return white / (1 - np.minimum(values.leverage(), MOST_LEVERAGE))
     return white * np.sqrt(white.size / dof) if dof > 0 else white
 
 
 def _check_scheme_suits_loss(scheme: str, values: FittedValues) -> None:
     loss = values.loss
-    if scheme == "pairs" or (scheme == "parametric" and loss.can_draw):
+    if scheme in DRAW_ROWS or (scheme == "parametric" and loss.can_draw):
         return
     predicted = values.data.noise.select(values.predicted)
     with np.errstate(all="ignore"):
@@ -147,7 +198,13 @@ def _check_scheme_suits_loss(scheme: str, values: FittedValues) -> None:
 
 
 def make_resampler(
-    scheme: str, block_size: int | None, seed: int, values: FittedValues, n_params: int, y: Any
+    scheme: str,
+    block_size: int | None,
+    seed: int,
+    values: FittedValues,
+    n_params: int,
+    y: Any,
+    clusters: Array | None = None,
 ) -> Resampler:
     """`y` is the user's, whose mask the new data get."""
     _check_scheme_suits_loss(scheme, values)
@@ -159,8 +216,8 @@ def make_resampler(
         white = data.noise.whiten(residual)
     if values.noise_filter is not None:
         white = values.noise_filter.whiten(white[None])[0]
-    dof = white.size - n_params if scheme == "pairs" else values.dof()
-    needs_residuals = scheme != "pairs" and not (scheme == "parametric" and data.noise.known)
+    dof = white.size - n_params if scheme in DRAW_ROWS else values.dof()
+    needs_residuals = scheme not in DRAW_ROWS and not (scheme == "parametric" and data.noise.known)
     if needs_residuals and dof <= 0 and np.allclose(fitted, observed, rtol=1e-7, atol=0):
         raise ValueError(
             f"The fit passes through all {len(data.y)} sample(s), so there are no residuals to "
@@ -190,27 +247,42 @@ def make_resampler(
         mask=mask_of(y),
         strata=values.strata,
         noise_filter=values.noise_filter,
+        clusters=clusters,
+        frequencies=_frequencies(values) if clusters is None else None,
+        order=_order_of_blocks(values, white) if scheme == "block" else None,
     )
 
 
 @dataclass
 class Jackknife:
-    """Leaves out each row in turn, or each of a fixed number of random groups of many rows."""
+    """Leaves out each row or cluster in turn; where they are many, random groups of them.
+
+    From a table of `frequencies` it leaves out samples.
+    """
 
     group_of_row: Array
+    frequencies: Array | None = None
 
     @classmethod
-    def of(cls, data: Data, rng: np.random.Generator) -> "Jackknife":
+    def of(cls, resampler: Resampler, rng: np.random.Generator) -> "Jackknife":
+        data = resampler.data
         rows = np.unique(data.row_of_value)
         groups = np.full(len(data.y), -1)
-        groups[rows] = rng.permutation(len(rows)) % _MOST_JACKKNIFE_GROUPS
-        return cls(groups)
+        units = np.arange(len(rows)) if resampler.clusters is None else resampler.clusters[rows]
+        groups[rows] = rng.permutation(units.max() + 1)[units] % _MOST_JACKKNIFE_GROUPS
+        return cls(groups, resampler.frequencies)
 
     @property
     def size(self) -> int:
+        if self.frequencies is not None:
+            return int(min(self.frequencies.sum(), _MOST_JACKKNIFE_GROUPS))
         return int(self.group_of_row.max()) + 1
 
     def draw(self, part: slice) -> DataSets:
+        if self.frequencies is not None:
+            size = self.frequencies.sum() // self.size
+            shares = _shares_drawn(np.random.default_rng(0), self.frequencies, size, self.size)
+            return DataSets(counts=np.maximum(1 - shares[part], 0))
         left_out = np.arange(part.start, part.stop)[:, None]
         is_kept = (self.group_of_row != left_out) & (self.group_of_row >= 0)
         return DataSets(counts=is_kept.astype(float))

@@ -18,19 +18,21 @@ from skinv._core.data.arrays import flatten, unflatten
 from skinv._core.data.fitted_noise import CORRELATED
 from skinv._core.many.clones import names_of, parameters_of
 from skinv._core.many.protocol import Errors, FitCall, Fits
+from skinv._core.model.parameters import ParameterSpace
 from skinv._core.pipelines import last_step
 from skinv._core.typing import Array
 from skinv._core.warnings import silenced
 from skinv._meta.inner import Foreign, core_of
 from skinv._nonlinear.results.comparison import Candidate
 from skinv._nonlinear.results.delta import Function, propagate, slopes_of
+from skinv._nonlinear.results.intervals import moved
 from skinv._nonlinear.results.likelihood import Likelihood
 from skinv._nonlinear.results.named import CurveResults, NamedResults
 from skinv._nonlinear.results.noise_check import NoiseDoubt, noise_warning
 from skinv._nonlinear.results.report import Summary, parameter_table
 from skinv._nonlinear.results.spread import Sampled, Spread
 
-from .intervals import bootstrap_interval, studentized_interval
+from .intervals import bootstrap_interval, studentized_interval, widening
 from .refitting import Refitting
 from .resampling import Jackknife
 
@@ -42,6 +44,7 @@ class BootstrapResults(Regressor, CurveResults):
     """The docstring of `BootstrapCI` explains the public attributes."""
 
     resample: str
+    statistic: Any
     n_jobs: int | None
 
     estimator_: Any
@@ -51,6 +54,7 @@ class BootstrapResults(Regressor, CurveResults):
     _method: str
     _seed: int
     _undetermined: Array
+    _n_clusters: int = 0
     _jackknife: Array
     # The rows of `Fits.params`, before any statistic is applied.
     _raw_samples: Array
@@ -88,9 +92,9 @@ class BootstrapResults(Regressor, CurveResults):
         def is_allowed_for(doubt: NoiseDoubt) -> bool:
             if doubt.kind != CORRELATED:
                 return self.resample in ("pairs", "wild", "cluster")
-            if doubt.shape.along_x[0]:
+            if doubt.shape.along_x[0] and self.resample == "pairs":
                 # In rows that are not sorted by x this is a missing term, which pairs allow for.
-                return self.resample in ("pairs", "cluster")
+                return True
             return self.resample in ("block", "cluster")
 
         return [
@@ -145,7 +149,28 @@ class BootstrapResults(Regressor, CurveResults):
         left_out = samples[:0]
         if len(self._raw_jackknife):
             left_out = function(self._raw_jackknife[:, :size])
-        return bootstrap_interval(self._method, samples[kept], estimate, left_out, tail)
+        ends = bootstrap_interval(self._method, samples[kept], estimate, left_out, tail)
+        return self._widened(ends, estimate, tail)
+
+    def _widened(
+        self, ends: Array, estimate: Array, tail: float, space: ParameterSpace | None = None
+    ) -> Array:
+        """For the number of clusters, if those were drawn."""
+        if not self._n_clusters:
+            return ends
+        extra = (widening(self._n_clusters, tail) - 1) * (ends.T - estimate)
+        if space is None:
+            return ends + extra.T
+        return (
+            moved(*(part.reshape(2, -1, len(space.names)) for part in (ends.T, extra)), space)
+            .reshape(2, -1)
+            .T
+        )
+
+    def _space(self) -> ParameterSpace | None:
+        """The bounds and the logarithms of `params_`, where they are an inverter's parameters."""
+        state = getattr(last_step(self.estimator_), "_space_state", None)
+        return ParameterSpace(**state) if state and self.statistic is None else None
 
     def _costly_attributes(self) -> Collection[str]:
         return ["covariance_"] if len(vars(self).get("params_", ())) > _MOST_SHOWN else []
@@ -154,6 +179,8 @@ class BootstrapResults(Regressor, CurveResults):
     def covariance_(self) -> Array:
         self._check_fitted()
         check_fits_in_memory("The covariance", self.params_.shape * 2, "Use stderr_ or samples_.")
+        if self._n_clusters and np.isnan(self.samples_).any():
+            return np.ma.cov(np.ma.masked_invalid(self.samples_.T)).filled(np.nan)
         return np.atleast_2d(np.cov(self.samples_.T))
 
     def conf_int(self, confidence_level: float = 0.95) -> Array:
@@ -178,6 +205,7 @@ class BootstrapResults(Regressor, CurveResults):
             ends = bootstrap_interval(
                 self._method, self.samples_, self.params_, self._jackknife, tail
             )
+            ends = self._widened(ends, self.params_, tail, self._space())
         return np.where(self._undetermined[:, None], [-np.inf, np.inf], ends)
 
     def summary(self) -> Summary:
@@ -282,6 +310,10 @@ class BootstrapResults(Regressor, CurveResults):
         errors = self._errors_of_curves(X) if method == "studentized" else None
         if errors is None:
             ends = bootstrap_interval(method, curves, estimate, jackknife, tail)
+            if self._n_clusters and kind == "confidence":
+                ends = np.clip(
+                    self._widened(ends, estimate, tail), *loss_of(self.estimator_).limits
+                )
         else:
             ends = studentized_interval(curves, errors[1:], estimate, errors[0], tail)
         return np.moveaxis(unflatten(ends.T, predicted), 0, -1)
@@ -291,7 +323,8 @@ class BootstrapResults(Regressor, CurveResults):
         rng = np.random.default_rng(self._seed)
         loss = loss_of(self.estimator_)
         if loss.can_draw:
-            return loss.draw(rng, curves)
+            is_absent = np.isnan(curves)
+            return np.where(is_absent, np.nan, loss.draw(rng, np.where(is_absent, 0, curves)))
         residuals = rng.choice(self._residual_pool, size=(len(curves), 1))
         noise = residuals * np.tile(self._typical_std, len(predicted))
         core, seen = core_of(self.estimator_, X)
