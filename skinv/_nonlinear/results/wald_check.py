@@ -11,8 +11,10 @@ from .noise_check import MOST_CHECKED_PARAMETERS
 from .stored_fit import StoredFit
 
 # A level is the square root of the cost's rise at an end of the 95% interval, over the rise that
-# belongs there. At this level the truth lies beyond that end in one fit of eight, not of forty.
-_TOO_SHORT = 0.6
+# belongs there. At this level the truth lies beyond that end in one fit of six, not of forty.
+_TOO_SHORT = 0.5
+# An interval is also too short if the profile levels off, and reaches this many times as far.
+_FAR = 5.0
 # An interval is far too long if both of its ends are above this level.
 _TOO_LONG = 4.0
 # Within this distance of 1 at every end the model is nearly linear, and no refit is needed.
@@ -65,9 +67,13 @@ def wald_warning(fit: StoredFit) -> str | None:
         covariance = state.covariance_[np.ix_(space.free, space.free)]
         # As one parameter goes to its end, the others follow by their covariance with it.
         moves = critical * covariance / stderr / space.slopes(state._optimum[:, None])
-        levels = _levels(objective, problem.start, np.kron(moves, [-1, 1]), rise)
+        moves = np.kron(moves, [-1, 1])
+        levels = _levels(objective, problem.start, moves, rise)
+        is_short = levels < _TOO_SHORT
+        if (is_low := levels < 1 - _NEARLY_LINEAR).any():
+            is_short |= is_low & (_levels(objective, problem.start, _FAR * moves, rise) < 1)
     for what, chosen in (
-        ("too short", levels.min(axis=1) < _TOO_SHORT),
+        ("too short", is_short.any(axis=1)),
         ("too long", levels.min(axis=1) > _TOO_LONG),
     ):
         if chosen.any():
