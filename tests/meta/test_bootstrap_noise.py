@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from scipy import signal, stats
 from sklearn.linear_model import LinearRegression
 
-from skinv import BootstrapCI, FitWarning, GroupedInverter, NewtonInverter
+from skinv import BootstrapCI, FitWarning, GroupedInverter, NewtonInverter, TikhonovRegressor
 
 
 def line(x, a, b):
@@ -84,6 +84,15 @@ def test_groups_that_share_nothing_keep_their_own_errors():
     assert boot.stderr_ == pytest.approx(boot.estimator_.stderr_.ravel(), rel=0.15)
 
 
+@pytest.mark.parametrize("mean", [np.mean, np.nanmean])
+def test_a_mean_over_the_drawn_groups_is_doubted(mean):
+    who, x, y, _ = subjects()
+    grouped = GroupedInverter(NewtonInverter(line, [1, 1]), by=0, shared=["b"])
+    clustered(grouped, 30, statistic=lambda m: [m[1], m[0] - m[2]]).fit(np.c_[who, x], y)
+    with pytest.warns(FitWarning, match="spans the groups"):
+        clustered(grouped, 30, statistic=lambda m: mean(m[::2])).fit(np.c_[who, x], y)
+
+
 def test_clusters_that_cannot_serve():
     who, x, y, _ = subjects()
     boot = clustered(NewtonInverter(line), 20)
@@ -114,15 +123,18 @@ def test_orange_trees_match_the_clustered_errors_of_r():
 
 
 @pytest.mark.parametrize("scheme", ["pairs", "wild"])
-def test_studentizing_uses_the_sandwich_errors(scheme):
+@pytest.mark.parametrize(
+    "estimator", [NewtonInverter(line), TikhonovRegressor(1e-9, fit_intercept=True)]
+)
+def test_studentizing_uses_the_sandwich_errors(scheme, estimator):
     rng = np.random.default_rng(0)
     x = np.linspace(0, 1, 400)
     y = line(x, 1, 2) + x**4 * rng.normal(size=400)
-    boot = BootstrapCI(NewtonInverter(line), 1500, scheme, "studentized", random_state=0).fit(x, y)
+    boot = BootstrapCI(estimator, 1500, scheme, "studentized", random_state=0).fit(x[:, None], y)
     design = np.c_[x**0, x]
     pull = np.linalg.pinv(design)
-    scores = pull * (y - boot.predict(x)) / (1 - np.diag(design @ pull))
-    hc3 = np.linalg.norm(scores, axis=1)
+    scores = pull * (y - boot.predict(x[:, None])) / (1 - np.diag(design @ pull))
+    hc3 = np.linalg.norm(scores, axis=1)[-len(boot.params_) :]
     assert_allclose(boot._own_errors[0], hc3, rtol=0.01)
     assert_allclose(np.diff(boot.conf_int()).ravel(), 2 * 1.96 * hc3, rtol=0.1)
 

@@ -1,5 +1,6 @@
 """The cluster bootstrap: whole groups of rows are drawn, since their rows are not independent."""
 
+import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,11 +16,13 @@ from skinv._meta.grouped.labels import encode
 from skinv._nonlinear.results.intervals import moved
 from skinv._nonlinear.results.inverse import matrix_root
 
+from .resampling import in_parts
+from .statistic import Statistic, apply_statistic
+
 # With fewer, the resamples take so few distinct values that their quantiles mean little.
 _FEWEST_CLUSTERS = 5
 # A group with this count keeps a fit of its own, and has no say in the shared parameters.
 _NEGLIGIBLE_COUNT = 1e-8
-_VALUES_PER_CHUNK = 1_000_000
 
 
 def read_clusters(groups: Any, values: FittedValues) -> Array:
@@ -99,6 +102,22 @@ class OwnParameters:
         is_absent = self._is_absent(sets.counts)[:, self.grouped._codes] & (self.clusters >= 0)
         return DataSets(counts=np.where(is_absent, _NEGLIGIBLE_COUNT, sets.counts))
 
+    def statistic_notices(self, statistic: Statistic, samples: Array) -> list[Notice]:
+        """A statistic of all groups' own parameters is NaN in every resample, or skips the NaN."""
+        without_own = np.where(self._is_shared(), self.grouped.params_, np.nan).reshape(1, -1)
+        with warnings.catch_warnings(action="ignore"):
+            needs_own = np.isnan(apply_statistic(statistic, without_own)[0])
+        n_defined = np.isfinite(samples).sum(axis=0)
+        spans_groups = needs_own & ((n_defined < 2) | (n_defined == len(samples)))
+        if not (spans_groups.any() and self.is_one_cluster().all()):
+            return []
+        message = (
+            "The statistic spans the groups' own parameters. A resample lacks some groups and "
+            "holds the others once, so its error is missing or too small. For a mean over groups, "
+            "take the standard error of their params_."
+        )
+        return [Notice(message)]
+
     def _roots(self) -> Array:
         """Of each group's covariance when the shared parameters are known."""
         fit = self.grouped
@@ -124,9 +143,7 @@ class OwnParameters:
 
     def blank_absent(self, params: Array, draw: Draw) -> None:
         """Put NaN for the own parameters of the groups that each resample lacks."""
-        size = max(_VALUES_PER_CHUNK // len(self.clusters), 1)
-        for start in range(0, len(params), size):
-            part = slice(start, min(start + size, len(params)))
+        for part in in_parts(len(params), len(self.clusters)):
             counts = draw(part).counts
             assert counts is not None
             is_missing = self._is_absent(counts)[:, :, None] & ~self._is_shared()

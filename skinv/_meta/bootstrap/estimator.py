@@ -239,6 +239,8 @@ class BootstrapCI(BootstrapResults):
         if refitting.clusters is not None:
             state["_n_clusters"] = int(refitting.clusters.max()) + 1
             notices += cluster_notices(refitting.clusters, refitting.core)
+        if refitting.own is not None and self.statistic is not None:
+            notices += refitting.own.statistic_notices(self.statistic, samples)
         if errors:
             refitting.allow_for_uneven_noise(own, fits)
             state |= self._studentizing_state(params, own, fits, kept)

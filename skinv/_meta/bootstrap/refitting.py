@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from skinv._core.many.clones import parameters_of
+from skinv._core.many.clones import CloneFitter, parameters_of
 from skinv._core.many.protocol import Errors, FitCall, Fits
 from skinv._core.many.running import Draw, fit_many
 from skinv._core.pipelines import last_step
@@ -15,7 +15,7 @@ from skinv._meta.inner import Foreign, ForeignFitter, core_call
 
 from .clusters import OwnParameters, read_clusters
 from .point_resampling import resampler_of_points
-from .resampling import DRAW_ROWS, Jackknife, make_resampler
+from .resampling import DRAW_ROWS, Jackknife, in_parts, make_resampler
 from .sandwich import Sandwich, suits_sandwich
 
 
@@ -90,6 +90,21 @@ class Refitting:
     def jackknife(self, groups: Jackknife, at: Any = None) -> Fits:
         return self._run(groups.draw, groups.size, True, Errors.NONE, at)
 
+    def _count_repeats(self, fits: Fits, draw: Draw) -> None:
+        """A clone takes counts for weights, so a repeated row gave it no degree of freedom."""
+        data = self.values.data
+        dof = self.values.dof()
+        if data.noise.known or not self.values.loss.is_squared or not dof > 0:
+            return
+        for part in in_parts(len(fits.params), len(data.values)):
+            counts = draw(part).counts
+            assert counts is not None
+            n_absent = (counts[:, data.row_of_value] == 0).sum(axis=1)
+            share = np.maximum(dof - n_absent, 1) / dof
+            fits.stderr[part] *= np.sqrt(share)[:, None]
+            if fits.covariance is not None:
+                fits.covariance[part] *= share[:, None, None]
+
     def _run(self, draw: Draw, count: int, counts: bool, errors: Errors, at: Any) -> Fits:
         fitter = self.core._refitter(self.call, counts, errors)
         if at is not None:
@@ -98,6 +113,8 @@ class Refitting:
         complete = draw if self.own is None else partial(self.own.with_all_groups, draw)
         with Progress("BootstrapCI", count, self.verbose) as progress:
             fits = fit_many(fitter, complete, count, errors, self.n_jobs, progress)
+        if counts and errors and type(fitter) is CloneFitter:
+            self._count_repeats(fits, draw)
         if self.own is not None:
             self.own.blank_absent(fits.params, draw)
         # A resample fails if it leaves open a parameter that the data determine.

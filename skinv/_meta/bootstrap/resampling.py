@@ -1,6 +1,7 @@
 """Drawing resamples: counts for the rows, or new data around the fitted values."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -20,6 +21,7 @@ SCHEMES = ("pairs", "residual", "wild", "parametric", "block", "cluster")
 DRAW_ROWS = ("pairs", "cluster")
 # Resamples are drawn in chunks of about this many values, since seeding a generator is slow.
 _VALUES_PER_CHUNK = 20_000
+_VALUES_PER_PART = 1_000_000
 # The jackknife only estimates a skewness, for which this many refits are enough.
 _MOST_JACKKNIFE_GROUPS = 200
 # The residual of a datum that the fit passes through says nothing, so it grows tenfold at most.
@@ -34,6 +36,12 @@ def with_mask(sets: Array, mask: Array | None) -> Array:
     if mask is None:
         return sets
     return np.ma.array(sets, mask=np.broadcast_to(mask.reshape(sets.shape[1:]), sets.shape))
+
+
+def in_parts(count: int, width: int) -> Iterator[slice]:
+    """Slices of `count` resamples, few enough to hold `width` values for each in memory."""
+    size = max(_VALUES_PER_PART // width, 1)
+    return (slice(start, min(start + size, count)) for start in range(0, count, size))
 
 
 @dataclass
@@ -144,7 +152,7 @@ def _order_of_blocks(values: FittedValues, white: Array) -> Array:
     rows = _by_row(data.row_of_value, data)[:, 0]
     group = np.zeros(len(rows)) if values.strata is None else values.strata[rows]
     # The columns of a wide X are a kernel, and no coordinates.
-    columns = data.X[rows].T if data.X.shape[1] <= _MOST_COORDINATES else []
+    columns = list(data.X[rows].T) if data.X.shape[1] <= _MOST_COORDINATES else []
     orders = [np.lexsort([key, group]) for key in (rows, *columns)]
     likeness = np.array([np.sum(residuals[order[1:]] * residuals[order[:-1]]) for order in orders])
     # The rows lead by two standard errors of a correlation.

@@ -161,11 +161,8 @@ class BootstrapResults(Regressor, CurveResults):
         extra = (widening(self._n_clusters, tail) - 1) * (ends.T - estimate)
         if space is None:
             return ends + extra.T
-        return (
-            moved(*(part.reshape(2, -1, len(space.names)) for part in (ends.T, extra)), space)
-            .reshape(2, -1)
-            .T
-        )
+        by_fit = (2, -1, len(space.names))
+        return moved(ends.T.reshape(by_fit), extra.reshape(by_fit), space).reshape(2, -1).T
 
     def _space(self) -> ParameterSpace | None:
         """The bounds and the logarithms of `params_`, where they are an inverter's parameters."""

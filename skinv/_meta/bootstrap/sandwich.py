@@ -12,9 +12,8 @@ from skinv._core.many.running import Draw
 from skinv._core.typing import Array
 from skinv._nonlinear.results.delta import slopes_of
 
-from .resampling import MOST_LEVERAGE
+from .resampling import MOST_LEVERAGE, in_parts
 
-_VALUES_PER_CHUNK = 1_000_000
 # The resamples do not move in a direction whose spread is below this share of the largest.
 _LEAST_SPREAD = 1e-7
 
@@ -82,7 +81,10 @@ class Sandwich:
         is_revised = revised > 0
         fits.stderr[rows] = np.where(is_revised, revised, stderr)
         if fits.covariance is not None:
-            both = is_revised[:, None] & is_revised[:, :, None]
+            # The covariance may leave out an intercept.
+            size = fits.covariance.shape[-1]
+            scores = scores[:, :size]
+            both = is_revised[:, None, :size] & is_revised[:, :size, None]
             covariance = scores @ scores.transpose(0, 2, 1)
             fits.covariance[rows] = np.where(both, covariance, fits.covariance[rows])
 
@@ -90,10 +92,8 @@ class Sandwich:
         """Change in place the errors of the fit to the data, and those of its resamples."""
         if not len(self._directions):
             return
-        size = max(_VALUES_PER_CHUNK // (self.params.size * len(self._jacobian)), 1)
         with np.errstate(all="ignore"):
             self._revise(own, np.array([0]), DataSets())
-            for start in range(0, len(fits.params), size):
-                part = slice(start, min(start + size, len(fits.params)))
+            for part in in_parts(len(fits.params), self.params.size * len(self._jacobian)):
                 if (rows := np.flatnonzero(fits.converged[part])).size:
-                    self._revise(fits, start + rows, draw(part).take(rows))
+                    self._revise(fits, part.start + rows, draw(part).take(rows))

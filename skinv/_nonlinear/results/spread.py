@@ -117,7 +117,8 @@ class Sampled:
         samples = at(self.samples)
         defined = np.isfinite(samples) | ~np.isfinite(value.ravel())
         # A group that a resample did not draw has no value, by no fault of the function.
-        absent = np.isnan(self.samples.reshape(len(samples), -1, len(self.names))).any(axis=2)
+        by_fit = self.samples.reshape(len(samples), -1, len(self.names))
+        absent = np.asarray(np.isnan(by_fit).any(axis=2))
         absent = absent if self.rows is None else absent[:, self.rows]
         defined |= absent.repeat(value.shape[1], axis=1)
         kept = np.asarray(defined.all(axis=1))

@@ -77,7 +77,7 @@ def wald_warning(fit: StoredFit) -> str | None:
         ("too long", levels.min(axis=1) > _TOO_LONG),
     ):
         if chosen.any():
-            names = list_names([space.names[index] for index in space.free], chosen)
+            names = list_names([space.names[index] for index in space.free], np.asarray(chosen))
             return (
                 f"The standard errors give intervals that are far {what} for {names}: the misfit "
                 "is no parabola there, as when the data stop short of a plateau or the model has a "
