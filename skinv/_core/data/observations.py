@@ -43,6 +43,7 @@ class Data:
     columns: tuple[str, ...] = ()  # of X, where the model takes them by name
     masked_rows: Array | None = None  # of X
     names: tuple[str, ...] = ()  # of all columns in the user's table
+    censored: Array | None = None  # shaped like y: -1 for an upper limit, 1 for a lower one, else 0
 
     @property
     def values(self) -> Array:
@@ -114,7 +115,15 @@ class Data:
         noise = self.noise.restricted(wanted.ravel())
         assert noise is not None and noise.keep is not None
         noise.keep = np.searchsorted(np.flatnonzero(wanted), noise.keep)
-        return replace(self, X=self.X[rows], y=self.y[rows], noise=noise, masked_rows=None)
+        is_censored = self.censored is not None and self.censored[rows].any()
+        return replace(
+            self,
+            X=self.X[rows],
+            y=self.y[rows],
+            noise=noise,
+            masked_rows=None,
+            censored=np.asarray(self.censored)[rows] if is_censored else None,
+        )
 
     def with_levels(self, levels: Array) -> Self:
         """With the estimated size of each value's noise in the place of a sigma."""
@@ -129,11 +138,14 @@ class Data:
             "y": self.y.copy(),
             "noise": self.noise.to_state(),
             "x_variance": self.x_variance,
+            "censored": self.censored,
         }
 
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> Self:
-        return cls(state["X"], state["y"], Noise.from_state(state["noise"]), state["x_variance"])
+        noise = Noise.from_state(state["noise"])
+        censored = state.get("censored")
+        return cls(state["X"], state["y"], noise, state["x_variance"], censored=censored)
 
 
 def read_target(y: Any, shape_of_X: tuple[int, ...]) -> tuple[Array, Array | None]:

@@ -9,6 +9,7 @@ from skinv._core.arguments import check_option
 
 from .absolute import Absolute
 from .base import Loss
+from .binomial import Binomial
 from .custom import CustomLoss
 from .density import Density
 from .poisson import Poisson
@@ -20,7 +21,7 @@ SQUARED = Squared()
 PILOT_LOSS = Absolute()
 _NAMED = {
     loss.name: loss
-    for loss in (SQUARED, Huber(), SoftL1(), Cauchy(), Absolute(), Poisson(), Density())
+    for loss in (SQUARED, Huber(), SoftL1(), Cauchy(), Absolute(), Poisson(), Binomial(), Density())
 }
 # These need only a residual, so they also serve distances and transformed data.
 RESIDUAL_LOSSES = tuple(name for name, loss in _NAMED.items() if not loss.sets_noise)
@@ -28,6 +29,8 @@ RESIDUAL_LOSSES = tuple(name for name, loss in _NAMED.items() if not loss.sets_n
 
 def read_loss(loss: Any, n_responses: int = 1) -> Loss:
     """The loss that an estimator's `loss` argument stands for."""
+    if isinstance(loss, Loss):
+        return loss
     if callable(loss):
         return CustomLoss(loss, n_responses)
     check_option("loss", loss, _NAMED)

@@ -97,6 +97,16 @@ class Loss(ABC):
     limits: ClassVar[tuple[float, float]] = (-np.inf, np.inf)
     # `draw` can make new data.
     can_draw: ClassVar[bool] = False
+    # A weight divides the variance of its datum, and does not multiply its misfit.
+    weights_are_precisions: ClassVar[bool] = False
+    # A weight is a number of trials, and new data have as many as the fitted ones.
+    weights_are_trials: ClassVar[bool] = False
+    # The likelihood may rise without end as a parameter goes to infinity.
+    may_separate: ClassVar[bool] = False
+
+    def scale_at(self, y: Array, f: Array, weight: Array | None, scale: Array) -> Array:
+        """The `scale` that `value` and `derivatives` get, for a loss that fits its own."""
+        return scale
 
     @abstractmethod
     def value(self, y: Array, f: Array, scale: Array) -> Array:
@@ -120,7 +130,7 @@ class Loss(ABC):
     def deviance(self, fit: FittedData, misfit: Array) -> Array:
         """-2 log likelihood of each problem, with its constants, for data in units of sigma."""
 
-    def check_data(self, y: Array, rows: Array) -> None:
+    def check_data(self, y: Array, weight: Array | None, rows: Array) -> None:
         """Refuse data that this loss cannot describe. `rows` holds the row of each datum."""
         return None
 
@@ -138,6 +148,10 @@ class Loss(ABC):
             "This loss gives no noise level, which a prediction band needs. For a single fit, pass "
             "sigma to predict_interval."
         )
+
+    def confidence_band(self, f: Array, reach: Array) -> Array:
+        """The lower and upper ends, on a new first axis, for errors that reach so far from f."""
+        return np.clip(np.stack([f - reach, f + reach]), *self.limits)
 
     def draw(self, rng: np.random.Generator, f: Array, weight: Array | float = 1.0) -> Array:
         """New data around their predictions, for a loss that `can_draw`."""

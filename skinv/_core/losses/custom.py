@@ -5,12 +5,21 @@ from typing import Any
 
 import numpy as np
 
+from skinv._core.reductions import row_dot
 from skinv._core.typing import EPS, Array
 
 from .base import Derivatives, FittedData, Information, Loss
+from .scale import robust_std
 
 # A loss counts as straight where its curvature is below this share of its secant's.
 _STRAIGHT = 0.01
+# Few data lie near a corner, so this share of each one's curvature is the mean of all.
+_POOLED = 0.25
+
+
+def _is_curved(curvature: Array, irls_weight: Array) -> Array:
+    """For each problem, as a column: whether the loss is curved at most of the data."""
+    return np.median(np.nan_to_num(curvature / irls_weight), axis=1, keepdims=True) > _STRAIGHT
 
 
 class AnyLikelihood(Loss):
@@ -21,9 +30,8 @@ class AnyLikelihood(Loss):
 
     def information(self, fit: FittedData) -> Information:
         score, curvature, irls_weight = self.derivatives(fit.y, fit.predicted, fit.scale)
-        share = np.nan_to_num(curvature / irls_weight)
-        is_curved = np.median(share, axis=1, keepdims=True) > _STRAIGHT
-        is_straight = np.abs(share).max(axis=1) < _STRAIGHT
+        is_curved = _is_curved(curvature, irls_weight)
+        is_straight = np.abs(np.nan_to_num(curvature / irls_weight)).max(axis=1) < _STRAIGHT
         # Negative curvatures are spread over the other data, so that the total stays.
         positive = np.maximum(curvature, 0)
         positive *= np.maximum(curvature.sum(axis=1) / positive.sum(axis=1), 0.1)[:, None]
@@ -64,6 +72,39 @@ class CustomLoss(AnyLikelihood):
         here = self.value(y, f, np.ones(1))
         shifted = self.value(y + shift, f + shift, np.ones(1))
         return bool(np.allclose(shifted, here, 1e-6, 1e-6 * np.abs(here).mean()))
+
+    def information(self, fit: FittedData) -> Information:
+        """A loss that is straight but for a corner, as a quantile's is, has sandwich errors.
+
+        Its curvature is the density of the noise at the corner, which only a wide step can show.
+        The step is that of a triangular kernel with Silverman's bandwidth.
+        """
+        observed = super().information(fit)
+        score, curvature, irls_weight = self.derivatives(fit.y, fit.predicted, fit.scale)
+        weight = np.broadcast_to(fit.weight, score.shape)
+        # The fit passes through a datum for each parameter, and those tell nothing of the noise.
+        distance = np.where(weight > 0, np.abs(fit.residual), np.inf)
+        is_free = distance.argsort(axis=1).argsort(axis=1) >= fit.n_params
+        share = is_free * weight / (is_free * weight).sum(axis=1, keepdims=True)
+        spread = robust_std(fit.residual - np.median(fit.residual, axis=1, keepdims=True), weight)
+        step = 2.2 * spread * fit.n_used[:, None] ** -0.2
+        here = self.value(fit.y, fit.predicted, fit.scale)
+        wide = np.maximum(self._differences(fit.y, fit.predicted, here, step)[1], 0)
+        mean_curvature = row_dot(share, wide)[:, None]
+        mean_square = row_dot(share, score**2)[:, None]
+        has_corner = mean_curvature * spread > _STRAIGHT * np.sqrt(mean_square)
+        has_corner &= ~_is_curved(curvature, irls_weight)
+        if not has_corner.any():
+            return observed
+        # Each datum keeps most of its own curvature, since the noise may differ between them.
+        own = np.where(is_free, (1 - _POOLED) * wide + _POOLED * mean_curvature, mean_curvature)
+        dispersion = mean_square / mean_curvature
+        return Information(
+            np.where(has_corner, own, np.asarray(observed.curvature)),
+            np.where(has_corner, dispersion, 1)[:, 0],
+            excess=np.where(has_corner, mean_curvature / own, 1),
+            use_hessian=observed.use_hessian & ~has_corner[:, 0],
+        )
 
     def _differences(self, y: Array, f: Array, here: Array, step: Array) -> tuple[Array, Array]:
         """The score and the curvature, by central differences about the values `here`."""

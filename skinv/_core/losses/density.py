@@ -11,6 +11,9 @@ from skinv._core.warnings import Notice
 from .base import TINY, Derivatives
 from .custom import AnyLikelihood
 
+# Over a longer range of whole numbers, the sum is taken as an integral.
+_MOST_SUMMED = 100_000
+
 
 class Density(AnyLikelihood):
     name = "density"
@@ -25,17 +28,24 @@ class Density(AnyLikelihood):
 
     def check_model(self, X: Array, curve: Callable[[Array], Array]) -> list[Notice]:
         """The area between two quantiles of the samples must be the share that lies there."""
-        # Whole numbers may be the values of a discrete distribution.
-        if X.shape[1] > 1 or (np.round(X) == X).all():
+        if X.shape[1] > 1:
             return []
-        x = np.quantile(X, np.linspace(0.02, 0.98, 1500))
-        area = integrate.trapezoid(curve(x[:, None]), x)
+        # Whole numbers may be the values of a discrete distribution, which has none in between.
+        is_whole = bool((np.round(X) == X).all())
+        if is_whole and np.ptp(X) < _MOST_SUMMED:
+            share = 1.0
+            area = curve(np.arange(X.min(), X.max() + 1)[:, None]).sum()
+        else:
+            share = 0.96
+            x = np.quantile(X, np.linspace(0.02, 0.98, 1500))
+            x = np.round(x) if is_whole else x
+            area = integrate.trapezoid(curve(x[:, None]), x)
         # The second term is four standard deviations of a share, at the most.
-        if not abs(area - 0.96) > 0.1 + 2 / np.sqrt(len(X)):
+        if not abs(area - share) > 0.1 + 2 / np.sqrt(len(X)):
             return []
         message = (
-            f"The fitted density has an area of {area:.3g} where 96% of the samples lie. It must "
-            "integrate to 1 for all values of its parameters; if it does, it does not suit the "
-            "data."
+            f"The fitted density has an area of {area:.3g} where {share:.0%} of the samples lie. "
+            "It must integrate to 1 for all values of its parameters; if it does, it does not "
+            "suit the data."
         )
         return [Notice(message)]

@@ -57,7 +57,9 @@ class Likelihood(Loss):
         return Information(1 / np.maximum(variance, floor * deciding))
 
     def deviance(self, fit: FittedData, misfit: Array) -> Array:
-        return misfit - 2 * self.log_probability(fit.y, fit.weight).sum(axis=1)
+        # A resample repeats a datum, and does not give it more exposure.
+        exposure = fit.weight / np.where(fit.counts > 0, fit.counts, 1)
+        return misfit - 2 * (fit.counts * self.log_probability(fit.y, exposure)).sum(axis=1)
 
 
 def _level_for_one_event(expected: Array, exposure: Array) -> Array:

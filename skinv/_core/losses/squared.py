@@ -15,6 +15,7 @@ from .scale import relative_levels
 class Squared(Loss):
     name = "squared"
     is_squared = True
+    weights_are_precisions = True
     degree = 2
 
     def value(self, y: Array, f: Array, scale: Array) -> Array:

@@ -64,6 +64,7 @@ class DataSets:
     group: Array | None = None
     p0: dict[str, Array] | None = None
     fixed: dict[str, Array] | None = None
+    arguments: dict[str, Array] | None = None  # others of `fit`, which only a clone can take
 
     def __len__(self) -> int:
         return next(len(part) for part in vars(self).values() if part is not None)
@@ -81,6 +82,7 @@ class DataSets:
         X = base.X if self.X is None else self.X[index]
         y = base.y if self.y is None else self.y[index]
         arguments = dict(base.arguments)
+        arguments |= {name: values[index] for name, values in (self.arguments or {}).items()}
         if self.sigma is not None:
             arguments["sigma"] = self.sigma[index]
         if self.counts is not None:

@@ -20,10 +20,11 @@ from skinv._core.data.arrays import (
     warn_if_indices_differ,
 )
 from skinv._core.data.containers import bare, is_pandas
+from skinv._core.data.dimensions import dims_of, spread_over
 from skinv._core.data.observations import read_data
 from skinv._core.data.tables import column_names
 from skinv._core.data.units import Unit, in_unit, unit_of
-from skinv._core.many.clones import give_values
+from skinv._core.many.clones import CloneFitter, give_values
 from skinv._core.many.protocol import NO_DATA, DataSets, FitCall, Fits, Fitter, given_arguments
 from skinv._core.many.running import fit_many
 from skinv._core.model.calling import Convention
@@ -43,7 +44,7 @@ from skinv._meta.base import (
     set_up,
 )
 from skinv._meta.inner import fitter_for
-from skinv._nonlinear.estimators.base import Inverter
+from skinv._nonlinear.estimators.base import Inverter, check_takes_censored
 from skinv._nonlinear.estimators.mlp import MLPInverter
 from skinv._nonlinear.many.engine import read_call
 from skinv._nonlinear.problem.problem import Problem
@@ -60,6 +61,7 @@ from .stacks import (
     check_inside,
     examples_among,
     match_dimensions,
+    read_like_sets,
     read_sets,
     read_sigma,
     read_values,
@@ -68,28 +70,30 @@ from .stacks import (
 
 
 def _set_up(
-    make: Callable[[FitCall], Any], x: Any, sets: DataSets, sigma: Any
+    make: Callable[[FitCall], Any], x: Any, sets: DataSets, shared: dict[str, Any]
 ) -> tuple[Any, FitCall]:
     """As `set_up`. If no set has usable data, a set of ones stands in, so that each can fail."""
     assert sets.y is not None
-    if found := set_up(make, examples_among(x, sets, sigma)):
+    if found := set_up(make, examples_among(x, sets, shared)):
         return found
-    arguments = given_arguments(sigma=sigma if sets.sigma is None else 1.0)
+    arguments = shared if sets.sigma is None else shared | {"sigma": 1.0}
     stand_in = FitCall(x, np.ones(sets.y.shape[1:], sets.y.dtype), arguments)
     return make(stand_in), stand_in
 
 
 def _make_fitter(
-    estimator: Any, x: Any, sets: DataSets, sigma: Any
+    estimator: Any, x: Any, sets: DataSets, shared: dict[str, Any]
 ) -> tuple[Fitter, Problem | None]:
     """The fitter for these sets, and the problem of one of them if the estimator states one."""
     make = partial(fitter_for, estimator, own_sigma=sets.sigma is not None)
     with silenced(), np.errstate(all="ignore"):
-        fitter, example = _set_up(make, x, sets, sigma)
+        fitter, example = _set_up(make, x, sets, shared)
         problem = problem_of(estimator, fitter, example)
     if isinstance(estimator, Inverter) and column_names(x):
         # Doubts about the columns hold for all sets, so reading them again lets them be heard.
         read_call(estimator._statement(), example)
+    if sets.arguments and not isinstance(fitter, CloneFitter):
+        fitter = CloneFitter(estimator, example, fitter.names, fitter.width)
     return fitter, problem
 
 
@@ -151,6 +155,7 @@ class _BatchAttributes(ManyFits):
 
     _table: Array  # x, as the model gets it
     _fixed_names: Sequence[str] = ()  # the parameters that were fixed for each set
+    _was_censored: bool = False
     _set_labels: Array | None = None  # the index of a DataFrame
     _checked_sets: dict[str, Any] | None = None  # a few of the data sets, for `_noise_doubts`
     _names_out: list[str]  # set by `transform` if there was no `fit`
@@ -182,6 +187,9 @@ class BatchInverter(TransformerMixin, _BatchAttributes):
     axis : int, optional
         For image stacks and cubes: D may have any shape, and this axis runs along `x`. Results keep
         the other axes, with the parameters last. `sigma` may then be a map over the sets too.
+    sample_weight : array-like of shape (n,) or like D, optional
+        As for the estimator's ``fit``, such as the trials of ``loss="binomial"``. Sets that have
+        their own are fitted one at a time.
 
     Attributes
     ----------
@@ -222,8 +230,11 @@ class BatchInverter(TransformerMixin, _BatchAttributes):
     n_jobs: int | None = None
     verbose: bool = False
     axis: int | None = None
+    sample_weight: Any = None
 
-    def fit(self, X: Any, y: Any = None, p0: Any = None, fixed: Any = None) -> Self:
+    def fit(
+        self, X: Any, y: Any = None, p0: Any = None, fixed: Any = None, censored: Any = None
+    ) -> Self:
         """Fit every data set, and keep the results.
 
         Parameters
@@ -237,24 +248,26 @@ class BatchInverter(TransformerMixin, _BatchAttributes):
             before the estimator's own, which serves where it is NaN.
         fixed : dict, optional
             ``{name: values}``, with a value for each set.
+        censored : array-like shaped like D, optional
+            As for the estimator's ``fit``. The sets are then fitted one at a time.
 
         Returns
         -------
         self
             The fitted transformer.
         """
-        fitted, notices = self._fit_sets(X, p0, fixed, unit_of(X))
+        fitted, notices = self._fit_sets(X, p0, fixed, censored, unit_of(X))
         self._commit(X if self.axis is None else None, fitted, notices)
         return self
 
-    def transform(self, X: Any, p0: Any = None, fixed: Any = None) -> Array:
+    def transform(self, X: Any, p0: Any = None, fixed: Any = None, censored: Any = None) -> Array:
         """Fit these data sets. Nothing was learnt from those given to `fit`, which is optional.
 
         Parameters
         ----------
         X : array-like of shape (n_sets, n) or (n_sets, n, k)
             D, with a data set in each row.
-        p0, fixed : optional
+        p0, fixed, censored : optional
             As for `fit`.
 
         Returns
@@ -269,18 +282,22 @@ class BatchInverter(TransformerMixin, _BatchAttributes):
                 f"fit held {', '.join(self._fixed_names)} at a value for each data set. Pass fixed "
                 "for these sets too, or fixed={} to fit it."
             )
+        if censored is None and self._was_censored:
+            raise ValueError("fit had censored. Pass it for these sets too, with zeros for none.")
         unit = unit_of(X)
         if unit:
             # The parameters must be in the units of those from `fit`.
             unit = vars(self).get("_y_unit") or unit
-        fitted, notices = self._fit_sets(X, p0, fixed, unit)
+        fitted, notices = self._fit_sets(X, p0, fixed, censored, unit)
         if not hasattr(self, "params_"):
             self._names_out = fitted["param_names_"]  # set_output asks for them next
         for notice in notices:
             warn(notice.message, notice.category)
         return fitted["params_"]
 
-    def fit_transform(self, X: Any, y: Any = None, p0: Any = None, fixed: Any = None) -> Array:
+    def fit_transform(
+        self, X: Any, y: Any = None, p0: Any = None, fixed: Any = None, censored: Any = None
+    ) -> Array:
         """Fit every data set once, keep the results, and return the parameters.
 
         Parameters
@@ -289,7 +306,7 @@ class BatchInverter(TransformerMixin, _BatchAttributes):
             D, with a data set in each row.
         y : None
             Ignored.
-        p0, fixed : optional
+        p0, fixed, censored : optional
             As for `fit`.
 
         Returns
@@ -297,7 +314,7 @@ class BatchInverter(TransformerMixin, _BatchAttributes):
         ndarray of shape (n_sets, n_params)
             A copy of ``params_``.
         """
-        return self.fit(X, p0=p0, fixed=fixed).params_.copy()
+        return self.fit(X, p0=p0, fixed=fixed, censored=censored).params_.copy()
 
     def inverse_transform(self, X: Any) -> Array:
         """The curves of these parameters at `x`.
@@ -386,7 +403,7 @@ class BatchInverter(TransformerMixin, _BatchAttributes):
         )
 
     def _fit_sets(
-        self, D: Any, p0: Any, fixed: Any, unit: Unit
+        self, D: Any, p0: Any, fixed: Any, censored: Any, unit: Unit
     ) -> tuple[dict[str, Any], list[Notice]]:
         """The fitted attributes, and what to warn of. D is converted to `unit`."""
         if not loss_of(self).takes_y:
@@ -401,12 +418,21 @@ class BatchInverter(TransformerMixin, _BatchAttributes):
             sigma = mask_missing("sigma", sigma)
         x = read_x(self.x, y.shape[1])
         sets = DataSets(y, read_sigma(sigma, y, shape, self.axis))
+        shared = given_arguments(sigma=sigma)
+        own = given_arguments(censored=censored)
+        if self.sample_weight is not None:
+            (own if np.ndim(self.sample_weight) > 1 else shared)["sample_weight"] = (
+                self.sample_weight
+            )
+        sets.arguments = {name: self._by_set(name, given, D, y) for name, given in own.items()}
         estimator = self.estimator
+        if censored is not None:
+            check_takes_censored(estimator)
         if p0 is not None or fixed is not None:
             _warn_if_labels_differ(D, p0, fixed)
-            estimator = self._with_own_values(x, sets, sigma, shape, p0, fixed)
+            estimator = self._with_own_values(x, sets, shared, shape, p0, fixed)
 
-        fitter, problem = _make_fitter(estimator, x, sets, sigma)
+        fitter, problem = _make_fitter(estimator, x, sets, shared)
         errors = affordable_errors(len(y), fitter.width)
         with Progress("BatchInverter", len(y), self.verbose) as progress:
             fits = fit_many(fitter, sets, len(y), errors, self.n_jobs, progress)
@@ -417,16 +443,29 @@ class BatchInverter(TransformerMixin, _BatchAttributes):
         fitted.update(
             n_features_in_=y.shape[1],
             _fixed_names=list(sets.fixed or ()),
+            _was_censored=censored is not None,
             _y_unit=unit,
             _set_labels=D.index.to_numpy() if is_pandas(D) and self.axis is None else None,
             _table=None if problem is None else problem.data.X.copy(),
         )
-        if problem is not None and may_be_checked(problem):
+        is_plain = censored is None and self.sample_weight is None
+        if problem is not None and is_plain and may_be_checked(problem):
             fitted["_checked_sets"] = _sets_to_check(sets, sigma, fits.converged, problem)
         return fitted, _notices(fits, shape, problem)
 
+    def _by_set(self, name: str, given: Any, D: Any, y: Array) -> Array:
+        if dims_of(D):
+            given = spread_over(name, given, D, dims_of(D))
+        return read_like_sets(name, given, y, self.axis)
+
     def _with_own_values(
-        self, x: Any, sets: DataSets, sigma: Any, shape: tuple[int, ...], p0: Any, fixed: Any
+        self,
+        x: Any,
+        sets: DataSets,
+        shared: dict[str, Any],
+        shape: tuple[int, ...],
+        p0: Any,
+        fixed: Any,
     ) -> Any:
         """Put p0 and fixed into `sets`, and return an estimator that has typical values of them."""
         estimator = clone(self.estimator)
@@ -442,7 +481,7 @@ class BatchInverter(TransformerMixin, _BatchAttributes):
             starts = np.ma.filled(as_masked("p0", p0), np.nan)
             estimator.set_params(p0=np.nanmedian(starts.reshape(-1, starts.shape[-1]), axis=0))
         with silenced(), np.errstate(all="ignore"):
-            space = _set_up(partial(problem_of, estimator, None), x, sets, sigma)[0].space
+            space = _set_up(partial(problem_of, estimator, None), x, sets, shared)[0].space
         for argument, given in (("p0", p0), ("fixed", fixed)):
             values = read_values(argument, given, space.names, shape)
             check_inside(argument, values, space)

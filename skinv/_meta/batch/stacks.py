@@ -12,7 +12,7 @@ from skinv._core.data.containers import as_frame, bare
 from skinv._core.data.dimensions import dims_of, spread_over, warn_if_coordinates_differ
 from skinv._core.data.sigma import suits_one_set
 from skinv._core.data.tables import column_names
-from skinv._core.many.protocol import DataSets, FitCall, given_arguments
+from skinv._core.many.protocol import DataSets, FitCall
 from skinv._core.model.bounds import index_of
 from skinv._core.model.parameters import ParameterSpace
 from skinv._core.typing import Array
@@ -127,6 +127,18 @@ def read_sigma(sigma: Any, sets: Array, shape: tuple[int, ...], axis: int | None
     return None
 
 
+def read_like_sets(name: str, given: Any, sets: Array, axis: int | None) -> Array:
+    """An argument that has the shape of D, or of one set, with a row for each data set."""
+    values = _without_copy(name, given)
+    if axis is not None and values.ndim > 1:
+        values = read_sets(values, axis, omit=False)[0]
+    if values.shape not in (sets.shape, sets.shape[1:]):
+        raise ValueError(
+            f"{name} has shape {np.shape(given)}. Pass an array of the shape of D, or of one set."
+        )
+    return values if values.shape == sets.shape else np.broadcast_to(values, sets.shape)
+
+
 def read_values(
     argument: str, given: Any, names: list[str], shape: tuple[int, ...]
 ) -> dict[str, Array] | None:
@@ -180,10 +192,10 @@ def _sigma_by_set(sigma: Any, sets: Array) -> Array | None:
     return values.reshape(-1) if values.size == len(sets) else values
 
 
-def examples_among(x: Any, sets: DataSets, sigma: Any) -> Iterator[FitCall]:
+def examples_among(x: Any, sets: DataSets, shared: dict[str, Any]) -> Iterator[FitCall]:
     """Calls for the sets that have sound data, those without a mask first."""
     assert sets.y is not None
-    base = FitCall(x, None, given_arguments(sigma=sigma))
+    base = FitCall(x, None, shared)
     mask = mask_of(sets.y)
     gaps = np.zeros(len(sets), bool) if mask is None else flatten(mask, 1).any(axis=1)
     for index in np.argsort(gaps, kind="stable"):

@@ -1,18 +1,19 @@
 """A fit for each group of a long table."""
 
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from sklearn.utils import Tags
 
 from skinv._core.arguments import check_confidence, check_option
-from skinv._core.base import Regressor, loss_of
+from skinv._core.base import FIT_REQUEST, Regressor, loss_of
 from skinv._core.data.arrays import as_table, check_finite, flatten, mask_missing, unflatten
 from skinv._core.data.fitted_noise import KINDS, LEVELS, NoiseFilter
 from skinv._core.data.observations import Data, as_prediction, column_notices
 from skinv._core.data.tables import as_columns, column_names, select_columns, take_rows
 from skinv._core.data.units import in_unit, unit_of
+from skinv._core.losses.censored import censored_loss
 from skinv._core.many.clones import CloneFitter, one_fit, refuse_counts_with_covariance
 from skinv._core.many.protocol import Errors, FitCall, Fits, FittedValues, Fitter, given_arguments
 from skinv._core.model.bounds import mask_of_names
@@ -31,6 +32,7 @@ from skinv._nonlinear.results.bands import (
     noise_variance,
     shaped_std,
     stated_std_at,
+    with_trials_as_sigma,
 )
 from skinv._nonlinear.results.comparison import Candidate
 from skinv._nonlinear.results.likelihood import Likelihood
@@ -121,24 +123,33 @@ class GroupedInverter(Regressor, _GroupedAttributes):
     by: Any
     shared: Any = None
     n_jobs: int | None = None
+    __metadata_request__fit: ClassVar = FIT_REQUEST | {"censored": True}
 
-    def fit(self, X: Any, y: Any = None, sample_weight: Any = None, sigma: Any = None) -> Self:
+    def fit(
+        self,
+        X: Any,
+        y: Any = None,
+        sample_weight: Any = None,
+        sigma: Any = None,
+        censored: Any = None,
+    ) -> Self:
         """Fit every group.
 
         Parameters
         ----------
         X : DataFrame or array-like of shape (n, n_features)
             With the column `by`. The other columns go to the estimator.
-        y, sample_weight, sigma : array-like
-            As for the estimator, with an entry for each row of the table.
+        y, sample_weight, sigma, censored : array-like
+            As for the estimator, with an entry for each row of the table. `censored` does not go
+            with `shared`.
 
         Returns
         -------
         self
             The fitted estimator.
         """
-        call = FitCall(X, y, given_arguments(sample_weight=sample_weight, sigma=sigma))
-        table = LongTable(self.estimator, self.by, call)
+        by_row = given_arguments(sample_weight=sample_weight, sigma=sigma, censored=censored)
+        table = LongTable(self.estimator, self.by, FitCall(X, y, by_row))
         shared = table.read_shared(self.shared)
         if shared is None:
             fits = table.fit_apart(self.n_jobs)
@@ -285,13 +296,13 @@ class GroupedInverter(Regressor, _GroupedAttributes):
             if kind == "prediction":
                 std = self._new_std(model, unflatten(predicted.ravel(), model.like))
                 variance += noise_variance(statement, predicted, std, is_given=False)
-            ends = band_ends(statement, predicted, variance, critical[model.codes, None])
+            ends = band_ends(statement, predicted, variance, critical[model.codes, None], kind)
         ends = unflatten(ends.reshape(2, -1), model.like)
         return as_prediction(np.moveaxis(ends, 0, -1), X, masked)
 
     def _new_std(self, model: ModelByRow, predicted: Array) -> Array:
         """Of a new observation at each of the model's rows, for each real number in it."""
-        data = Data.from_state(self._data_state)
+        data = with_trials_as_sigma(self.estimator._statement(), Data.from_state(self._data_state))
         if (stated := stated_std_at(data, model.table, self._codes, model.codes)) is None:
             stated = data.typical_std_by_group(self._codes, len(self.groups_))[model.codes]
         shape = self._shapes(data.width).take(model.codes)
@@ -389,9 +400,11 @@ class GroupedInverter(Regressor, _GroupedAttributes):
     def _as_candidate(self) -> Candidate:
         likelihood = self._likelihood()
         kinds = np.unique(self._shapes().kind[self._has_data()])
+        data = Data.from_state(self._data_state)
+        loss = getattr(self.estimator, "loss", "squared")
         return Candidate(
-            data=Data.from_state(self._data_state),
-            loss=getattr(self.estimator, "loss", "squared"),
+            data=data,
+            loss=loss if data.censored is None else censored_loss(data),
             noise_is_relative=self._noise_is_relative(),
             noise_model=KINDS[int(kinds[0])] if len(kinds) == 1 else None,
             likelihood=likelihood,
@@ -473,6 +486,11 @@ class GroupedInverter(Regressor, _GroupedAttributes):
 
     def _fitted_values(self, call: FitCall) -> FittedValues:
         data = Data.from_state(self._data_state)
+        if data.censored is not None:
+            raise ValueError(
+                "BootstrapCI takes no censored data around GroupedInverter. Resample each group "
+                "by itself, or use the intervals of GroupedInverter."
+            )
         predicted = flatten(np.ma.filled(self.predict(call.X), np.nan))
         # A group that could not be fitted keeps its data.
         predicted = np.where(np.isfinite(predicted), predicted, flatten(data.y))

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from skinv._core.data.arrays import as_masked, check_not_empty, with_stand_ins
+from skinv._core.data.censoring import with_censoring
 from skinv._core.data.containers import bare
 from skinv._core.data.dimensions import check_dimensions
 from skinv._core.data.observations import Data, read_data, sigma_in_unit
@@ -27,7 +28,7 @@ from skinv._core.typing import Array
 from skinv._core.warnings import silenced, warn
 from skinv._meta.base import affordable_errors, problem_of, set_up
 from skinv._meta.inner import fitter_for, fresh_clone
-from skinv._nonlinear.estimators.base import Inverter
+from skinv._nonlinear.estimators.base import Inverter, check_takes_censored
 from skinv._nonlinear.many.engine import EngineFitter, read_call
 from skinv._nonlinear.problem.problem import Problem
 from skinv._nonlinear.results.inverse import leverage_of
@@ -155,7 +156,10 @@ class LongTable:
                 raise ValueError(
                     "With groups, theory_cov must be one variance. Add any other to sigma."
                 )
-            return read_call(statement, call)
+            data = read_call(statement, call)
+            if data.censored is not None:
+                check_takes_censored(self.estimator)
+            return data
         weight, sigma = map(call.arguments.get, ("sample_weight", "sigma"))
         data = read_data(
             np.zeros(call.X.shape[0]),
@@ -164,12 +168,14 @@ class LongTable:
             sigma,
             omit=omits_nan(innermost(self.estimator)),
         )
-        return replace(data, X=data.X[:, :0])
+        return with_censoring(replace(data, X=data.X[:, :0]), call.arguments.get("censored"))
 
     @cached_property
     def problem(self) -> GroupedProblem | None:
         """None unless the engine can take the groups together."""
         if not isinstance(self.fitter, EngineFitter) or self.data.noise.is_correlated:
+            return None
+        if self.data.censored is not None:
             return None
         return GroupedProblem(self.fitter.problem, self.data, self.groups)
 
@@ -217,6 +223,11 @@ class LongTable:
                 "shared needs NewtonInverter or LevenbergMarquardtInverter, without a callback, a "
                 "sparse Jacobian or a rule for alpha; got "
                 f"{type(self.estimator).__name__}."
+            )
+        if self.data.censored is not None:
+            raise ValueError(
+                "shared does not go with censored. Write one model of all groups, with their "
+                "labels as a column of X, and fit it with NewtonInverter."
             )
         if self.problem is None:
             raise ValueError(

@@ -35,9 +35,10 @@ PROBLEM = (
     Parameters that enter linearly. They are solved for at each trial, and need no start or
     bounds.
 loss : str or callable, default="squared"
-    "squared", "huber", "soft_l1", "cauchy", "absolute", "poisson", or ``loss(y, y_pred)``
-    that returns -2 log likelihood for each datum. With "density" the model is a probability
-    density, and X holds samples from it.
+    "squared", "huber", "soft_l1", "cauchy", "absolute", "poisson", "binomial", or
+    ``loss(y, y_pred)`` that returns -2 log likelihood for each datum. With "binomial" the model is
+    a probability, y a proportion, and ``sample_weight`` the number of trials. With "density" the
+    model is a probability density, and X holds samples from it.
 loss_scale : float or "auto", default="auto"
     The residual, in units of sigma if that is given, at which a robust loss starts to
     discount. "auto" is one standard deviation of the noise, known or robustly estimated.

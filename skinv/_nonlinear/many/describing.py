@@ -12,6 +12,7 @@ from skinv._nonlinear.results.attributes import free_names
 from skinv._nonlinear.results.errors import Uncertainty
 from skinv._nonlinear.results.likelihood import deviance_of
 from skinv._nonlinear.results.messages import notices_for
+from skinv._nonlinear.results.separation import mark_separated
 from skinv._nonlinear.results.verdict import diagnose
 
 
@@ -37,6 +38,8 @@ def describe_fits(
 ) -> Fits:
     """`found` holds the errors, unless none are wanted."""
     params = problem.params_of(solution.theta, objective.sets)
+    if found is not None:
+        mark_separated(objective, solution, found)
     reasons = diagnose(problem, objective, solution, found)
     fits = Fits.failed(params.shape[1], len(params))
     fits.params = params.T

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from skinv._core.data.arrays import flatten, mask_of, unflatten
+from skinv._core.data.censoring import with_censoring
 from skinv._core.data.noise import Noise
 from skinv._core.data.observations import Data
 from skinv._core.data.sigma import check_weights, is_covariance, read_noise_terms
@@ -377,7 +378,8 @@ class EngineFitter:
         if problem.fits_noise and not objective.keeps_noise:
             noise, found = fit_noise(problem, scaled, solution, self.settings)
             scaled = scaled.filtered(noise)
-        elif errors:
+        elif errors or problem.loss.may_separate:
+            # Only its errors show that a fit has run off to infinity.
             found = assess(scaled, solution, problem.noise_is_known)
         return describe_fits(problem, scaled, solution, found, errors)
 
@@ -399,4 +401,5 @@ def _with_own_values(problem: Problem, start: Array, sets: DataSets) -> tuple[Pr
 
 
 def read_call(statement: Statement, call: FitCall) -> Data:
-    return statement.read(call.X, call.y, *map(call.arguments.get, ("sample_weight", "sigma")))
+    data = statement.read(call.X, call.y, *map(call.arguments.get, ("sample_weight", "sigma")))
+    return with_censoring(data, call.arguments.get("censored"))

@@ -216,7 +216,7 @@ class Objective:
                 return cdist(y, f, "sqeuclidean")[0]
             residual = y - f
             return row_dot(residual, residual)
-        terms = self.loss.value(y, f, self.scale)
+        terms = self.loss.value(y, f, self.loss.scale_at(y, f, self.weight, self.scale))
         if self.weight is None:
             return terms.sum(axis=-1)
         return np.where(self.weight > 0, self.weight * terms, 0).sum(axis=-1)
@@ -250,7 +250,9 @@ class Objective:
         if self.loss.is_squared:
             return WorkingResiduals(residual, None, cost, np.sqrt(cost))
         data = slice(0, self.n_data)
-        found = self.loss.derivatives(self.target[:, data], values[:, data], self.scale)
+        y = self.target[:, data]
+        f = values[:, data]
+        found = self.loss.derivatives(y, f, self.loss.scale_at(y, f, self.weight, self.scale))
         share = irls_share[:, None]
         curvature = (1 - share) * np.maximum(found.curvature, 0) + share * found.irls_weight
         weight = 1.0 if self.weight is None else self.weight

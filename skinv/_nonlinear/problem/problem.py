@@ -13,6 +13,7 @@ from skinv._core.data.fitted_noise import WHITE, NoiseFilter
 from skinv._core.data.observations import Data
 from skinv._core.data.sigma import NoiseTerms
 from skinv._core.losses import SQUARED, Loss
+from skinv._core.losses.censored import Censored, CensoredAtUnknownLevel
 from skinv._core.model.calling import Caller
 from skinv._core.model.forward import ForwardModel
 from skinv._core.model.parameters import ParameterSpace
@@ -61,7 +62,7 @@ class Problem:
     def __post_init__(self) -> None:
         noise = self.data.noise
         # Weights multiply the terms of a loss, so there they must not scale the residuals.
-        self._noise = noise if self.loss.is_squared else replace(noise, weight=None)
+        self._noise = noise if self.loss.weights_are_precisions else replace(noise, weight=None)
         if not self.loss.sets_noise:
             return
         if noise.known:
@@ -71,11 +72,30 @@ class Problem:
             )
         if self.data.y.dtype.kind == "c":
             raise ValueError("Complex data not supported with this loss. Use loss='squared'.")
-        self.loss.check_data(self.data.values, self.data.row_of_value)
+        self.loss.check_data(self.data.values, noise.weight, self.data.row_of_value)
 
     @property
     def noise_is_known(self) -> bool:
+        """Whether the cost is in the units of -2 log likelihood, and needs no noise level."""
         return self.data.noise.known or self.loss.sets_noise
+
+    @property
+    def estimates_level(self) -> bool:
+        """Whether a noise level is estimated, from the residuals or by the loss itself."""
+        return not self.noise_is_known or isinstance(self.loss, CensoredAtUnknownLevel)
+
+    def completed(self, theta: Array) -> "Problem":
+        """As least squares, with likely values under this fit in the place of censored data."""
+        if not isinstance(self.loss, Censored):
+            return self
+        objective = self.objective()
+        y = objective.target[:, : objective.n_data]
+        f = objective.values(theta)[:, : objective.n_data]
+        white = self.loss.completed(y, f, self.loss.scale_at(y, f, None, objective.scale))
+        whole = self.data.y.flatten()
+        whole[self._noise.select(np.arange(whole.size))] = self._noise.colour(white[0])
+        data = replace(self.data, y=whole.reshape(self.data.y.shape), censored=None)
+        return replace(self, data=data, loss=SQUARED)
 
     @property
     def fits_noise(self) -> bool:
@@ -125,7 +145,11 @@ class Problem:
 
     def log_determinant(self, theta: Array) -> float:
         """Of the covariance that `standardise` takes out. A likelihood needs it."""
-        return self._noise.log_determinant(len(self.data.values))
+        if self.data.censored is None:
+            return self._noise.log_determinant(len(self.data.values))
+        # A limit has a probability, which no unit changes, and not a density.
+        exact = self._noise.restricted(self.data.censored.ravel() == 0)
+        return 0.0 if exact is None else exact.log_determinant(np.size(np.asarray(exact.keep)))
 
     def standardise_transposed(self, score: Array) -> Array:
         """The transpose of `standardise`, for one vector."""
@@ -212,7 +236,7 @@ class Problem:
         n_data = target.shape[1]
         is_resample = counts is not None
         factor = masked = None
-        weight = None if self.loss.is_squared else self.data.noise.weight
+        weight = None if self.loss.weights_are_precisions else self.data.noise.weight
         if own is not None:
             weight = own.weight
             if own.std is not None:

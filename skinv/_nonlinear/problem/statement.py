@@ -11,6 +11,7 @@ from skinv._core.data.fitted_noise import CORRELATED, WHITE, read_noise_model
 from skinv._core.data.observations import Data, read_data
 from skinv._core.data.tables import column_names, omits_nan, take_columns
 from skinv._core.losses import Loss, read_loss
+from skinv._core.losses.censored import censored_loss
 from skinv._core.model.bounds import mask_of_names
 from skinv._core.model.by_name import is_from_lmfit, labelled, with_lmfit_constraints
 from skinv._core.model.calling import Convention, find_convention
@@ -44,6 +45,22 @@ def _warn_if_y_is_an_input(data: Data) -> None:
                 f"The model gets the column {name!r} of X, which equals y, so nothing of that "
                 "name is fitted. If it is a parameter, name it in a dict p0, or drop the column."
             )
+
+
+def _check_level_can_be_estimated(data: Data, n_free: int) -> None:
+    """A curve through all exact data could make the level zero, and the likelihood infinite."""
+    if data.noise.known:
+        return
+    if data.y.ndim > 1:
+        raise ValueError(
+            "With censored, several responses need sigma, since only one noise level is estimated."
+        )
+    n_exact = np.count_nonzero(data.noise.select(np.ravel(data.censored == 0)))
+    if n_exact <= n_free:
+        raise ValueError(
+            f"Only {n_exact} data are not censored, which is too few for {n_free} parameters and "
+            "a noise level. Pass sigma, or fix a parameter."
+        )
 
 
 @dataclass
@@ -235,6 +252,10 @@ class Statement:
         """The problem, once it is known how to call the model."""
         width = data.y.size // len(data.y) if data.has_whole_rows else 1
         loss = read_loss(self.loss, width)
+        if data.censored is not None:
+            self.check_takes_censored()
+            loss = censored_loss(data)
+            _check_level_can_be_estimated(data, len(space.free))
         scale = None
         if not (isinstance(self.loss_scale, str) and self.loss_scale == "auto"):
             scale = check_number("loss_scale", self.loss_scale)
@@ -256,6 +277,15 @@ class Statement:
             scale_is_estimated=scale is None,
             noise_kinds=self._noise_kinds(data, loss, space),
         )
+
+    def check_takes_censored(self) -> None:
+        if self.noise_is_relative:
+            raise ValueError("This method takes no censored data. Use NewtonInverter.")
+        if not read_loss(self.loss).is_squared or read_noise_model(self.noise_model) != (WHITE,):
+            raise ValueError(
+                "censored needs Gaussian noise that is white, so it goes only with loss='squared' "
+                "and noise_model='white'. For uneven noise, pass sigma or sample_weight."
+            )
 
     def _noise_kinds(self, data: Data, loss: Loss, space: ParameterSpace) -> tuple[int, ...]:
         """Those that the fit may assume. What the user has stated of the noise comes first."""

@@ -15,6 +15,7 @@ from skinv._nonlinear.problem.problem import Problem
 
 from .errors import Uncertainty
 from .messages import CONVERGED, NOT_CONVERGED, STOPPED, notices_for
+from .separation import SEPARATED
 from .single import NonlinearFit
 from .verdict import OF_RESIDUALS
 
@@ -111,6 +112,8 @@ def _notices(result: NonlinearFit, errors: Uncertainty, params: Array) -> list[N
         found = notices_for(reasons, undetermined, problem.jac_error)
         n_first = 1 if reasons and reasons & OF_RESIDUALS else 0
         notices = found[:n_first] + result.notices + found[n_first:]
+    if problem.loss.may_separate and Reason.UNDETERMINED in reasons and result.rival is None:
+        notices[-1] = notices[-1]._replace(message=f"{notices[-1].message} {SEPARATED}")
 
     def curve(X: Array) -> Array:
         return ForwardModel(model.function, X, model.convention)(params[:, None])[0]
@@ -146,7 +149,7 @@ def describe_fit(result: NonlinearFit) -> tuple[dict[str, Any], list[Notice]]:
         converged_=converged,
         trusted_=converged and not notices,
         message_=" ".join(sentences),
-        _noise_known=problem.noise_is_known,
+        _noise_known=not problem.estimates_level,
         _n_used=len(problem.data.values),
     )
     if errors.noise is not None and problem.noise_filter is not None:

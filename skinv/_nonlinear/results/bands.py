@@ -71,19 +71,32 @@ def curve_variance(
 def noise_variance(statement: Statement, predicted: Array, std: Array, is_given: bool) -> Array:
     """Of new observations at the flat values `predicted`.
 
-    `std` is their sigma. Unless the user has just given it, a loss that sets its noise comes first.
+    `std` is their sigma. Unless the user has just given it, a loss that sets its noise comes first,
+    and `std` only allows for the number of trials.
     """
     loss = read_loss(statement.loss)
     if loss.sets_noise and not is_given:
-        return loss.variance(predicted)
+        return loss.variance(predicted) * std**2
     return (std * predicted if statement.noise_is_relative else std) ** 2
 
 
-def band_ends(statement: Statement, predicted: Array, variance: Array, critical: Any) -> Array:
+def with_trials_as_sigma(statement: Statement, data: Data) -> Data:
+    """New proportions have the trials of the fitted ones, just as new data have their sigma."""
+    weight = data.noise.weight
+    if weight is None or not read_loss(statement.loss).weights_are_trials:
+        return data
+    return replace(data, noise=Noise(True, data.noise.keep, std=weight**-0.5))
+
+
+def band_ends(
+    statement: Statement, predicted: Array, variance: Array, critical: Any, kind: str
+) -> Array:
     """The lower and the upper ends, on a new first axis, within the values that data can have."""
     reach = critical * np.sqrt(variance)
-    ends = np.stack([predicted - reach, predicted + reach])
-    return np.clip(ends, *read_loss(statement.loss).limits)
+    loss = read_loss(statement.loss)
+    if kind == "confidence":
+        return loss.confidence_band(predicted, reach)
+    return np.clip(np.stack([predicted - reach, predicted + reach]), *loss.limits)
 
 
 def stated_std_at(
@@ -123,8 +136,9 @@ def new_noise_variance(fit: StoredFit, table: Array, predicted: Array, sigma: An
     if sigma is not None:
         std = np.broadcast_to(read_noise(predicted, None, None, sigma).marginal_std(), flat.shape)
     else:
-        if (stated := stated_std_at(fit.data, table)) is None:
-            stated = fit.data.typical_std()
+        data = with_trials_as_sigma(fit.statement, fit.data)
+        if (stated := stated_std_at(data, table)) is None:
+            stated = data.typical_std()
         std = (fit.state._noise_level * stated * shaped_std(fit.noise_shape, predicted)).ravel()
     return noise_variance(fit.statement, flat, std, sigma is not None)
 
@@ -152,5 +166,5 @@ def wald_band(
             variance = np.where(is_open, np.inf, state._dispersion * variance)
         if kind == "prediction":
             variance += new_noise_variance(fit, table, predicted, sigma)
-        ends = band_ends(fit.statement, flatten(predicted), variance, critical)
+        ends = band_ends(fit.statement, flatten(predicted), variance, critical, kind)
     return np.moveaxis(unflatten(ends, predicted), 0, -1)

@@ -14,6 +14,8 @@ _WELL_CONDITIONED = 1e4
 # A Hessian by differences takes n^2 evaluations, so beyond this many parameters it is left out.
 _MOST_FOR_HESSIAN = 30
 _HESSIAN_STEP = 0.03  # in standard errors
+# Twice the step changes the Hessian of a smooth cost by far less. At a corner it halves.
+_HESSIAN_AGREEMENT = 0.02
 
 
 class Inverse(ABC):
@@ -93,14 +95,18 @@ class DenseInverse(Inverse):
         self.inflation = np.nan_to_num((self.root**2).sum(axis=1) / before, nan=1.0)
 
     def use_hessian(self, wanted: Array) -> None:
-        """The rough root stays where the steps would leave the bounds, or find no minimum."""
+        """The rough root stays where the steps leave the bounds, or find no smooth minimum."""
         if not 0 < len(self.root) <= _MOST_FOR_HESSIAN:
             return
         hessian = _hessian_along(self._objective, self._theta, self.root)
-        is_finite = np.isfinite(hessian).all(axis=(1, 2))
+        wider = _hessian_along(self._objective, self._theta, 2 * self.root) / 4
+        change = np.linalg.norm(wider - hessian, axis=(1, 2))
+        is_smooth = change < _HESSIAN_AGREEMENT * np.linalg.norm(hessian, axis=(1, 2))
+        # Richardson's extrapolation takes out the error of the step.
+        hessian += (hessian - wider) / 3
         squares, axes = np.linalg.eigh(np.where(np.isfinite(hessian), hessian, 0))
         # In these coordinates a right guess gives eigenvalues of 1.
-        usable = wanted & is_finite & (squares[:, 0] > 1e-3)
+        usable = wanted & is_smooth & (squares[:, 0] > 1e-3)
         refined = np.einsum("ijb,bjk,bk->ikb", self.root, axes, squares**-0.5)
         self.root = np.where(usable, refined, self.root)
 

@@ -21,8 +21,10 @@ from skinv._nonlinear.local.solution import Settings, Solution, Status
 from skinv._nonlinear.local.watch import Watch, follow
 from skinv._nonlinear.problem.problem import Problem
 
+from .censored_verdict import judge_censored
 from .errors import Uncertainty, assess
 from .noise_fit import fit_noise
+from .separation import mark_separated
 from .verdict import diagnose
 
 # One fit goes as far as rounding allows, which NIST's certified digits need.
@@ -57,7 +59,13 @@ class NonlinearFit:
 
     def diagnose(self) -> None:
         """Find the reasons to doubt this fit, which has its errors by now."""
-        flags = diagnose(self.problem, self.problem.objective(), self.solution, self.errors)
+        problem, solution, errors = self.problem, self.solution, self.errors
+        objective = problem.objective()
+        if errors is not None:
+            mark_separated(objective, solution, errors)
+        flags = diagnose(problem, objective, solution, errors)
+        if problem.data.censored is not None and errors is not None and solution.converged[0]:
+            flags |= judge_censored(problem, solution, errors.dof)
         self.reasons = Reason(int(flags[0]))
 
     def to_confirm(self) -> Array:

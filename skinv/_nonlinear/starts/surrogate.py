@@ -22,7 +22,9 @@ def in_natural_units(problem: Problem) -> Problem:
     space = problem.space
     lower = np.where(space.is_log, np.maximum(space.lower, 1e-300), space.lower)
     plain = replace(space, lower=lower, is_log=np.zeros_like(space.is_log), unit=None)
-    return replace(problem, space=plain, jac=None)
+    # Limits serve a start well enough if they are taken for data.
+    loss = problem.loss if problem.data.censored is None else SQUARED
+    return replace(problem, space=plain, jac=None, loss=loss)
 
 
 def on_fewer_rows(problem: Problem, params: Array) -> Problem:
@@ -96,12 +98,25 @@ def is_exact(cost: Array, target: Array) -> Array:
     return cost <= 1e-20 * row_dot(target, target)
 
 
-def made_feasible(objective: Objective, theta: Array, linear: Array) -> Array:
-    """A start found on squares, with its curve raised where the real loss forbids it.
+def _towards_constant(objective: Objective, theta: Array, level: float) -> Array:
+    """The Gauss-Newton step that brings each curve nearest to this level."""
+    data = slice(objective.n_data)
+    here = objective.values(theta)[:, data]
+    steps = 1e-4 * np.where(theta == 0, 1, np.abs(theta))
+    steps = np.where(theta + steps > objective.upper, -steps, steps)
+    shifts = np.eye(len(theta))[:, :, None] * steps
+    changes = np.stack([objective.values(theta + shift)[:, data] - here for shift in shifts], 2)
+    inverse = np.linalg.pinv(np.nan_to_num(changes, posinf=0, neginf=0))
+    return steps * np.nan_to_num(np.einsum("bjn,bn->jb", inverse, level - here))
 
-    Poisson's loss, for one, is infinite for a curve that dips below zero.
+
+def made_feasible(objective: Objective, theta: Array, linear: Array) -> Array:
+    """A start found on squares, with its curve moved to where the real loss allows it.
+
+    A count cannot be expected below zero, nor a probability outside [0, 1].
     """
-    if not objective.loss.sets_noise or not linear.any():
+    has_range = np.isfinite(objective.loss.limits).all()
+    if not objective.loss.sets_noise or not (linear.any() or has_range):
         return theta
     sets = np.flatnonzero(objective.energy(theta) == np.inf)
     if not sets.size:
@@ -112,6 +127,9 @@ def made_feasible(objective: Objective, theta: Array, linear: Array) -> Array:
     trials = [np.where(linear[:, None], np.abs(infeasible), infeasible)]
     for lift in np.eye(len(theta))[linear, :, None]:
         trials += [infeasible + share * size * lift for share in (1e-3, 1e-2, 0.1, 1)]
+    if has_range:
+        move = _towards_constant(some, infeasible, float(np.mean(objective.loss.limits)))
+        trials += [infeasible + share * move for share in (1e-3, 1e-2, 0.1, 0.3, 1)]
     stacked = np.clip(np.stack(trials, axis=1), some.lower[:, None], some.upper[:, None])
     theta = theta.copy()
     theta[:, sets] = stacked[:, some.energy(stacked).argmin(axis=0), np.arange(len(sets))]
