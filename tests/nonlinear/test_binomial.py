@@ -85,10 +85,11 @@ def test_separation_is_told(y, p0):
     assert not fit.trusted_ and "separated" in fit.message_
 
 
-def test_batches_and_groups_agree_with_single_fits():
+@pytest.mark.parametrize("p0", [None, [0, 1]])
+def test_batches_and_groups_agree_with_single_fits(p0):
     sets = proportions(2, 15)
     singles = [fitted(y, p0=[0, 1]) for y in sets]
-    one = NewtonInverter(logistic, loss="binomial")
+    one = NewtonInverter(logistic, p0, loss="binomial")
     table = pd.DataFrame({"x": np.tile(X, 15), "set": np.arange(15).repeat(len(X))})
     grouped = GroupedInverter(one, "set").fit(table, sets.ravel(), np.tile(TRIALS, 15))
     shared = BatchInverter(one, X, sample_weight=TRIALS).fit(sets)
@@ -160,3 +161,25 @@ def test_a_start_is_found_where_least_squares_leaves_the_range(seed):
         for p0 in (None, truth)
     )
     assert_allclose(found.misfit_, expected.misfit_)
+
+
+def test_shared_parameters_agree_with_one_model_of_all_groups():
+    y = proportions(6, 2).ravel()
+    trials = np.tile(TRIALS, 2)
+    table = pd.DataFrame({"x": np.tile(X, 2), "g": np.arange(2).repeat(len(X))})
+    grouped = GroupedInverter(NewtonInverter(logistic, loss="binomial"), "g", ["b"])
+    grouped.fit(table, y, trials)
+    whole = NewtonInverter(lambda x, g, a, c, b: logistic(x, a + (c - a) * g, b), loss="binomial")
+    whole.fit(table, y, trials)
+    assert_allclose(grouped.params_.ravel(), whole.params_[[0, 2, 1, 2]], rtol=1e-4)
+    assert_allclose(grouped.stderr_.ravel(), whole.stderr_[[0, 2, 1, 2]], rtol=1e-4)
+    assert_allclose(grouped.aic_, whole.aic_)
+
+
+def test_a_masked_value_in_a_batch_takes_its_trials_along():
+    sets = np.ma.array(proportions(7, 3))
+    sets[1, 5] = np.ma.masked
+    one = NewtonInverter(logistic, [0, 1], loss="binomial")
+    batch = BatchInverter(one, X, sample_weight=TRIALS).fit(sets)
+    assert_allclose(batch.stderr_[1], fitted(sets[1]).stderr_, rtol=1e-4)
+    assert_allclose(batch.aic_[1], fitted(sets[1]).aic_)

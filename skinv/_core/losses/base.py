@@ -130,8 +130,12 @@ class Loss(ABC):
     def deviance(self, fit: FittedData, misfit: Array) -> Array:
         """-2 log likelihood of each problem, with its constants, for data in units of sigma."""
 
-    def check_data(self, y: Array, weight: Array | None, rows: Array) -> None:
+    def check_data(self, y: Array, rows: Array) -> None:
         """Refuse data that this loss cannot describe. `rows` holds the row of each datum."""
+        return None
+
+    def check_unweighted(self, y: Array, rows: Array) -> None:
+        """As `check_data`, for data that were given without weights."""
         return None
 
     def check_model(self, X: Array, curve: Callable[[Array], Array]) -> list[Notice]:

@@ -10,6 +10,7 @@ from .likelihood import Likelihood
 # A model may round to exactly 0 or 1, where a single contrary trial would have no finite misfit.
 # So probabilities are kept this far inside, which is well above their rounding.
 _MARGIN = 1e-12
+_REMEDY = "Pass successes / trials as y, and the trials as sample_weight."
 
 
 def _chances(f: Array) -> tuple[Array, Array]:
@@ -63,15 +64,16 @@ class Binomial(Likelihood):
         ends = expit(np.stack([logit(f) - spread, logit(f) + spread]))
         return np.where((f > 0) & (f < 1), ends, super().confidence_band(f, reach))
 
-    def check_data(self, y: Array, weight: Array | None, rows: Array) -> None:
-        remedy = "Pass successes / trials as y, and the trials as sample_weight."
+    def check_data(self, y: Array, rows: Array) -> None:
         if (outside := (y < 0) | (y > 1)).any():
             raise ValueError(
                 "loss='binomial' needs proportions, but y is outside [0, 1], first in row "
-                f"{rows[outside.argmax()]}. {remedy}"
+                f"{rows[outside.argmax()]}. {_REMEDY}"
             )
-        if weight is None and (between := (y > 0) & (y < 1)).any():
+
+    def check_unweighted(self, y: Array, rows: Array) -> None:
+        if (between := (y > 0) & (y < 1)).any():
             raise ValueError(
                 "loss='binomial' takes each datum for one trial, but y is neither 0 nor 1, first "
-                f"in row {rows[between.argmax()]}. {remedy}"
+                f"in row {rows[between.argmax()]}. {_REMEDY}"
             )

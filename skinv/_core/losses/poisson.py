@@ -37,7 +37,7 @@ class Poisson(Likelihood):
     def start_variance(self, y: Array) -> Array:
         return np.maximum(y, 0) + 1
 
-    def check_data(self, y: Array, weight: Array | None, rows: Array) -> None:
+    def check_data(self, y: Array, rows: Array) -> None:
         if (y < 0).any():
             raise ValueError(
                 f"loss='poisson' needs counts, but y is negative, first in row "

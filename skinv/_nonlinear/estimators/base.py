@@ -36,46 +36,24 @@ class Inverter(Regressor, BaseInverter, CurveResults):
     """Fits a curve. A method supplies `_solve`."""
 
     forward: Callable[..., Any]
-    __metadata_request__fit: ClassVar = FIT_REQUEST | {"censored": True}
 
     def _statement(self) -> Statement:
         return Statement.of(self, self.forward)
 
-    def fit(
-        self,
-        X: Any,
-        y: Any = None,
-        sample_weight: Any = None,
-        sigma: Any = None,
-        censored: Any = None,
-    ) -> Self:
+    def fit(self, X: Any, y: Any = None, sample_weight: Any = None, sigma: Any = None) -> Self:
         """Find the parameters, and how well they are known.
 
         Parameters
         ----------
-        X : array-like of shape (n,) or (n, n_features)
-            A row for each observation, passed on to the model. From a DataFrame, the model's
-            first arguments get the columns that they are named after.
-        y : array-like of shape (n,) or (n, k)
-            The data, real or complex. Masked entries are left out. With ``loss="density"`` there
-            is no y.
-        sample_weight : array-like of shape (n,), optional
-            Relative weights. Zero drops a row, also from the degrees of freedom. With
-            ``loss="binomial"`` they are the numbers of trials.
-        sigma : float or array-like, optional
-            Known noise: a standard deviation, one for each datum, or a covariance matrix.
-            It is absolute. Without it the noise level is estimated from the residuals.
-        censored : array-like shaped like y, optional
-            -1 where the truth is at most y, as below a detection limit; 1 where it is at least y;
-            else 0. It needs the squared loss and white noise.
+        X, y, sample_weight, sigma : array-like
+            As for `NewtonInverter`.
 
         Returns
         -------
         self
             The fitted estimator.
         """
-        data = self._statement().read(X, y, sample_weight, sigma)
-        return self._fit_data(X, y, with_censoring(data, censored))
+        return self._fit_data(X, y, self._statement().read(X, y, sample_weight, sigma))
 
     def _fit_data(self, X: Any, y: Any, data: Data) -> Self:
         fitted, notices = fit_inverter(self, data)
@@ -134,27 +112,6 @@ class Inverter(Regressor, BaseInverter, CurveResults):
             wald_band(self._stored(), table, confidence_level, kind, sigma), X, masked
         )
 
-    def _as_candidate(self) -> Candidate:
-        candidate = super()._as_candidate()
-        if candidate.data.censored is None:
-            return candidate
-        return candidate._replace(loss=censored_loss(candidate.data))
-
-    def _refitter(self, call: FitCall, counts: bool, errors: Errors) -> Fitter:
-        fit = self._stored()
-        if fit.data.censored is None:
-            return super()._refitter(call, counts, errors)
-        # A clone would get the counts as weights, and take them for the sizes of the noise.
-        return EngineFitter.near(fit, call, Settings(tol=RESAMPLE_TOL, exact=False))
-
-    def _fitted_values(self, call: FitCall) -> FittedValues:
-        values = super()._fitted_values(call)
-        if values.data.censored is None:
-            return values
-        # Prediction bands draw from the residuals, and limits have none.
-        problem = self._stored().problem()
-        return replace(values, data=problem.completed(problem.start).data)
-
     def _curves_at(self, x: Array, params: Array) -> Array:
         return self._stored().curves(x[:, None], params)
 
@@ -193,6 +150,64 @@ class ForwardInverter(Inverter):
     nan_policy: str = "raise"
     callback: Callable[[Array, float], Any] | None = None
     noise_model: Any = "white"
+    __metadata_request__fit: ClassVar = FIT_REQUEST | {"censored": True}
+
+    def fit(
+        self,
+        X: Any,
+        y: Any = None,
+        sample_weight: Any = None,
+        sigma: Any = None,
+        censored: Any = None,
+    ) -> Self:
+        """Find the parameters, and how well they are known.
+
+        Parameters
+        ----------
+        X : array-like of shape (n,) or (n, n_features)
+            A row for each observation, passed on to the model. From a DataFrame, the model's
+            first arguments get the columns that they are named after.
+        y : array-like of shape (n,) or (n, k)
+            The data, real or complex. Masked entries are left out. With ``loss="density"`` there
+            is no y.
+        sample_weight : array-like of shape (n,), optional
+            Relative weights. Zero drops a row, also from the degrees of freedom. With
+            ``loss="binomial"`` they are the numbers of trials.
+        sigma : float or array-like, optional
+            Known noise: a standard deviation, one for each datum, or a covariance matrix.
+            It is absolute. Without it the noise level is estimated from the residuals.
+        censored : array-like shaped like y, optional
+            -1 where the truth is at most y, as below a detection limit; 1 where it is at least y;
+            else 0. It needs the squared loss and white noise.
+
+        Returns
+        -------
+        self
+            The fitted estimator.
+        """
+        data = self._statement().read(X, y, sample_weight, sigma)
+        return self._fit_data(X, y, with_censoring(data, censored))
+
+    def _as_candidate(self) -> Candidate:
+        candidate = super()._as_candidate()
+        if candidate.data.censored is None:
+            return candidate
+        return candidate._replace(loss=censored_loss(candidate.data))
+
+    def _refitter(self, call: FitCall, counts: bool, errors: Errors) -> Fitter:
+        fit = self._stored()
+        if fit.data.censored is None:
+            return super()._refitter(call, counts, errors)
+        # A clone would get the counts as weights, and take them for the sizes of the noise.
+        return EngineFitter.near(fit, call, Settings(tol=RESAMPLE_TOL, exact=False))
+
+    def _fitted_values(self, call: FitCall) -> FittedValues:
+        values = super()._fitted_values(call)
+        if values.data.censored is None:
+            return values
+        # Prediction bands draw from the residuals, and limits have none.
+        problem = self._stored().problem()
+        return replace(values, data=problem.completed(problem.start).data)
 
     def _fit_problem(self, problem: Problem, progress: Progress) -> NonlinearFit:
         """A rule chooses alpha by Gauss-Newton steps, and the method goes on from there."""

@@ -72,7 +72,7 @@ class Problem:
             )
         if self.data.y.dtype.kind == "c":
             raise ValueError("Complex data not supported with this loss. Use loss='squared'.")
-        self.loss.check_data(self.data.values, noise.weight, self.data.row_of_value)
+        self.loss.check_data(self.data.values, self.data.row_of_value)
 
     @property
     def noise_is_known(self) -> bool:

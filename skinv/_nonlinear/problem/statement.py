@@ -264,7 +264,7 @@ class Statement:
         if self.jac is not None and not callable(self.jac):
             raise ValueError(f"jac must be a function like the model, or None; got {self.jac!r}.")
         model = ForwardModel(self.function, data.X, convention, self.vectorized, self.n_jobs)
-        return Problem(
+        problem = Problem(
             data,
             model,
             space,
@@ -277,10 +277,11 @@ class Statement:
             scale_is_estimated=scale is None,
             noise_kinds=self._noise_kinds(data, loss, space),
         )
+        if loss.weights_are_trials and data.noise.weight is None:
+            loss.check_unweighted(data.values, data.row_of_value)
+        return problem
 
     def check_takes_censored(self) -> None:
-        if self.noise_is_relative:
-            raise ValueError("This method takes no censored data. Use NewtonInverter.")
         if not read_loss(self.loss).is_squared or read_noise_model(self.noise_model) != (WHITE,):
             raise ValueError(
                 "censored needs Gaussian noise that is white, so it goes only with loss='squared' "
