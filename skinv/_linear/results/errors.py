@@ -86,7 +86,8 @@ def _noise_variance(fit: StoredLinearFit, index: int) -> float:
     if dof <= 1e-9:
         return np.inf
     variance = fit.of_set("misfit_", index) / dof
-    if "noise_level_" in vars(fit.state):
+    # Fits of earlier releases have no `noise_params_`, and keep the errors that they had.
+    if "noise_params_" in vars(fit.state):
         # The best alpha may leave far more than noise in the residuals, and the rule tells them
         # apart. Chance alone moves the ratio of the two estimates by less than sqrt(2 / dof).
         by_rule = fit.of_set("noise_level_", index) ** 2
