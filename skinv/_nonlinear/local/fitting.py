@@ -50,7 +50,7 @@ def _amplitudes_first(objective: Objective, start: Array, settings: Settings) ->
     """A start whose amplitudes are far off sends the other parameters astray."""
     if len(start) > _MOST_FOR_QUADRATIC_WORK:
         return None
-    linear = find_linear(objective.take(slice(1)), start[:, :1])
+    linear = find_linear(objective, start[:, :1], wanted=np.ones(len(start), dtype=bool))
     careful = replace(settings, short_steps=True)
     return minimise_projected(objective, start, careful, linear) if linear.any() else None
 

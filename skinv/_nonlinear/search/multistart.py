@@ -7,10 +7,10 @@ import numpy as np
 from skinv._core.parallel import split
 from skinv._core.typing import Array
 from skinv._nonlinear.local.fitting import fit
+from skinv._nonlinear.local.projection import find_linear
 from skinv._nonlinear.local.solution import Settings, Solution
 from skinv._nonlinear.problem.objective import Objective, cost_of_rounding
 from skinv._nonlinear.starts.local import MOST_SEARCHED
-from skinv._nonlinear.starts.screening import find_linear_at
 
 from .landscape import Landscape
 
@@ -81,7 +81,7 @@ def _variations(landscape: Landscape, rng: np.random.Generator, count: int) -> A
     best = landscape.best.theta
     linear = landscape.linear
     if whole.loss.is_squared and len(best) <= MOST_SEARCHED and not linear.any():
-        linear = find_linear_at(whole, landscape.to_theta(rng.random((len(best), 12))), ~linear)
+        linear = find_linear(whole, landscape.to_theta(rng.random((len(best), 12))), ~linear)
     view = Landscape(whole, best, linear, landscape.progress) if not linear.all() else landscape
     redrawn = rng.random((view.size, count)) < 0.5 / view.size
     redrawn[np.arange(count) % view.size, np.arange(count)] = True

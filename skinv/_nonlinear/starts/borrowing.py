@@ -6,12 +6,13 @@ import numpy as np
 
 from skinv._core.parallel import split
 from skinv._core.typing import Array
+from skinv._nonlinear.local.projection import find_linear
 from skinv._nonlinear.problem.objective import Objective
 from skinv._nonlinear.problem.problem import Problem
 from skinv._nonlinear.results.verdict import constant_misfit, stands_out
 
 from .batch import MOST_IDLE_ROUNDS, MOST_ROUNDS, BestFits
-from .screening import Screen, amplitude_unit, find_linear_at
+from .screening import Screen, amplitude_unit
 from .surrogate import in_natural_units
 
 # Each lender costs an evaluation for every set in doubt.
@@ -54,7 +55,7 @@ def _linear_near(fits: BestFits, pool: Array, rng: np.random.Generator) -> Array
     objective = fits.objective
     points = np.tile(pool, 8)[:, :8] * rng.uniform(0.8, 1.2, (len(pool), 8))
     points = np.clip(points, objective.lower, objective.upper)
-    return find_linear_at(objective.take(fits.usable[-1:]), points, fits.open)
+    return find_linear(objective.take(fits.usable[-1:]), points, fits.open)
 
 
 def _borrow(fits: BestFits, start: Array, alone: SearchAlone) -> None:

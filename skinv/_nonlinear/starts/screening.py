@@ -11,41 +11,8 @@ import numpy as np
 
 from skinv._core.reductions import row_dot, row_norm
 from skinv._core.typing import Array
+from skinv._nonlinear.local.projection import LinearPart
 from skinv._nonlinear.problem.objective import Objective
-
-# The squares of larger values are close to overflow.
-_LARGEST_VALUE = 1e100
-# The part of a step at which linearity is tested. A simple fraction could hit a symmetry.
-_PART = 0.37
-
-
-def find_linear_at(objective: Objective, points: Array, wanted: Array) -> Array:
-    """Those of the `wanted` parameters that enter linearly together, at all of these points.
-
-    `local.projection.find_linear` needs a sensible point, which a search does not have yet: where a
-    peak is far from the data, the model seems linear in everything.
-    """
-    linear = np.zeros(len(points), dtype=bool)
-    first = objective.take(slice(1))
-    base = first.values(points)
-    usable = np.abs(base).max(axis=1) < _LARGEST_VALUE
-    if not usable.any():
-        return linear
-    points, base = points[:, usable], base[usable]
-    # Steps of unequal shares, which often cross zero, and stay inside the bounds.
-    shares = np.random.default_rng(0).uniform(-1.5, 0.8, points.shape)
-    step = np.clip(points * shares, objective.lower, objective.upper) - points
-    for index in np.flatnonzero(wanted):
-        is_new = np.arange(len(points)) == index
-        joint_step = (linear | is_new)[:, None] * step
-        moves = np.stack([_PART * joint_step, joint_step, is_new[:, None] * step], axis=1)
-        near, far, alone = first.values(points[:, None] + moves) - base
-        size = np.abs(base).max(axis=1) + np.abs(far).max(axis=1)
-        straight = np.abs(near - _PART * far).max(axis=1) <= 1e4 * objective.precision * size
-        has_effect = np.abs(alone).max(axis=1) > 1e-4 * size
-        # One wild point in forty may fail by rounding alone.
-        linear[index] = np.mean(~straight) < 0.03 and has_effect.any()
-    return linear
 
 
 def amplitude_unit(amplitudes: Array) -> float:
@@ -61,16 +28,9 @@ class Screen:
 
     def __init__(self, objective: Objective, theta: Array, linear: Array, unit: float):
         self.theta = theta
-        self.linear = linear
+        self.part = LinearPart.of(objective, linear, unit)
         count = int(linear.sum())
-        self.box = objective.lower[linear], objective.upper[linear]
-        # The model is evaluated at the point of the box nearest zero, and a step along each axis.
-        self.anchor = np.clip(0.0, *self.box)
-        shift = np.where(self.box[1] > self.anchor, self.box[1], self.box[0]) - self.anchor
-        shift = np.clip(shift, -unit, unit)
-        points = np.repeat(theta[:, None], count + 1, axis=1)
-        points[linear] = (self.anchor + shift * np.eye(count, count + 1, 1))[:, :, None]
-        values = objective.values(points)
+        values = objective.values(self.part.basis_points(theta[~linear]))
         self.base = values[0]
         self.axes = values[1:]
         self.axes -= self.base
@@ -86,17 +46,17 @@ class Screen:
             # An axis that depends on the others is switched off by an infinite diagonal.
             self.triangle[j, j] = np.where(left > 1e-7 * length + floor, left, np.inf)
             axis /= self.triangle[j, j, :, None]
-        self.triangle /= shift
+        self.triangle /= self.part.shift
 
     def _solve(self, along: Array, chosen: Any) -> tuple[Array, Array]:
         """The linear parameters by back substitution, and what the bounds leave of `along`."""
         triangle = self.triangle[:, :, *np.index_exp[chosen]]
-        lower, upper = self.box
+        lower = self.part.lower - self.part.anchor
+        upper = self.part.upper - self.part.anchor
         change = np.zeros(along.shape)
         left = along.copy()
         for j in reversed(range(len(along))):
-            low, high = lower[j, 0] - self.anchor[j, 0], upper[j, 0] - self.anchor[j, 0]
-            change[j] = np.clip(left[j] / triangle[j, j], low, high)
+            change[j] = np.clip(left[j] / triangle[j, j], lower[j, 0], upper[j, 0])
             left[: j + 1] -= np.where(change[j] == 0, 0, triangle[: j + 1, j] * change[j])
         return change, left
 
@@ -107,7 +67,7 @@ class Screen:
         along = np.einsum("jkn,kn->jk", axes, residual)
         change, left = self._solve(along, chosen)
         theta = self.theta[:, chosen].copy()
-        theta[self.linear] = np.clip(self.anchor + change, *self.box)
+        theta[self.part.mask] = self.part.moved_by(change)
         for axis, share in zip(axes, along - left):
             residual -= share[:, None] * axis
         cost = row_dot(residual, residual)
@@ -120,7 +80,7 @@ class Screen:
             cost -= 2 * targets @ self.base.T
         along = targets @ self.axes.transpose(0, 2, 1) - row_dot(self.axes, self.base)[:, None]
         cost -= np.einsum("jrk,jrk->rk", along, along)
-        if np.isfinite(self.box).any():
+        if np.isfinite([self.part.lower, self.part.upper]).any():
             left = self._solve(along, np.s_[None, :])[1]
             cost += np.einsum("jrk,jrk->rk", left, left)
         return np.where(np.isfinite(cost), cost, np.inf)

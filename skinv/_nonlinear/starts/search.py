@@ -12,6 +12,7 @@ from skinv._core.parallel import split
 from skinv._core.reductions import row_dot
 from skinv._core.typing import Array
 from skinv._nonlinear.local.fitting import fit
+from skinv._nonlinear.local.projection import find_linear
 from skinv._nonlinear.local.solution import Settings, Solution
 from skinv._nonlinear.problem.objective import Objective
 from skinv._nonlinear.problem.problem import Problem
@@ -19,7 +20,7 @@ from skinv._nonlinear.results.patterns import FAINT, has_pattern
 
 from .poles import POLE_PENALTY, has_pole
 from .scales import DataScales
-from .screening import Screen, find_linear_at
+from .screening import Screen
 from .surrogate import as_squares, is_exact
 
 # The most evaluations of a model that cannot be batched.
@@ -77,7 +78,7 @@ class StartSearch:
         self.linear = np.zeros(len(open_), dtype=bool)
         if not self.by_loss:
             points = self.draw(40 if problem.model.vectorized else 8)
-            self.linear = find_linear_at(self.objective, points, open_)
+            self.linear = find_linear(self.objective, points, open_)
         self.drawn = open_ & ~self.linear
         self.settled = True
         self.effort = _effort(int(self.drawn.sum()), problem.model.vectorized)
