@@ -216,9 +216,10 @@ def test_an_estimator_saved_without_a_noise_model_gets_the_default():
     assert_allclose(loaded.stderr_, fit.stderr_)
 
 
-def test_a_slow_start_does_not_end_an_iteration():
+@pytest.mark.parametrize("length", [4, 8])
+def test_a_slow_start_does_not_end_an_iteration(length):
     """The first steps fit the tail, where the errors are tiny and the model is next to nothing."""
-    kernel, truth = smearing(64, 0.02), np.exp(-np.arange(64) / 8)
+    kernel, truth = smearing(64, 0.02), np.exp(-np.arange(64) / length)
     sigma = 0.02 * kernel @ truth + 1e-5
     data = kernel @ truth + sigma * np.random.default_rng(0).normal(size=64)
     fit = skinv.ConjugateGradientRegressor().fit(kernel, data, sigma=sigma)

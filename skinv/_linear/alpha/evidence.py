@@ -33,6 +33,7 @@ _SLOPES = np.array([1.0, 1.15, 1.35, 1.6, 2.0, 2.5, 3.2, 4.0])
 # Without these, a model with edges gets 2.3 times the error under a curvature penalty.
 _ROUGH_SLOPES = np.array([0.4, 0.55, 0.7, 0.85])
 # These are for a very smooth model under a mild kernel, whose singular values hardly fall.
+# Without them, 1 of 36 such problems gets twice the error.
 _STEEP_SLOPES = np.array([5.5, 8, 12, 20])
 _STEEP_PRIOR = 0.1
 # Each slope gets this many corners, over the range where its log likelihood is this near its peak.

@@ -78,6 +78,7 @@ def iterate(
             return end_at(best, "rule") if is_worse else end_at(current, "tol")
         if least < np.inf and count >= 2 * best[1] + _PATIENCE:
             # Under very uneven weights, many steps may pass before the model gets under way.
+            # Stopping then gives 24 of 36 steep spectra with percent errors far worse models.
             is_starting = first_score / 2 < score <= min(first_score, _NEAR_LEAST * least)
             if not is_starting:
                 return end_at(best, "rule")

@@ -83,6 +83,7 @@ class _Retry(NamedTuple):
 _FAILURES = (Status.MAX_ITER, Status.STALLED, Status.UNRESPONSIVE)
 _RETRIES = (
     _Retry(_amplitudes_first, _FAILURES, restarts=True),
+    # Without either of the next two, 3 of the 105 runs of More, Garbow and Hillstrom end higher.
     _Retry(_short_steps, _FAILURES, restarts=True),
     _Retry(_with_curvature, (Status.MAX_ITER, Status.STALLED), restarts=False),
     # The first attempt was cut short to leave room for the others. This one gets all that is left.

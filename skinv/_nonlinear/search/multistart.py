@@ -64,7 +64,10 @@ def _group(objective: Objective, runs: Solution) -> tuple[Array, Array]:
 
 
 def _screened_per_start(landscape: Landscape) -> int:
-    """A wide box is covered in two ways, so it gets more points where they cost little."""
+    """A wide box is covered in two ways, so it gets more points where they cost little.
+
+    Without them, 1 of 30 textbook models in a wide box is missed.
+    """
     batches = landscape.whole.batches
     points = landscape.best.theta.repeat(3, axis=1)
     points[~landscape.linear] = landscape.to_theta(np.tile([0.2, 0.5, 0.7], (landscape.size, 1)))
@@ -76,6 +79,7 @@ def _variations(landscape: Landscape, rng: np.random.Generator, count: int) -> A
     """The best point with a parameter or two drawn afresh: the others are often right already.
 
     Amplitudes are solved for, since a term that moves to its right place needs another one.
+    Without that, 2 of 30 textbook models in a wide box are missed.
     """
     whole = landscape.whole
     best = landscape.best.theta
