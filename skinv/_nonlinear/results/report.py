@@ -154,11 +154,16 @@ def _pattern(stored: StoredFit) -> list[str]:
         return []
     correlation = serial_correlation(residual)[0]
     factor = np.sqrt((1 + correlation) / (1 - min(correlation, 0.99)))
+    if describe_noise(stored.state._noise_shape, 1.0)[0] == "correlated":
+        cause, remedy = "the model may lack a term", ""
+    else:
+        cause = "the model lacks a term, or the noise is correlated"
+        remedy = (
+            " Use noise_model='correlated' with the squared loss, or BootstrapCI(resample='block')."
+        )
     return [
-        f"The residuals follow a pattern (neighbours correlate by {correlation:.2f}): the model "
-        "lacks a term, or the noise is correlated. The standard errors are too small, perhaps "
-        f"{factor:.2g} times. Use noise_model='correlated' with the squared loss, or "
-        "BootstrapCI(resample='block')."
+        f"The residuals follow a pattern (neighbours correlate by {correlation:.2f}): {cause}. "
+        f"The standard errors are too small, perhaps {factor:.2g} times.{remedy}"
     ]
 
 
