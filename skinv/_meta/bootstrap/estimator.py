@@ -242,7 +242,7 @@ class BootstrapCI(BootstrapResults):
         if refitting.own is not None and self.statistic is not None:
             notices += refitting.own.statistic_notices(self.statistic, samples)
         if errors:
-            refitting.allow_for_uneven_noise(own, fits)
+            state["_has_sandwich"] = refitting.allow_for_uneven_noise(own, fits)
             state |= self._studentizing_state(params, own, fits, kept)
         if isinstance(refitting.core, Foreign):
             # Its parameters do not tell its predictions, so bands need the resamples once more.

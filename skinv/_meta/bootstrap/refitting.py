@@ -78,14 +78,16 @@ class Refitting:
             fits.params = self.own.with_own_noise(fits.params, self.seed)
         return fits
 
-    def allow_for_uneven_noise(self, own: Fits, fits: Fits) -> None:
-        """Give the fit and its resamples sandwich errors, if the scheme keeps uneven noise."""
+    def allow_for_uneven_noise(self, own: Fits, fits: Fits) -> bool:
+        """Give all fits sandwich errors, if the scheme keeps uneven noise. Say whether it did."""
         if self.scheme not in ("pairs", "wild") or isinstance(self.core, Foreign):
-            return
-        if suits_sandwich(self.values) and fits.covariance is not None:
-            samples = fits.params[fits.converged]
-            sandwich = Sandwich(self.core, self.call.X, self.values, own.params, samples)
-            sandwich.revise(own, fits, self.resampler.draw)
+            return False
+        if not suits_sandwich(self.values) or fits.covariance is None:
+            return False
+        samples = fits.params[fits.converged]
+        sandwich = Sandwich(self.core, self.call.X, self.values, own.params, samples)
+        sandwich.revise(own, fits, self.resampler.draw)
+        return True
 
     def jackknife(self, groups: Jackknife, at: Any = None) -> Fits:
         return self._run(groups.draw, groups.size, True, Errors.NONE, at)

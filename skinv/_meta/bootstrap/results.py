@@ -64,6 +64,7 @@ class BootstrapResults(Regressor, CurveResults):
     _typical_std: Array
     _noise_is_relative: bool = False
     # For studentized intervals. The fit to the data comes first, and then the resamples.
+    _has_sandwich: bool = False
     _own_errors: Array
     _own_covariances: Array | None
     # What draws the resamples again, for another library's estimator.
@@ -145,12 +146,23 @@ class BootstrapResults(Regressor, CurveResults):
             points = np.vstack([params, self._raw_samples[:, :size]])
             slopes = slopes_of(function, points, np.sqrt(covariances[0].diagonal()))
             errors = propagate(slopes, covariances)
-            return studentized_interval(samples[kept], errors[1:][kept], estimate, errors[0], tail)
+            return self._studentized(samples[kept], errors[1:][kept], estimate, errors[0], tail)
         left_out = samples[:0]
         if len(self._raw_jackknife):
             left_out = function(self._raw_jackknife[:, :size])
         ends = bootstrap_interval(self._method, samples[kept], estimate, left_out, tail)
         return self._widened(ends, estimate, tail)
+
+    def _studentized(
+        self, samples: Array, errors: Array, estimate: Array, stderr: Array, tail: float
+    ) -> Array:
+        ends = studentized_interval(samples, errors, estimate, stderr, tail)
+        if not self._has_sandwich:
+            return ends
+        # A sandwich error that rests on a few residuals is often far too small by chance, so the
+        # interval reaches at least as far as the percentiles.
+        low, high = np.quantile(samples, [tail, 1 - tail], axis=0)
+        return np.column_stack([np.minimum(ends[:, 0], low), np.maximum(ends[:, 1], high)])
 
     def _widened(
         self, ends: Array, estimate: Array, tail: float, space: ParameterSpace | None = None
@@ -197,7 +209,7 @@ class BootstrapResults(Regressor, CurveResults):
         tail = check_confidence(confidence_level)
         if self._method == "studentized":
             errors = self._own_errors
-            ends = studentized_interval(self.samples_, errors[1:], self.params_, errors[0], tail)
+            ends = self._studentized(self.samples_, errors[1:], self.params_, errors[0], tail)
         else:
             ends = bootstrap_interval(
                 self._method, self.samples_, self.params_, self._jackknife, tail
@@ -312,7 +324,7 @@ class BootstrapResults(Regressor, CurveResults):
                     self._widened(ends, estimate, tail), *loss_of(self.estimator_).limits
                 )
         else:
-            ends = studentized_interval(curves, errors[1:], estimate, errors[0], tail)
+            ends = self._studentized(curves, errors[1:], estimate, errors[0], tail)
         return np.moveaxis(unflatten(ends.T, predicted), 0, -1)
 
     def _with_noise(self, curves: Array, X: Any, predicted: Array) -> Array:
