@@ -264,11 +264,21 @@ def closed_form(case, features, params):
     return directions @ step, np.sqrt(np.diag(directions @ inverse @ directions.T))
 
 
-def sandwich_errors(case, features, params, restore_leverage):
-    """White's errors, which drawing rows tends to. With leverage restored, the wild bootstrap's."""
+def wild_errors(case, features, params):
+    """White's errors with the leverage restored, which the wild bootstrap tends to."""
     directions, residual, jacobian = _linearised(case, features, params)
     information = jacobian.T @ jacobian + _prior_precision(features, jacobian.shape[1])
     influence = np.linalg.solve(information, jacobian.T)
-    if restore_leverage:
-        residual = residual / (1 - np.einsum("ij,ji->i", jacobian, influence))
+    residual = residual / (1 - np.einsum("ij,ji->i", jacobian, influence))
     return np.linalg.norm(directions @ influence * residual, axis=1)
+
+
+def errors_of_drawn_rows(case, features, params):
+    """The scatter of the linearised fit. White's formula misses the loss of an influential row."""
+    directions, residual, jacobian = _linearised(case, features, params)
+    size, precision = len(residual), _prior_precision(features, jacobian.shape[1])
+    counts = np.random.default_rng(0).multinomial(size, np.full(size, 1 / size), 2000)
+    weighted = counts[:, None, :] * jacobian.T
+    pull = weighted @ residual + precision[0] * (PRIOR_MEAN - params[0])
+    steps = np.linalg.solve(weighted @ jacobian + precision, pull[..., None])[..., 0]
+    return (steps @ directions.T).std(axis=0)

@@ -10,7 +10,16 @@ import numpy as np
 import pytest
 from common import LINEAR
 from numpy.testing import assert_allclose
-from pairs import FEATURES, PAIRS, PRIOR_VARIANCE, X, closed_form, make_case, sandwich_errors
+from pairs import (
+    FEATURES,
+    PAIRS,
+    PRIOR_VARIANCE,
+    X,
+    closed_form,
+    errors_of_drawn_rows,
+    make_case,
+    wild_errors,
+)
 from sklearn.base import clone
 
 import skinv
@@ -166,9 +175,10 @@ def expected_scatter(boot, case, features):
         or features.get("sigma") == "covariance"
     )
     if boot.resample in ("pairs", "wild") and has_plain_rows and features in LEAST_SQUARES:
-        # The formula is exact for the wild scheme, and of first order for drawing rows.
-        is_wild = boot.resample == "wild"
-        return sandwich_errors(case, features, boot.params_, is_wild), 1.02 if is_wild else 1.25
+        # Both are of the linearised model, from which drawn rows stray further.
+        if boot.resample == "wild":
+            return wild_errors(case, features, boot.params_), 1.02
+        return errors_of_drawn_rows(case, features, boot.params_), 1.25
     stderr = boot.estimator_.stderr_
     if "prior" in features:
         # Resamples show the noise's share of the error, and not the prior's.

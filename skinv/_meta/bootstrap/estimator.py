@@ -138,7 +138,7 @@ class BootstrapCI(BootstrapResults):
     array([[1.4, 1.4]])
     """
 
-    __metadata_request__fit: ClassVar = FIT_REQUEST | {"sigma_x": True}
+    __metadata_request__fit: ClassVar = FIT_REQUEST | {"sigma_x": True, "censored": True}
     estimator: Any
     n_resamples: int = 1000
     resample: str = "pairs"

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import stats
 
 from skinv._core.data.fitted_noise import describe_noise
-from skinv._core.losses import Loss, read_loss
+from skinv._core.losses import Loss
 from skinv._core.typing import Array
 from skinv._core.warnings import silenced
 from skinv._nonlinear.problem.objective import cost_of_rounding
@@ -103,7 +103,7 @@ def _excess_misfit(loss: Loss, misfit: float, dof: float) -> list[str]:
 
 def _goodness(stored: StoredFit) -> list[str]:
     fit = stored.state
-    loss = read_loss(stored.statement.loss)
+    loss = stored.problem().loss
     label = "chi-square" if loss.is_squared else f"misfit ({loss.name})"
     if np.isnan(fit.dof_):
         return [f"{label} {fit.misfit_:.6g}"]
