@@ -210,6 +210,54 @@ def test_resamples_scatter_as_expected_or_equal_newtons(features):
             check_scatter(boot, *expected_scatter(boot, case, features))
 
 
+# The rest pair one more feature with each of the others.
+ALONE = [{name: value} for name, values in FEATURES.items() for value in values]
+PLAIN_ROWS = [
+    features
+    for features in ALONE
+    if not features.keys() & {"estimator", "responses", "complex", "theory_cov", "noise_model"}
+    and features.get("loss") in (None, "poisson")
+    and features.get("sigma") != "covariance"
+]
+
+
+@pytest.mark.parametrize("features", PLAIN_ROWS, ids=label)
+def test_clusters_of_one_row_scatter_as_drawn_rows(features):
+    case = make_case(features)
+    boot = BootstrapCI(case.estimator(), 120, "cluster", random_state=0)
+    boot.fit(*case.arguments(0), groups=np.arange(len(X)))
+    check_scatter(boot, errors_of_drawn_rows(case, features, boot.params_), 1.25)
+
+
+@pytest.mark.parametrize("features", ALONE, ids=label)
+def test_a_censored_value_that_says_nothing_counts_as_missing(features):
+    features = {"sigma": "by row"} | features
+    if refusal(features):
+        del features["sigma"]
+    case = make_case(features)
+    x, y, weight, sigma = case.arguments(0)
+    marks = np.zeros(y.shape, dtype=int)
+    marks[3::10] = 1
+    limits = y.copy()
+    limits[3::10] = 1e-3
+    is_refused = (
+        features.keys() & {"loss", "noise_model", "complex"}
+        or features.get("sigma") == "covariance"
+        or features.get("theory_cov") == "matrix"
+        or case.method in (*OTHER_MISFITS, skinv.MLPInverter)
+    )
+    if is_refused:
+        with pytest.raises((TypeError, ValueError), match="censored"):
+            case.estimator().fit(x, limits, weight, sigma, censored=marks)
+        return
+    fit = case.estimator().fit(x, limits, weight, sigma, censored=marks)
+    masked = case.estimator().fit(x, np.ma.masked_where(marks, y), weight, sigma)
+    is_sampled = case.method is skinv.MetropolisInverter
+    gap = np.abs(fit.params_ - masked.params_)
+    assert (gap <= (0.25 if is_sampled else 0.01) * masked.stderr_).all()
+    assert_allclose(fit.stderr_, masked.stderr_, rtol=0.1 if is_sampled else 1e-3)
+
+
 # Any other estimator is cloned for each group, and differs only in how rows reach it.
 GROUPED = [f for f in POSSIBLE if "estimator" not in f or EVERYTHING or "sample_weight" in f]
 # A pattern has the rows of one group, and a mask on X takes some of those away.

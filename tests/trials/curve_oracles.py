@@ -5,7 +5,7 @@ from scipy import optimize, stats
 
 from . import curve_ways as ways
 from .drawing import pick
-from .outcome import require
+from .outcome import listen, require
 
 # A statistical oracle fails a right answer about this often.
 CHANCE = 1e-6
@@ -128,9 +128,8 @@ def check_errors(problem, answer, loss_scale):
         is_known = problem.is_likelihood or "sigma" in problem.stated
         critical = stats.norm.ppf(0.975) if is_known else stats.t.ppf(0.975, problem.dof)
         half = critical * np.linalg.norm(slopes @ root, axis=1)
-        ends = problem.curve(answer.params, points)[:, None] + half[:, None] * [-1, 1]
-        if problem.is_likelihood:
-            ends = np.maximum(ends, 0)
+        curve, reach = problem.curve(answer.params, points)[:, None], half[:, None] * [-1, 1]
+        ends = problem.loss.band(curve, reach) if problem.is_likelihood else curve + reach
         gap = np.abs(answer.bands["confidence"] - ends).max(axis=1)
         holds = (gap <= 0.002 * half + 1e-6 * half.max()).all()
         require(holds, "band", f"off by {gap}, where its half width is {half}")
@@ -198,6 +197,27 @@ def check_resamples(problem, boot):
         _require_ratio(boot.stderr_, wald, np.sqrt(dof / stats.chi2.ppf(CHANCE, dof)), "scatter")
 
 
+def check_censored(problem):
+    """Put each censored datum at its expectation, and a plain fit must not move: EM's fixed point."""
+    sigma, limit = problem.stated["sigma"], np.quantile(problem.y, 0.85)
+    marks = (problem.y > limit).astype(int)
+    y = problem.with_gaps(np.minimum(problem.y, limit))
+    estimator = problem.estimator(p0=problem.near_start())
+    fit, warning = listen(lambda: estimator.fit(problem.x, y, sigma=sigma, censored=marks))
+    if warning:
+        return
+    curve = problem.curve(fit.params_)
+    z = (limit - curve) / sigma
+    expected = curve + sigma * np.exp(stats.norm.logpdf(z) - stats.norm.logsf(z))
+    y = problem.with_gaps(np.where(marks, expected, problem.y))
+    estimator = problem.estimator(p0=problem.near_start())
+    plain, _ = listen(lambda: estimator.fit(problem.x, y, sigma=sigma))
+    distance = np.linalg.norm(((problem.curve(plain.params_) - curve) / sigma)[problem.used])
+    require(distance < 0.02, "censored", f"the curves are {distance:.3g} standard errors apart")
+    is_wider = (fit.stderr_ >= 0.99 * plain.stderr_).all()
+    require(is_wider, "censored", f"errors {fit.stderr_}; with all data {plain.stderr_}")
+
+
 def _draw_way(problem):
     way = pick(problem.seed, "way", WAYS)
     if problem.choices["start"] == "none" and (problem.choices["rows"] > 300 or way == "looped"):
@@ -220,6 +240,10 @@ def judge(problem, outcome):
         outcome.events["a sound curve fit warns"] = bool(first.warning)
     outcome.seen = first.warning
     check_answer(problem, first)
+    is_plain = problem.choices["loss"] == "squared" and not problem.fits_noise
+    if sound and is_plain and "sigma" in problem.stated:
+        outcome.choices["way"] = "censored"
+        check_censored(problem)
 
     outcome.choices["way"] = way
     if way == "resampled":

@@ -154,10 +154,15 @@ def dosed(problem):
 
 
 def bootstrap(problem, **changes):
-    schemes = ["pairs", "parametric"] + ["residual", "wild"] * (not problem.is_likelihood)
+    schemes = ["pairs", "cluster", "parametric"] + ["residual", "wild"] * (
+        not problem.is_likelihood
+    )
     scheme = pick(problem.seed, "scheme", schemes)
     boot = skinv.BootstrapCI(problem.estimator(**changes), RESAMPLES, scheme, random_state=0)
-    return listen(lambda: problem.fit(boot))
+    # Neighbours are independent here, so drawing them in twos must give the same errors.
+    groups = {"groups": np.arange(len(problem.x)) // 2} if scheme == "cluster" else {}
+    y = problem.with_gaps(problem.y)
+    return listen(lambda: boot.fit(problem.x, y, **problem.stated, **groups))
 
 
 def resampled(problem):

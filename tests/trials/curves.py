@@ -106,9 +106,9 @@ class CurveProblem:
         if self.is_robust and self.choices["rows"] > 2000 and "start" not in overrides:
             self.choices["start"] = "near"  # Without one, such a fit takes many seconds.
         if self.is_likelihood:
-            # Counts have no unit, and their number sets their noise.
-            counts = min(self.choices["noise"] ** -2, 1e6)
-            self.choices |= {"y_unit": counts, "stated": "nothing", "spread": "even"}
+            # Counts and proportions have no unit, and their size sets their noise.
+            size = self.loss.unit(self.choices["noise"])
+            self.choices |= {"y_unit": size, "stated": "nothing", "spread": "even"}
         # A prior is weighed against sigma, and outliers need a loss that expects them.
         self.choices["prior"] &= self.choices["stated"] == "sigma"
         self.choices["outliers"] &= self.is_robust
@@ -150,6 +150,8 @@ class CurveProblem:
         order = row_order(self.seed, self.choices, y)
         self.x, self.y, self.std = self.x[order], y[order], self.std[order]
         self.stated = stated_noise(self.choices, usual[order])
+        if self.is_likelihood and self.loss.trials:
+            self.stated = {"sample_weight": np.full(count, self.loss.trials)}
         self.used = np.ones(count, dtype=bool)
         if self.choices["gaps"]:
             self.used[6::7] = False

@@ -4,19 +4,27 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import ndtri, xlogy
+from scipy.special import expit, logit, ndtri, rel_entr, xlogy
 
 # Equally likely values of a standard normal variable, for averages over the noise.
 NORMAL = ndtri((np.arange(400) + 0.5) / 400)
+TRIALS = 500
 
 
 @dataclass
 class Likelihood:
-    """A loss whose data have a variance that follows from their mean."""
+    """A loss whose data have a variance that follows from their mean.
+
+    `unit` gives the size of a curve with a given share of noise, and `band` the ends of a confidence
+    band from the curve and its signed reach. Each datum has the weight `trials`.
+    """
 
     deviance: Callable
     variance: Callable
     draw: Callable
+    unit: Callable
+    band: Callable
+    trials: int | None = None
 
 
 @dataclass
@@ -47,5 +55,15 @@ LOSSES = {
         deviance=lambda y, mean: 2 * (mean - y + xlogy(y, y) - xlogy(y, mean)),
         variance=lambda mean: mean,
         draw=lambda rng, mean: rng.poisson(mean).astype(float),
+        unit=lambda noise: min(noise**-2, 1e6),
+        band=lambda mean, reach: np.maximum(mean + reach, 0),
+    ),
+    "binomial": Likelihood(
+        deviance=lambda y, p: 2 * TRIALS * (rel_entr(y, p) + rel_entr(1 - y, 1 - p)),
+        variance=lambda p: p * (1 - p) / TRIALS,
+        draw=lambda rng, p: rng.binomial(TRIALS, p) / TRIALS,
+        unit=lambda noise: 0.5,
+        band=lambda p, reach: expit(logit(p) + reach / (p * (1 - p))),
+        trials=TRIALS,
     ),
 }
