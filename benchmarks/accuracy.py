@@ -168,7 +168,7 @@ def _error_ratios(problems):
 
 
 def _describe_ratios(ratios):
-    share = np.mean(np.shifted_by(ratios, 2))
+    share = np.mean(np.less(ratios, 2))
     worst = max(ratios)
     return f"within twice the least error in {share:.1%} of {len(ratios)}; worst {worst:.1f} times"
 

@@ -197,6 +197,9 @@ def test_resamples_scatter_as_expected_or_equal_newtons(features):
     runs = [RUNS[turn % (len(RUNS) - (robust or not batched))]]
     runs = RUNS if EVERYTHING else RUNS[turn % 2 :: 2] if batched and not robust else runs
     count = 2 if like_newton else (120 if batched else 40) // (2 if robust else 1)
+    if robust and "jac_sparsity" in features:
+        # A sparse fit estimates its scale from least squares, and its twin from absolute values.
+        case.settings["loss_scale"] = 1.5
     for scheme, method in runs:
         boot = BootstrapCI(case.estimator(), count, scheme, method, random_state=0)
         if expected := bootstrap_refusal(features, scheme, method):

@@ -99,16 +99,12 @@ EXPRESSIONS = st.recursive(LEAVES, _grow, max_leaves=8)
 
 @settings(max_examples=100, deadline=None, derandomize=True)
 @given(EXPRESSIONS)
-def test_random_expressions_have_right_slopes_and_linear_parameters(expression):
+def test_random_expressions_have_right_slopes(expression):
     def model(x, *m):
         return expression(x, m) + m[0] * x
 
     params, trace = np.array([0.6, -0.4, 1.1]), record(model, 3)
     check_slopes(model, params, trace, 1e-5)
-    step = np.isin(range(3), trace.linear(range(3))) * np.array([0.3, 0.5, 0.2])
-    assert_allclose(
-        model(X, *params + step) + model(X, *params - step), 2 * model(X, *params), atol=1e-9
-    )
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")

@@ -198,7 +198,7 @@ def check_resamples(problem, boot):
 
 
 def check_censored(problem):
-    """Put each censored datum at its expectation, and a plain fit must not move: EM's fixed point."""
+    """With each censored datum at its expectation, a plain fit must agree: EM's fixed point."""
     sigma, limit = problem.stated["sigma"], np.quantile(problem.y, 0.85)
     marks = (problem.y > limit).astype(int)
     y = problem.with_gaps(np.minimum(problem.y, limit))

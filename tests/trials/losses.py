@@ -15,8 +15,8 @@ TRIALS = 500
 class Likelihood:
     """A loss whose data have a variance that follows from their mean.
 
-    `unit` gives the size of a curve with a given share of noise, and `band` the ends of a confidence
-    band from the curve and its signed reach. Each datum has the weight `trials`.
+    `unit` gives the size of a curve with a given share of noise, and `band` the ends of a
+    confidence band from the curve and its signed reach. Each datum has the weight `trials`.
     """
 
     deviance: Callable

@@ -163,30 +163,3 @@ def needed_by(outputs: Iterable[Node]) -> list[Node]:
             found.add(node)
             waiting += node.args
     return sorted(found, key=lambda node: node.number)
-
-
-def _degrees(nodes: list[Node], parameters: list[int]) -> dict[Node, int]:
-    """Each node's degree as a polynomial in these parameters; 2 or more if it is not affine."""
-    degree: dict[Node, int] = {}
-    for node in nodes:
-        of_args = [degree[arg] for arg in node.args]
-        is_fixed_choice = node.op == "where" and of_args[0] == 0
-        if node.op == "parameter":
-            degree[node] = int(node.value in parameters)
-        elif node.op == "multiply":
-            degree[node] = sum(of_args)
-        elif node.op in ("add", "subtract", "negative") or is_fixed_choice:
-            degree[node] = max(of_args)
-        else:
-            degree[node] = 2 if any(of_args) else 0
-    return degree
-
-
-def linear_parameters(output: Node, candidates: Iterable[int]) -> list[int]:
-    """Candidates in all of which together the output is affine, chosen greedily in order."""
-    nodes = needed_by([output])
-    linear: list[int] = []
-    for candidate in candidates:
-        if _degrees(nodes, [*linear, candidate])[output] <= 1:
-            linear.append(candidate)
-    return linear

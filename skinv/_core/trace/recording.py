@@ -1,12 +1,12 @@
 """One call of the model with symbols, and what follows from the record."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Self
 
 from skinv._core.typing import Array
 
-from .graph import Graph, UntraceableError, linear_parameters
+from .graph import Graph, UntraceableError
 from .program import PointLayout, Program
 from .snapshot import Snapshot
 from .symbols import Symbol, Vector
@@ -50,9 +50,6 @@ class Trace:
             graph.restore_arrays()
             if graph.n_symbols:
                 snapshot.restore()
-
-    def linear(self, candidates: Sequence[int]) -> list[int]:
-        return linear_parameters(self.value.node, candidates)
 
     def values(self, params: Array, points: PointLayout, sets: Array | None) -> Array:
         return Program([self.value], points).values(params, sets)[0]

@@ -87,7 +87,7 @@ def _noise_variance(fit: StoredLinearFit, index: int) -> float:
         return np.inf
     variance = fit.of_set("misfit_", index) / dof
     # Fits of earlier releases have no `noise_params_`, and keep the errors that they had.
-    if "noise_params_" in vars(fit.state):
+    if vars(fit.state).keys() >= {"noise_level_", "noise_params_"}:
         # The best alpha may leave far more than noise in the residuals, and the rule tells them
         # apart. Chance alone moves the ratio of the two estimates by less than sqrt(2 / dof).
         by_rule = fit.of_set("noise_level_", index) ** 2

@@ -105,7 +105,7 @@ class GroupedInverter(Regressor, _GroupedAttributes):
         The names of the columns.
     misfit_, dof_ : ndarray of shape (n_groups,)
         Each group's part of the misfit and of the degrees of freedom. ``log_likelihood_``,
-        ``aic_`` and ``bic_`` are those of the whole table.
+        ``aic_``, ``aicc_`` and ``bic_`` are those of the whole table.
     converged_, trusted_, message_ : ndarray of shape (n_groups,)
         As for `BatchInverter`.
 

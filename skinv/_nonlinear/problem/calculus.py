@@ -127,14 +127,6 @@ class Calculus:
         params = self.problem.params_of(theta, sets)
         return self.problem.finish_jacobian(self._slopes.values(params, sets), params)
 
-    def linear(self, theta: Array) -> Array | None:
-        """A set of free parameters that enter linearly together."""
-        space, prior = self.problem.space, self.problem.prior
-        if space.ties or prior is not None or not (recorded := self._recorded(theta)):
-            return None
-        candidates = space.free[~space.is_log[space.free]].tolist()
-        return np.isin(space.free, recorded[0].linear(candidates))
-
     def _program(
         self, objective: "Objective", theta: Array, with_slopes: bool
     ) -> tuple[Program, list[Table]] | None:

@@ -8,7 +8,6 @@ import numpy as np
 from skinv._core.data.fitted_noise import of_previous
 from skinv._core.typing import Array
 
-
 # By chance, half of the steps go up.
 _SORTED_SHARE = 0.9
 
