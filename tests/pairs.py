@@ -274,11 +274,21 @@ def wild_errors(case, features, params):
 
 
 def errors_of_drawn_rows(case, features, params):
-    """The scatter of the linearised fit. White's formula misses the loss of an influential row."""
-    directions, residual, jacobian = _linearised(case, features, params)
-    size, precision = len(residual), _prior_precision(features, jacobian.shape[1])
-    counts = np.random.default_rng(0).multinomial(size, np.full(size, 1 / size), 2000)
-    weighted = counts[:, None, :] * jacobian.T
-    pull = weighted @ residual + precision[0] * (PRIOR_MEAN - params[0])
-    steps = np.linalg.solve(weighted @ jacobian + precision, pull[..., None])[..., 0]
-    return (steps @ directions.T).std(axis=0)
+    """The scatter of Gauss-Newton fits. White's formula misses the loss of an influential row."""
+    at_estimate = _linearised(case, features, params)
+
+    def step(counts, point, directions, residual, jacobian):
+        weighted, precision = counts * jacobian.T, _prior_precision(features, jacobian.shape[1])
+        pull = weighted @ residual + precision[0] * (PRIOR_MEAN - point[0])
+        return point + directions @ np.linalg.solve(weighted @ jacobian + precision, pull)
+
+    def refit(counts):
+        point = step(counts, params, *at_estimate)
+        # Counts are noisy enough to move their own weights, so one step is not enough.
+        for _ in range(4 if features.get("loss") == "poisson" else 0):
+            point = step(counts, point, *_linearised(case, features, point))
+        return point
+
+    size = len(at_estimate[1])
+    draws = np.random.default_rng(0).multinomial(size, np.full(size, 1 / size), 400)
+    return np.std([refit(counts) - params for counts in draws], axis=0)
