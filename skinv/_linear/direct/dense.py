@@ -142,8 +142,9 @@ class DenseSolver:
         spectrum.ceiling = ceilings.white
 
         def colours(alpha: float) -> Coloured:
-            # Relative noise follows the signal, which is taken from the fit at this alpha.
-            kept = filter_factors(squares, alpha)
+            # Relative noise follows the signal. That is estimated with far more smoothing than
+            # white noise needs, or it would hold the very noise that it is to explain.
+            kept = filter_factors(squares, max(100 * alpha, 1e-6 * squares[0]))
             signal = self.problem.signal(target, projected - left @ (kept * along))
             fitted = np.hstack([left, self.form.free_data, self.problem.level])
             return along_vectors(ceilings, spectrum, fitted, residual, signal)
