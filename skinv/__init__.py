@@ -33,7 +33,7 @@ from ._nonlinear.estimators.simplex import SimplexInverter
 from ._nonlinear.problem.prior import GaussianPrior
 from ._nonlinear.results.comparison import compare
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "AnnealingInverter",
