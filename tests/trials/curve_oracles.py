@@ -120,7 +120,10 @@ def check_errors(problem, answer, loss_scale):
     root = covariance_root(problem, answer.params, loss_scale)
     stderr = np.linalg.norm(problem.free_directions() @ root, axis=1)
     # A robust fit must estimate the moments of the noise from its residuals.
-    allowed = np.exp(6 / np.sqrt(problem.dof)) if problem.is_robust else 1.002
+    # Uneven weights leave it fewer of them, by Kish's effective sample size.
+    weight = _stated_per_datum(problem)[1]
+    effective = problem.dof * weight.mean() ** 2 / np.mean(weight**2)
+    allowed = np.exp(6 / np.sqrt(effective)) if problem.is_robust else 1.002
     _require_ratio(answer.stderr, stderr, allowed, "errors")
     if answer.bands and not problem.is_robust:
         points = ways.band_points(problem)

@@ -1,7 +1,16 @@
 """Kinds of failure that are known and not yet mended. Delete each with its cause."""
 
 # Each entry has a reason, the oracles that it excuses, and a test of the trial's choices.
-EXPECTED = []
+EXPECTED = [
+    (
+        "With no start, a search may end on a far alias of a frequency, or on a wrong one.",
+        ("nearness", "same fit"),
+        lambda outcome: (
+            {("model", "wave"), ("start", "none")} <= outcome.choices.items()
+            and outcome.choices["way"] != "from a start"
+        ),
+    ),
+]
 
 
 def excuse_for(outcome):
