@@ -14,6 +14,8 @@ from .drawing import pick, stream
 from .outcome import listen, require
 
 RESAMPLES = 24
+# A likelihood has no residuals to draw, so it takes only the first three.
+SCHEMES = ["pairs", "cluster", "parametric", "residual", "wild"]
 
 
 @dataclass
@@ -154,9 +156,7 @@ def dosed(problem):
 
 
 def bootstrap(problem, **changes):
-    schemes = ["pairs", "cluster", "parametric"] + ["residual", "wild"] * (
-        not problem.is_likelihood
-    )
+    schemes = SCHEMES[:3] if problem.is_likelihood else SCHEMES
     scheme = pick(problem.seed, "scheme", schemes)
     boot = skinv.BootstrapCI(problem.estimator(**changes), RESAMPLES, scheme, random_state=0)
     # Neighbours are independent here, so drawing them in twos must give the same errors.

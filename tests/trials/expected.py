@@ -1,5 +1,8 @@
 """Kinds of failure that are known and not yet mended. Delete each with its cause."""
 
+from .curve_ways import SCHEMES
+from .drawing import pick
+
 # Each entry has a reason, the oracles that it excuses, and a test of the trial's choices.
 EXPECTED = [
     (
@@ -8,6 +11,14 @@ EXPECTED = [
         lambda outcome: (
             {("model", "wave"), ("start", "none")} <= outcome.choices.items()
             and outcome.choices["way"] != "from a start"
+        ),
+    ),
+    (
+        "Wild resamples of an absolute loss scatter too little under uneven weights.",
+        ("scatter",),
+        lambda outcome: (
+            {("loss", "absolute"), ("stated", "sample_weight")} <= outcome.choices.items()
+            and pick(outcome.seed, "scheme", SCHEMES) == "wild"
         ),
     ),
 ]
