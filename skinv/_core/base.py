@@ -70,7 +70,7 @@ class Estimator(BaseEstimator):
                     f"The feature names of X are {X.columns}, but fit saw {names}. Pass those "
                     "columns, in that order."
                 )
-        elif len(shape) == 2 and hasattr(X, "columns") and names:
+        elif len(shape) == 2 and hasattr(X, "columns") and names and column_names(X) != names:
             validate_data(self, X, reset=False, skip_check_array=True)
         if len(shape) == 2 and shape[1] != self.n_features_in_:
             raise ValueError(
