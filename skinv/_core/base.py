@@ -1,6 +1,8 @@
 """What all skinv estimators share: scikit-learn's conventions, and fits that are all or nothing."""
 
+import operator
 from collections.abc import Collection
+from functools import reduce
 from typing import Any, ClassVar
 
 import numpy as np
@@ -47,7 +49,7 @@ class Estimator(BaseEstimator):
         # For one fit among many, whose warnings are silenced.
         doubts = [notice for notice in notices if notice.category in _DOUBTING]
         fitted["_reason"] = doubts[0].message if doubts else None
-        fitted["_reason_code"] = int(np.bitwise_or.reduce([0, *(n.reason for n in doubts)]))
+        fitted["_reason_code"] = int(reduce(operator.or_, (notice.reason for notice in doubts), 0))
         self.__dict__.update(fitted, _fitted_names=list(fitted), _state_version=STATE_VERSION)
         for notice in notices:
             warn(notice.message, notice.category)

@@ -18,8 +18,8 @@ def as_numbers(name: str, value: Any, *, allow_complex: bool = False) -> Array:
     """A float64 (or complex128) array, without a copy if possible. Any mask is dropped."""
     if type(value) is np.ndarray and value.dtype == np.float64:
         return value
-    if type(value) is float:
-        return np.array(value)
+    if type(value) in (float, int, list, tuple) and is_plain(value):
+        return np.array(value, float)
     if sparse.issparse(value):
         raise TypeError(f"{name} is sparse, which is not supported here. Pass {name}.toarray().")
     _warn_of_what_is_dropped(name, value)

@@ -25,6 +25,8 @@ def is_plain(value: Any) -> bool:
     """A quick test for the usual inputs, which have no mask, unit or names."""
     if type(value) is np.ndarray:
         return value.dtype.names is None
+    if type(value) in (list, tuple):
+        return all(type(item) in (float, int) for item in value)
     return value is None or type(value) in (float, int)
 
 

@@ -53,3 +53,13 @@ class Trace:
 
     def values(self, params: Array, points: PointLayout, sets: Array | None) -> Array:
         return Program([self.value], points).values(params, sets)[0]
+
+
+def is_elementwise(function: Callable[..., Any], n_arguments: int) -> bool:
+    """Whether the function can be traced with a symbol for every argument, and uses no array."""
+
+    def call(symbols: Vector) -> Any:
+        return function(*symbols)
+
+    call.function = function  # type: ignore[attr-defined]
+    return Trace.record(call, n_arguments, length=0) is not None

@@ -7,7 +7,7 @@ Our stand-ins for the parameters must not stay there.
 import gc
 import sys
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from functools import partial
 from itertools import islice
@@ -34,12 +34,13 @@ def _is_users(module: Any) -> bool:
     return str(module).partition(".")[0] not in _LIBRARIES
 
 
-def _names_in(code: CodeType) -> Iterator[str]:
+def _names_in(code: CodeType) -> list[str]:
     """The global and attribute names that this code, or a function inside it, mentions."""
-    yield from code.co_names
+    names = list(code.co_names)
     for constant in code.co_consts:
         if isinstance(constant, CodeType):
-            yield from _names_in(constant)
+            names += _names_in(constant)
+    return names
 
 
 def _restore_entries(mapping: dict[Any, Any], saved: dict[Any, Any]) -> None:
@@ -89,7 +90,7 @@ class Snapshot:
         seen: dict[int, Any] = {}
         while waiting and len(seen) < _MOST_OBJECTS:
             owner = waiting.popleft()
-            if id(owner) not in seen:
+            if owner is not None and id(owner) not in seen:
                 seen[id(owner)] = owner
                 waiting.extend(self._note(owner))
 
@@ -102,6 +103,8 @@ class Snapshot:
         kind = type(owner)
         if kind is FunctionType:
             return self._note_function(owner)
+        if kind is ModuleType or owner is _ABSENT:
+            return ()
         if kind is CellType:
             return [self._note_slot(vars(CellType)["cell_contents"], owner)]
         if issubclass(kind, type):
@@ -129,7 +132,7 @@ class Snapshot:
     def _note_function(self, function: FunctionType) -> list[Any]:
         found: list[Any] = list(function.__closure__ or ())
         if _is_users(function.__module__):
-            names = list(_names_in(function.__code__))
+            names = _names_in(function.__code__)
             values = self._note_entries(function.__globals__, names)
             for value in values:
                 if isinstance(value, ModuleType) and _is_users(value.__name__):

@@ -11,7 +11,7 @@ from skinv._core.model.forward import ForwardModel, sets_to_confirm
 from skinv._core.model.tracer import Recorded
 from skinv._core.parallel import split
 from skinv._core.trace.program import PointLayout
-from skinv._core.trace.recording import Trace
+from skinv._core.trace.recording import Trace, is_elementwise
 from skinv._core.typing import Array
 from skinv._core.warnings import silenced
 
@@ -111,14 +111,26 @@ class GroupModel(ForwardModel):
         trace = Trace.record(Caller(self.function, X, self.convention), len(params), len(X))
         return (trace, PointLayout(len(self._rows))) if trace else None
 
+    def _is_elementwise(self, n_params: int) -> bool:
+        """Whether the model runs with symbols for x too, which allow only elementwise arithmetic."""
+        convention = self.convention
+        n_inputs = self._X.shape[1]
+        takes_columns = len(convention.columns) > 1 or convention.x_form == "flat"
+        if not takes_columns or convention.vector or convention.keywords:
+            return False
+        return is_elementwise(self.function, n_inputs + n_params)
+
     def _stop_batching(self) -> None:
         self.layout = "loop"
 
     def _sets_to_confirm(self, params: Array) -> Array:
-        """Every group, since what a model reads from a group's rows may differ in one alone.
+        """Every group, unless the model cannot see a group's rows as a whole.
 
-        They are shuffled, so that like neighbours cannot hide it.
+        What it reads from them may differ in one group alone. They are shuffled, so that like
+        neighbours cannot hide it.
         """
+        if self._is_elementwise(len(params)):
+            return sets_to_confirm(params)
         count = params.shape[1]
         n_groups = len(self._rows)
         every = np.random.default_rng(0).permutation(min(count, n_groups))

@@ -49,7 +49,7 @@ class Scatter(NamedTuple):
         """`n_fitted` is the effective number of parameters. It is NaN where it was not counted."""
         dof = np.maximum((n_used - n_fitted).round(6), 0)
         dispersion = information.dispersion + np.zeros(len(misfit))
-        if np.any(information.is_estimated):
+        if information.is_estimated is not False:
             # Fitting shrinks the residuals, by one degree of freedom for each parameter.
             corrected = np.where(dof == 0, np.inf, dispersion * n_used / dof)
             dispersion = np.where(information.is_estimated, corrected, dispersion)
@@ -178,7 +178,7 @@ def from_solver(objective: Objective, solution: Solution, noise_is_known: bool) 
     n_used = objective.n_used
     information = Squared.information_from_misfit(misfit, n_used, noise_is_known)
     return Uncertainty(
-        np.broadcast_to(solution.root, (n_free, n_free, count)).copy(),
+        solution.root + np.zeros((n_free, n_free, count)),
         np.zeros((n_free, 2 * n_free, count)),
         np.zeros((n_free, count), dtype=bool),
         np.eye(n_free)[:, :, None].repeat(count, axis=2),
@@ -187,13 +187,18 @@ def from_solver(objective: Objective, solution: Solution, noise_is_known: bool) 
     )
 
 
+def _vague(errors: Uncertainty, theta: Array) -> Array:
+    """The parameters whose errors are finite, but dwarf their values."""
+    stderr = errors.stderr
+    return (stderr > _VAGUE * np.abs(theta)) & (stderr < np.inf)
+
+
 def mark_runaways(errors: Uncertainty, theta: Array) -> None:
     """A valley that leads to infinity ends, for a solver, where rounding hides its slope.
 
     Parameters there cancel each other to many digits, and their errors dwarf their values.
     """
-    stderr = errors.stderr
-    vague = (stderr > _VAGUE * np.abs(theta)) & (stderr < np.inf)
+    vague = _vague(errors, theta)
     if not vague.any():
         return
     rows = np.flatnonzero(vague.any(axis=0))
@@ -211,10 +216,7 @@ def _mark_false_errors(errors: Uncertainty, objective: Objective, theta: Array) 
     datum. The cost tells the two apart, since it rises long before such an error says it should.
     """
     stderr = errors.stderr
-    vague = (stderr > _VAGUE * np.abs(theta)) & (stderr < np.inf)
-    if not vague.any():
-        return
-    vague &= (objective.lower < theta) & (theta < objective.upper)
+    vague = _vague(errors, theta) & (objective.lower < theta) & (theta < objective.upper)
     for index in np.flatnonzero(vague.any(axis=1)):
         rows = np.flatnonzero(vague[index])
         some = objective.take(rows)
@@ -248,6 +250,7 @@ def assess(objective: Objective, solution: Solution, noise_is_known: bool) -> Un
             return DenseInverse(some, theta, values, information)
 
         errors.put(rows, *linearised_errors(some, values, len(theta), noise_is_known, invert))
-    mark_runaways(errors, solution.theta)
-    _mark_false_errors(errors, objective, solution.theta)
+    if _vague(errors, solution.theta).any():
+        mark_runaways(errors, solution.theta)
+        _mark_false_errors(errors, objective, solution.theta)
     return errors

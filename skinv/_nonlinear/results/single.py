@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -19,6 +19,7 @@ from skinv._nonlinear.local.engine import minimise
 from skinv._nonlinear.local.fitting import Method, fit, robust_scale
 from skinv._nonlinear.local.solution import Settings, Solution, Status
 from skinv._nonlinear.local.watch import Watch, follow
+from skinv._nonlinear.problem.objective import Objective
 from skinv._nonlinear.problem.problem import Problem
 
 from .censored_verdict import judge_censored
@@ -57,10 +58,15 @@ class NonlinearFit:
     # For a doubtful fit from the user's start: parameters that fit far better, and their cost.
     rival: tuple[Array, float] | None = None
 
+    @cached_property
+    def objective(self) -> Objective:
+        """Once the problem is settled."""
+        return self.problem.objective()
+
     def diagnose(self) -> None:
         """Find the reasons to doubt this fit, which has its errors by now."""
         problem, solution, errors = self.problem, self.solution, self.errors
-        objective = problem.objective()
+        objective = self.objective
         if errors is not None:
             mark_separated(objective, solution, errors)
         flags = diagnose(problem, objective, solution, errors)
@@ -155,5 +161,5 @@ def fit_problem(problem: Problem, solve: Solve, pilot: Solve, progress: Progress
         if problem.jac is not None and len(solution.theta):
             # A wrong column can hide at the start, where an amplitude may be zero.
             problem.jac_error = max(problem.jac_error, check_jacobian(problem, solution.theta))
-        result.errors = assess(problem.objective(), solution, problem.noise_is_known)
+        result.errors = assess(result.objective, solution, problem.noise_is_known)
     return result
