@@ -34,8 +34,6 @@ _N_FREQUENCY_BANDS = 24
 _N_SIGNAL_BANDS = 12
 # Probes tell apart at most this many ranges of singular values, each a decade of alpha or more.
 _MOST_RANGES = 7
-# The correction for leakage is left out beyond this many operations for each model.
-_MOST_LEAK_WORK = 2e7
 
 
 def _tilted(
@@ -87,22 +85,6 @@ def _merged(spectrum: Spectrum, levels: Array) -> tuple[Spectrum, Array]:
     return merged, mean(levels)
 
 
-def _with_leakage(variances: Array, fitted: Array, unfitted: Array) -> Array:
-    """The variance of each coordinate of the residual, over the share of it that is not fitted.
-
-    The residual's covariance is (I - P) C (I - P), where P projects on the `fitted` vectors. That
-    carries strong noise over to coordinates where the noise itself is weak. Smoothed noise has next
-    to none at high frequencies, so without this term the leak would count against the true model.
-    """
-    projected = fitted @ (fitted.T @ (variances[:, :, None] * fitted))
-    leak = np.einsum("hni,ni->hn", projected, fitted)
-    # A coordinate that is fitted almost entirely leaves no residual to judge by.
-    least_share = 1e-6
-    leaked = (variances * (2 * unfitted - 1) + leak) / np.maximum(unfitted, least_share)
-    leaked = np.maximum(leaked, variances.min(axis=1, keepdims=True))
-    return np.where(unfitted > least_share, leaked, variances)
-
-
 def _in_basis(
     variances: Array, fitted: Array, residual: Array, rank: int, coverage: float
 ) -> tuple[Array, Array, Array]:
@@ -117,8 +99,6 @@ def _in_basis(
     unfitted = np.maximum(coverage - squares.sum(axis=1), 0)
     if unfitted.sum() < 0.5:
         return levels, np.zeros(len(levels)), np.zeros(len(levels))
-    if coverage == 1 and fitted.size * fitted.shape[1] <= _MOST_LEAK_WORK:
-        variances = _with_leakage(variances, fitted, unfitted)
     return levels, (1 / variances) @ residual**2, np.log(variances) @ unfitted
 
 

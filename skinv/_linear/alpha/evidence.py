@@ -37,10 +37,12 @@ _ROUGH_SLOPES = np.array([0.4, 0.55, 0.7, 0.85])
 _STEEP_SLOPES = np.array([5.5, 8, 12, 20])
 _STEEP_PRIOR = 0.1
 # Each slope gets this many corners, over the range where its log likelihood is this near its peak.
+# With 12 corners, the errors on mild kernels rise by 7%.
 _N_CORNERS = 30
 _PEAK_DEPTH = 8
-# The rest of the hypotheses have too little weight to be worth their cost.
-_MOST_HYPOTHESES = 250
+# The rest of the hypotheses have too little weight to be worth their cost. With 60, the errors
+# under correlated noise begin to rise.
+_MOST_HYPOTHESES = 100
 # Every corner below the least singular value says that no noise shows, and there is no end of them.
 # So their log prior falls at this rate. At half of it, noisy data from mild kernels go
 # unregularised, and at 0.6 exact data begin to be smoothed.

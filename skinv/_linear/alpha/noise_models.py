@@ -76,11 +76,9 @@ def by_frequency(squares: Array, length: int, counts: Array | None = None) -> No
     def add(kind: str, prior: float, variance: Array, **params: float) -> None:
         pairs.append((NoiseModel(kind, prior, params), variance))
 
-    # Autoregressive noise of the first order, and then of the second.
+    # Autoregressive noise of the first order.
     for r in (0.25, 0.45, 0.6, 0.72, 0.82, 0.9, 0.96):
         add(CORRELATED, 0.05, 1 / ((1 - r) ** 2 + r * difference), correlation=r)
-    for width in (1.0, 1.7, 3.0):
-        add(CORRELATED, 0.01, (1 + difference * width**2 / 2) ** -2.0, width=width)
     # Smoothing, interpolation and compression leave only a floor of noise at high frequencies.
     prior_of_floor = {5e-2: 5e-4, 3e-3: 1e-3, 1e-4: 3e-3, 1e-7: 1e-2, 1e-11: 3e-3}
     for width in (0.6, 0.8, 1.0, 1.2, 1.5, 2.0, 2.5, 3.0, 4.0, 5.5):

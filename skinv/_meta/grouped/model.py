@@ -112,7 +112,7 @@ class GroupModel(ForwardModel):
         return (trace, PointLayout(len(self._rows))) if trace else None
 
     def _is_elementwise(self, n_params: int) -> bool:
-        """Whether the model runs with symbols for x too, which allow only elementwise arithmetic."""
+        """Whether the model runs with symbols for x too. Those allow only elementwise work."""
         convention = self.convention
         n_inputs = self._X.shape[1]
         takes_columns = len(convention.columns) > 1 or convention.x_form == "flat"

@@ -14,7 +14,7 @@ from skinv._core.losses import SQUARED
 from skinv._core.typing import Array
 from skinv._linear.problem.matrices import to_dense
 from skinv._nonlinear.local.fitting import robust_scale
-from skinv._nonlinear.local.rules import METRIC_DECAY, has_converged, next_damping, slight_gain
+from skinv._nonlinear.local.rules import has_converged, next_damping, slight_gain
 from skinv._nonlinear.local.solution import Settings, Solution, Status
 from skinv._nonlinear.local.watch import follow
 from skinv._nonlinear.problem.problem import Problem
@@ -111,7 +111,7 @@ class LargeFit:
         squared_metric = np.zeros(len(self.theta))
         while True:
             model = self.linearise()
-            squared_metric = np.maximum(model.column_squares, METRIC_DECAY**2 * squared_metric)
+            squared_metric = np.maximum(model.column_squares, squared_metric)
             model.squared_metric = squared_metric
             n_iter = len(solution.history) - 1
             if n_iter == 0:

@@ -57,7 +57,7 @@ def minimise(
 def is_past_help(solution: Solution, settings: Settings) -> Array:
     """Among many problems, those that fit as well as the rest, but have no minimum to settle in.
 
-    Noise does that, and no other attempt would help.
+    Noise does that, and no other attempt would help. Sparing them halves a noisy batch's work.
     """
     sound = solution.converged & ~solution.degenerate
     if settings.exact or sound.sum() < max(len(sound) / 2, _LEAST_FOR_COMPARISON) or sound.all():

@@ -1,7 +1,7 @@
 """A shortcut for a traced model or an ODE: Levenberg-Marquardt on the normal equations alone.
 
 No values or slopes are stored, so a step costs little more than the model. Problems leave as they
-finish. One that keeps meeting a bound, or has a slope that is not finite, is left to `passes`.
+finish. One that meets a bound, or has a slope that is not finite, is left to `passes`.
 """
 
 from collections.abc import Callable
@@ -17,7 +17,6 @@ from skinv._nonlinear.problem.objective import Objective
 
 from .rules import (
     ACCEPTABLE_RATIO,
-    METRIC_DECAY,
     POOR_RATIO,
     has_converged,
     next_damping,
@@ -33,12 +32,12 @@ NormalSums = Callable[[Array, Array | None], Array]
 _PLAIN_STEPS = 5
 _MAX_STEPS = 150
 _MAX_REJECTIONS = 12
-_MAX_BOUND_HITS = 3
 # The share of a column's squared length that the earlier columns must leave unexplained, for the
 # factor to give a covariance, and for it to give an undamped step.
 _SOUND_PIVOT = 1e-6
 _LEAST_PIVOT = 1e-13
-# A problem has stalled if this many steps lower its cost by less than this share.
+# A problem has stalled if this many steps lower its cost by less than this share. Without the
+# test, 2% of noisy sums of two decays go on until the steps run out.
 _PATIENCE = 8
 _LEAST_FALL = 1e-7
 
@@ -170,7 +169,6 @@ def take_quick_steps(
         checkpoint=np.full(count, np.inf),
         squared_metric=sums[diagonal],
     )
-    bound_hits = np.zeros(count)
     max_iter = min(max_iter, _MAX_STEPS)
     for n_iter in range(max_iter + 1):
         if count == 1:
@@ -186,7 +184,7 @@ def take_quick_steps(
         step, gain = factor.step(), factor.gain.copy()
         column_squares = state.sums[diagonal]
         least_pivot = (factor.pivots / column_squares).min(axis=0)
-        state.squared_metric = np.maximum(column_squares, METRIC_DECAY**2 * state.squared_metric)
+        state.squared_metric = np.maximum(column_squares, state.squared_metric)
         noise = state.noise(objective.precision)
         floor = rounding_floor(np.sqrt(state.cost), noise, state.cost)
         converged = has_converged(
@@ -204,9 +202,7 @@ def take_quick_steps(
         running = (gain + floor < np.inf) & (state.n_rejected < _MAX_REJECTIONS)
         if objective.is_bounded:
             trial = state.theta + step
-            outside = ((trial < objective.lower) | (trial > objective.upper)).any(axis=0)
-            bound_hits[state.rows] += outside
-            running &= ~(outside & (converged | (bound_hits[state.rows] > _MAX_BOUND_HITS)))
+            running &= ((trial >= objective.lower) & (trial <= objective.upper)).all(axis=0)
 
         # The last step is too small to need checking against the model.
         if (done := np.flatnonzero(converged & running)).size:
@@ -228,25 +224,13 @@ def take_quick_steps(
             step, gain, floor = step.take(rows, 1), gain[rows], floor[rows]
 
         running_rows = None if len(rows) == count else state.rows
-        sums = _sums_at(objective, squares, state.theta + step, running_rows)
+        sums = squares(state.theta + step, running_rows)
         if n_iter >= _PLAIN_STEPS:
-            # This late, a slope that overflows marks a parameter that is running away.
-            sums[-1, ~np.isfinite(sums[diagonal].sum(axis=0))] = np.inf
             state.update_curvature(step, gain, floor, sums)
         state.move(step, gain, floor, sums)
     if count == 1 and solution.status[0] == Status.BAD_START:
         solution.path, solution.history = [], []
     return solution
-
-
-def _sums_at(objective: Objective, squares: NormalSums, theta: Array, rows: Array | None) -> Array:
-    """The normal equations, with an infinite cost beyond the bounds."""
-    if not objective.is_bounded:
-        return squares(theta, rows)
-    inside = np.clip(theta, objective.lower, objective.upper)
-    sums = squares(inside, rows)
-    sums[-1, (inside != theta).any(axis=0)] = np.inf
-    return sums
 
 
 def _write_stalled(solution: Solution, state: _State, running: Array, n_iter: int) -> Array:

@@ -25,8 +25,6 @@ from .rules import ACCEPTABLE_RATIO, GOOD_RATIO, POOR_RATIO, next_damping
 
 # Models often degenerate on a bound, so the first step towards one goes this share of the way.
 _FRACTION_TO_BOUNDARY = 0.9
-# A correction longer than this share of its step shows that second order is not enough.
-_LONGEST_CORRECTION = 0.5
 # A trace of the reweighted curvature keeps data on the straight part of a loss in the equations.
 _LEAST_IRLS_SHARE = 1e-10
 
@@ -101,7 +99,7 @@ def advance(
     """The points after a step, and which problems found no step that helps."""
     unit = model.nonzero_norm
     metric = points.metric / unit
-    damped = _damped_step(model, points.damping, metric, prediction, may_drop=n_rejected == 0)
+    damped = _damped_step(model, points.damping, metric, prediction)
     proposal = damped
     theta = points.theta + damped.step / unit
     hit_bound = points.hit_bound
@@ -125,7 +123,7 @@ def advance(
         return trial, np.zeros(len(ratio), dtype=bool)
 
     at_bound = hit_bound.any(axis=0)
-    poor = ratio < np.where(damped.damping > 0, GOOD_RATIO, POOR_RATIO)
+    poor = ratio < POOR_RATIO
     poor &= (proposal.gain > prediction.floor) & np.isfinite(cost)
     if (rows := np.flatnonzero(poor & ~prediction.converged & ~at_bound)).size:
         _accelerate(objective, model, points, prediction, proposal, rows, trial)
@@ -161,23 +159,16 @@ def _squared_length(step: Array) -> Array:
 
 
 def _damped_step(
-    model: LocalModel, damping: Array, metric: Array, prediction: Prediction, may_drop: bool
+    model: LocalModel, damping: Array, metric: Array, prediction: Prediction
 ) -> _Proposal:
-    """With `may_drop`, damping is dropped if it changes nothing or leaves nothing to gain."""
+    """The last step of a problem that has converged is not damped."""
+    damping = np.where(prediction.converged, 0, damping)
     if not damping.any():
         return _Proposal(prediction.step, prediction.gain, damping, None)
     diagonal = damping * metric**2
     step, gain = model.factor(prediction.free, diagonal).solve(model.gradient)
     gain += column_dot(diagonal * step, step)
-    if not may_drop:
-        return _Proposal(step, gain, damping, diagonal)
-    drop = (gain > 0.99 * prediction.gain) | (gain < 10 * prediction.floor) | prediction.converged
-    return _Proposal(
-        step=np.where(drop, prediction.step, step),
-        gain=np.where(drop, prediction.gain, gain),
-        damping=np.where(drop, 0, damping),
-        diagonal=np.where(drop, 0, diagonal),
-    )
+    return _Proposal(step, gain, damping, diagonal)
 
 
 def _step_in_box(
@@ -237,14 +228,7 @@ def _accelerate(
     correction = factor.solve(model.project(missed))[0]
     del missed
 
-    unit = model.nonzero_norm
-    metric = points.metric[:, rows] / unit
-    longest = _LONGEST_CORRECTION**2 * _squared_length(step * metric)
-    short = _squared_length(correction * metric) < longest
-    if not short.any():
-        return
-    rows = rows[short]
-    theta = trial.theta[:, rows] - (correction / unit)[:, short]
+    theta = trial.theta[:, rows] - correction / model.nonzero_norm
     theta = np.clip(theta, objective.lower, objective.upper)
     objective = objective.take(rows)
     values = objective.values(theta)
@@ -259,7 +243,8 @@ def _accelerate(
 def _next_irls_share(share: Array, ratio: Array, harmless: Array) -> Array:
     """Reweighted least squares is safe but slow, since it overrates the curvature of a loss.
 
-    Its share falls when a step gains more than was predicted, and rises when a step is poor.
+    Its share falls when a step gains more than was predicted, and rises when a step is poor. With a
+    fixed share, Huber's loss takes eight times the calls.
     """
     factor = np.where(ratio > POOR_RATIO, 1.0, 10.0)
     factor[ratio > 1.05] = 0.1

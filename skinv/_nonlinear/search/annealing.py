@@ -16,6 +16,7 @@ SCHEDULES: dict[str, Schedule] = {
     "linear": lambda first, last, done: last + (first - last) * (1 - done),
     "quadratic": lambda first, last, done: last + (first - last) * (1 - done) ** 2,
 }
+# Even a few chains then give enough costs to set the first temperature.
 _SEEDS_PER_CHAIN = 8
 _TARGET_ACCEPTANCE = 0.3
 

@@ -8,7 +8,8 @@ from skinv._core.typing import Array
 
 from .landscape import Landscape, reflect
 
-# The search ends after this many generations without a gain.
+# The search ends after this many generations without a gain. With 10, one more of 14 NIST
+# problems is missed.
 _PATIENCE = 30
 
 

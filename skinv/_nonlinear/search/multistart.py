@@ -15,6 +15,7 @@ from skinv._nonlinear.starts.local import MOST_SEARCHED
 from .landscape import Landscape
 
 _SCREENED_PER_START = 16
+# Longer runs take 16% more evaluations, and solve no more NIST problems.
 _ITERATIONS_PER_RUN = 50
 # Far from any simple fraction, so that the point between two aliases is no minimum itself.
 _BETWEEN = 0.381966

@@ -181,9 +181,6 @@ def _search_together(fits: BestFits) -> None:
             break
         lenders = search.rng.permutation(np.setdiff1d(fits.usable, doubtful))[:_N_LENDERS]
         sample = search.rng.permutation(doubtful)[:_SAMPLED_SETS]
-        if number % 2:
-            # Every other round also breeds from the doubtful fits, which may be partly right.
-            lenders = np.r_[lenders, sample]
         seeds = np.where(fits.open[:, None], fits.theta[:, lenders], problem.start)
         pool = _breed_pool(search, shared, targets[sample], seeds)
         runs = fits.descend(doubtful, _best_candidates(pool, targets[doubtful]))

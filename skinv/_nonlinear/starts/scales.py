@@ -52,16 +52,15 @@ class _Column(NamedTuple):
 
 
 class DataScales:
-    """X has a row for each entry of `y`. `signal` is what is left to explain, by default y."""
+    """X has a row for each entry of `y`."""
 
-    def __init__(self, X: Array, y: Array, signal: Array | None = None):
+    def __init__(self, X: Array, y: Array):
         self.y = y[y != 0] if y.any() else np.ones(1)
         self.y_range = float(np.ptp(y)) or abs(float(self.y[0]))
-        signal = y if signal is None else signal
         self.columns: list[_Column] = []
         for unsorted in X.T[:_MOST_COLUMNS]:
             order = np.argsort(unsorted, kind="stable")
-            x, along_x = unsorted[order], signal[order]
+            x, along_x = unsorted[order], y[order]
             if x[-1] > x[0]:
                 self.columns.append(_Column(x, _landmarks(x, along_x), _frequencies(x, along_x)))
         if not self.columns:
