@@ -17,7 +17,6 @@ from skinv._core.model.calling import Convention
 from skinv._core.model.failures import is_failure
 from skinv._core.model.forward import ForwardModel
 from skinv._core.model.parameters import ParameterSpace
-from skinv._core.model.ties import read_ties
 from skinv._core.pipelines import innermost
 from skinv._core.reasons import Reason
 from skinv._core.typing import Array
@@ -187,7 +186,7 @@ class ManyFits(CurveResults):
 
     def _space(self) -> ParameterSpace | None:
         """For its bounds and its log parameters."""
-        return ParameterSpace(**self._space_state) if self._space_state else None
+        return ParameterSpace.from_state(self._space_state) if self._space_state else None
 
     def _omits_nan(self) -> bool:
         return omits_nan(innermost(self))
@@ -230,8 +229,7 @@ class ManyFits(CurveResults):
         """With its start at these parameters."""
         assert self._space_state is not None
         state: dict[str, Any] = self._space_state | {"start": params, "origin": None}
-        ties = read_ties(self.estimator._statement().tied, self.param_names_)
-        return ParameterSpace(**state, ties=ties)
+        return ParameterSpace.from_state(state, self.estimator._statement().tied)
 
     def _problem_at(self, data: Data, params: Array) -> Problem:
         """One of the fits, stated again at its solution."""

@@ -12,6 +12,7 @@ from skinv._core.data.arrays import as_finite
 from skinv._core.typing import Array
 
 from .bounds import index_of, mask_of_names, read_bounds
+from .constraints import Constraints
 from .ties import Tie, read_ties
 
 # A range whose ends differ by this factor is better covered evenly in its logarithm.
@@ -50,6 +51,9 @@ class ParameterSpace:
     origin: Array | None = None  # of each start; None if all are settled
     unit: Array | None = None  # theta is in these, where a parameter's square could overflow
     ties: Sequence[Tie] = ()  # their parameters have equal bounds, like fixed ones
+    # On the free parameters. The first so many are the user's, and the rest are the bounds of ties.
+    constraints: Constraints | None = None
+    n_own_constraints: int = 0
 
     @cached_property
     def free(self) -> Array:
@@ -65,6 +69,23 @@ class ParameterSpace:
         with np.errstate(divide="ignore"):
             ends = self.to_theta(np.array([self.lower, self.upper]).T)
         return ends[:, :1], ends[:, 1:]
+
+    @property
+    def theta_constraints(self) -> Constraints | None:
+        """No parameter in a constraint is a logarithm."""
+        if self.constraints is None or self.unit is None:
+            return self.constraints
+        return self.constraints._replace(matrix=self.constraints.matrix * self.unit[self.free])
+
+    def without_constraints(self, other_argument: str) -> Self:
+        """For a method that cannot take them. The bounds of ties become walls of NaN again."""
+        if self.n_own_constraints:
+            raise ValueError(
+                f"constraints do not go with {other_argument}. State an equality in tied, or an "
+                "inequality as the bound of a new parameter, such as a difference."
+            )
+        ties = [replace(tie, is_constrained=False) for tie in self.ties]
+        return replace(self, ties=ties, constraints=None)
 
     @property
     def is_plain(self) -> bool:
@@ -170,7 +191,14 @@ class ParameterSpace:
         return ", ".join(shown)
 
     def to_state(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in self.__dataclass_fields__ if name != "ties"}
+        state = {name: getattr(self, name) for name in self.__dataclass_fields__ if name != "ties"}
+        return state | {"constraints": self.constraints and tuple(self.constraints)}
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any], tied: Any = None) -> Self:
+        rows = state.get("constraints")
+        parts = state | {"constraints": rows and Constraints(*rows)}
+        return cls(**parts, ties=read_ties(tied, state["names"]))
 
 
 def is_extreme(theta: Array) -> bool:

@@ -20,11 +20,20 @@ _LOST_IN_ROUNDING = 1e-11
 
 @dataclass
 class Tie:
-    """`source` is the parameter that it equals, or a function. Outside `limits` it is NaN."""
+    """`source` is the parameter that it equals, or a function.
+
+    Outside `limits` it is NaN, unless a constraint keeps the fit within them.
+    """
 
     index: int
     source: int | NamedFunction
     limits: tuple[float, float] = (-np.inf, np.inf)
+    is_constrained: bool = False
+
+    @property
+    def has_limits(self) -> bool:
+        """Those of a plain equality have passed to its source."""
+        return not isinstance(self.source, int) and bool(np.isfinite(self.limits).any())
 
     @property
     def sources(self) -> list[int]:
@@ -36,6 +45,11 @@ class Tie:
         values = self.source(params)
         if values.ndim > 1:
             raise ValueError(f"A function in tied must return one number, not {values.shape[1:]}.")
+        if self.is_constrained:
+            rounding = _LOST_IN_ROUNDING * np.abs(params[self.sources]).sum(axis=0)
+            for limit in self.limits:
+                values = np.where(np.abs(values - limit) <= rounding, limit, values)
+            return values
         return np.where((values < self.limits[0]) | (values > self.limits[1]), np.nan, values)
 
     def slope(self, params: Array, source: int) -> Array:

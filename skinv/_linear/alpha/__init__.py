@@ -8,6 +8,7 @@ those are by Bayes' theorem, and then takes the alpha with the least expected lo
 - `evidence`: the posterior over laws for the signal, under one model of the noise.
 - `weighing`: the average over models of the noise, and the expected loss of each alpha.
 - `rules`: the default rule, the classical ones, and their warnings.
+- `posterior`: what the same hypotheses say of the true model, for intervals.
 
 Four more modules prepare the models of noise that is not white:
 

@@ -214,7 +214,7 @@ class Evidence:
         signal = signal_to_noise(spectrum.strength, self.corner, self.slope, spectrum.tilt)
         return signal / self.model.levels[0]
 
-    def _node_ratios(self) -> Array:
+    def node_ratios(self) -> Array:
         spectrum = self.spectrum
         signal = signal_to_noise(
             spectrum.node_strength, self.corner, self.slope, spectrum.node_tilt
@@ -230,7 +230,7 @@ class Evidence:
         """
         order = np.argsort(self.spectrum.node_strength)
         strength = self.spectrum.node_strength[order]
-        is_signal = self._node_ratios()[0, order] > 1
+        is_signal = self.node_ratios()[0, order] > 1
         n_signal = np.cumsum(self.spectrum.counts[order] * is_signal)
         if n_signal[-1] <= _ENOUGH_COMPONENTS:
             return np.inf
@@ -260,12 +260,12 @@ class Evidence:
         spectrum = self.spectrum
         # This is the square of the noise's posterior mean, plus its posterior variance.
         noise_share = 1 / (1 + self._ratios())
-        signal_share = 1 - 1 / (1 + self._node_ratios())
+        signal_share = 1 - 1 / (1 + self.node_ratios())
         squared_mean = noise_share**2 @ spectrum.power
         variance = self.noise * (signal_share @ (spectrum.counts * self.model.node_levels[0]))
         return float(self.weight @ (squared_mean + variance) + spectrum.outside)
 
-    def _amplification(self) -> Array:
+    def amplification(self) -> Array:
         """The squared error that unit white noise at each node causes in an undamped model."""
         spectrum = self.spectrum
         gain = spectrum.gain
@@ -276,7 +276,7 @@ class Evidence:
     def effective_variance(self, alpha: float, damping: Damping) -> float:
         """The variance of the white noise that would disturb this alpha's model as much."""
         kept = 1 - damping(np.array(alpha), self.spectrum.nodes)
-        passed = kept**2 * self._amplification() + 1e-300
+        passed = kept**2 * self.amplification() + 1e-300
         mean_level = float(np.sum(passed * self.model.node_levels[0]) / passed.sum())
         return self.noise_variance * mean_level
 
@@ -296,8 +296,8 @@ class Evidence:
         size = spectrum.power * spectrum.gain / spectrum.squares
         distance = (ideal**2 @ size)[:, None] - 2 * (ideal * size) @ actual.T + actual**2 @ size
 
-        ratios = self._node_ratios()
-        undamped = self._amplification() * self.model.node_levels[0]
+        ratios = self.node_ratios()
+        undamped = self.amplification() * self.model.node_levels[0]
         variance = self.noise * (ratios / (1 + ratios) @ undamped)
         error = np.maximum(distance, 0) + variance[:, None] + 1e-300
         return np.sqrt(error / error.min(axis=1, keepdims=True)) - 1

@@ -13,6 +13,7 @@ from skinv._linear.alpha.ceilings import Ceilings
 from skinv._linear.alpha.colouring import along_vectors
 from skinv._linear.alpha.noise_kinds import kinds_to_weigh
 from skinv._linear.alpha.noise_models import WHITE
+from skinv._linear.alpha.posterior import Posterior
 from skinv._linear.alpha.spectrum import Coloured, Spectrum, filter_factors
 from skinv._linear.problem.bases import Basis, diagonal_basis
 from skinv._linear.problem.matrices import to_dense
@@ -35,6 +36,9 @@ _REFINED_CONDITIONS = (100, 1e11)
 _MOST_REFINED_SETS = 8
 # LAPACK's workspace for each row, which lets it use blocked algorithms.
 _WORK_PER_ROW = 64
+# Beyond this many cells, random draws stand for the directions that the kernel does not see.
+_MOST_UNSEEN = 1000
+_N_DRAWS = 200
 
 
 def _svd(matrix: Array) -> tuple[Array, Array, Array]:
@@ -169,6 +173,26 @@ class DenseSolver:
         left, values, _ = self.svd
         penalised = (self.modes * (filters / values)) @ left.T
         return penalised + self.form.free_models @ self.form.free_data.T
+
+    def posterior_root(self, posterior: Posterior) -> Array:
+        """A matrix whose product with its transpose is the posterior covariance."""
+        _, values, right = self.svd
+        parts = [
+            self.modes * np.sqrt(posterior.variance(values**2)),
+            self.form.free_models * posterior.noise**0.5,
+        ]
+        size = right.shape[1]
+        if len(values) < size:
+            if size <= _MOST_UNSEEN:
+                unseen = np.eye(size)
+            else:
+                unseen = np.random.default_rng(0).normal(0, _N_DRAWS**-0.5, (size, _N_DRAWS))
+            unseen -= right.T @ (right @ unseen)
+            parts.append(self.form.model(unseen) * np.sqrt(posterior.unseen))
+        return np.hstack(parts)
+
+    def posterior_variance(self, posterior: Posterior) -> Array:
+        return np.sum(self.posterior_root(posterior) ** 2, axis=1)
 
     @cached_property
     def _gram(self) -> Array:

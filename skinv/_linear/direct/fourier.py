@@ -10,6 +10,7 @@ from skinv._core.typing import EPS, Array
 from skinv._linear.alpha.colouring import along_frequencies
 from skinv._linear.alpha.noise_kinds import kinds_to_weigh
 from skinv._linear.alpha.noise_models import CORRELATED, RELATIVE
+from skinv._linear.alpha.posterior import Posterior
 from skinv._linear.alpha.spectrum import Coloured, Spectrum
 from skinv._linear.problem.conjugate import conjugate_solve
 from skinv._linear.problem.problem import LinearProblem
@@ -121,12 +122,25 @@ class FourierSolver:
         """The variance of each cell of the model, for unit noise."""
         return self.modes.variance(self.squares * self.response(alpha) ** 2)
 
+    def _for_each_mode(self, function: Callable[[Array], Array]) -> Array:
+        """A smooth function of the squared singular value, which is infinite for a free mode."""
+        squares = np.where(self.squares > 0, self.squares / self.penalty, 0)
+        finite = squares[(squares > 0) & (squares < np.inf)]
+        grid = np.geomspace(finite.min(), finite.max(), _N_FILTER_POINTS)
+        return np.interp(np.log(squares), np.log(grid), function(grid))
+
     def filtered_by(self, target: Array, filters_of: Callable[[Array], Array]) -> Array:
-        """The model for filter factors that depend on the squared values; identity penalty only."""
-        seen = self.squares > 0
-        grid = np.geomspace(self.squares[seen].min(), self.squares.max(), _N_FILTER_POINTS)
-        filters = np.interp(np.log(self.squares), np.log(grid), filters_of(grid))
-        return self._filtered(target, np.where(seen, filters / self.squares, 0))
+        """The model for filter factors that are a function of the squared singular values."""
+        filters = np.where(self.penalty > 0, self._for_each_mode(filters_of), 1)
+        return self._filtered(target, np.where(self.squares > 0, filters / self.squares, 0))
+
+    def posterior_variance(self, posterior: Posterior) -> Array:
+        """That of each cell."""
+        free = np.where(self.squares > 0, posterior.noise / self.squares, 0)
+        along = np.where(
+            self.squares > 0, self._for_each_mode(posterior.variance), posterior.unseen
+        )
+        return self.modes.variance(np.where(self.penalty > 0, along / self.penalty, free))
 
     def _filtered(self, target: Array, response: Array) -> Array:
         """The adjoint of the kernel times the data, with each mode scaled by `response`."""

@@ -142,5 +142,6 @@ def within_frame(problem: LinearProblem) -> LinearProblem:
         return problem
     seen = np.zeros(blur.shape[0], dtype=bool)
     seen[problem.noise.select(np.arange(len(seen)))] = True
-    data = [row - _light_from_outside(blur, row, seen) for row in problem.data]
-    return replace(problem, data=np.array(data))
+    light = np.array([_light_from_outside(blur, row, seen) for row in problem.data])
+    background = None if problem.background is None else problem.background + light
+    return replace(problem, data=problem.data - light, background=background)

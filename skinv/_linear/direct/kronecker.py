@@ -12,6 +12,7 @@ from skinv._linear.alpha.ceilings import Ceilings
 from skinv._linear.alpha.colouring import along_probes
 from skinv._linear.alpha.noise_kinds import kinds_to_weigh
 from skinv._linear.alpha.noise_models import WHITE
+from skinv._linear.alpha.posterior import Posterior
 from skinv._linear.alpha.spectrum import Spectrum, filter_factors
 from skinv._linear.problem.problem import LinearProblem
 from skinv.operators import Kronecker
@@ -113,3 +114,9 @@ class KroneckerSolver:
         """The variance of each cell of the model, for unit noise."""
         along = (self.values / (self.values**2 + alpha)) ** 2
         return self._combined([vectors**2 for vectors in self.right], along)
+
+    def posterior_variance(self, posterior: Posterior) -> Array:
+        """That of each cell. The identity penalty leaves nothing free."""
+        unseen = posterior.unseen
+        along = posterior.variance(self.values**2) - unseen
+        return np.maximum(unseen + self._combined([v**2 for v in self.right], along), 0)

@@ -17,6 +17,7 @@ from skinv._linear.alpha.ceilings import Ceilings
 from skinv._linear.alpha.colouring import along_probes
 from skinv._linear.alpha.noise_kinds import kinds_to_weigh
 from skinv._linear.alpha.noise_models import CORRELATED, WHITE
+from skinv._linear.alpha.posterior import Posterior
 from skinv._linear.alpha.spectrum import Spectrum
 from skinv._linear.problem.problem import LinearProblem
 
@@ -44,6 +45,7 @@ _STACKED_STEPS = 4
 # A Ritz value whose residual is below this share of it counts as a singular value.
 _RITZ_TOL = 1e-6
 _ROUNDING = 1e-14
+_N_DRAWS = 30
 
 
 class KrylovSolver:
@@ -247,6 +249,26 @@ class KrylovSolver:
         values, left, right = chain.singular()
         z = right @ (filters_of(values**2) / values * chain.length * left[0])
         return self.form.model(chain.expand(z[:, None]), target[:, None])[:, 0]
+
+    def posterior_variance(self, posterior: Posterior) -> Array:
+        """That of each cell. It comes from seeded draws, so it is good to 25%."""
+        unseen = np.sqrt(posterior.unseen)
+        # A draw's chain must resolve the values around the one whose variance is greatest.
+        squares = self._last[1].singular()[0] ** 2 if self._last else np.ones(1)
+        alpha = squares[
+            np.argmax(posterior.variance(squares) > posterior.variance(squares).max() / 2)
+        ]
+        rng = np.random.default_rng(0)
+        total = np.zeros(self.problem.operator.shape[1])
+        for _ in range(_N_DRAWS):
+            z = rng.standard_normal(self.matrix.shape[1])
+            target = self.matrix @ z
+            self._converge(self._chain(target), alpha, _CHOICE_TOL)
+            seen = self.filtered_by(
+                target, lambda values: np.sqrt(posterior.variance(values)) - unseen
+            )
+            total += (unseen * self.form.model(z[:, None])[:, 0] + seen) ** 2
+        return total / _N_DRAWS + posterior.noise * np.sum(self.form.free_models**2, axis=1)
 
     def path(self, target: Array, alphas: Array) -> Array:
         """A column with the model of each alpha, accurate enough to rank them."""

@@ -2,16 +2,16 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from sklearn.base import clone
 from sklearn.utils import Tags
 
 from skinv._core.arguments import check_number, check_option
-from skinv._core.base import Regressor
+from skinv._core.base import FIT_REQUEST, Regressor
 from skinv._core.data.arrays import as_finite, flatten, mask_missing
 from skinv._core.data.observations import as_prediction, prepare_arguments
 from skinv._core.data.tables import omits_nan
@@ -26,12 +26,14 @@ from skinv._core.many.clones import (
 )
 from skinv._core.many.protocol import Errors, FitCall, Fits, FittedValues, Fitter
 from skinv._core.model.calling import Convention
+from skinv._core.model.constraints import read_constraints
 from skinv._core.model.forward import ForwardModel
 from skinv._core.progress import Progress
 from skinv._core.typing import Array
 from skinv._linear.alpha.noise_models import WHITE, read_noise_model
 from skinv._linear.direct.choosing import describe_noise
 from skinv._linear.direct.frame import seam_notices, within_frame
+from skinv._linear.iterative.counts import Counting
 from skinv._linear.iterative.reweighting import LinearSolve, Reweighting
 from skinv._linear.problem.box import read_box
 from skinv._linear.problem.fit import LinearFit, complete, stack
@@ -46,6 +48,8 @@ from skinv._linear.problem.problem import LinearProblem
 from skinv._linear.problem.regulariser import Regulariser
 from skinv.operators import Convolution
 from skinv.operators._difference import read_shape
+
+LINEAR_REQUEST = FIT_REQUEST | {"background": True}
 
 
 class _FittedModel:
@@ -67,12 +71,24 @@ class _FittedModel:
     _image_shape: tuple[int, ...] | None
     _convention_state: dict[str, Any] | None
     _y_unit: Any
+    # With a column for each data set. If it has a row for each datum, so has the model's own data.
+    _background: Array | None = None
+    _fitted_data: Array | None = None
 
 
 def _stacked_attributes(fits: list[LinearFit], several: bool) -> dict[str, Any]:
     """The attributes that the fits of all data sets have."""
     names = [name for name in fits[0].fitted if all(name in fit.fitted for fit in fits)]
     return {name: stack([fit.fitted[name] for fit in fits], several) for name in names}
+
+
+def _kept_background(data: LinearData, coef: Array) -> dict[str, Any]:
+    """A background that varies belongs to its rows, and the model's data identify those."""
+    assert data.background is not None
+    background = data.background.T
+    if (background == background[0]).all():
+        return {"_background": background[:1].copy()}
+    return {"_background": background.copy(), "_fitted_data": data.kernel @ np.atleast_2d(coef).T}
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
@@ -87,7 +103,13 @@ class LinearRegressor(_FittedModel, Regressor):
     nan_policy: str = "raise"
     noise_model: str | Sequence[str] = "auto"
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None, sigma: Any = None) -> Self:
+    __metadata_request__fit: ClassVar = LINEAR_REQUEST
+    # Whether the method minimises a penalised misfit, so that the misfit may be Poisson's.
+    _takes_counts: ClassVar[bool] = False
+
+    def fit(
+        self, X: Any, y: Any, sample_weight: Any = None, sigma: Any = None, background: Any = None
+    ) -> Self:
         """Find the model.
 
         Parameters
@@ -102,21 +124,26 @@ class LinearRegressor(_FittedModel, Regressor):
             Relative weights. Zero drops a row.
         sigma : float or array-like, optional
             Known noise: a standard deviation, one for each datum, or a covariance matrix.
+        background : float or array-like, optional
+            A known part of the data, which are then expected to be ``X @ m + background``.
 
         Returns
         -------
         self
             The fitted estimator.
         """
-        return self._fit(X, y, sample_weight, sigma)
+        return self._fit(X, y, sample_weight, sigma, background)
 
-    def _fit(self, X: Any, y: Any, sample_weight: Any, sigma: Any, **options: Any) -> Self:
+    def _fit(
+        self, X: Any, y: Any, sample_weight: Any, sigma: Any, background: Any, **options: Any
+    ) -> Self:
         # Shared arguments and the method's own are all checked before any work is done.
         self._check_arguments()
         with np.errstate(all="ignore"):
             given = {"X": X, "y": y, "sample_weight": sample_weight, "sigma": sigma}
             kernel, y, sample_weight, sigma = prepare_arguments(given, omits_nan(self))
             data = read_linear_data(kernel, y, sample_weight, sigma, self.forward, self.n_params)
+            data.background = self._read_background(data, background, unit_of(given["y"]))
             problems = [within_frame(problem) for problem in self._problems(X, data, **options)]
             with Progress(type(self).__name__, verbose=getattr(self, "verbose", False)) as progress:
                 problems, fits = self._solve_all(problems, progress)
@@ -135,6 +162,8 @@ class LinearRegressor(_FittedModel, Regressor):
         )
         if data.convention is not None:
             fitted.update(param_names_=data.names, _convention_state=dict(vars(data.convention)))
+        if background is not None:
+            fitted |= _kept_background(data, fitted["coef_"])
         # A notice that several data sets share is given once.
         notices = list(dict.fromkeys(notice for fit in fits for notice in fit.notices))
         self._commit(X, fitted | self._remember(problems, fits), notices)
@@ -143,9 +172,21 @@ class LinearRegressor(_FittedModel, Regressor):
     def _check_arguments(self) -> None:
         check_option("fit_intercept", self.fit_intercept, (True, False))
         check_option("positive", getattr(self, "positive", False), (True, False))
-        check_option("loss", self.loss, RESIDUAL_LOSSES)
+        check_option("loss", self.loss, (*RESIDUAL_LOSSES, "poisson"))
+        if self.loss == "poisson" and not self._takes_counts:
+            raise ValueError(
+                f"{type(self).__name__} does not take loss='poisson'. Use TikhonovRegressor, "
+                "MaxEntropyRegressor, TotalVariationRegressor, or MARTRegressor(update='em')."
+            )
         if not (isinstance(self.loss_scale, str) and self.loss_scale == "auto"):
             check_number("loss_scale", self.loss_scale)
+
+    def _read_background(self, data: LinearData, given: Any, unit: Any) -> Array | None:
+        if given is None and self.loss != "poisson":
+            return None
+        if self.loss == "poisson" and data.kernel.shape[0] != data.n_rows:
+            raise ValueError("loss='poisson' needs one real response. Put the others in more rows.")
+        return data.read_background(in_unit("background", 0.0 if given is None else given, unit))
 
     def _regulariser(self, X: Any, size: int) -> Regulariser:
         given = (grid_of(X, "model_shape", "dims") or size) if self.shape is None else self.shape
@@ -199,19 +240,26 @@ class LinearRegressor(_FittedModel, Regressor):
             mean=self._mean(size),
             noise_kinds=self._noise_kinds(data),
             bounds=read_box(bounds, positive, size, data.names),
+            constraints=read_constraints(getattr(self, "constraints", None), size),
             fit_intercept=bool(self.fit_intercept),
             n_jobs=getattr(self, "n_jobs", None),
             source=X,
             data_shape=data_shape,
         )
-        return [make_problem(data.kernel, sets, noise) for noise, sets in data.groups]
+        if data.background is None:
+            return [make_problem(data.kernel, sets, noise) for noise, sets in data.groups]
+        ends = np.cumsum([len(sets) for _, sets in data.groups])
+        return [
+            make_problem(data.kernel, sets - background, noise, background=background)
+            for (noise, sets), background in zip(data.groups, np.split(data.background, ends))
+        ]
 
     def _solve_all(
         self, problems: list[LinearProblem], progress: Progress
     ) -> tuple[list[LinearProblem], list[LinearFit]]:
         """A fit for each data set, and the least-squares problems that they answer."""
         loss = read_loss(self.loss)
-        if not isinstance(loss, MEstimator):
+        if loss.is_squared:
             return problems, [fit for problem in problems for fit in self._solve(problem, progress)]
 
         def solver_of(estimator: LinearRegressor) -> LinearSolve:
@@ -221,8 +269,13 @@ class LinearRegressor(_FittedModel, Regressor):
             return solver_of(self._frozen_at(fitted, factor))
 
         scale = None if isinstance(self.loss_scale, str) else float(self.loss_scale)
+        method = (
+            partial(Reweighting, loss=loss, scale=scale)
+            if isinstance(loss, MEstimator)
+            else Counting
+        )
         found = [
-            Reweighting(single, loss, scale).fit(solver_of(self), frozen_solver)
+            method(single).fit(solver_of(self), frozen_solver)
             for problem in problems
             for single in problem.each_set()
         ]
@@ -260,13 +313,39 @@ class LinearRegressor(_FittedModel, Regressor):
         model = ForwardModel(self.forward, table, Convention(**self._convention_state))
         return np.stack([model.predict(coef) for coef in coefs], axis=-1), masked
 
-    def predict(self, X: Any) -> Array:
+    def _background_at(self, values: Array, given: Any) -> Array | float:
+        """What to add to these data of the model, which have a column for each data set."""
+        if given is not None:
+            background = as_finite("background", in_unit("background", given, self._y_unit))
+            if background.shape == self._image_shape:
+                background = background.ravel()
+            if background.shape not in ((), values.shape[:1], values.shape):
+                raise ValueError(
+                    f"background has shape {background.shape}, but X has {len(values)} rows."
+                )
+            return background[:, None] if background.ndim == 1 else background
+        if self._background is None:
+            return 0.0
+        known = self._fitted_data
+        if known is None or (
+            known.shape == values.shape
+            and np.allclose(known, values, atol=1e-9 * np.abs(known).max())
+        ):
+            return self._background
+        raise ValueError(
+            "The background differed from row to row, and these are other rows. Pass theirs to "
+            "predict as background. To choose alpha on held-out rows, use TikhonovRegressorCV."
+        )
+
+    def predict(self, X: Any, background: Any = None) -> Array:
         """The data that the model gives.
 
         Parameters
         ----------
         X : array-like, sparse matrix or LinearOperator
             A kernel; or, with `forward`, its auxiliary variables.
+        background : float or array-like, optional
+            By default that of `fit`. One that differed from row to row serves only the same X.
 
         Returns
         -------
@@ -274,11 +353,31 @@ class LinearRegressor(_FittedModel, Regressor):
             Predicted data; an image, if y was one.
         """
         values, masked = self._apply(X, np.atleast_2d(self.params_))
+        values = values + self._background_at(values, background)
         if not self._several:
             values = values[..., 0]
         values = as_prediction(values + self.intercept_, X, masked)
         image = self._image_shape
         return values.reshape(image) if image and values.size == math.prod(image) else values
+
+    def conf_int(self, confidence_level: float = 0.95) -> Array:
+        """Refuse, since the bias of this method cannot be estimated.
+
+        Parameters
+        ----------
+        confidence_level : float, default=0.95
+            Not used.
+
+        Returns
+        -------
+        ndarray
+            Never; it raises a ``ValueError`` that says what to use.
+        """
+        self._check_fitted()
+        raise ValueError(
+            f"{type(self).__name__} has no intervals that allow for its bias. Use those of "
+            "TikhonovRegressor, or BootstrapCI for the scatter alone."
+        )
 
     # The protocol FitsMany.
 
@@ -294,7 +393,8 @@ class LinearRegressor(_FittedModel, Regressor):
         return one_fit(self, np.r_[self.coef_.ravel(), intercepts], errors, self._reason)
 
     def _fitted_values(self, call: FitCall) -> FittedValues:
-        return values_of_any(self, call)
+        values = values_of_any(self, call)
+        return replace(values, loss=read_loss(self.loss)) if self.loss == "poisson" else values
 
     def _predict_many(self, X: Any, params: Array) -> Array:
         """Flat predictions for each row of `params`: all the models, then any intercepts."""
@@ -302,6 +402,11 @@ class LinearRegressor(_FittedModel, Regressor):
         count = len(params)
         values = self._apply(X, params[:, :size].reshape(-1, self.coef_.shape[-1]))[0]
         values = values.reshape(*values.shape[:-1], count, -1)
+        if self._background is not None:
+            values = (
+                values
+                + self._background_at(self._apply(X, np.atleast_2d(self.coef_))[0], None)[:, None]
+            )
         if params.shape[1] > size:
             values = values + params[:, size:]
         return flatten(np.moveaxis(values, -2, 0), 1)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import KW_ONLY, dataclass
-from typing import Generic, Protocol, TypeVar
+from typing import ClassVar, Generic, Protocol, Self, TypeVar
 
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
@@ -36,6 +36,8 @@ class ConvexSolver(Protocol):
 
     def solve(self, alpha: float, max_iter: int, tol: float) -> bool: ...
 
+    def resume(self, other: Self) -> None: ...
+
 
 SolverT = TypeVar("SolverT", bound=ConvexSolver)
 
@@ -62,6 +64,8 @@ class _FittedConvex:
 @dataclass(eq=False, repr=False)
 class ConvexRegressor(_FittedConvex, LinearRegressor, Generic[SolverT]):
     """A method supplies `_solver`, `_offset` and `_first_alpha`."""
+
+    _takes_counts: ClassVar[bool] = True
 
     alpha: float | str = "auto"
     _: KW_ONLY
@@ -141,6 +145,8 @@ class ConvexRegressor(_FittedConvex, LinearRegressor, Generic[SolverT]):
         tol = self.tol or default_tol
         for target in problem.targets.T:
             solver = self._solver(problem, normal, target)
+            if problem.resume is not None:
+                solver.resume(problem.resume.state)
             choice = self._choose(problem, target, solver, normal, progress)
             converged = solver.solve(choice.alpha, self.max_iter, tol)
             progress.advance()
@@ -154,4 +160,5 @@ class ConvexRegressor(_FittedConvex, LinearRegressor, Generic[SolverT]):
                 "n_iter_": len(solver.history),
                 "history_": np.array(solver.history),
             }
-            yield LinearFit(self._offset(problem, solver), fitted | choice.fitted, notices)
+            offset = self._offset(problem, solver)
+            yield LinearFit(offset, fitted | choice.fitted, notices, state=solver)

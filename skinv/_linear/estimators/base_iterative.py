@@ -32,7 +32,10 @@ from skinv._linear.problem.kernel import LinearData
 from skinv._linear.problem.matrices import is_operator
 from skinv._linear.problem.problem import LinearProblem
 
-from .base import LinearRegressor
+from .base_stored import StoringRegressor
+
+# Whoever iterates on a kernel with more entries than this has no memory to spare for a copy.
+_MOST_KEPT_VALUES = 2_000_000
 
 
 def _set_starts(problems: list[LinearProblem], coef_init: Any) -> None:
@@ -55,7 +58,7 @@ class _FittedIteration:
 
 
 @dataclass(eq=False, repr=False)
-class IterativeRegressor(_FittedIteration, LinearRegressor):
+class IterativeRegressor(_FittedIteration, StoringRegressor):
     # How many times the noise's chi-square a sound fit may leave.
     _misfit_slack: ClassVar[float] = 1.0
     # Whether the order of the rows is a part of the method.
@@ -76,7 +79,13 @@ class IterativeRegressor(_FittedIteration, LinearRegressor):
     verbose: bool = False
 
     def fit(
-        self, X: Any, y: Any, sample_weight: Any = None, sigma: Any = None, coef_init: Any = None
+        self,
+        X: Any,
+        y: Any,
+        sample_weight: Any = None,
+        sigma: Any = None,
+        coef_init: Any = None,
+        background: Any = None,
     ) -> Self:
         """Iterate until the stopping rule is met.
 
@@ -86,13 +95,15 @@ class IterativeRegressor(_FittedIteration, LinearRegressor):
             As for `TikhonovRegressor`.
         coef_init : array-like of shape (n_params,) or (n_sets, n_params), optional
             The start; by default `prior_mean`. It is no prior: the penalty does not pull to it.
+        background : float or array-like, optional
+            As for `TikhonovRegressor`.
 
         Returns
         -------
         self
             The fitted estimator.
         """
-        return self._fit(X, y, sample_weight, sigma, coef_init=coef_init)
+        return self._fit(X, y, sample_weight, sigma, background, coef_init=coef_init)
 
     def _check_arguments(self) -> None:
         super()._check_arguments()
@@ -117,7 +128,18 @@ class IterativeRegressor(_FittedIteration, LinearRegressor):
         problems = super()._problems(X, data)
         if options["coef_init"] is not None:
             _set_starts(problems, options["coef_init"])
+        if data.background is not None:
+            # A method may need the background of each data set.
+            problems = [single for problem in problems for single in problem.each_set()]
         return [self._in_fixed_order(problem) for problem in problems]
+
+    def _remember(self, problems: list[LinearProblem], fits: list[LinearFit]) -> dict[str, Any]:
+        kernel = problems[0].kernel
+        if is_operator(kernel):
+            return super()._remember(problems, fits) | {"_cache": {}}
+        if kernel.size > _MOST_KEPT_VALUES:
+            return {}
+        return super()._remember(problems, fits) | {"_kernel": kernel.copy(), "_cache": {}}
 
     def _in_fixed_order(self, problem: LinearProblem) -> LinearProblem:
         """Iterations amplify rounding, which under white noise must not follow the rows' order."""

@@ -1,6 +1,5 @@
 """What the estimators that filter singular components share: diagnostics on demand."""
 
-import pickle
 from collections.abc import Collection
 from dataclasses import dataclass
 from functools import partial
@@ -12,22 +11,23 @@ from sklearn.utils import Bunch
 from skinv._core.many.clones import names_of
 from skinv._core.many.protocol import Errors, FitCall, Fitter
 from skinv._core.typing import Array
-from skinv._linear.problem.fit import LinearFit
 from skinv._linear.problem.kernel import LinearData
 from skinv._linear.problem.matrices import is_operator
 from skinv._linear.problem.problem import LinearProblem
 from skinv._linear.results.components import components, curve_of_rule
 from skinv._linear.results.errors import (
     default_kind,
+    is_unbiased,
     model_covariance,
     model_resolution,
     residual_dof,
     standard_errors,
 )
 from skinv._linear.results.filter_fitter import FilterFitter
-from skinv._linear.results.stored_fit import StoredLinearFit, problem_state
+from skinv._linear.results.intervals import critical_value
+from skinv._linear.results.marginal_likelihood import log_evidence
 
-from .base import LinearRegressor
+from .base_stored import StoringRegressor
 
 # Notebooks read every attribute that is listed. Diagnostics are listed only while a matrix of this
 # many entries holds them, so that displaying an estimator stays quick.
@@ -36,6 +36,7 @@ _ON_DEMAND = (
     "covariance_",
     "stderr_",
     "dof_",
+    "log_evidence_",
     "singular_values_",
     "picard_coefficients_",
     "filter_factors_",
@@ -50,45 +51,21 @@ class _FittedFilter:
     _alpha: float
     _rank: float
     _noise_variance: float
-    _kernel: Any
-    _problem_states: list[dict[str, Any]]
-    _cache: dict[Any, Any]
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
-class SpectralRegressor(_FittedFilter, LinearRegressor):
+class SpectralRegressor(_FittedFilter, StoringRegressor):
     penalty: Any = "identity"
     prior_cov: Any = None
     spacing: Any = None
     positive: bool = False
     bounds: Any = None
 
-    def _remember(self, problems: list[LinearProblem], fits: list[LinearFit]) -> dict[str, Any]:
-        first = problems[0]
-        solvers = {id(fit.solver.problem): fit.solver for fit in fits if fit.solver is not None}
-        return {
-            "_kernel": first.source if is_operator(first.source) else first.kernel,
-            "_problem_states": [problem_state(problem) for problem in problems],
-            "_cache": {"problems": problems, "solvers": solvers},
-        }
-
     def _problems(self, X: Any, data: LinearData, **options: Any) -> list[LinearProblem]:
         if not is_operator(data.kernel):
             # Diagnostics come later, when the user may have changed X.
             data.kernel = data.kernel.copy()
         return super()._problems(X if is_operator(X) else None, data)
-
-    def __getstate__(self) -> dict[str, Any]:
-        state = dict(super().__getstate__())
-        if "_cache" in state:
-            state["_cache"] = {}
-        # An operator that cannot be pickled costs the diagnostics, and not the whole fit.
-        if is_operator(state.get("_kernel")):
-            try:
-                pickle.dumps(state["_kernel"])
-            except Exception:
-                state["_kernel"] = None
-        return state
 
     def _migrate(self, state: dict[str, Any]) -> None:
         super()._migrate(state)
@@ -97,15 +74,24 @@ class SpectralRegressor(_FittedFilter, LinearRegressor):
         state["_problem_states"] = [part | {"bounds": bounds} for part in state["_problem_states"]]
         state["_noise_variance"] = np.nan * state["_alpha"]
 
-    def _stored(self) -> StoredLinearFit:
-        self._check_fitted()
-        return StoredLinearFit(self)
+    def _has_stated_alpha(self) -> bool:
+        """Whether the user's number is the whole of the regularisation."""
+        return not isinstance(getattr(self, "alpha", "cv"), str) and not hasattr(self, "rank")
+
+    def _exact_reach(self, index: int, tail: float) -> Array | None:
+        """Least squares has no bias, and the user's own prior needs no estimate."""
+        fit = self._stored()
+        has_prior = self._has_stated_alpha() and self.prior_cov is not None
+        if not has_prior and not is_unbiased(fit, index):
+            return None
+        dof = np.inf if fit.problem_of(index).noise.known else residual_dof(fit, index)
+        return critical_value(tail, dof) * fit.of_set("stderr_", index)
 
     def _refitter(self, call: FitCall, counts: bool, errors: Errors) -> Fitter:
         # Other rows, a constraint or a loss would need another factorisation.
-        bounded = self._problem_states[0]["bounds"] is not None
-        plain = self.loss == "squared" and not (bounded or self._several or self.fit_intercept)
-        if counts or errors or not plain:
+        limited = self._stored().problem_of(0).has_limits
+        has_offset = self.fit_intercept or self._background is not None
+        if counts or errors or limited or has_offset or self._several or self.loss != "squared":
             return super()._refitter(call, counts, errors)
         return FilterFitter.of(self._stored(), names_of(self))
 
@@ -148,6 +134,21 @@ class SpectralRegressor(_FittedFilter, LinearRegressor):
         """The data used, less the effective number of parameters."""
         fit = self._stored()
         return fit.each(partial(residual_dof, fit))
+
+    @property
+    def log_evidence_(self) -> float:
+        """The log marginal likelihood, to compare kernels and penalties on the same data.
+
+        The penalty is read as a Gaussian prior, at the given alpha or else at the likeliest. The
+        noise is taken to be white, and bounds play no part.
+        """
+        fit = self._stored()
+
+        def compute(index: int) -> float:
+            alpha = fit.of_set("_alpha", index) if self._has_stated_alpha() else None
+            return log_evidence(*fit.sets[index], alpha)
+
+        return fit.each(compute)
 
     def resolution_matrix(self) -> Array:
         """How the estimate responds to the true model.

@@ -6,8 +6,9 @@ MODEL = """
 shape : tuple of int, optional
     The grid of a 2-D or 3-D model, which ``coef_`` holds flattened in C order. A `Convolution`,
     a `Kronecker` and a PyLops operator supply their own.
-loss : {"squared", "huber", "soft_l1", "cauchy", "absolute"}, default="squared"
-    A robust loss takes the place of chi-square, at the cost of some tens of solves.
+loss : {"squared", "huber", "soft_l1", "cauchy", "absolute", "poisson"}, default="squared"
+    It takes the place of chi-square, at the cost of some tens of solves. "poisson" is the deviance
+    of counts, for Tikhonov's method, entropy and total variation.
 loss_scale : float or "auto", default="auto"
     As for `NewtonInverter`.
 prior_mean : float or array, optional
@@ -52,6 +53,12 @@ penalty : {"identity", "gradient", "curvature"}, matrix or operator, default="id
 prior_cov : float or array, optional
     A variance, one for each parameter, or a covariance matrix. With another `penalty` than the
     identity it is that of ``penalty @ (m - prior_mean)``. ``alpha=1`` and sigma make it absolute.
+"""
+
+CONSTRAINTS = """
+constraints : scipy.optimize.LinearConstraint or list of them, optional
+    Limits on linear combinations of the cells, such as a sum of one or a rising model. They need
+    dense matrices, so they suit up to a few thousand cells.
 """
 
 RUNNING = """
@@ -135,6 +142,7 @@ document = fill_doc(
         "convex attributes": _join(CONVEX_ATTRIBUTES, NOISE),
         "running": RUNNING,
         "factor": FACTOR,
+        "constraints": CONSTRAINTS,
         "attributes": ATTRIBUTES,
     }
 )

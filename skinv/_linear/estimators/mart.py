@@ -9,6 +9,7 @@ from sklearn.utils import Tags
 
 from skinv._core.arguments import check_option
 from skinv._core.typing import Array
+from skinv._linear.iterative.counts import check_counts
 from skinv._linear.iterative.multiplicative import Multiplicative
 from skinv._linear.iterative.stopping import Method
 from skinv._linear.problem.box import Box
@@ -18,8 +19,6 @@ from .base_iterative import IterativeRegressor
 from .docstrings import document_iterative
 
 _REMEDY = "Use ConjugateGradientRegressor(positive=True)."
-# Products by FFT can round to just below zero.
-_ROUNDING = 1e-12
 
 
 def _has_negative_entry(kernel: Any, size: int) -> bool:
@@ -36,17 +35,6 @@ def _has_negative_entry(kernel: Any, size: int) -> bool:
     return any(image.min() < -1e-6 * np.abs(image).max() for image in images)
 
 
-def _check_counts(problem: LinearProblem) -> None:
-    noise = problem.noise
-    negative = (noise.select(problem.data) < -_ROUNDING * problem.data.max()).any(axis=0)
-    if negative.any():
-        row = noise.select(np.arange(problem.data.shape[1]))[np.argmax(negative)]
-        raise ValueError(
-            f"update='em' needs counts, but y is negative, first in row {row}. Use "
-            "update='ratio', or clip y at zero."
-        )
-
-
 @document_iterative
 @dataclass(eq=False, repr=False, kw_only=True)
 class MARTRegressor(IterativeRegressor):
@@ -61,8 +49,8 @@ class MARTRegressor(IterativeRegressor):
     {iterative}
     update : {"ratio", "em"}, default="ratio"
         "ratio" multiplies by ``K.T d / K.T K m``, and minimises chi-square. "em" is the
-        Richardson-Lucy update, which minimises the Poisson deviance of counts; sigma then serves
-        the stopping rule alone.
+        Richardson-Lucy update, which minimises the Poisson deviance of counts, with any
+        `background` of ``fit`` in their expectation; sigma then serves the stopping rule alone.
 
     Attributes
     ----------
@@ -92,7 +80,7 @@ class MARTRegressor(IterativeRegressor):
             )
         if self.update == "ratio":
             return Multiplicative(problem, self.alpha, None), {}
-        _check_counts(problem)
+        check_counts(problem, "update='em'", "Use update='ratio', or clip y at zero.")
         # These factors turn standardised data back into weighted counts.
         counts = np.ones(problem.n_rows)
         if noise.weight is not None:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import KW_ONLY, dataclass
+from typing import Any, ClassVar
 
 from skinv._core.arguments import check_alpha, check_factor
 from skinv._core.progress import Progress
@@ -32,7 +33,7 @@ class TikhonovRegressor(_FittedAlpha, SpectralRegressor):
     alpha : float or {"auto", "discrepancy", "lcurve", "gcv"}, default="auto"
         The penalty's weight, or the rule that chooses it. "auto" takes the alpha whose model error
         is expected to be least, and needs no noise level. A rule that has no answer warns, and
-        "auto" takes its place. Only "discrepancy" takes account of bounds.
+        "auto" takes its place. "gcv" and "lcurve" take no account of bounds or inequalities.
     {shared}
     solver : {"auto", "svd", "fft", "kronecker", "krylov"}, default="auto"
         "auto" factorises a dense kernel, and for uniform noise uses fast transforms on a
@@ -43,6 +44,7 @@ class TikhonovRegressor(_FittedAlpha, SpectralRegressor):
         The relative error allowed in the Krylov solution.
     {factor}
     {running}
+    {constraints}
 
     Attributes
     ----------
@@ -71,6 +73,8 @@ class TikhonovRegressor(_FittedAlpha, SpectralRegressor):
     n_jobs: int | None = None
     verbose: bool = False
     discrepancy_factor: float | None = None
+    constraints: Any = None
+    _takes_counts: ClassVar[bool] = True
 
     def _check_arguments(self) -> None:
         super()._check_arguments()
@@ -80,7 +84,7 @@ class TikhonovRegressor(_FittedAlpha, SpectralRegressor):
     def _solve(self, problem: LinearProblem, progress: Progress) -> Iterator[LinearFit]:
         method = Tikhonov.of(self, problem, progress)
         solver = method.solver
-        if not isinstance(self.alpha, str) and solver.name == "svd" and not problem.bounds:
+        if not isinstance(self.alpha, str) and solver.name == "svd" and not problem.has_limits:
             # One product serves all the data sets.
             for offset in solver.solve(problem.targets, self.alpha).T:
                 fit = filtered_fit(solver, offset, float(self.alpha), [])

@@ -9,7 +9,6 @@ import numpy as np
 from sklearn.model_selection import check_cv
 
 from skinv._core.arguments import check_count, check_fits_in_memory
-from skinv._core.base import FIT_REQUEST
 from skinv._core.data.arrays import as_finite
 from skinv._core.many.protocol import Errors, FitCall, Fitter
 from skinv._core.progress import Progress
@@ -22,24 +21,45 @@ from skinv._linear.direct.krylov import KrylovSolver
 from skinv._linear.direct.standard_form import StandardForm
 from skinv._linear.iterative.bounded import BoundedSolver
 from skinv._linear.iterative.tikhonov import Tikhonov
+from skinv._linear.problem.face import Face
 from skinv._linear.problem.fit import LinearFit
 from skinv._linear.problem.kernel import LinearData
 from skinv._linear.problem.matrices import largest_square
 from skinv._linear.problem.problem import LinearProblem
 
+from .base import LINEAR_REQUEST
 from .base_spectral import SpectralRegressor
 from .docstrings import document
 from .tikhonov import TikhonovRegressor
 
 _DEFAULT_COUNT = 60
+# With limits, each alpha needs a factorisation of its own.
+_MOST_WITH_LIMITS = 500
+
+
+def _error_on_face(problem: LinearProblem, target: Array, offset: Array, alpha: Array) -> float:
+    """That of leaving one out, if the limits that are active at this offset stay so."""
+    face = Face.at(problem, problem.mean + offset)
+    if face is None:
+        return problem.misfit(target, offset) / len(target)
+    return np.mean(
+        DenseSolver(face.problem).leave_one_out(face.target(problem, target), alpha) ** 2
+    )
 
 
 def _leave_one_out_errors(problem: LinearProblem, solver: Solver, alphas: Array) -> Array:
     """Mean squared errors of shape (n_sets, n_alphas, 1)."""
     if not isinstance(solver, DenseSolver):
         solver = DenseSolver(problem, remedy="Leave-one-out needs it; pass cv=5.")
-    errors = [np.mean(solver.leave_one_out(b, alphas) ** 2, axis=0) for b in problem.targets.T]
-    return np.array(errors)[..., None]
+    errors = np.array([np.mean(solver.leave_one_out(b, alphas) ** 2, 0) for b in problem.targets.T])
+    if problem.has_limits and len(problem.mean) <= _MOST_WITH_LIMITS:
+        bounded = BoundedSolver(problem, dense=True)
+        for row, target in zip(errors, problem.targets.T):
+            for place, guess in enumerate(solver.path(target, alphas).T):
+                if not problem.allows(guess):
+                    offset = bounded.solve(target, alphas[place], guess)
+                    row[place] = _error_on_face(problem, target, offset, alphas[[place]])
+    return errors[..., None]
 
 
 def _best_alpha(alphas: Array, errors: Array) -> Choice:
@@ -73,12 +93,13 @@ class TikhonovRegressorCV(_FittedPath, SpectralRegressor):
         The alphas to try, or how many to spread over the kernel's range; 60 by default. If the
         best is at an end, a warning says so.
     cv : int, splitter or iterable, optional
-        As in scikit-learn. None is exact leave-one-out, which needs a dense copy of the kernel;
-        it ranks the alphas without any bounds.
+        As in scikit-learn. None is exact leave-one-out, which needs a dense copy of the kernel.
+        It keeps the bounds that are active for all rows, and above 500 cells ignores them.
     {shared}
     solver, max_iter, tol
         As for `TikhonovRegressor`.
     {running}
+    {constraints}
 
     Attributes
     ----------
@@ -102,7 +123,7 @@ class TikhonovRegressorCV(_FittedPath, SpectralRegressor):
     0.01
     """
 
-    __metadata_request__fit: ClassVar = FIT_REQUEST | {"groups": False}
+    __metadata_request__fit: ClassVar = LINEAR_REQUEST | {"groups": False}
 
     alphas: Any = None
     cv: Any = None
@@ -112,9 +133,17 @@ class TikhonovRegressorCV(_FittedPath, SpectralRegressor):
     tol: float = 1e-8
     n_jobs: int | None = None
     verbose: bool = False
+    constraints: Any = None
+    _takes_counts: ClassVar[bool] = True
 
     def fit(
-        self, X: Any, y: Any, sample_weight: Any = None, sigma: Any = None, groups: Any = None
+        self,
+        X: Any,
+        y: Any,
+        sample_weight: Any = None,
+        sigma: Any = None,
+        groups: Any = None,
+        background: Any = None,
     ) -> Self:
         """Choose alpha, and find the model.
 
@@ -125,6 +154,8 @@ class TikhonovRegressorCV(_FittedPath, SpectralRegressor):
         groups : array-like of shape (n,), optional
             For a splitter such as ``GroupKFold``. With metadata routing, ask for it by
             ``set_fit_request(groups=True)``.
+        background : float or array-like, optional
+            As for `TikhonovRegressor`.
 
         Returns
         -------
@@ -133,7 +164,7 @@ class TikhonovRegressorCV(_FittedPath, SpectralRegressor):
         """
         if groups is not None and (self.cv is None or isinstance(self.cv, Integral)):
             raise ValueError("groups needs a splitter that uses them, such as cv=GroupKFold(5).")
-        return self._fit(X, y, sample_weight, sigma, groups=groups)
+        return self._fit(X, y, sample_weight, sigma, background, groups=groups)
 
     def _alphas(self, problem: LinearProblem) -> Array:
         if self.alphas is not None and not isinstance(self.alphas, Integral):
@@ -195,7 +226,7 @@ class TikhonovRegressorCV(_FittedPath, SpectralRegressor):
         errors = []
         for data, target in zip(problem.data, part.targets.T):
             path = solver.path(target, alphas)
-            if part.bounds:
+            if part.has_limits:
                 path = np.array([constrained.solve(target, a, x) for a, x in zip(alphas, path.T)]).T
             residuals = data - (problem.kernel @ (problem.mean[:, None] + path)).T
             if problem.fit_intercept:

@@ -1,4 +1,4 @@
-"""Regularised least squares within bounds."""
+"""Regularised least squares within bounds and constraints."""
 
 from functools import cached_property
 from itertools import islice
@@ -6,6 +6,7 @@ from itertools import islice
 import numpy as np
 from scipy import linalg
 
+from skinv._core.arguments import check_fits_in_memory
 from skinv._core.typing import Array
 from skinv._linear.direct.low_rank import leading_rows
 from skinv._linear.problem.box import Box
@@ -13,6 +14,7 @@ from skinv._linear.problem.matrices import to_dense
 from skinv._linear.problem.problem import LinearProblem
 
 from .active_set import bounded_least_squares
+from .constrained import constrained_least_squares
 from .first_order import conjugate_gradients
 from .interior import interior_point
 
@@ -23,6 +25,9 @@ _MOST_WITH_TWO_SIDES = 150
 # For conjugate gradients. An ill-posed kernel has a small gradient far from the minimum.
 _MAX_STEPS = 50_000
 _TOL = 1e-11
+# A step of an outer iteration need only reduce the gradient by this much.
+_IMPROVEMENT = 0.03
+_MOST_IMPROVING_STEPS = 500
 # Squared singular values below this share of the penalty's own do not move the model.
 _NEGLIGIBLE = 1e-7
 
@@ -30,10 +35,9 @@ _NEGLIGIBLE = 1e-7
 class BoundedSolver:
     """By active sets if small, by an interior point if the rank is low, or else by products."""
 
-    def __init__(self, problem: LinearProblem, dense: bool, tol: float = _TOL):
+    def __init__(self, problem: LinearProblem, dense: bool):
         self.problem = problem
         self.dense = dense
-        self.tol = tol
         self.converged = True
         # The low-rank form of the kernel, and the least alpha for which it is accurate.
         self._rows: Array | None = None
@@ -43,12 +47,27 @@ class BoundedSolver:
     def _qr(self) -> tuple[Array, Array]:
         return linalg.qr(to_dense(self.problem.matrix), mode="economic")
 
-    def _by_active_set(self, target: Array, alpha: float, guess: Array, box: Box) -> Array:
+    def _dense_system(self, target: Array, alpha: float) -> tuple[Array, Array]:
         rotation, triangle = self._qr
         stacked = np.vstack([triangle, np.sqrt(alpha) * to_dense(self.problem.regulariser.matrix)])
-        right = np.r_[rotation.T @ target, np.zeros(len(stacked) - len(triangle))]
-        x, self.converged = bounded_least_squares(stacked, right, box, guess)
+        return stacked, np.r_[rotation.T @ target, np.zeros(len(stacked) - len(triangle))]
+
+    def _by_active_set(self, target: Array, alpha: float, guess: Array, box: Box) -> Array:
+        x, self.converged = bounded_least_squares(*self._dense_system(target, alpha), box, guess)
         return x
+
+    def _under_constraints(self, target: Array, alpha: float, shift: Array) -> Array:
+        problem = self.problem
+        assert problem.offset_constraints is not None
+        size = len(shift)
+        remedy = "Use bounds alone, or a coarser grid."
+        check_fits_in_memory("The matrices for constraints", (10 * size, size), remedy)
+        limits = problem.offset_constraints.shifted_by(shift)
+        box = problem.box and problem.box.shifted_by(shift)
+        x, self.converged = constrained_least_squares(
+            *self._dense_system(target, alpha), limits.with_bounds(*box) if box else limits
+        )
+        return box.snap(x, 1e-10 * np.abs(x).max()) if box else x
 
     def _leading_rows(self, alpha: float) -> Array | None:
         """A few rows R with R.T R near enough to A.T A at this alpha, if there are such."""
@@ -62,10 +81,12 @@ class BoundedSolver:
             self._rows_alpha = alpha / 100
         return self._rows
 
-    def _by_conjugate_gradients(self, target: Array, alpha: float, guess: Array, box: Box) -> Array:
+    def _by_conjugate_gradients(
+        self, target: Array, alpha: float, guess: Array, box: Box, tol: float
+    ) -> Array:
         matrix = self.problem.stacked(alpha)
         right = self.problem.padded(target, alpha)
-        goal = self.tol * np.linalg.norm(matrix.T @ right)
+        goal = tol * np.linalg.norm(matrix.T @ right)
         states = conjugate_gradients(matrix, right, box.clip(guess), box)
         for x, _, gradient in islice(states, _MAX_STEPS):
             if np.linalg.norm(gradient) <= goal:
@@ -73,11 +94,32 @@ class BoundedSolver:
         self.converged = False
         return x
 
-    def solve(self, target: Array, alpha: float, guess: Array, box: Box | None = None) -> Array:
-        """From `guess`, and by default within the problem's own box."""
+    def improve(self, target: Array, alpha: float, guess: Array) -> Array:
+        """A rough solve from a good guess, by products alone. There need be no bounds."""
         problem = self.problem
-        box = box or problem.box
-        assert box is not None
+        right = problem.padded(target, alpha)
+        states = conjugate_gradients(problem.stacked(alpha), right, guess, problem.box)
+        x, _, first = next(states)
+        for x, _, gradient in islice(states, _MOST_IMPROVING_STEPS):
+            if np.linalg.norm(gradient) <= _IMPROVEMENT * np.linalg.norm(first):
+                return x
+        return x
+
+    def solve(
+        self,
+        target: Array,
+        alpha: float,
+        guess: Array,
+        shift: Array | None = None,
+        tol: float = _TOL,
+    ) -> Array:
+        """From `guess`. With a `shift`, the limits hold for the result plus that."""
+        problem = self.problem
+        shift = np.zeros(len(guess)) if shift is None else shift
+        if problem.constraints:
+            return self._under_constraints(target, alpha, shift)
+        assert problem.box is not None
+        box = problem.box.shifted_by(shift)
         self.converged = True
         most = _MOST_FOR_ACTIVE_SET if box.is_floor or not alpha else _MOST_WITH_TWO_SIDES
         if self.dense and len(guess) <= most:
@@ -93,4 +135,4 @@ class BoundedSolver:
                 return guess
         if self.dense and len(guess) <= _MOST_FOR_ACTIVE_SET:
             return self._by_active_set(target, alpha, guess, box)
-        return self._by_conjugate_gradients(target, alpha, guess, box)
+        return self._by_conjugate_gradients(target, alpha, guess, box, tol)

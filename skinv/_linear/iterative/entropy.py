@@ -1,5 +1,7 @@
 """Maximum entropy, by Newton's method with steps that keep the model positive."""
 
+from typing import Self
+
 import numpy as np
 from scipy import sparse
 
@@ -44,6 +46,12 @@ class EntropySolver:
     @property
     def model(self) -> Array:
         return self.default * np.exp(self.logs)
+
+    def resume(self, other: Self) -> None:
+        """Go on from where the solver of a like problem ended, with its default model."""
+        self.default = other.default
+        self.logs = other.logs
+        self.alpha = other.alpha
 
     def _cost(self, logs: Array, alpha: float) -> tuple[float, Array]:
         model = self.default * np.exp(logs)

@@ -33,6 +33,8 @@ class Multiplicative:
         self.transpose = self.matrix.T
         self.mean = problem.mean
         self.counts = counts
+        known = problem.background
+        self.background = 0.0 if known is None else problem.noise.whiten(known[0])
         if alpha:
             self.penalty = np.sqrt(alpha) * problem.regulariser.matrix
         else:
@@ -58,10 +60,11 @@ class Multiplicative:
     def _poisson_update(self, data: Array, counts: Array) -> Update:
         """Richardson-Lucy, with De Pierro's separable bound on the penalty."""
         sensitivity = self.transpose @ counts
+        measured = np.maximum(data + self.background, 0)
         curvature = self.abs_hessian @ np.ones(len(self.mean))
 
         def update(m: Array, fitted: Array) -> tuple[Array, Array]:
-            up = self.transpose @ (counts * _ratio(np.maximum(data, 0), fitted, 0))
+            up = self.transpose @ (counts * _ratio(measured, fitted + self.background, 0))
             down = sensitivity + self.hessian @ (m - self.mean)
             # The next model is the positive root u of curvature u^2 + linear u = up m. Each sign
             # of `linear` has its own formula that is free of cancellation.

@@ -68,10 +68,7 @@ class Reweighting:
 
     def _residual(self, solved: LinearProblem, fit: LinearFit) -> Array:
         """Of the true data, in units of sigma."""
-        predicted = solved.kernel @ (solved.mean + fit.offset)
-        if solved.fit_intercept:
-            predicted = predicted + solved.intercept(solved.data[0] - predicted)
-        return solved.noise.select(self.problem.data[0] - predicted) / self.std
+        return solved.noise.select(self.problem.data[0] - solved.predicted(fit.offset)) / self.std
 
     def _winsorise(self, solve: LinearSolve) -> _Winsorised:
         """Pull outliers in to the fit and refit, so that a rule sees the other data's noise."""
@@ -138,8 +135,7 @@ class Reweighting:
         fitted = first.fit.fitted | last.fit.fitted
         fitted["loss_scale_"] = float(scale)
         fitted["misfit_"] = last.misfit
-        residual = problem.data[0] - problem.kernel @ (problem.mean + offset)
-        fitted["_intercept"] = problem.intercept(residual)
+        fitted["_intercept"] = problem.intercept_at(offset)
         if "_alpha" in fitted:
             # The stand-in has these values to first order, by Huber's asymptotic variance.
             fitted["solver_"] = first.fit.fitted["solver_"]

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Protocol
 
 import numpy as np
@@ -128,12 +128,13 @@ class Expectation:
 
     def _bounded_change(self, unbounded: Array, box: Box) -> Array:
         """Tikhonov's change to the start, within the box."""
-        solver = BoundedSolver(self._solver.problem, self._solver.name == "svd", _REFERENCE_TOL)
-        box = box.shifted_by(self.start)
-        change = solver.solve(self._residual, self._alpha, unbounded, box)
+        problem = replace(self._solver.problem, bounds=box.shifted_by(-self.problem.mean))
+        solver = BoundedSolver(problem, self._solver.name == "svd")
+        solve = partial(solver.solve, self._residual, shift=self.start, tol=_REFERENCE_TOL)
+        change = solve(self._alpha, unbounded)
         # Bounds do part of the regularising, so alpha falls with the share of cells left free.
-        free_share = max(float(box.inside(change).mean()), 0.1)
-        return solver.solve(self._residual, self._alpha * free_share**2, change, box)
+        free_share = max(float(box.shifted_by(self.start).inside(change).mean()), 0.1)
+        return solve(self._alpha * free_share**2, change)
 
     def nearness(self, box: Box | None) -> Rule:
         """A rule that scores each iterate by its distance from the expected model, in the box."""

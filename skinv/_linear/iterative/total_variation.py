@@ -1,6 +1,6 @@
 """Least squares with an L1 penalty, by the alternating direction method of multipliers."""
 
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from scipy import sparse
@@ -50,6 +50,13 @@ class VariationSolver:
         self.x = np.zeros(normal.size)
         self.z, self.dual = np.zeros((2, self.split.shape[0]))
         self.rho = normal.level / self.unit**2
+
+    def resume(self, other: Self) -> None:
+        """Go on from where the solver of a like problem ended."""
+        self.x = other.x
+        self.z = other.z
+        self.dual = other.dual
+        self.rho = other.rho
 
     def _lengths(self, terms: Array) -> Array:
         return np.abs(terms) if self.groups is None else np.sqrt(np.bincount(self.groups, terms**2))

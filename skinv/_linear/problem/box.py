@@ -27,6 +27,11 @@ class Box(NamedTuple):
     def clip(self, x: Array) -> Array:
         return np.minimum(np.maximum(x, self.lower), self.upper)
 
+    def snap(self, x: Array, rounding: Array | float) -> Array:
+        """With the entries that are beyond a bound, or within rounding of it, exactly on it."""
+        x = np.where(x <= self.lower + rounding, self.lower, x)
+        return np.where(x >= self.upper - rounding, self.upper, x)
+
     def contains(self, x: Array) -> bool:
         """Whether x is feasible."""
         return bool((x >= self.lower).all() and (x <= self.upper).all())

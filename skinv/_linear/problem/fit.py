@@ -16,6 +16,11 @@ from .problem import LinearProblem
 # A column's share of the gradient goes with its squared size. Beyond this ratio of sizes, that
 # share is below the iterations' default tolerances.
 _WIDEST_SCALES = 1e6
+OVERDISPERSED = Notice(
+    "The counts scatter far more about the fit than Poisson noise does, so the errors are too "
+    "small. Check that y holds raw counts, and check the kernel, the background and alpha.",
+    reason=Reason.BEYOND_NOISE,
+)
 
 
 @dataclass
@@ -27,8 +32,11 @@ class LinearFit:
     notices: list[Notice] = field(default_factory=list)
     # The direct solver, if its factorisation is worth keeping for diagnostics.
     solver: Any = None
+    # An iteration's own state, for `LinearProblem.resume`.
+    state: Any = None
     # How many times the noise's chi-square a sound fit by this method may leave.
     slack: float = 1.0
+    of_counts: bool = False
 
 
 def scaling_notices(problem: LinearProblem) -> list[Notice]:
@@ -59,7 +67,10 @@ def misfit_notices(problem: LinearProblem, misfit: float, slack: float) -> list[
     count = problem.n_data * problem.noise.repeats
     if not is_beyond_noise(np.array([misfit / slack]), np.array([count]))[0]:
         return []
-    cause = "The bounds may exclude the true model, or sigma" if problem.bounds else "sigma"
+    cause = "sigma"
+    if problem.has_limits:
+        limits = "constraints" if problem.constraints else "bounds"
+        cause = f"The {limits} may exclude the true model, or sigma"
     message = (
         f"Chi-square is {misfit / count:.3g} times the number of data, far above what sigma "
         f"allows. {cause} may be too small, the kernel wrong, or the regularisation too strong."
@@ -82,11 +93,12 @@ def complete(problem: LinearProblem, column: int, fit: LinearFit) -> None:
     else:
         squares = fitted["misfit_"]
     if not any(notice.reason & Reason.BEYOND_NOISE for notice in fit.notices):
-        fit.notices = fit.notices + misfit_notices(problem, squares, fit.slack)
+        found = misfit_notices(problem, squares, fit.slack)
+        fit.notices = fit.notices + ([OVERDISPERSED] if found and fit.of_counts else found)
     fitted.setdefault("misfit_", squares)
     fitted.setdefault("converged_", True)
     intercept = fitted.pop("_intercept", None)
-    if problem.fit_intercept and intercept is None:
-        intercept = problem.intercept(problem.data[column] - problem.kernel @ coef)
     fitted["coef_"] = problem.bounds.clip(coef) if problem.bounds else coef
-    fitted["intercept_"] = float(intercept) if problem.fit_intercept else 0.0
+    fitted["intercept_"] = (
+        problem.intercept_at(fit.offset, column) if intercept is None else intercept
+    )

@@ -10,7 +10,13 @@ import numpy as np
 from scipy import sparse
 
 from skinv._core.arguments import check_count, check_fits_in_memory
-from skinv._core.data.arrays import as_table, column_names, flatten, warn_if_indices_differ
+from skinv._core.data.arrays import (
+    as_finite,
+    as_table,
+    column_names,
+    flatten,
+    warn_if_indices_differ,
+)
 from skinv._core.data.noise import Noise
 from skinv._core.data.observations import merge_masks, read_target
 from skinv._core.data.sigma import read_noise
@@ -134,6 +140,22 @@ class LinearData:
     convention: Convention | None = None
     names: list[str] | None = None
     image_shape: tuple[int, ...] | None = None
+    background: Array | None = None  # with a row for each data set
+
+    def read_background(self, background: Any) -> Array:
+        """A row for each data set, from one number, one for each row of y, or y's own shape."""
+        values = as_finite("background", background)
+        n_sets = sum(len(sets) for _, sets in self.groups)
+        n_values = self.kernel.shape[0]
+        if self.several and values.shape == (n_values, n_sets):
+            return values.T
+        is_flat = values.shape in ((), (n_values,), (n_values, 1), self.image_shape)
+        if not is_flat or n_values != self.n_rows:
+            raise ValueError(
+                f"background has shape {values.shape}. It needs real data, and one number, one for "
+                f"each of their {self.n_rows} rows, or the shape of y."
+            )
+        return np.broadcast_to(values.ravel(), (n_sets, n_values))
 
 
 def _group_by_noise(

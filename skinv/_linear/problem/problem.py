@@ -7,6 +7,7 @@ from typing import Any, Self
 import numpy as np
 
 from skinv._core.data.noise import Noise
+from skinv._core.model.constraints import Constraints
 from skinv._core.typing import Array
 
 from .box import Box
@@ -39,11 +40,26 @@ class LinearProblem:
     starts: Array | None = None
     # The kinds of noise that the user allows. None leaves the choice to the fit.
     noise_kinds: tuple[str, ...] | None = None
+    # Those of the model m.
+    constraints: Constraints | None = None
+    # What has been taken off the data, where they are counts or have a known background.
+    background: Array | None = None
+    # The fit of a problem that differs only in its weights and data, to go on from.
+    resume: Any = None
 
     def each_set(self) -> list[Self]:
         """A problem of its own for each data set."""
-        starts = [None] * len(self.data) if self.starts is None else self.starts[:, None]
-        return [replace(self, data=d[None], starts=start) for d, start in zip(self.data, starts)]
+        by_set = {name: getattr(self, name) for name in ("data", "starts", "background")}
+        given = {name: values for name, values in by_set.items() if values is not None}
+        return [
+            replace(self, **{name: values[[row]] for name, values in given.items()})
+            for row in range(len(self.data))
+        ]
+
+    @property
+    def counts(self) -> Array:
+        """The data as they were measured."""
+        return self.data if self.background is None else self.data + self.background
 
     def order_by_content(self) -> Array:
         """An order of the kept rows that does not depend on the one that they came in."""
@@ -84,6 +100,27 @@ class LinearProblem:
     def box(self) -> Box | None:
         """The bounds of x."""
         return self.bounds and self.bounds.shifted_by(self.mean)
+
+    @cached_property
+    def offset_constraints(self) -> Constraints | None:
+        """The constraints on x."""
+        return self.constraints and self.constraints.shifted_by(self.mean)
+
+    @property
+    def has_limits(self) -> bool:
+        return bool(self.bounds or self.constraints)
+
+    def allows(self, offset: Array) -> bool:
+        if self.box and not self.box.contains(offset):
+            return False
+        return not self.constraints or bool(self.constraints.hold_at(self.mean + offset))
+
+    def share_held(self, offset: Array) -> float:
+        """The active bounds and inequalities, as a share of the cells."""
+        count = np.sum(~self.box.inside(offset)) if self.box else 0
+        if limits := self.constraints:
+            count += np.sum(limits.active_at(self.mean + offset) & ~limits.is_equality)
+        return min(float(count) / len(offset), 1.0)
 
     @cached_property
     def uniform_factor(self) -> float | None:
@@ -131,6 +168,16 @@ class LinearProblem:
         """The constant that best fits each row of flat residuals."""
         ones = self.noise.whiten(np.ones(residuals.shape[-1]))
         return self.noise.whiten(residuals) @ ones / (ones @ ones)
+
+    def intercept_at(self, offset: Array, column: int = 0) -> float:
+        """The best intercept for this model of one data set, or zero if none is fitted."""
+        if not self.fit_intercept:
+            return 0.0
+        return float(self.intercept(self.data[column] - self.kernel @ (self.mean + offset)))
+
+    def predicted(self, offset: Array) -> Array:
+        """The flat data of a model of the first data set, with the intercept."""
+        return self.kernel @ (self.mean + offset) + self.intercept_at(offset)
 
     def signal(self, target: Array, residual: Array) -> Array:
         """The fitted data, standardised, with the share of the prior mean and of any intercept."""

@@ -1,6 +1,6 @@
 """The covariance and the resolution of a model that filters singular components."""
 
-from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -12,8 +12,8 @@ from skinv._linear.direct.dense import DenseSolver
 from skinv._linear.direct.fourier import FourierSolver
 from skinv._linear.direct.kronecker import KroneckerSolver
 from skinv._linear.iterative.bounded import BoundedSolver
+from skinv._linear.problem.face import Face
 from skinv._linear.problem.matrices import to_dense
-from skinv._linear.problem.regulariser import Regulariser
 
 from .stored_fit import StoredLinearFit
 
@@ -30,32 +30,38 @@ _REMEDY = (
 )
 
 
-def _dense_filter(
-    fit: StoredLinearFit, index: int, fix_at_bounds: bool = True
-) -> tuple[Array, DenseSolver, Array]:
-    """The fit as a linear map: the free parameters, their dense solver, and its filter factors.
-
-    With `fix_at_bounds`, the parameters that lie on a bound are not free.
-    """
+def _dense_filter(fit: StoredLinearFit, index: int, face: Face | None) -> tuple[DenseSolver, Array]:
+    """The fit as a linear map, on a face or else with no limits: its solver and filter factors."""
     problem = fit.problem_of(index)
-    size = len(problem.mean)
-    check_fits_in_memory("The inverse of the kernel", (size, problem.n_rows), _REMEDY)
-    free = np.arange(size)
-    if problem.bounds and fix_at_bounds:
-        free = np.flatnonzero(problem.bounds.inside(fit.of_set("coef_", index)))
-    if 0 < len(free) < size:
-        penalty = sparse.csr_array(problem.regulariser.matrix)[:, free]
-        regulariser = Regulariser(penalty, None, (len(free),))
-        kernel = to_dense(problem.kernel, _REMEDY)[:, free]
-        solver = DenseSolver(
-            replace(problem, kernel=kernel, regulariser=regulariser, mean=problem.mean[free])
-        )
+    check_fits_in_memory("The inverse of the kernel", (len(problem.mean), problem.n_rows), _REMEDY)
+    if face:
+        solver = DenseSolver(face.problem, remedy=_REMEDY)
     else:
         kept = fit.solver_of(index)
         solver = kept if isinstance(kept, DenseSolver) else DenseSolver(problem, remedy=_REMEDY)
-    if fit.of_set("_alpha", index) == 0 and fit.of_set("_rank", index) == np.inf:
+    if _is_unregularised(fit, index):
         solver = solver.unregularised
-    return free, solver, fit.filters(index, solver.svd[1] ** 2)
+    return solver, fit.filters(index, solver.svd[1] ** 2)
+
+
+def _is_unregularised(fit: StoredLinearFit, index: int) -> bool:
+    return bool(fit.of_set("_alpha", index) == 0 and fit.of_set("_rank", index) == np.inf)
+
+
+def is_unbiased(fit: StoredLinearFit, index: int) -> bool:
+    """Whether the fit is plain least squares, and the data determine every parameter."""
+    if not _is_unregularised(fit, index) or not _is_small(fit, index):
+        return False
+    return _dense_filter(fit, index, Face.of_equalities(fit.problem_of(index)))[0].is_full_rank
+
+
+def _on_active_face(fit: StoredLinearFit, index: int) -> tuple[Any, DenseSolver, Array] | None:
+    """A basis of the changes that the active limits allow, with `_dense_filter`; None if none."""
+    problem = fit.problem_of(index)
+    if not problem.has_limits:
+        return sparse.identity(len(problem.mean)), *_dense_filter(fit, index, None)
+    face = Face.at(problem, fit.of_set("coef_", index))
+    return face and (face.basis, *_dense_filter(fit, index, face))
 
 
 def _is_small(fit: StoredLinearFit, index: int) -> bool:
@@ -69,8 +75,10 @@ def _is_small(fit: StoredLinearFit, index: int) -> bool:
 def residual_dof(fit: StoredLinearFit, index: int) -> float:
     """The number of data, less the trace of the influence matrix."""
     is_dense = fit.of_set("solver_", index) == "svd"
-    if is_dense or (fit.problem_of(index).bounds and _is_small(fit, index)):
-        _, solver, filters = _dense_filter(fit, index)
+    if is_dense or (fit.problem_of(index).has_limits and _is_small(fit, index)):
+        if not (found := _on_active_face(fit, index)):
+            return float(fit.problem_of(index).n_data)
+        _, solver, filters = found
         return float(solver.form.n_data - filters.sum())
     return float(fit.spectrum(index).dof(np.array([fit.of_set("_alpha", index)]))[0])
 
@@ -98,7 +106,9 @@ def _noise_variance(fit: StoredLinearFit, index: int) -> float:
 
 def _error_root(fit: StoredLinearFit, index: int, kind: str) -> Array:
     """A matrix whose product with its transpose is the covariance, for unit noise."""
-    _, solver, filters = _dense_filter(fit, index, fix_at_bounds=False)
+    problem = fit.problem_of(index)
+    face = Face.of_equalities(problem)
+    solver, filters = _dense_filter(fit, index, face)
     inverse = solver.inverse(filters)
     alpha = fit.of_set("_alpha", index)
     if kind == "posterior" and alpha > 0:
@@ -107,15 +117,24 @@ def _error_root(fit: StoredLinearFit, index: int, kind: str) -> Array:
         prior = solver.form.basis.lift(np.eye(size)) / np.sqrt(alpha)
         # The posterior adds the part of the prior that the data do not resolve.
         inverse = np.hstack([inverse, prior - inverse @ (solver.form.matrix @ prior)])
-    if not fit.problem_of(index).bounds:
+    if face:
+        inverse = face.basis @ inverse
+    if not problem.bounds and (
+        not problem.constraints or (face and problem.constraints.is_equality.all())
+    ):
         return inverse
     variance = _noise_variance(fit, index)
     if not 0 < variance < np.inf:
         return inverse
     std = np.sqrt(variance)
-    free, bounded = _simulate(fit, index, solver, std, kind)
+    free, bounded = _simulate(
+        fit, index, _dense_filter(fit, index, None)[0] if face else solver, std, kind
+    )
     if (free == bounded).all():
         return inverse
+    if problem.constraints:
+        # A correction for each cell would break the relations between them.
+        return bounded / std
     # The draws without bounds have a known covariance, so they serve as a control variate.
     correction = np.linalg.norm(inverse, axis=1) / np.linalg.norm(free, axis=1)
     return bounded * np.nan_to_num(correction, nan=1 / std)[:, None]
@@ -146,7 +165,7 @@ def _unit_variance(fit: StoredLinearFit, index: int, kind: str) -> Array:
     if (
         isinstance(solver, KroneckerSolver | FourierSolver)
         and getattr(solver, "is_exact", True)
-        and not solver.problem.bounds
+        and not solver.problem.has_limits
     ):
         return solver.variance(fit.of_set("_alpha", index))
     if _is_small(fit, index):
@@ -163,7 +182,7 @@ def standard_errors(fit: StoredLinearFit) -> Array:
     def compute(index: int) -> Array:
         problem = fit.problem_of(index)
         key = (id(problem), fit.of_set("_alpha", index), fit.of_set("_rank", index))
-        if problem.bounds or key not in latest:
+        if problem.has_limits or key not in latest:
             latest.clear()
             latest[key] = _unit_variance(fit, index, kind)
         return np.sqrt(_noise_variance(fit, index) * latest[key])
@@ -175,11 +194,11 @@ def model_resolution(fit: StoredLinearFit) -> Array:
     _check_square(fit, "The resolution matrix")
 
     def compute(index: int) -> Array:
-        free, solver, filters = _dense_filter(fit, index)
         kernel = to_dense(fit.problem_of(index).matrix, _REMEDY)
-        resolution = np.zeros((kernel.shape[1],) * 2)
-        resolution[free] = (solver.inverse(filters) @ kernel)[: len(free)]
-        return resolution
+        if not (found := _on_active_face(fit, index)):
+            return np.zeros((kernel.shape[1],) * 2)
+        basis, solver, filters = found
+        return basis @ (solver.inverse(filters) @ kernel)
 
     return fit.each(compute)
 
@@ -192,7 +211,6 @@ def _simulate(
     For the posterior, each draw also moves the prior's mean by a draw from the prior.
     """
     problem = fit.problem_of(index)
-    box = problem.box
     alpha = fit.of_set("_alpha", index)
     dense = solver.name == "svd"
     if not dense:
@@ -200,9 +218,9 @@ def _simulate(
     count = _MANY_DRAWS if dense else _FEW_DRAWS
     rng = np.random.default_rng(0)
     fitted = problem.operator @ (fit.of_set("coef_", index) - problem.mean)
-    constrained = BoundedSolver(problem, dense, _BOUNDED_TOL)
+    constrained = BoundedSolver(problem, dense)
     # The noise is solved apart, or the tolerance would be spent on the signal.
-    centre = solver.solve(fitted[:, None], alpha)[:, 0] if box else 0.0
+    centre = solver.solve(fitted[:, None], alpha)[:, 0] if problem.has_limits else 0.0
     free, bounded = np.empty((2, len(problem.mean), count))
     for draw in range(count):
         noise = problem.centre(std * rng.standard_normal(len(fitted)))
@@ -213,9 +231,9 @@ def _simulate(
             noise -= problem.operator @ shift
         x = centre + solver.solve(noise[:, None], alpha)[:, 0]
         free[:, draw] = bounded[:, draw] = x + shift
-        if box and not box.contains(x + shift):
+        if not problem.allows(x + shift):
             bounded[:, draw] = shift + constrained.solve(
-                fitted + noise, alpha, x, box.shifted_by(shift)
+                fitted + noise, alpha, x, shift, _BOUNDED_TOL
             )
     for draws in (free, bounded):
         draws -= draws.mean(axis=1, keepdims=True)

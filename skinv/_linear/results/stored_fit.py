@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from skinv._core.data.noise import Noise
+from skinv._core.model.constraints import Constraints
 from skinv._core.typing import Array
 from skinv._linear.alpha.spectrum import Spectrum, filter_factors
 from skinv._linear.direct.choosing import SOLVERS, Solver
@@ -32,6 +33,7 @@ def problem_state(problem: LinearProblem) -> dict[str, Any]:
         "data_shape": problem.data_shape,
         "noise_kinds": problem.noise_kinds,
         "bounds": problem.bounds and tuple(problem.bounds),
+        "constraints": problem.constraints and tuple(problem.constraints),
     }
 
 
@@ -44,6 +46,7 @@ def restore_problems(source: Any, states: list[dict[str, Any]]) -> list[LinearPr
             "noise": Noise.from_state(state["noise"]),
             "regulariser": Regulariser(**state["regulariser"]),
             "bounds": state["bounds"] and Box(*state["bounds"]),
+            "constraints": Constraints(*rows) if (rows := state.get("constraints")) else None,
         }
         problems.append(LinearProblem(kernel, **state | parts, source=source))
     return problems
@@ -85,10 +88,13 @@ class StoredLinearFit:
         with np.errstate(all="ignore"):
             return stack([compute(index) for index in range(len(self.sets))], self.state._several)
 
+    def kept_solver(self, index: int) -> Solver | None:
+        return self._cache.get("solvers", {}).get(id(self.problem_of(index)))
+
     def solver_of(self, index: int) -> Solver:
         problem = self.problem_of(index)
         solvers = self._cache.setdefault("solvers", {})
-        solver = solvers.get(id(problem))
+        solver = self.kept_solver(index)
         if solver is None:
             solver = SOLVERS[self.of_set("solver_", index)](problem)
             # A Krylov solver's vectors are too large to keep.

@@ -179,7 +179,7 @@ class BootstrapResults(Regressor, CurveResults):
     def _space(self) -> ParameterSpace | None:
         """The bounds and the logarithms of `params_`, where they are an inverter's parameters."""
         state = getattr(last_step(self.estimator_), "_space_state", None)
-        return ParameterSpace(**state) if state and self.statistic is None else None
+        return ParameterSpace.from_state(state) if state and self.statistic is None else None
 
     def _costly_attributes(self) -> Collection[str]:
         return ["covariance_"] if len(vars(self).get("params_", ())) > _MOST_SHOWN else []

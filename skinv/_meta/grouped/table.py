@@ -239,7 +239,13 @@ class LongTable:
             raise ValueError(
                 f"{tied[0]} is both shared and tied. Share the parameters that it follows."
             )
-        return named[space.free] if named[space.free].any() else None
+        if not named[space.free].any():
+            return None
+        if space.constraints:
+            self.problem.example = replace(
+                self.problem.example, space=space.without_constraints("shared")
+            )
+        return named[space.free]
 
     def fit_together(self, shared: Array, n_jobs: int | None) -> Fits:
         """One fit of all groups, with a row of results for each."""

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from sklearn.base import clone
 
-from skinv._core.arguments import check_option
+from skinv._core.arguments import check_confidence, check_option
 from skinv._core.data.arrays import flatten
 from skinv._core.data.fitted_noise import describe_noise
 from skinv._core.data.observations import Data
@@ -19,7 +19,7 @@ from skinv._core.model.memory import memory_notices
 from skinv._core.progress import Progress
 from skinv._core.typing import Array
 from skinv._core.warnings import Notice, silenced, warn
-from skinv._nonlinear.large.chosen import solve_for
+from skinv._nonlinear.large.chosen import reach_with_bias, solve_for
 from skinv._nonlinear.large.jacobians import Adjoint
 from skinv._nonlinear.local.solution import Settings, Status
 from skinv._nonlinear.local.watch import Stopped, Watch
@@ -30,7 +30,7 @@ from skinv._nonlinear.problem.statement import Statement
 from skinv._nonlinear.results.attributes import describe_fit
 from skinv._nonlinear.results.bands import shaped_std
 from skinv._nonlinear.results.comparison import Candidate
-from skinv._nonlinear.results.intervals import parameter_intervals
+from skinv._nonlinear.results.intervals import parameter_intervals, wald_intervals
 from skinv._nonlinear.results.likelihood import Likelihood, likelihood_of
 from skinv._nonlinear.results.named import NamedResults
 from skinv._nonlinear.results.noise_check import NoiseDoubt
@@ -126,7 +126,8 @@ class BaseInverter(FittedAttributes, NamedResults):
         method : {"wald", "profile"}, default="wald"
             "wald" uses the standard errors (in log space for ``log_params``), cut at the bounds.
             "profile" refits the other parameters, and so follows a curved or lopsided misfit.
-            "wald" warns where the two are far apart.
+            "wald" warns where the two are far apart. If a rule chose the prior's alpha, "wald"
+            allows for the bias of regularising, as for `TikhonovRegressor`.
 
         Returns
         -------
@@ -134,10 +135,14 @@ class BaseInverter(FittedAttributes, NamedResults):
             The lower and upper ends.
         """
         check_option("method", method, ("wald", "profile"))
+        fit = self._stored()
+        if method == "wald" and fit.statement.chosen_alpha is not None:
+            reach = reach_with_bias(fit, check_confidence(confidence_level), self._adjoint_of)
+            return wald_intervals(self.params_, reach, fit.space)
         self._warn_of_noise()
-        if method == "wald" and (message := wald_warning(self._stored())):
+        if method == "wald" and (message := wald_warning(fit)):
             warn(message)
-        return parameter_intervals(self._stored(), confidence_level, method)
+        return parameter_intervals(fit, confidence_level, method)
 
     def _indices_of(self, params: Any) -> Array:
         if params is None:

@@ -78,6 +78,12 @@ jac_sparsity : sparse matrix or array of shape (n, n_params), optional
     call, and the Jacobian stays sparse.
 """
 
+CONSTRAINTS = """
+constraints : scipy.optimize.LinearConstraint or list of them, optional
+    Limits on linear combinations of the parameters, with a column for each, in the order of
+    ``param_names_``. The errors take those that are active as exact.
+"""
+
 DISTANCE_LOSS = """
 loss : {"squared", "huber", "soft_l1", "cauchy", "absolute"}, default="squared"
     Applied to each point's distance.
@@ -149,6 +155,7 @@ document = fill_doc(
         "parameters": PARAMETERS,
         "distance loss": DISTANCE_LOSS,
         "sparsity": SPARSITY,
+        "constraints": CONSTRAINTS,
         "search": SEARCH,
         "seed": SEED,
         "stopping": STOPPING,

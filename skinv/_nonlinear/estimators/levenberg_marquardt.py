@@ -28,6 +28,7 @@ class LevenbergMarquardtInverter(EngineInverter):
     {sparsity}
     damping : float, default=0.01
         The first damping, relative to the diagonal of the normal matrix.
+    {constraints}
 
     Attributes
     ----------
@@ -47,6 +48,7 @@ class LevenbergMarquardtInverter(EngineInverter):
     tol: float | None = None
     damping: float = 0.01
     jac_sparsity: Any = None
+    constraints: Any = None
 
     def _settings(self, tol: float) -> Settings:
         damping = check_number("damping", self.damping, closed=True)

@@ -31,6 +31,7 @@ class NewtonInverter(EngineInverter):
     theory_cov : float or array, optional
         The error of an inexact theory, added to the covariance of the data: a variance, one for
         each row, or a matrix.
+    {constraints}
 
     Attributes
     ----------
@@ -52,6 +53,7 @@ class NewtonInverter(EngineInverter):
     hessian: str = "gauss-newton"
     theory_cov: Any = None
     jac_sparsity: Any = None
+    constraints: Any = None
 
     def _settings(self, tol: float) -> Settings:
         check_option("hessian", self.hessian, ("gauss-newton", "full"))

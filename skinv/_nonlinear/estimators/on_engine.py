@@ -10,6 +10,7 @@ from skinv._nonlinear.large.jacobians import needs_sparse_methods
 from skinv._nonlinear.local.solution import Settings
 from skinv._nonlinear.many.engine import RESAMPLE_TOL, EngineFitter, read_call
 from skinv._nonlinear.problem.problem import Problem
+from skinv._nonlinear.problem.statement import Statement
 from skinv._nonlinear.results.single import BATCH_TOL, NonlinearFit, default_tol, fit_problem
 from skinv._nonlinear.starts.local import fit_locally
 
@@ -19,6 +20,9 @@ from .base import ForwardInverter
 class EngineInverter(ForwardInverter):
     """It can fit many data sets at once, and large problems. A subclass supplies `_settings`."""
 
+    def _statement(self) -> Statement:
+        return Statement.of(self, self.forward, constrains_ties=True)
+
     def _settings(self, tol: float) -> Settings:
         """`tol` serves unless the user gave one."""
         raise NotImplementedError
@@ -27,6 +31,9 @@ class EngineInverter(ForwardInverter):
         return fit_locally(problem, self._settings(default_tol(problem)), progress)
 
     def _fit_problem(self, problem: Problem, progress: Progress) -> NonlinearFit:
+        if problem.space.constraints:
+            # Constrained steps are dense. A rule chooses alpha first, without the constraints.
+            return super()._fit_problem(problem, progress)
         is_large = problem.chooses_alpha or needs_sparse_methods(problem)
         if not is_large or problem.fits_noise or not len(problem.space.free):
             return fit_problem(problem, self._solve, self._pilot, progress)

@@ -39,8 +39,8 @@ class Occam:
     notices: list[Notice] = field(default_factory=list)
     _regulariser: Regulariser | None = None
 
-    def _linear(self, model: LargeModel, theta: Array) -> LinearProblem:
-        """The linear problem whose unknown is the offset from the prior's mean."""
+    def linearised(self, model: LargeModel, theta: Array) -> tuple[LinearProblem, Array]:
+        """The linear problem whose unknown is the offset from the prior's mean; and theta's."""
         prior, space = self.problem.prior, self.problem.space
         assert prior is not None
         logged = False if prior.logged is None else prior.logged
@@ -61,10 +61,10 @@ class Occam:
             kernel = kernel.toarray()
         data = model.residual + kernel @ away
         noise = Noise(self.problem.noise_is_known)
-        return LinearProblem(kernel, data[None], noise, regulariser, np.zeros(len(theta)))
+        return LinearProblem(kernel, data[None], noise, regulariser, np.zeros(len(theta))), away
 
     def choose(self, model: LargeModel, theta: Array) -> float:
-        linear = self._linear(model, theta)
+        linear = self.linearised(model, theta)[0]
         alphas: list[float] = []
 
         def choose(spectrum: Spectrum) -> float:

@@ -1,23 +1,25 @@
 """The Newton engine: a shortcut for the easy problems, and then `passes` for the others.
 
 `gauss_newton` is the shortcut for one small problem, and `quick_steps` that for traced models and
-ODEs. All three loops follow `rules`.
+ODEs. Problems with constraints have a loop of their own. All four follow `rules`.
 """
 
 from dataclasses import replace
 
 import numpy as np
 
+from skinv._core.progress import Progress
 from skinv._core.trace.compiled_loop import compiles_always
 from skinv._core.typing import EPS, Array
 from skinv._nonlinear.problem.calculus import Squares
 from skinv._nonlinear.problem.objective import Objective
 
+from .constrained import minimise_under_constraints
 from .differences import squares_by_differences
 from .gauss_newton import suits_full_steps, take_full_steps
 from .passes import run_passes
 from .quick_steps import NormalSums, take_quick_steps
-from .solution import Settings, Solution
+from .solution import Settings, Solution, Status
 
 # An integrator's own errors make a tighter tolerance pointless.
 _INTEGRATED_TOL = 1e-5
@@ -29,6 +31,8 @@ def minimise(
     objective: Objective, start: Array, settings: Settings, pinned: Array | None = None
 ) -> Solution:
     """`start` has a column for each problem, or one for all. `pinned` parameters stay there."""
+    if objective.constraints and len(start):
+        return _minimise_each_within_constraints(objective, start, settings, pinned)
     needs_passes = settings.damping or settings.short_steps or settings.full_hessian
     first = None
     if not needs_passes and pinned is None:
@@ -52,6 +56,30 @@ def minimise(
     rest = replace(settings, max_iter=settings.max_iter - int(first.n_iter[0]))
     first.continue_with(slice(None), run_passes(objective, first.theta, rest, None))
     return first
+
+
+def _minimise_each_within_constraints(
+    objective: Objective, start: Array, settings: Settings, pinned: Array | None
+) -> Solution:
+    """Many problems first run together without inequalities, which may never come into play."""
+    constraints = objective.constraints
+    assert constraints is not None
+    count = max(start.shape[1], len(objective.target))
+    starts = np.broadcast_to(start, (len(start), count))
+    held = np.zeros(starts.shape, dtype=bool) if pinned is None else pinned
+    if count == 1:
+        return minimise_under_constraints(objective, starts[:, 0], settings, held[:, 0])
+    if constraints.is_equality.any():
+        solution = Solution.at(starts, np.full(count, np.inf), Status.BAD_START)
+    else:
+        solution = minimise(replace(objective, constraints=None), start, settings, pinned)
+    is_done = solution.converged & ~solution.degenerate & constraints.hold_at(solution.theta)
+    silent = replace(settings, progress=Progress())
+    for row in np.flatnonzero(~is_done)[:, None]:
+        solution.n_iter[row] = 0
+        given = starts[:, row[0]], silent, held[:, row[0]]
+        solution.continue_with(row, minimise_under_constraints(objective.take(row), *given))
+    return solution
 
 
 def is_past_help(solution: Solution, settings: Settings) -> Array:

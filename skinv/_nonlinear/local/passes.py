@@ -33,7 +33,7 @@ from .differences import (
     second_derivatives,
 )
 from .local_model import Factor, LocalModel
-from .rules import has_converged, rounding_floor, slight_gain
+from .rules import MAX_RETRIES, has_converged, rounding_floor, slight_gain
 from .solution import Settings, Solution, Status
 from .step import Points, Prediction, advance
 
@@ -47,8 +47,6 @@ _ROUGH_ITERATIONS = 150
 # A problem has stalled if this many iterations achieve next to nothing. This saves 9% of the calls
 # on the problems of More, Garbow and Hillstrom.
 _PATIENCE = 25
-# Each retry at least halves the step, so after this many none is left.
-_MAX_RETRIES = 30
 # When scouting, retries would hold up the block, so a problem waits for the next iteration. It is
 # given up only at a damping that leaves no step at all.
 _SCOUTING_RETRIES = 1
@@ -337,7 +335,7 @@ class _Pass:
 
     def _take_step(self, model: LocalModel, prediction: Prediction) -> Array:
         """Move the points, and tell which problems found no step that helps."""
-        retries = _SCOUTING_RETRIES if self.settings.rough_only else _MAX_RETRIES
+        retries = _SCOUTING_RETRIES if self.settings.rough_only else MAX_RETRIES
         self.points, stuck = advance(self.objective, model, self.points, prediction, retries)
         self.state.n_iter = self.state.n_iter + 1
         if self.is_lone:

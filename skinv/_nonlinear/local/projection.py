@@ -122,6 +122,8 @@ class Projected(Objective):
         part = LinearPart.of(whole, linear).reaching(theta)
         arguments = {own.name: getattr(whole, own.name) for own in fields(Objective)}
         arguments.update(lower=whole.lower[~linear], upper=whole.upper[~linear], jacobian=None)
+        # The fit of all parameters, which follows, meets any constraints.
+        arguments.update(constraints=None)
         whole_batches = whole.batches
         if whole_batches is not None:
 

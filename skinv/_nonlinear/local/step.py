@@ -21,12 +21,10 @@ from skinv._core.typing import Array
 from skinv._nonlinear.problem.objective import Objective
 
 from .local_model import LocalModel
-from .rules import ACCEPTABLE_RATIO, GOOD_RATIO, POOR_RATIO, next_damping
+from .rules import ACCEPTABLE_RATIO, GOOD_RATIO, POOR_RATIO, next_damping, next_irls_share
 
 # Models often degenerate on a bound, so the first step towards one goes this share of the way.
 _FRACTION_TO_BOUNDARY = 0.9
-# A trace of the reweighted curvature keeps data on the straight part of a loss in the equations.
-_LEAST_IRLS_SHARE = 1e-10
 
 
 @dataclass
@@ -138,7 +136,7 @@ def advance(
         n_rejected,
     )
     if not objective.loss.is_squared:
-        trial.irls_share = _next_irls_share(points.irls_share, ratio, harmless)
+        trial.irls_share = next_irls_share(points.irls_share, ratio, harmless)
 
     stuck = ~accepted
     if stuck.any():
@@ -238,15 +236,3 @@ def _accelerate(
     trial.theta[:, rows] = theta[:, better]
     trial.values[rows] = values[better]
     trial.cost[rows] = cost[better]
-
-
-def _next_irls_share(share: Array, ratio: Array, harmless: Array) -> Array:
-    """Reweighted least squares is safe but slow, since it overrates the curvature of a loss.
-
-    Its share falls when a step gains more than was predicted, and rises when a step is poor. With a
-    fixed share, Huber's loss takes eight times the calls.
-    """
-    factor = np.where(ratio > POOR_RATIO, 1.0, 10.0)
-    factor[ratio > 1.05] = 0.1
-    factor[harmless] = 1.0
-    return np.clip(share * factor, _LEAST_IRLS_SHARE, 1)

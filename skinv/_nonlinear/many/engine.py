@@ -397,6 +397,8 @@ def _with_own_values(problem: Problem, start: Array, sets: DataSets) -> tuple[Pr
         index = space.names.index(name)
         params[index] = np.where(np.isnan(values), params[index], values)
     held = {space.names.index(name): values for name, values in (sets.fixed or {}).items()}
+    if held and space.constraints:
+        problem = replace(problem, space=space.without_constraints("fixed values for each set"))
     return replace(problem, held=held or None), space.to_theta(params)
 
 

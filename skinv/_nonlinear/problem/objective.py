@@ -12,6 +12,7 @@ from scipy.spatial.distance import cdist
 from skinv._core.data.fitted_noise import NoiseFilter, of_previous
 from skinv._core.losses import SQUARED, Loss
 from skinv._core.losses.base import FittedData
+from skinv._core.model.constraints import Constraints
 from skinv._core.reductions import row_dot, row_norm
 from skinv._core.typing import EPS, Array
 
@@ -74,6 +75,9 @@ class Objective:
     # As they are without the counts of a resample. They are kept only where the noise is fitted.
     uncounted_target: Array | None = None
     uncounted_factor: Array | None = None
+    # On theta. The first so many are the user's own, and the rest are the bounds of ties.
+    constraints: Constraints | None = None
+    n_own_constraints: int = 0
 
     @property
     def exact(self) -> Calculus | None:

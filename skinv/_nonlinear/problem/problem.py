@@ -281,6 +281,8 @@ class Problem:
             jac_error=self.jac_error,
             batches=self._batches,
             calculus=Calculus(self) if self.jac is None and self.transform is None else None,
+            constraints=self.space.theta_constraints,
+            n_own_constraints=self.space.n_own_constraints,
         )
         if is_resample and self.fits_noise:
             plain = self.objective(flat, None, own)

@@ -28,11 +28,14 @@ from skinv._core.model.signature import (
 from skinv._core.typing import Array
 from skinv._core.warnings import silenced, warn
 
+from .constraints import constrained
 from .prior import GaussianPrior, PriorRows
 from .problem import Problem
 
 # Weighing the noise costs the cube of this number for each hypothesis.
 _MOST_WITH_FITTED_NOISE = 100
+# A constrained step is dense, which a large problem has not asked for by bounding a tie.
+_MOST_WITH_CONSTRAINED_TIES = 200
 
 
 def _warn_if_y_is_an_input(data: Data) -> None:
@@ -85,6 +88,8 @@ class Statement:
     jac_sparsity: Any = None
     chosen_alpha: float | None = None
     noise_model: Any = "white"
+    constraints: Any = None
+    constrains_ties: bool = False  # the method can hold a linear tie within its bounds
 
     @classmethod
     def of(cls, estimator: Any, function: Callable[..., Any], **settings: Any) -> Self:
@@ -243,10 +248,17 @@ class Statement:
                 else "Complex data not supported for a model that returns real values. Return "
                 "complex values, or fit y.real or abs(y)."
             )
-        problem = self.assemble(data, convention, space)
+        problem = self.assemble(data, convention, self._constrained(space))
         for output in outputs:
             problem.model.remember(space.start, output)
         return problem
+
+    def _constrained(self, space: ParameterSpace) -> ParameterSpace:
+        is_small = len(space.free) <= _MOST_WITH_CONSTRAINED_TIES and self.jac_sparsity is None
+        space = constrained(space, self.constraints, self.constrains_ties and is_small)
+        if space.constraints and read_noise_model(self.noise_model) != (WHITE,):
+            return space.without_constraints("a noise_model other than 'white'")
+        return space
 
     def assemble(self, data: Data, convention: Convention, space: ParameterSpace) -> Problem:
         """The problem, once it is known how to call the model."""

@@ -32,6 +32,8 @@ def _numbers(space: ParameterSpace, solution: Solution, errors: Uncertainty) -> 
         resolution[space.free[:, None], space.free] = errors.resolution[:, :, 0] * slopes / slopes.T
     params = column[:, 0]
     at_bound = ((params == space.lower) | (params == space.upper)) & (space.lower < space.upper)
+    for tie in space.ties:
+        at_bound[tie.index] = tie.is_constrained and params[tie.index] in tie.limits
     if not solution.path or (solution.path[-1] != solution.theta[:, 0]).any():
         solution.record(solution.theta, solution.cost[0])
     return {
@@ -123,6 +125,13 @@ def _notices(result: NonlinearFit, errors: Uncertainty, params: Array) -> list[N
     return notices
 
 
+def _has_active_inequality(space: ParameterSpace, params: Array) -> bool:
+    if not space.constraints:
+        return False
+    own = space.constraints.take(slice(space.n_own_constraints))
+    return bool((own.active_at(params[space.free]) & ~own.is_equality).any())
+
+
 def describe_fit(result: NonlinearFit) -> tuple[dict[str, Any], list[Notice]]:
     """The fitted attributes, and what to warn of."""
     problem = result.problem
@@ -144,6 +153,11 @@ def describe_fit(result: NonlinearFit) -> tuple[dict[str, Any], list[Notice]]:
     if fitted["at_bound_"].any():
         names = list_names(problem.space.names, fitted["at_bound_"])
         sentences.append(f"On a bound: {names}. Use conf_int(method='profile') there.")
+    if _has_active_inequality(problem.space, fitted["params_"]):
+        sentences.append(
+            "An inequality in constraints is active, and the standard errors take it as exact. "
+            "Use conf_int(method='profile') to see how far the data allow it to ease."
+        )
     fitted.update(
         stated_attributes(problem),
         converged_=converged,

@@ -43,6 +43,7 @@ def _with_tied_parameter(
 ) -> Objective:
     """With one more unknown, which a stiff penalty holds at the value of a tied parameter."""
     stiffness = _STIFFNESS / stderr
+    limits = objective.constraints
 
     def curves(theta: Array, sets: Array | None) -> Array:
         gap = space.to_params(theta[:-1])[index] - theta[-1]
@@ -57,6 +58,7 @@ def _with_tied_parameter(
         jacobian=None,
         batches=None,
         calculus=None,
+        constraints=limits and limits._replace(matrix=np.pad(limits.matrix, [(0, 0), (0, 1)])),
     )
 
 

@@ -59,13 +59,18 @@ class DenseInverse(Inverse):
             of_data = slopes.columns[..., : objective.n_data]
             if information is not None:
                 of_data *= np.sqrt(information)
-            model = LocalModel.build(slopes.columns, 1.0, values, slopes.error)
+            # Active constraints may determine what the data leave open, so they count as data.
+            active = _active_rows(objective, theta, slopes.columns)
+            columns = slopes.columns if active is None else np.dstack([slopes.columns, active])
+            model = LocalModel.build(columns, 1.0, columns[0], slopes.error)
             responsive = model.norm > 0
             factor = model.factor(responsive)
             if factor.null is None and (factor.condition < _WELL_CONDITIONED).all():
                 break
         norm = np.where(responsive, model.norm, 1)[:, None]
         self.root = factor.root / norm
+        if active is not None:
+            self.root = _given_exact_rows(self.root, active)
 
         # A parameter is undetermined if it has a greater part in an open direction than the
         # Jacobian's own error could give it.
@@ -109,6 +114,28 @@ class DenseInverse(Inverse):
         usable = wanted & is_smooth & (squares[:, 0] > 1e-3)
         refined = np.einsum("ijb,bjk,bk->ikb", self.root, axes, squares**-0.5)
         self.root = np.where(usable, refined, self.root)
+
+
+def _active_rows(objective: Objective, theta: Array, columns: Array) -> Array | None:
+    """The user's active constraints, laid out and scaled like the Jacobian; zero if not active."""
+    if not objective.constraints or not objective.n_own_constraints:
+        return None
+    own = objective.constraints.take(slice(objective.n_own_constraints))
+    rows = own.matrix.T[:, None] * own.active_at(theta).T
+    if not rows.any():
+        return None
+    lengths = np.linalg.norm(columns, axis=2, keepdims=True)
+    sizes = np.linalg.norm(np.where(lengths > 0, rows / lengths, 0), axis=0)
+    return rows / np.where(sizes > 0, sizes, 1)
+
+
+def _given_exact_rows(root: Array, rows: Array) -> Array:
+    """The root of the covariance, on condition that these combinations do not change."""
+    along = np.einsum("ibk,ijb->bkj", rows, root)
+    held = np.einsum("ijb,bjk->ikb", root, np.linalg.pinv(along, rcond=1e-10) @ along)
+    # What is held entirely must have no error at all, and not one of rounding.
+    is_free = np.linalg.norm(root - held, axis=1) > 1e-10 * np.linalg.norm(root, axis=1)
+    return (root - held) * is_free[:, None]
 
 
 def leverage_of(objective: Objective, theta: Array) -> Array:

@@ -84,6 +84,7 @@ class NoiseDoubt(NamedTuple):
 def may_be_checked(problem: Problem) -> bool:
     """Whether the fit is one of least squares that took the noise as white."""
     is_plain = problem.transform is None and problem.data.x_variance is None
+    is_plain &= not problem.space.n_own_constraints
     is_white = not problem.fits_noise and not problem.data.noise.is_correlated
     is_small = 0 < len(problem.space.free) <= MOST_CHECKED_PARAMETERS
     return problem.loss.is_squared and is_plain and is_white and is_small

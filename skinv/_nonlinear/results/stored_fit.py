@@ -14,7 +14,6 @@ from skinv._core.data.observations import Data
 from skinv._core.model.calling import Convention
 from skinv._core.model.forward import ForwardModel
 from skinv._core.model.parameters import ParameterSpace
-from skinv._core.model.ties import read_ties
 from skinv._core.typing import Array
 from skinv._nonlinear.problem.problem import Problem
 from skinv._nonlinear.problem.statement import Statement
@@ -88,7 +87,7 @@ class StoredFit:
             "start": self.state._optimum,
             "origin": None,
         }
-        return ParameterSpace(**state, ties=read_ties(self.statement.tied, state["names"]))
+        return ParameterSpace.from_state(state, self.statement.tied)
 
     @cached_property
     def data(self) -> Data:

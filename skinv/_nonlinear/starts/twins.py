@@ -26,7 +26,8 @@ _LARGEST_PHASE = 1e13
 
 
 def _within_bounds(objective: Objective, theta: Array) -> Array:
-    return np.asarray(((theta >= objective.lower) & (theta <= objective.upper)).all(axis=0))
+    inside = np.asarray(((theta >= objective.lower) & (theta <= objective.upper)).all(axis=0))
+    return inside & objective.constraints.hold_at(theta) if objective.constraints else inside
 
 
 def _same_curve(objective: Objective, theta: Array, other: Array, tol: Array | float) -> Array:
