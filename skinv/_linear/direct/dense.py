@@ -279,6 +279,11 @@ class DenseSolver:
 
         return self._through_gram(target[:, None], solve)
 
+    def leverage(self, filters: Array) -> Array:
+        """How far each fitted value follows its own datum."""
+        free = np.hstack([self.form.free_data, self.problem.level])
+        return self.svd[0] ** 2 @ filters + np.sum(free**2, axis=1)
+
     def leave_one_out(self, target: Array, alphas: Array) -> Array:
         """The residual of each row from the fit without it, with a column for each alpha."""
         left, values, _ = self.svd

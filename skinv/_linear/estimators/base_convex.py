@@ -13,6 +13,7 @@ from skinv._core.reasons import Reason
 from skinv._core.typing import Array
 from skinv._core.warnings import Notice
 from skinv._linear.alpha.rules import NOISE_ATTRIBUTES, Choice, match_misfit
+from skinv._linear.alpha.spectrum import Spectrum
 from skinv._linear.direct.choosing import choose_alpha, choose_solver
 from skinv._linear.iterative.normal import NormalEquations
 from skinv._linear.problem.fit import LinearFit
@@ -29,6 +30,8 @@ _SEARCH_ITERATIONS = 500
 # The accuracy of each solve, and of the logarithm of alpha: for small problems, and large ones.
 _FINE = (3e-3, 0.03)
 _COARSE = (1e-2, 0.25)
+# Squared singular values within this ratio do not take even 10% noise below the signal.
+_MILD = 100.0
 
 
 class ConvexSolver(Protocol):
@@ -53,6 +56,12 @@ def _leave_plateau(alpha: float, misfit_at: Callable[[float], float], slight_ris
             break
         alpha *= 3
     return alpha
+
+
+def _hides_noise(spectrum: Spectrum, size: int) -> bool:
+    """Whether a quadratic fit could take any noise for signal, as with few random projections."""
+    is_mild = spectrum.squares.max() < _MILD * np.quantile(spectrum.squares, 0.1)
+    return bool(is_mild and not spectrum.known and spectrum.n_data < size)
 
 
 class _FittedConvex:
@@ -96,6 +105,12 @@ class ConvexRegressor(_FittedConvex, LinearRegressor, Generic[SolverT]):
         """Where the search begins, for this standard deviation of the noise."""
         raise NotImplementedError
 
+    def _choose_without_level(
+        self, problem: LinearProblem, target: Array, solver: SolverT, normal: NormalEquations
+    ) -> Choice | None:
+        """Alpha by a rule that needs no noise level, if the method has one."""
+        return None
+
     def _choose(
         self,
         problem: LinearProblem,
@@ -111,6 +126,10 @@ class ConvexRegressor(_FittedConvex, LinearRegressor, Generic[SolverT]):
         if not chooser.spectrum.power.any():
             return Choice(self._first_alpha(problem, solver, float(np.std(target)) or 1.0, normal))
         auto = self.alpha == "auto"
+        if auto and _hides_noise(chooser.spectrum, len(problem.mean)):
+            found = self._choose_without_level(problem, target, solver, normal)
+            if found is not None:
+                return found
         goal = chooser.convex_target() if auto else chooser.target(self.discrepancy_factor)
         # Exact data would ask for a misfit that rounding forbids.
         goal = max(goal, 1e-14 * float(target @ target))

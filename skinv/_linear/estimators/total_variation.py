@@ -7,12 +7,20 @@ import numpy as np
 
 from skinv._core.arguments import check_option
 from skinv._core.typing import Array
+from skinv._linear.alpha.noise_models import WHITE
+from skinv._linear.alpha.rules import Choice
 from skinv._linear.iterative.normal import NormalEquations
 from skinv._linear.iterative.total_variation import VariationSolver
 from skinv._linear.problem.problem import LinearProblem
 
 from .base_convex import ConvexRegressor
 from .docstrings import document
+
+# Exact data would take alpha down for ever. This leaves a bias of about a millionth.
+_MOST_HALVINGS = 21
+_PATH_TOL = 1e-4
+# Near interpolation the plain score is 0 / 0, so parameters count extra (Kim and Gu, 2004).
+_INFLATION = 1.2
 
 
 @document
@@ -73,6 +81,29 @@ class TotalVariationRegressor(ConvexRegressor[VariationSolver]):
         # With the identity, the copy holds the exact zeros.
         x = solver.z[: solver.n_terms] if problem.regulariser.is_identity else solver.x
         return problem.box.clip(x) if problem.box else x.copy()
+
+    def _choose_without_level(
+        self, problem: LinearProblem, target: Array, solver: VariationSolver, normal: NormalEquations
+    ) -> Choice:
+        """Generalised cross-validation, in which each term that is not zero is a parameter."""
+        count = problem.n_data
+        alpha = self._first_alpha(problem, solver, float(np.linalg.norm(target)), normal)
+        least = np.inf
+        best = alpha, np.sqrt(np.mean(target**2))
+        for _ in range(_MOST_HALVINGS):
+            solver.solve(alpha, self.max_iter, _PATH_TOL)
+            n_fitted = solver.share_not_zero() * len(problem.mean)
+            dof = count - _INFLATION * n_fitted
+            if dof < 1:
+                break
+            misfit = problem.misfit(target, self._offset(problem, solver))
+            if misfit / dof**2 < least:
+                least = misfit / dof**2
+                best = alpha, np.sqrt(misfit / (count - n_fitted))
+            alpha /= 2
+        alpha, level = best
+        noise = {"noise_model_": WHITE, "noise_params_": {"level": level}, "noise_level_": level}
+        return Choice(alpha, fitted=noise)
 
     def _first_alpha(
         self, problem: LinearProblem, solver: VariationSolver, noise: float, normal: NormalEquations

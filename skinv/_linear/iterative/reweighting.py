@@ -11,18 +11,19 @@ import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
 from skinv._core.losses.m_estimator import MEstimator
-from skinv._core.losses.scale import robust_std
 from skinv._core.reasons import Reason
 from skinv._core.typing import Array
 from skinv._core.warnings import Notice
 from skinv._linear.problem.fit import LinearFit
 from skinv._linear.problem.problem import LinearProblem
 
+from .winsorising import winsorised
+
 LinearSolve = Callable[[LinearProblem], LinearFit]
 
-# Gaussian noise hardly changes if it is clipped at so many standard deviations.
-_CLIP = 2.5
-_MOST_CLIPPINGS = 40
+# A rise in chi-square below this many noise variances (two standard deviations) is insignificant.
+_SLIGHT_RISE = 4.0
+_LEAST_FACTOR = 1e-3
 # The change in the fitted data that counts as none, relative to the noise; and the most steps.
 # Solves are cheap with a dense kernel, and costly with any other.
 _FINE = (1e-7, 200)
@@ -45,6 +46,7 @@ class _Reweighted(NamedTuple):
 
     problem: LinearProblem
     fit: LinearFit
+    residual: Array
     misfit: float
     change: float
 
@@ -71,30 +73,12 @@ class Reweighting:
         return solved.noise.select(self.problem.data[0] - solved.predicted(fit.offset)) / self.std
 
     def _winsorise(self, solve: LinearSolve) -> _Winsorised:
-        """Pull outliers in to the fit and refit, so that a rule sees the other data's noise."""
-        problem = self.problem
-        root_weight = np.sqrt(self.weight)
-        kept = problem.noise.select(np.arange(problem.data.shape[1]))
-        rounding = 1e-12 * np.abs(problem.noise.whiten(problem.data)).max() + 1e-300
-        level = np.inf
-        for count in range(_MOST_CLIPPINGS):
-            fit = solve(problem)
-            residual = self._residual(problem, fit)
-            # A model that follows the noise leaves residuals that are smaller than it.
-            rms = np.sqrt(problem.misfit(problem.targets[:, 0], fit.offset) / problem.n_data)
-            inflation = np.clip(fit.fitted.get("noise_level_", 0) / (rms + rounding), 1, 3)
-            last_level = level
-            level = max(inflation * robust_std((residual * root_weight)[None])[0, 0], rounding)
-            # The level falls for as long as outliers still distort the fit.
-            if level > 0.97 * last_level and count > 1:
-                break
-            # Data within a known sigma are never outliers.
-            std = max(level, 1.0) if problem.noise.known else level
-            limit = _CLIP * std / root_weight
-            data = self.problem.data.copy()
-            data[0, kept] -= self.std * (residual - np.clip(residual, -limit, limit))
-            problem = replace(problem, data=data)
-        return _Winsorised(problem, fit, residual, float(level))
+        problem, level = winsorised(self.problem)
+        fit = solve(problem)
+        return _Winsorised(problem, fit, self._residual(problem, fit), level)
+
+    def _loss_of(self, residual: Array, scale: Array) -> float:
+        return float(np.sum(self.weight * self.loss.value(residual, 0 * residual, scale)))
 
     def _reweight(self, solve: LinearSolve, start: _Winsorised, scale: Array) -> _Reweighted:
         tol, max_steps = _FINE if isinstance(self.problem.kernel, np.ndarray) else _COARSE
@@ -113,8 +97,7 @@ class Reweighting:
             change = np.sqrt(np.mean((residual - last_residual) ** 2)) / start.level
             if change < tol:
                 break
-        misfit = float(np.sum(self.weight * self.loss.value(residual, zero, scale)))
-        return _Reweighted(problem, fit, misfit, change)
+        return _Reweighted(problem, fit, residual, self._loss_of(residual, scale), change)
 
     def fit(
         self, solve: LinearSolve, frozen: Callable[[dict[str, Any], float], LinearSolve]
@@ -129,6 +112,17 @@ class Reweighting:
         scale = std if self.scale is None else np.array(self.scale)
         curvature, mean_square = map(float, self.loss.gaussian_moments(std, scale))
         last = self._reweight(frozen(first.fit.fitted, curvature), first, scale)
+        # The loss pulls only so hard, and the penalty may then tear a peak from its data. So an
+        # alpha that a rule chose is lowered until the fit is as close as the rule meant it to be.
+        slight = _SLIGHT_RISE * curvature * first.level**2
+        allowed = self._loss_of(first.residual, scale) + slight
+        factor = curvature
+        while last.misfit > allowed and factor > _LEAST_FACTOR * curvature:
+            factor /= 2
+            alpha = last.fit.fitted.get("alpha_")
+            last = self._reweight(frozen(first.fit.fitted, factor), first, scale)
+            if last.fit.fitted.get("alpha_") == alpha:
+                break
 
         problem = last.problem
         offset = last.fit.offset

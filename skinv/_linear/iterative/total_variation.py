@@ -61,6 +61,10 @@ class VariationSolver:
     def _lengths(self, terms: Array) -> Array:
         return np.abs(terms) if self.groups is None else np.sqrt(np.bincount(self.groups, terms**2))
 
+    def share_not_zero(self) -> float:
+        """Of the terms of the penalty."""
+        return float(np.mean(self._lengths(self.z[: self.n_terms]) > 0))
+
     def _shrink(self, values: Array, threshold: float) -> Array:
         """The proximal step: soft thresholding of the terms, and clipping of the copy of x."""
         z = values - np.clip(values, -threshold, threshold)
