@@ -3,7 +3,8 @@ Pore sizes of a sandstone
 =========================
 
 The NMR echoes of water in a rock are a sum of decays, with a time T2 for each pore size. Undoing
-that sum is severely ill-posed; positivity and the automatic alpha make it stable.
+that sum is severely ill-posed; positivity and the automatic alpha make it stable. The band
+allows for the bias of regularising.
 
 Data: Bunter sandstone, from NMRInversions.jl.
 """
@@ -13,6 +14,7 @@ import numpy as np
 from data_folder import find
 
 from skinv import TikhonovRegressor
+from skinv.plot import ModelDisplay
 
 SOURCE = "example_data/geospec_txt/ in the GitHub repository aris-mav/NMRInversions.jl"
 t, _, real, imaginary = np.loadtxt(find("nmr_sandstone/CPMG_bunter.txt", SOURCE), skiprows=168).T
@@ -31,8 +33,8 @@ left.semilogx(t, signal, ".", ms=2, color="0.6", label="echoes")
 left.plot(t, fit.predict(kernel), label="fit")
 left.set(xlabel="time (ms)", ylabel="magnetisation (instrument units)")
 left.legend()
-right.semilogx(T2, share)
+ModelDisplay.from_estimator(fit, T2, label="T2 (ms)", ax=right)
 right.axvline(log_mean, color="C3", lw=1, label=f"log mean {log_mean:.1f} ms")
-right.set(xlabel="T2 (ms)", ylabel="share of the pore volume")
+right.set(xscale="log", ylabel="magnetisation (instrument units)")
 right.legend()
 plt.show()

@@ -8,6 +8,7 @@ from ._convergence import ConvergenceDisplay
 from ._fit import FitDisplay
 from ._linear import LCurveDisplay, PicardDisplay, ResolutionDisplay, RuleCurveDisplay
 from ._misfit import MisfitSurfaceDisplay, ProfileDisplay
+from ._model import ModelDisplay
 from ._samples import CornerDisplay
 
 __all__ = [
@@ -16,6 +17,7 @@ __all__ = [
     "FitDisplay",
     "LCurveDisplay",
     "MisfitSurfaceDisplay",
+    "ModelDisplay",
     "PicardDisplay",
     "ProfileDisplay",
     "ResolutionDisplay",

@@ -1,6 +1,7 @@
 """Linear constraints, in linear and nonlinear fits, against SciPy's SLSQP and closed forms."""
 
 import pickle
+from functools import partial
 
 import numpy as np
 import pytest
@@ -8,9 +9,12 @@ from numpy.testing import assert_allclose
 from scipy import linalg, optimize, sparse
 from scipy.optimize import LinearConstraint
 from scipy.sparse.linalg import aslinearoperator
+from sklearn.model_selection import KFold
 
 import skinv
 from skinv import NewtonInverter, TikhonovRegressor
+
+FOLDS = KFold(3, shuffle=True, random_state=0)
 
 
 def bell(x, centre, width):
@@ -112,7 +116,9 @@ def test_errors_under_an_equality_are_those_of_the_reduced_problem():
         assert_allclose(np.diff(fit.conf_int())[:, 0] / fit.stderr_, 2 * 2.0518305, rtol=1e-6)
 
 
-@pytest.mark.parametrize("method", [TikhonovRegressor, skinv.TikhonovRegressorCV])
+@pytest.mark.parametrize(
+    "method", [TikhonovRegressor, partial(skinv.TikhonovRegressorCV, 20, FOLDS)]
+)
 def test_what_is_known_of_the_model_improves_an_automatic_fit(method):
     errors = []
     for seed in range(5):

@@ -163,3 +163,23 @@ def test_sandstone():
     signal, T2 = (echoes * np.exp(-1j * np.angle(echoes[:50].sum()))).real, np.logspace(-2, 4, 121)
     share = TikhonovRegressor(positive=True).fit(np.exp(-t[:, None] / T2), signal).coef_
     assert np.exp(share @ np.log(T2) / share.sum()) == pytest.approx(12.777, rel=0.03)
+
+
+@pytest.mark.filterwarnings("ignore::skinv.FitWarning")
+@pytest.mark.parametrize("sigma", [None, 0.1])
+@pytest.mark.parametrize("noise_model", ["auto", "white"])
+@pytest.mark.parametrize("is_table", [False, True])
+def test_many_targets_get_the_alphas_of_single_fits(is_table, noise_model, sigma):
+    rng = np.random.default_rng(0)
+    t = np.linspace(0, 1, 25)
+    kernel = np.exp(-((np.linspace(0, 1, 60)[:, None] - t) ** 2) / 0.01)
+    kernel = rng.normal(size=(60, 25)) if is_table else kernel
+    clean = kernel @ (rng.normal(size=(25, 67)).cumsum(axis=0) * np.logspace(-2, 3, 67))
+    targets = clean + 0.1 * rng.normal(size=clean.shape) * np.where(np.arange(67) == 40, clean, 1)
+    estimator = TikhonovRegressor(noise_model=noise_model)
+    many = vars(estimator.fit(kernel, targets, sigma=sigma)).copy()
+    for column in (0, 20, 40, 63, 64, 66):
+        estimator.fit(kernel, targets[:, column], sigma=sigma)
+        assert many["noise_model_"][column] == estimator.noise_model_
+        for name in ("alpha_", "noise_level_", "coef_"):
+            assert_allclose(many[name][column], getattr(estimator, name), rtol=1e-6)

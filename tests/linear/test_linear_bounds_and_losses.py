@@ -74,3 +74,47 @@ def test_errors_under_a_constraint_are_the_scatter():
     assert (fit.coef_[moving] == 0).any()
     assert np.abs(np.log(fit.stderr_[moving] / scatter[moving])).mean() < 0.3
     assert_allclose(np.diag(fit.covariance_), fit.stderr_**2)
+
+
+def narrow_peaks(level, seed):
+    t = np.linspace(0, 1, 60)
+    kernel = bell(np.linspace(0, 1, 100)[:, None], t, 0.05)
+    truth = bell(t, 0.3, 0.02) + 0.7 * bell(t, 0.65, 0.025)
+    clean = kernel @ truth
+    return kernel, truth, clean + np.random.default_rng(seed).normal(0, level * clean.std(), 100)
+
+
+@pytest.mark.parametrize("penalty", ["identity", "curvature"])
+def test_the_automatic_alpha_allows_for_the_bounds(penalty):
+    ratios = []
+    for seed, level in enumerate([1e-3, 1e-2, 5e-2] * 3):
+        kernel, truth, data = narrow_peaks(level, seed)
+        fit = TikhonovRegressor(penalty=penalty, positive=True).fit(kernel, data)
+        others = [
+            TikhonovRegressor(alpha, penalty=penalty, positive=True).fit(kernel, data)
+            for alpha in fit.alpha_ * np.logspace(-4, 2, 13)
+        ]
+        assert fit.alpha_ <= TikhonovRegressor(penalty=penalty).fit(kernel, data).alpha_
+        ratios.append(distance(fit.coef_, truth) / min(distance(o.coef_, truth) for o in others))
+    assert np.mean(np.less(ratios, 2)) > 0.85
+
+
+@pytest.mark.parametrize("loss", ["huber", "soft_l1", "cauchy", "absolute"])
+@pytest.mark.parametrize("penalty", ["identity", "curvature"])
+def test_a_robust_fit_keeps_clean_peaks_and_drops_an_outlier_at_the_edge(loss, penalty):
+    kernel, truth, data = narrow_peaks(3e-3, 0)
+    squared = distance(TikhonovRegressor(penalty=penalty).fit(kernel, data).coef_, truth)
+    fit = TikhonovRegressor(loss=loss, penalty=penalty)
+    assert distance(fit.fit(kernel, data).coef_, truth) < 1.5 * squared
+    data[[0, 31, 64, 99]] += [3, -2, 5, 1]
+    assert distance(fit.fit(kernel, data).coef_, truth) < 2 * squared
+
+
+@pytest.mark.parametrize("noise", [0, 0.03])
+def test_the_automatic_lasso_finds_few_spikes_among_many_cells(noise):
+    rng = np.random.default_rng(0)
+    kernel, truth = rng.normal(size=(50, 150)), np.zeros(150)
+    truth[[3, 40, 77, 120]] = 1e3, -600, 800, 500
+    data = kernel @ truth + 1e3 * noise * rng.normal(size=50)
+    fit = skinv.TotalVariationRegressor(penalty="identity").fit(kernel, data)
+    assert distance(fit.coef_, truth) < 0.005 + noise

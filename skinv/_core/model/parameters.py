@@ -197,7 +197,7 @@ class ParameterSpace:
     @classmethod
     def from_state(cls, state: dict[str, Any], tied: Any = None) -> Self:
         rows = state.get("constraints")
-        parts = state | {"constraints": rows and Constraints(*rows)}
+        parts: dict[str, Any] = state | {"constraints": rows and Constraints(*rows)}
         return cls(**parts, ties=read_ties(tied, state["names"]))
 
 

@@ -18,7 +18,7 @@ import numpy as np
 from skinv._core.typing import Array
 
 from .ceilings import Ceilings
-from .noise_models import NoiseModels, by_frequency, by_signal
+from .noise_models import NoiseModels, by_frequency, by_signal, relative_variances
 from .spectrum import Coloured, Spectrum
 
 # The signal's law is only roughly true. With many data, its least flaw would be decisive evidence
@@ -100,6 +100,20 @@ def _in_basis(
     if unfitted.sum() < 0.5:
         return levels, np.zeros(len(levels)), np.zeros(len(levels))
     return levels, (1 / variances) @ residual**2, np.log(variances) @ unfitted
+
+
+def may_be_relative(signals: Array, residuals: Array, slack: Array) -> Array:
+    """Whether the residuals of least squares make relative noise likelier than white noise.
+
+    Each data set has a row. With many spare data, this quick test tells nearly all that weighing
+    would. `slack` is one minus the leverage of each datum.
+    """
+    squares = residuals**2 + 1e-300
+    odds = np.zeros(len(signals))
+    for model, variance in relative_variances(signals):
+        ratio = np.sum(squares / variance, axis=1) / squares.sum(axis=1)
+        odds += model.prior * np.exp(-(slack.sum() * np.log(ratio) + np.log(variance) @ slack) / 2)
+    return odds > 1
 
 
 def along_vectors(

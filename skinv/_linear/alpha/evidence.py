@@ -15,13 +15,18 @@ Gaussian posterior, so the expected error of any alpha has a closed form.
 
 A slope of 1 alone would give the usual marginal likelihood of ridge regression, which undersmooths
 smooth models. Cross-validation differs too: it judges the fitted data, and this judges the model.
+
+Many data sets can be weighed at once. The spectrum's `power` then has a row for each, and so has
+every array of the hypotheses.
 """
 
 from dataclasses import dataclass
-from typing import Self
+from functools import cached_property
+from typing import Any, Self
 
 import numpy as np
 
+from skinv._core.reductions import row_dot
 from skinv._core.typing import Array
 
 from .noise_models import WHITE, NoiseModel
@@ -40,9 +45,12 @@ _STEEP_PRIOR = 0.1
 # With 12 corners, the errors on mild kernels rise by 7%.
 _N_CORNERS = 30
 _PEAK_DEPTH = 8
-# The rest of the hypotheses have too little weight to be worth their cost. With 60, the errors
-# under correlated noise begin to rise.
-_MOST_HYPOTHESES = 100
+_COARSE_STEP = 0.75
+# Beyond this many components the likelihood is too narrow for one finer grid.
+_MOST_FOR_ONE_GRID = 300
+# The rest of the hypotheses have too little weight to be worth their cost. With 100, the errors
+# under correlated noise are under 1% smaller.
+_MOST_HYPOTHESES = 60
 # Every corner below the least singular value says that no noise shows, and there is no end of them.
 # So their log prior falls at this rate. At half of it, noisy data from mild kernels go
 # unregularised, and at 0.6 exact data begin to be smoothed.
@@ -100,39 +108,66 @@ def _log_prior_of_noise(models: Coloured, noise: Array) -> Array | float:
     n_risks = sum([models.models[0].kind != WHITE, spectrum.unweighted is not None])
     if not n_risks:
         return 0.0
-    share = noise * spectrum.n_data / spectrum.total_power
+    share = noise * spectrum.n_data / np.reshape(spectrum.total_power, (-1, 1))
     return -n_risks * _MUCH_NOISE_POWER * np.log1p(share / _MUCH_NOISE)
 
 
 def log_likelihood(
-    models: Coloured, corner: Array, slope: Array, cutoff: float
+    models: Coloured, corner: Array, slope: Array, cutoff: Array | float
 ) -> tuple[Array, Array]:
     """The Gaussian log likelihood of each hypothesis, and its noise variance.
 
-    `corner` has a row for each model of the noise, and a column for each hypothesis. Components
-    that are stronger than `cutoff` fade out of the likelihood. An unknown variance is profiled out.
+    `corner` has a row for each model of the noise or for each data set, and a column for each
+    hypothesis. Components that are stronger than `cutoff` fade out of the likelihood. An unknown
+    variance is profiled out.
     """
     spectrum = models.spectrum
-    weight = spectrum.tempering / (1 + (spectrum.strength / cutoff) ** 2)
-    node_weight = spectrum.tempering / (1 + (spectrum.node_strength / cutoff) ** 2)
+    cutoff = np.reshape(cutoff, (-1, 1))
+    weight = spectrum.tempering / (1 + (spectrum.strength / cutoff) ** 2) * spectrum.power
+    counts = spectrum.tempering / (1 + (spectrum.node_strength / cutoff) ** 2) * spectrum.counts
+
+    # Data sets have most of their hypotheses in common, so each is computed once.
+    places = None
+    if len(weight) > 1 and len(corner) > 1:
+        _, first, places = np.unique(corner + 1e4 * slope, return_index=True, return_inverse=True)
+        places = places.reshape(corner.shape)
+        corner, slope = corner.ravel()[None, first], slope[:, first % slope.size]
+
+    def summed(terms: Array, weights: Array) -> Array:
+        sums = terms @ weights[0] if len(weights) == 1 else weights @ terms[0].T
+        return sums if places is None else np.take_along_axis(sums, places, 1)
 
     signal = signal_to_noise(spectrum.strength, corner, slope, spectrum.tilt)
     variance = signal + models.levels[:, None]
-    misfit = 1 / variance @ (weight * spectrum.power)
-    misfit = misfit + spectrum.outside_tempering * models.outside[:, None] + 1e-300
+    misfit = summed(1 / variance, weight)
+    misfit += spectrum.outside_tempering * models.outside[:, None] + 1e-300
 
     if spectrum.nodes is not spectrum.squares:
         signal = signal_to_noise(spectrum.node_strength, corner, slope, spectrum.node_tilt)
         variance = signal + models.node_levels[:, None]
-    log_det = np.log(variance) @ (node_weight * spectrum.counts)
+    log_det = summed(np.log(variance), counts)
     log_det += spectrum.outside_tempering * models.log_det[:, None]
 
     if spectrum.known:
-        return -(misfit + log_det) / 2, np.ones(corner.shape)
-    count = max(spectrum.outside_tempering * spectrum.n_outside + node_weight @ spectrum.counts, 1)
+        return -(misfit + log_det) / 2, np.ones(misfit.shape)
+    count = spectrum.outside_tempering * spectrum.n_outside + counts.sum(axis=1, keepdims=True)
+    count = np.maximum(count, 1)
     noise = np.minimum(misfit / count, models.ceiling[:, None])
     score = -(count * np.log(noise) + misfit / noise + log_det) / 2
     return score + _log_prior_of_noise(models, noise), noise
+
+
+def _finer_grid(place: Array, score: Array) -> tuple[Array, Array]:
+    """Corners over the peak of each slope's scores, and their spacing.
+
+    They lie on one of a few fixed lattices, so that different data sets share them.
+    """
+    likely = score > score.max(axis=2, keepdims=True) - _PEAK_DEPTH
+    gaps = np.gradient(place, axis=2)
+    low = np.where(likely, place - gaps, np.inf).min(axis=2, keepdims=True)
+    high = np.where(likely, place + gaps, -np.inf).max(axis=2, keepdims=True)
+    spacing = 2 ** (np.ceil(2 * np.log2((high - low) / (_N_CORNERS - 2))) / 2)
+    return spacing * (np.floor(low / spacing) + np.arange(_N_CORNERS)), spacing
 
 
 @dataclass
@@ -148,46 +183,55 @@ class Evidence:
     slope: Array
     noise: Array
     weight: Array
-    score: float
+    score: Any
 
     @classmethod
-    def weigh(cls, model: Coloured, cutoff: float) -> Self:
+    def weigh(cls, model: Coloured, cutoff: Array | float) -> Self:
         """Integrate over corners and slopes, on a grid that adapts to the likelihood."""
-        slopes, priors = slopes_for(model.spectrum)
-        least, most = range_of_corners(model.spectrum)
+        spectrum = model.spectrum
+        slopes, priors = slopes_for(spectrum)
+        least, most = range_of_corners(spectrum)
+        n_sets = len(model.outside)
+        cutoff = np.broadcast_to(cutoff, n_sets)
 
         def evaluate(corner: Array) -> tuple[Array, Array]:
-            """For a row of corners for each slope."""
-            slope = slopes.repeat(corner.shape[1])
-            score, noise = log_likelihood(model, corner.reshape(1, -1), slope[None], cutoff)
-            return score.reshape(corner.shape), noise[0]
+            """For corners of shape (n_sets or 1, n_slopes, n_corners)."""
+            slope = slopes.repeat(corner.shape[2])[None]
+            score, noise = log_likelihood(model, corner.reshape(len(corner), -1), slope, cutoff)
+            return score.reshape(n_sets, *corner.shape[1:]), noise
 
-        # The coarse corners far below the least value are for data with next to no noise.
-        corners = np.r_[least - np.arange(70.0, 7, -3), np.arange(least - 7, most + 3, 0.7)]
-        corner = np.tile(corners, (len(slopes), 1))
-        score = evaluate(corner)[0]
+        # Corners are measured from the least value. Those far below are for next to no noise.
+        steps = np.r_[-92:-9:4, -9 : (most - least + 3) / _COARSE_STEP]
+        place = np.tile(_COARSE_STEP * steps, (1, len(slopes), 1))
+        score = evaluate(least + place)[0]
         # Many data make the likelihood narrow, so each slope gets a finer grid over its peak.
-        for _ in range(2):
-            likely = score > score.max(axis=1, keepdims=True) - _PEAK_DEPTH
-            spacing = np.gradient(corner, axis=1)
-            low = np.where(likely, corner - spacing, np.inf).min(axis=1)
-            high = np.where(likely, corner + spacing, -np.inf).max(axis=1)
-            corner = np.linspace(low, high, _N_CORNERS, axis=1)
-            score, noise = evaluate(corner)
+        for _ in range(1 + (spectrum.counts.sum() > _MOST_FOR_ONE_GRID)):
+            place, spacing = _finer_grid(place, score)
+            score, noise = evaluate(least + place)
 
-        # A hypothesis stands for a stretch of corners in proportion to the width of its grid.
-        weight = np.exp(score - score.max()) * (priors * (high - low))[:, None]
-        weight *= np.exp(np.minimum(corner - least, 0) * _NO_NOISE_DECAY)
-        weight = weight.ravel()
-        kept = np.argsort(-weight)[:_MOST_HYPOTHESES]
-        return cls(
+        # A hypothesis stands for a stretch of corners in proportion to the spacing of its grid.
+        top = score.max(axis=(1, 2), keepdims=True)
+        weight = np.exp(score - top + np.minimum(place, 0) * _NO_NOISE_DECAY)
+        # Higher corners all say that there is no signal, and must not count again and again.
+        weight *= place <= np.maximum(most - least + 3.5, place[..., :1])
+        weight = (weight * priors[:, None] * spacing).reshape(n_sets, -1)
+        kept = np.argsort(-weight, axis=1)[:, :_MOST_HYPOTHESES]
+        rows = np.arange(n_sets)[:, None]
+        found = cls(
             model=model,
-            corner=corner.ravel()[kept],
-            slope=slopes.repeat(_N_CORNERS)[kept],
-            noise=noise[kept],
-            weight=weight[kept] / weight[kept].sum(),
-            score=float(score.max() + np.log(weight.sum() * model.models[0].prior)),
+            corner=least + place.reshape(n_sets, -1)[rows, kept],
+            slope=slopes[kept // _N_CORNERS],
+            noise=noise[rows, kept],
+            weight=weight[rows, kept] / weight[rows, kept].sum(axis=1, keepdims=True),
+            score=top.ravel() + np.log(weight.sum(axis=1) * model.models[0].prior),
         )
+        return found if spectrum.power.ndim > 1 else found.of_set(0, model)
+
+    def of_set(self, row: int, model: Coloured) -> Self:
+        """That of one among many data sets, whose own `model` this is."""
+        arrays = (self.corner, self.slope, self.noise, self.weight)
+        corner, slope, noise, weight = (array[row] for array in arrays)
+        return type(self)(model, corner, slope, noise, weight, float(self.score[row]))
 
     @property
     def spectrum(self) -> Spectrum:
@@ -197,7 +241,7 @@ class Evidence:
     def noise_model(self) -> NoiseModel:
         return self.model.models[0]
 
-    @property
+    @cached_property
     def noise_variance(self) -> float:
         """The posterior's geometric mean."""
         return float(np.exp(self.weight @ np.log(self.noise)))
@@ -208,6 +252,7 @@ class Evidence:
         order = np.argsort(self.noise)
         return float(self.noise[order][np.argmax(np.cumsum(self.weight[order]) > 0.01)])
 
+    @cached_property
     def _ratios(self) -> Array:
         """Signal over noise, for each hypothesis at each of the spectrum's squares."""
         spectrum = self.spectrum
@@ -216,29 +261,32 @@ class Evidence:
 
     def node_ratios(self) -> Array:
         spectrum = self.spectrum
+        if spectrum.nodes is spectrum.squares:
+            return self._ratios
         signal = signal_to_noise(
             spectrum.node_strength, self.corner, self.slope, spectrum.node_tilt
         )
         return signal / self.model.node_levels[0]
 
     @property
-    def cutoff(self) -> float:
+    def cutoff(self) -> Array:
         """The strength above which components should not count when the law is fitted again.
 
         No real signal follows one power law throughout. Alpha depends only on its course near the
         corner, so components far above the noise would mislead. Infinite if too few would be left.
         """
-        order = np.argsort(self.spectrum.node_strength)
-        strength = self.spectrum.node_strength[order]
-        is_signal = self.node_ratios()[0, order] > 1
-        n_signal = np.cumsum(self.spectrum.counts[order] * is_signal)
-        if n_signal[-1] <= _ENOUGH_COMPONENTS:
-            return np.inf
+        spectrum = self.spectrum
+        corner, slope = self.corner[..., 0], self.slope[..., 0]
+        order = np.argsort(spectrum.node_strength)
+        strength = spectrum.node_strength[order]
         levels = np.broadcast_to(self.model.node_levels[0], strength.shape)[order]
-        level_at_corner = levels[np.argmax(n_signal > 0)]
-        rise = np.log(_FAR_ABOVE_NOISE * level_at_corner) / self.slope[0]
-        leaves_enough = strength[np.argmax(n_signal >= _ENOUGH_COMPONENTS)]
-        return float(max(np.exp(self.corner[0] + rise), leaves_enough))
+        signal = signal_to_noise(spectrum.node_strength, corner, slope, spectrum.node_tilt)
+        n_signal = np.cumsum(spectrum.counts[order] * (signal[..., order] > levels), axis=-1)
+        level_at_corner = levels[np.argmax(n_signal > 0, axis=-1)]
+        far_above = np.exp(corner + np.log(_FAR_ABOVE_NOISE * level_at_corner) / slope)
+        leaves_enough = strength[np.argmax(n_signal >= _ENOUGH_COMPONENTS, axis=-1)]
+        has_enough = n_signal[..., -1] > _ENOUGH_COMPONENTS
+        return np.where(has_enough, np.maximum(far_above, leaves_enough), np.inf)
 
     def _interpolated(self, values: Array, squares: Array) -> Array:
         """Positive values at the spectrum's own squares, carried to others on log scales."""
@@ -259,7 +307,7 @@ class Evidence:
         """The squared norm that the noise in these very data is expected to have."""
         spectrum = self.spectrum
         # This is the square of the noise's posterior mean, plus its posterior variance.
-        noise_share = 1 / (1 + self._ratios())
+        noise_share = 1 / (1 + self._ratios)
         signal_share = 1 - 1 / (1 + self.node_ratios())
         squared_mean = noise_share**2 @ spectrum.power
         variance = self.noise * (signal_share @ (spectrum.counts * self.model.node_levels[0]))
@@ -287,17 +335,21 @@ class Evidence:
         error is its squared distance from that mean, plus the posterior variance.
         """
         spectrum = self.spectrum
-        ideal = 1 / (1 + self._ratios())
+        ideal = 1 / (1 + self._ratios)
         actual = damping(alphas[:, None], spectrum.squares)
         # The square of the distance is expanded, to get all pairs from one matrix product. Both
         # dampings are measured from the likeliest, or the terms would cancel to rounding errors.
-        actual = actual - ideal[0]
-        ideal = ideal - ideal[0]
-        size = spectrum.power * spectrum.gain / spectrum.squares
-        distance = (ideal**2 @ size)[:, None] - 2 * (ideal * size) @ actual.T + actual**2 @ size
+        root_size = np.sqrt(spectrum.power * spectrum.gain / spectrum.squares)[..., None, :]
+        actual = (actual - ideal[..., :1, :]) * root_size
+        ideal = (ideal - ideal[..., :1, :]) * root_size
+        error = ideal @ (-2 * actual.swapaxes(-1, -2))
+        error += row_dot(ideal, ideal)[..., None]
+        error += row_dot(actual, actual)[..., None, :]
 
         ratios = self.node_ratios()
         undamped = self.amplification() * self.model.node_levels[0]
         variance = self.noise * (ratios / (1 + ratios) @ undamped)
-        error = np.maximum(distance, 0) + variance[:, None] + 1e-300
-        return np.sqrt(error / error.min(axis=1, keepdims=True)) - 1
+        np.maximum(error, 0, out=error)
+        error += variance[..., None] + 1e-300
+        error /= error.min(axis=-1, keepdims=True)
+        return np.sqrt(error, out=error) - 1

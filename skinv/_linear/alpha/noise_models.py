@@ -5,6 +5,7 @@ over the rows. Their parameters lie on coarse grids, because alpha depends on th
 priors are odds against white noise, and are lowest for the models that look most like signal.
 """
 
+from collections.abc import Iterator
 from functools import reduce
 from typing import Any, NamedTuple
 
@@ -101,11 +102,14 @@ def by_signal(signal: Array, counts: Array | None = None) -> NoiseModels:
 
     A power of 1 gives errors in percent, and a power of 1/2 those of counts.
     """
-    size = np.abs(signal) / (np.abs(signal).max() or 1)
+    return _normalised(list(relative_variances(signal)), counts)
+
+
+def relative_variances(signal: Array) -> Iterator[tuple[NoiseModel, Array]]:
+    """As `by_signal`, of any size, and for rows along the last axis."""
+    size = np.abs(signal) / (np.abs(signal).max(axis=-1, keepdims=True) + 1e-300)
     floors_of_power = {1.0: (0.3, 0.1, 0.02, 0.002), 0.5: (0.1**0.5, 0.003**0.5)}
-    pairs = []
     for power, floors in floors_of_power.items():
         for floor in floors:
             model = NoiseModel(RELATIVE, 0.04, {"power": power, "floor": floor})
-            pairs.append((model, size ** (2 * power) + floor**2))
-    return _normalised(pairs, counts)
+            yield model, size ** (2 * power) + floor**2

@@ -79,6 +79,9 @@ class Posterior:
         self._parts = [_Part(evidence, size) for evidence in weighing.parts]
         # The noise along the strongest singular vector, and so in what the penalty leaves free.
         self.noise = float(self._weights @ [part.noise for part in self._parts])
+        # The squared singular value whose component is half signal.
+        first = self._parts[0]
+        self.corner = float(np.exp(first.logs[np.abs(np.log(first.odds + 1e-300)).argmin()]))
         self.unseen = float(self._weights @ [part.unseen for part in self._parts])
 
     def filters(self, squares: Array) -> Array:

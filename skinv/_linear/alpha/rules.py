@@ -5,27 +5,31 @@ error that any alpha gives. The classical rules are the discrepancy principle, g
 cross-validation (GCV) and the L-curve. "auto" steps in, with a warning, where one of those fails.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from scipy.optimize import brentq
 
+from skinv._core.parallel import split
 from skinv._core.reasons import Reason
 from skinv._core.typing import EPS, Array
 from skinv._core.warnings import Notice
 
 from .noise_models import WHITE
 from .spectrum import Damping, Spectrum, filter_factors, sharp_damping, smooth_damping
-from .weighing import Weighing
+from .weighing import N_BINS, Weighing
 
 RULES = ("auto", "discrepancy", "lcurve", "gcv")
 # The rules' curves are smooth, so these many singular values, alphas and ranks resolve them.
 _N_BINS = 2000
 _N_CANDIDATES = 150
 _MOST_RANKS = 600
+_LOG_STEP = 0.5
+# The hypotheses of this many data sets stay in the cache.
+_SETS_AT_A_TIME = 64
 # "auto" looks this far below the least squared singular value, for data with next to no noise.
 _AUTO_BELOW = 1e-14
 # A rule is overruled if its alpha is expected to let in this many times the error of "auto".
@@ -89,17 +93,60 @@ def _excess_scatter(variance: float, is_believed: bool) -> Notice:
     return Notice(message, reason=Reason.BEYOND_NOISE)
 
 
+def _least_regret(weighing: Weighing, squares: Array) -> Array:
+    """Tikhonov's alpha for each data set, from a grid and a parabola through its best point."""
+    least = np.log(max(squares.min(), EPS**2 * squares.max()))
+    # Far below the least square every alpha gives nearly the same model, so the grid is coarse.
+    below = least + np.arange(np.log(_AUTO_BELOW), -5, 4 * _LOG_STEP)
+    logs = np.r_[below, np.arange(least - 4.5, np.log(100 * squares.max()), _LOG_STEP)]
+    regret = weighing.regret(np.exp(logs))
+    best = regret.argmin(axis=-1)
+    around = np.clip(best, 1, len(logs) - 2)[..., None] + [-1, 0, 1]
+    steps = np.diff(logs[around])
+    slopes = np.diff(np.take_along_axis(regret, around, -1)) / steps
+    # The slope of a parabola is linear, and is known half way along each step.
+    share = np.nan_to_num(slopes[..., 0] / (slopes[..., 0] - slopes[..., 1]), nan=0.5)
+    vertex = logs[around[..., 1]] - steps[..., 0] / 2 + share * steps.mean(axis=-1)
+    return np.exp(np.where(best == around[..., 1], vertex, logs[best]))
+
+
+class _Shared(NamedTuple):
+    """A data set's part of the work done for many, all under white noise."""
+
+    estimated: Weighing
+    stated: Weighing | None  # if sigma is known
+    alpha: float  # under the last of the two
+
+
 class Chooser:
     """Applies the rules to one spectrum.
 
     With `truncate`, components are kept whole or dropped, and alpha is the least square kept.
     """
 
-    def __init__(self, spectrum: Spectrum, truncate: bool = False):
+    def __init__(self, spectrum: Spectrum, truncate: bool = False, shared: _Shared | None = None):
+        self.shared = shared
         self.spectrum = spectrum if truncate else spectrum.binned(_N_BINS)
         self.truncate = truncate
         self.damping: Damping = sharp_damping if truncate else smooth_damping
         self.notices: list[Notice] = []
+
+    @classmethod
+    def for_each(cls, spectra: list[Spectrum]) -> Iterator[Self]:
+        """For data sets on one kernel. What white noise implies is found for many at once."""
+        for part in split(len(spectra), _SETS_AT_A_TIME):
+            some = spectra[part]
+            is_unbinned = len(some[0].squares) <= N_BINS
+            if len(some) == 1 or not is_unbinned or not all(one.power.any() for one in some):
+                yield from map(cls, some)
+                continue
+            whole = Spectrum.stacked(some)
+            estimated = Weighing.under_white_noise(replace(whole, known=False))
+            stated = estimated.with_known_noise() if whole.known else None
+            alphas = _least_regret(stated or estimated, whole.squares)
+            for row, one in enumerate(some):
+                parts = estimated.of_set(row, one), stated and stated.of_set(row, one)
+                yield cls(one, shared=_Shared(*parts, float(alphas[row])))
 
     def candidates(self, below: float = 1e-4, above: float = 100.0) -> Array:
         """Rising alphas, from `below` times the least square to `above` times the largest."""
@@ -124,10 +171,12 @@ class Chooser:
     @cached_property
     def evidence(self) -> Weighing:
         """The posterior, with the noise as large as sigma says unless the data refute that."""
-        estimated = Weighing.of(self.spectrum)
+        shared = self.shared
+        estimated = Weighing.of(self.spectrum, shared and shared.estimated)
         if not self.spectrum.known:
             return estimated
-        stated = estimated.with_known_noise()
+        stated = shared.stated if shared and estimated is shared.estimated else None
+        stated = stated or estimated.with_known_noise()
         # Only too small a sigma is dangerous, since it would have noise taken for signal.
         may_be_enough = estimated.parts[0].least_noise_variance < 1
         if may_be_enough or stated.score > estimated.score - _REFUTED:
@@ -216,21 +265,23 @@ class Chooser:
     def _auto(self) -> tuple[float, list[Notice]]:
         """The alpha with the least regret, and what the user should know of it."""
         spectrum = self.spectrum
-        alphas = self.candidates(below=_AUTO_BELOW)
-        is_flat = spectrum.squares.max() < 2 * spectrum.squares.min()
-        if is_flat and not spectrum.known and spectrum.n_outside < 0.5:
+        largest = spectrum.squares.max()
+        if not spectrum.known and spectrum.n_outside < 0.5 and largest < 2 * spectrum.squares.min():
             message = (
                 "The kernel's singular values are all alike and there are no spare data, so signal "
                 "cannot be told from noise, and nothing is regularised. Pass sigma or alpha."
             )
-            return float(alphas[0]), [Notice(message)]
+            return float(self.candidates(below=_AUTO_BELOW)[0]), [Notice(message)]
 
-        def regret(near: Array) -> Array:
-            # Regret is relative to the best alpha among those given, so the whole range goes along.
-            return self.regret(np.r_[near, alphas[::4]])[: len(near)]
-
-        alpha = self._minimum_near(regret, alphas, int(self.regret(alphas).argmin()))
-        if alpha > 10 * spectrum.squares.max():
+        shared = self.shared
+        if self.truncate:
+            alphas = self.candidates()
+            alpha = float(alphas[self.regret(alphas).argmin()])
+        elif shared and self.evidence is (shared.stated or shared.estimated):
+            alpha = shared.alpha
+        else:
+            alpha = float(_least_regret(self.evidence, spectrum.squares))
+        if alpha > 10 * largest:
             message = (
                 "The best alpha is at the upper end of the range: the data show nothing above the "
                 "noise beyond what the penalty leaves free. Check the kernel, and fit_intercept."

@@ -84,9 +84,16 @@ class Spectrum:
         counts = np.ones(len(squares)) if counts is None else counts
         return cls(squares, power, gain, squares, counts, outside, n_data, known, kinds=kinds)
 
+    @classmethod
+    def stacked(cls, spectra: list[Self]) -> Self:
+        """Those of several data sets on one kernel, with a row for each."""
+        by_set = ("power", "outside", "ceiling")
+        arrays: Any = {name: np.array([getattr(one, name) for one in spectra]) for name in by_set}
+        return replace(spectra[0], **arrays)
+
     @property
-    def total_power(self) -> float:
-        return float(self.power.sum() + self.outside)
+    def total_power(self) -> Any:
+        return self.power.sum(axis=-1) + self.outside
 
     @property
     def n_outside(self) -> float:
@@ -158,9 +165,9 @@ class Coloured:
             spectrum=spectrum,
             levels=np.ones((1, 1)),
             node_levels=np.ones((1, 1)),
-            outside=np.array([spectrum.outside]),
+            outside=np.atleast_1d(spectrum.outside),
             log_det=np.zeros(1),
-            ceiling=np.array([spectrum.ceiling]),
+            ceiling=np.atleast_1d(spectrum.ceiling),
         )
 
     def with_spectrum(self, **changes: Any) -> Self:

@@ -4,6 +4,7 @@ There are some eighty models, and integrating over the signal's laws for each wo
 are screened by their best likelihood, and only the leaders and white noise are weighed in full.
 """
 
+import math
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -16,7 +17,7 @@ from .noise_models import CORRELATED, WHITE
 from .spectrum import Coloured, Damping, Spectrum, smooth_damping
 
 # The power law is smooth, so this many bins of singular values resolve it.
-_N_BINS = 250
+N_BINS = 250
 # This many models are weighed in full beside white noise. With one alone, alpha is a little worse.
 _MOST_RIVALS = 3
 # A model that trails the best by this log likelihood has odds of 1 in 8,000, and is dropped.
@@ -28,7 +29,7 @@ _CHANCE_OF_WHITE = 0.02
 _LARGE_EXCESS = 10.0
 
 
-def _screening_scores(models: Coloured, cutoff: float) -> Array:
+def _screening_scores(models: Coloured, cutoff: Array | float) -> Array:
     """The log likelihood of each model at its best corner and slope, plus its log prior."""
     slopes = slopes_for(models.spectrum)[0][::2]
     least, most = range_of_corners(models.spectrum)
@@ -46,7 +47,7 @@ def _screening_scores(models: Coloured, cutoff: float) -> Array:
     return score.max(axis=(1, 2)) + np.log([model.prior for model in models.models])
 
 
-def _shared_cutoff(colours: Coloured, white_cutoff: float) -> float:
+def _shared_cutoff(colours: Coloured, white_cutoff: Array | float) -> Array | float:
     """One cutoff for all models, since likelihoods compare only over the same components.
 
     If the noise is correlated, white noise is fitted far too low, and so is its cutoff. The
@@ -56,7 +57,7 @@ def _shared_cutoff(colours: Coloured, white_cutoff: float) -> float:
     if white_cutoff == np.inf:
         return white_cutoff
     leader = colours.take(int(_screening_scores(colours, np.inf).argmax()))
-    return max(white_cutoff, Evidence.weigh(leader, np.inf).cutoff)
+    return np.maximum(white_cutoff, Evidence.weigh(leader, np.inf).cutoff)
 
 
 @dataclass
@@ -68,21 +69,21 @@ class Weighing:
 
     parts: list[Evidence]
     weights: Array
-    cutoff: float
+    cutoff: Array | float
     colours: Coloured | None = None
 
     @classmethod
     def under_white_noise(cls, spectrum: Spectrum) -> Self:
         """Fit the law to all components, and then again to those near its corner."""
-        model = Coloured.white(spectrum.binned(_N_BINS))
+        model = Coloured.white(spectrum.binned(N_BINS))
         evidence = Evidence.weigh(model, np.inf)
         cutoff = evidence.cutoff
-        if cutoff < np.inf:
+        if (cutoff < np.inf).any():
             evidence = Evidence.weigh(model, cutoff)
         return cls([evidence], np.ones(1), cutoff)
 
     @classmethod
-    def among(cls, colours: Coloured, cutoff: float) -> Self:
+    def among(cls, colours: Coloured, cutoff: Array | float) -> Self:
         """Weigh these models, and white noise if that is allowed."""
         scores = _screening_scores(colours, cutoff)
         best = scores.max()
@@ -101,9 +102,12 @@ class Weighing:
         return cls(parts[:n_kept], weights[:n_kept] / weights[:n_kept].sum(), cutoff, colours)
 
     @classmethod
-    def of(cls, spectrum: Spectrum) -> Self:
-        """The posterior with the size of the noise estimated, whatever sigma says."""
-        white = cls.under_white_noise(replace(spectrum, known=False))
+    def of(cls, spectrum: Spectrum, white: Self | None = None) -> Self:
+        """The posterior with the size of the noise estimated, whatever sigma says.
+
+        `white` is that under white noise, if it is known already.
+        """
+        white = white or cls.under_white_noise(replace(spectrum, known=False))
         if spectrum.colours is None:
             return white
         # The other models are built from a first, rough fit under white noise.
@@ -125,6 +129,14 @@ class Weighing:
         if rival.score <= found.score:
             return found
         return white if rival.kind == WHITE else rival
+
+    def of_set(self, row: int, spectrum: Spectrum) -> Self:
+        """That of one among many data sets that were weighed under white noise."""
+        (whole,) = self.parts
+        if whole.spectrum.known != spectrum.known:
+            spectrum = replace(spectrum, known=whole.spectrum.known)
+        part = whole.of_set(row, Coloured.white(spectrum))
+        return type(self)([part], self.weights, np.asarray(self.cutoff)[row])
 
     def with_known_noise(self) -> Self:
         """The same components weighed again, with the noise as large as sigma says."""
@@ -152,7 +164,7 @@ class Weighing:
 
     @property
     def noise_variance(self) -> float:
-        return float(np.exp(self.weights @ np.log([part.noise_variance for part in self.parts])))
+        return math.prod(p.noise_variance**w for p, w in zip(self.parts, self.weights.tolist()))
 
     def effective_variance(self, alpha: float, damping: Damping) -> float:
         variances = [part.effective_variance(alpha, damping) for part in self.parts]
@@ -168,9 +180,10 @@ class Weighing:
         """Each hypothesis' weight, and by what share each alpha's error is above its least."""
         weights = [share * part.weight for share, part in zip(self.weights, self.parts)]
         excesses = [part.excess(alphas, damping) for part in self.parts]
-        return np.concatenate(weights), np.vstack(excesses)
+        return np.concatenate(weights, axis=-1), np.concatenate(excesses, axis=-2)
 
     def regret(self, alphas: Array, damping: Damping = smooth_damping) -> Array:
         """The posterior mean of each alpha's model error over that of the best among them."""
         weight, excess = self.excess(alphas, damping)
-        return 1 + weight @ (_LARGE_EXCESS * np.log1p(excess / _LARGE_EXCESS))
+        tamed = np.log1p(excess / _LARGE_EXCESS)
+        return 1 + _LARGE_EXCESS * (weight[..., None, :] @ tamed)[..., 0, :]

@@ -10,9 +10,9 @@ from scipy.linalg import lapack
 
 from skinv._core.typing import EPS, Array
 from skinv._linear.alpha.ceilings import Ceilings
-from skinv._linear.alpha.colouring import along_vectors
+from skinv._linear.alpha.colouring import along_vectors, may_be_relative
 from skinv._linear.alpha.noise_kinds import kinds_to_weigh
-from skinv._linear.alpha.noise_models import WHITE
+from skinv._linear.alpha.noise_models import RELATIVE, WHITE
 from skinv._linear.alpha.posterior import Posterior
 from skinv._linear.alpha.spectrum import Coloured, Spectrum, filter_factors
 from skinv._linear.problem.bases import Basis, diagonal_basis
@@ -125,37 +125,59 @@ class DenseSolver:
     def spectrum(
         self, target: Array, choose: Callable[[Spectrum], float] | None = None
     ) -> Spectrum:
+        return self.spectra(target[:, None])[0]
+
+    def spectra(self, targets: Array) -> list[Spectrum]:
+        """One for each column."""
         left, values, right = self.svd
         squares = values**2
-        projected = self.form.project(target)
+        projected = self.form.project(targets)
         along = left.T @ projected
-        residual = projected - left @ along
-        spectrum = Spectrum.exact(
+        residuals = projected - left @ along
+        outside = np.sum(residuals**2, axis=0) * (self.form.n_data > len(values))
+        shared = Spectrum.exact(
             squares=squares,
-            power=along**2,
+            power=squares,
             gain=self.form.gain(values, lambda chosen: right[chosen].T, _SAMPLED_GAINS),
-            outside=np.sum(residual**2) if self.form.n_data > len(values) else 0.0,
+            outside=0.0,
             n_data=self.form.n_data,
             known=self.problem.noise.known,
             kinds=kinds_to_weigh(self.problem),
         )
-        spectrum.unweighted = self._unweighted
-        if spectrum.kinds == (WHITE,):
-            return spectrum
+        shared.unweighted = self._unweighted
+        spectra = [replace(shared, power=p, outside=o) for p, o in zip(along.T**2, outside)]
+        if shared.kinds == (WHITE,):
+            return spectra
+        signals = self.problem.signals(targets, residuals)
+        in_doubt = np.ones(len(spectra), dtype=bool)
+        if set(shared.kinds) == {WHITE, RELATIVE} and shared.n_outside >= len(values):
+            slack = 1 - self.leverage(np.ones(len(values)))
+            in_doubt = may_be_relative(signals.T, residuals.T, slack)
+        for k in np.flatnonzero(in_doubt):
+            parts = targets[:, k], along[:, k], residuals[:, k], signals[:, k]
+            spectra[k] = self._with_colours(spectra[k], *parts)
+        return spectra
+
+    def _with_colours(
+        self, spectrum: Spectrum, target: Array, along: Array, residual: Array, signal: Array
+    ) -> Spectrum:
+        """`residual` and `signal` are those of least squares."""
+        left = self.svd[0]
         ceilings = Ceilings(self.problem, target, spectrum.kinds)
         spectrum.ceiling = ceilings.white
 
         def colours(alpha: float) -> Coloured:
             # Relative noise follows the signal. That is estimated with far more smoothing than
             # white noise needs, or it would hold the very noise that it is to explain.
-            kept = filter_factors(squares, max(100 * alpha, 1e-6 * squares[0]))
-            signal = self.problem.signal(target, projected - left @ (kept * along))
+            squares = spectrum.squares
+            dropped = 1 - filter_factors(squares, max(100 * alpha, 1e-6 * squares[0]))
+            smooth = signal - left @ (dropped * along)
             fitted = np.hstack([left, self.form.free_data, self.problem.level])
-            return along_vectors(ceilings, spectrum, fitted, residual, signal)
+            return along_vectors(ceilings, spectrum, fitted, residual, smooth)
 
         return replace(spectrum, colours=colours)
 
-    def filters(self, alpha: float, rank: float = np.inf) -> Array:
+    def filters(self, alpha: Array | float, rank: float = np.inf) -> Array:
         return filter_factors(self.svd[1] ** 2, alpha, rank)
 
     def filtered(self, targets: Array, filters: Array) -> Array:

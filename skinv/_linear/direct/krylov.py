@@ -253,11 +253,8 @@ class KrylovSolver:
     def posterior_variance(self, posterior: Posterior) -> Array:
         """That of each cell. It comes from seeded draws, so it is good to 25%."""
         unseen = np.sqrt(posterior.unseen)
-        # A draw's chain must resolve the values around the one whose variance is greatest.
-        squares = self._last[1].singular()[0] ** 2 if self._last else np.ones(1)
-        alpha = squares[
-            np.argmax(posterior.variance(squares) > posterior.variance(squares).max() / 2)
-        ]
+        # A draw's chain must resolve the values down to where the noise takes over.
+        alpha = posterior.corner / 10
         rng = np.random.default_rng(0)
         total = np.zeros(self.problem.operator.shape[1])
         for _ in range(_N_DRAWS):

@@ -108,7 +108,13 @@ class LinearRegressor(_FittedModel, Regressor):
     _takes_counts: ClassVar[bool] = False
 
     def fit(
-        self, X: Any, y: Any, sample_weight: Any = None, sigma: Any = None, background: Any = None
+        self,
+        X: Any,
+        y: Any,
+        sample_weight: Any = None,
+        sigma: Any = None,
+        *,
+        background: Any = None,
     ) -> Self:
         """Find the model.
 
@@ -269,17 +275,20 @@ class LinearRegressor(_FittedModel, Regressor):
             return solver_of(self._frozen_at(fitted, factor))
 
         scale = None if isinstance(self.loss_scale, str) else float(self.loss_scale)
-        method = (
-            partial(Reweighting, loss=loss, scale=scale)
-            if isinstance(loss, MEstimator)
-            else Counting
-        )
+        method: Callable[[LinearProblem], Counting | Reweighting] = Counting
+        if isinstance(loss, MEstimator):
+            method = partial(Reweighting, loss=loss, scale=scale, chooses_alpha=self._chooses_alpha)
         found = [
             method(single).fit(solver_of(self), frozen_solver)
             for problem in problems
             for single in problem.each_set()
         ]
         return [problem for problem, _ in found], [fit for _, fit in found]
+
+    @property
+    def _chooses_alpha(self) -> bool:
+        """By a rule, or, with no such argument, by cross-validation."""
+        return isinstance(getattr(self, "alpha", "cv"), str)
 
     def _solve(self, problem: LinearProblem, progress: Progress) -> Iterator[LinearFit]:
         """A fit for each of the problem's data sets."""
@@ -313,7 +322,7 @@ class LinearRegressor(_FittedModel, Regressor):
         model = ForwardModel(self.forward, table, Convention(**self._convention_state))
         return np.stack([model.predict(coef) for coef in coefs], axis=-1), masked
 
-    def _background_at(self, values: Array, given: Any) -> Array | float:
+    def _background_at(self, values: Array, given: Any) -> Array:
         """What to add to these data of the model, which have a column for each data set."""
         if given is not None:
             background = as_finite("background", in_unit("background", given, self._y_unit))
@@ -324,8 +333,7 @@ class LinearRegressor(_FittedModel, Regressor):
                     f"background has shape {background.shape}, but X has {len(values)} rows."
                 )
             return background[:, None] if background.ndim == 1 else background
-        if self._background is None:
-            return 0.0
+        assert self._background is not None
         known = self._fitted_data
         if known is None or (
             known.shape == values.shape
@@ -353,7 +361,8 @@ class LinearRegressor(_FittedModel, Regressor):
             Predicted data; an image, if y was one.
         """
         values, masked = self._apply(X, np.atleast_2d(self.params_))
-        values = values + self._background_at(values, background)
+        if background is not None or self._background is not None:
+            values = values + self._background_at(values, background)
         if not self._several:
             values = values[..., 0]
         values = as_prediction(values + self.intercept_, X, masked)

@@ -85,6 +85,7 @@ class IterativeRegressor(_FittedIteration, StoringRegressor):
         sample_weight: Any = None,
         sigma: Any = None,
         coef_init: Any = None,
+        *,
         background: Any = None,
     ) -> Self:
         """Iterate until the stopping rule is met.

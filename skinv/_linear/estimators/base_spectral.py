@@ -76,7 +76,7 @@ class SpectralRegressor(_FittedFilter, StoringRegressor):
 
     def _has_stated_alpha(self) -> bool:
         """Whether the user's number is the whole of the regularisation."""
-        return not isinstance(getattr(self, "alpha", "cv"), str) and not hasattr(self, "rank")
+        return not self._chooses_alpha and not hasattr(self, "rank")
 
     def _exact_reach(self, index: int, tail: float) -> Array | None:
         """Least squares has no bias, and the user's own prior needs no estimate."""

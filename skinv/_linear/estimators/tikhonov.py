@@ -4,9 +4,13 @@ from collections.abc import Iterator
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, ClassVar
 
+import numpy as np
+
 from skinv._core.arguments import check_alpha, check_factor
 from skinv._core.progress import Progress
-from skinv._linear.alpha.rules import RULES, Choice
+from skinv._core.typing import Array
+from skinv._linear.alpha.rules import RULES, Choice, Chooser
+from skinv._linear.direct.dense import DenseSolver
 from skinv._linear.direct.filtering import filtered_fit
 from skinv._linear.iterative.tikhonov import Tikhonov
 from skinv._linear.problem.fit import LinearFit
@@ -84,16 +88,27 @@ class TikhonovRegressor(_FittedAlpha, SpectralRegressor):
     def _solve(self, problem: LinearProblem, progress: Progress) -> Iterator[LinearFit]:
         method = Tikhonov.of(self, problem, progress)
         solver = method.solver
-        if not isinstance(self.alpha, str) and solver.name == "svd" and not problem.has_limits:
-            # One product serves all the data sets.
-            for offset in solver.solve(problem.targets, self.alpha).T:
-                fit = filtered_fit(solver, offset, float(self.alpha), [])
-                fit.fitted["alpha_"] = float(self.alpha)
-                yield fit
+        targets = problem.targets
+        if not isinstance(solver, DenseSolver) or problem.has_limits:
+            for target in targets.T:
+                yield method.fit(target, self._choice(method, target))
             return
-        for target in problem.targets.T:
-            if isinstance(self.alpha, str):
-                choice = method.choose(target, self.alpha, self.discrepancy_factor)
-            else:
-                choice = Choice(float(self.alpha))
-            yield method.fit(target, choice)
+        # The data sets share the rule's work, and one product gives all their models.
+        if isinstance(self.alpha, str):
+            choosers = Chooser.for_each(solver.spectra(targets))
+            choices = [chooser.choose(self.alpha, self.discrepancy_factor) for chooser in choosers]
+            alphas = np.array([[choice.alpha] for choice in choices])
+            offsets = solver.filtered(targets, solver.filters(alphas).T)
+        else:
+            choices = [Choice(float(self.alpha))] * targets.shape[1]
+            offsets = solver.solve(targets, self.alpha)
+        misfits = np.sum((targets - problem.operator @ offsets) ** 2, axis=0)
+        for offset, choice, misfit in zip(offsets.T, choices, misfits.tolist()):
+            fit = filtered_fit(solver, offset, choice.alpha, choice.notices)
+            fit.fitted.update(choice.fitted, alpha_=choice.alpha, misfit_=misfit)
+            yield fit
+
+    def _choice(self, method: Tikhonov, target: Array) -> Choice:
+        if isinstance(self.alpha, str):
+            return method.choose(target, self.alpha, self.discrepancy_factor)
+        return Choice(float(self.alpha))

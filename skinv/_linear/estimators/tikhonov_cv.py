@@ -21,7 +21,6 @@ from skinv._linear.direct.krylov import KrylovSolver
 from skinv._linear.direct.standard_form import StandardForm
 from skinv._linear.iterative.bounded import BoundedSolver
 from skinv._linear.iterative.tikhonov import Tikhonov
-from skinv._linear.problem.face import Face
 from skinv._linear.problem.fit import LinearFit
 from skinv._linear.problem.kernel import LinearData
 from skinv._linear.problem.matrices import largest_square
@@ -33,32 +32,16 @@ from .docstrings import document
 from .tikhonov import TikhonovRegressor
 
 _DEFAULT_COUNT = 60
-# With limits, each alpha needs a factorisation of its own.
-_MOST_WITH_LIMITS = 500
-
-
-def _error_on_face(problem: LinearProblem, target: Array, offset: Array, alpha: Array) -> float:
-    """That of leaving one out, if the limits that are active at this offset stay so."""
-    face = Face.at(problem, problem.mean + offset)
-    if face is None:
-        return problem.misfit(target, offset) / len(target)
-    return np.mean(
-        DenseSolver(face.problem).leave_one_out(face.target(problem, target), alpha) ** 2
-    )
 
 
 def _leave_one_out_errors(problem: LinearProblem, solver: Solver, alphas: Array) -> Array:
-    """Mean squared errors of shape (n_sets, n_alphas, 1)."""
+    """Mean squared errors of shape (n_sets, n_alphas, 1).
+
+    Holding the active bounds would let the row that is left out choose them, and worse fits.
+    """
     if not isinstance(solver, DenseSolver):
         solver = DenseSolver(problem, remedy="Leave-one-out needs it; pass cv=5.")
     errors = np.array([np.mean(solver.leave_one_out(b, alphas) ** 2, 0) for b in problem.targets.T])
-    if problem.has_limits and len(problem.mean) <= _MOST_WITH_LIMITS:
-        bounded = BoundedSolver(problem, dense=True)
-        for row, target in zip(errors, problem.targets.T):
-            for place, guess in enumerate(solver.path(target, alphas).T):
-                if not problem.allows(guess):
-                    offset = bounded.solve(target, alphas[place], guess)
-                    row[place] = _error_on_face(problem, target, offset, alphas[[place]])
     return errors[..., None]
 
 
@@ -94,7 +77,7 @@ class TikhonovRegressorCV(_FittedPath, SpectralRegressor):
         best is at an end, a warning says so.
     cv : int, splitter or iterable, optional
         As in scikit-learn. None is exact leave-one-out, which needs a dense copy of the kernel.
-        It keeps the bounds that are active for all rows, and above 500 cells ignores them.
+        It ranks the alphas without bounds or constraints; folds keep them.
     {shared}
     solver, max_iter, tol
         As for `TikhonovRegressor`.
@@ -143,6 +126,7 @@ class TikhonovRegressorCV(_FittedPath, SpectralRegressor):
         sample_weight: Any = None,
         sigma: Any = None,
         groups: Any = None,
+        *,
         background: Any = None,
     ) -> Self:
         """Choose alpha, and find the model.

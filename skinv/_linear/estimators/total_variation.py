@@ -16,8 +16,8 @@ from skinv._linear.problem.problem import LinearProblem
 from .base_convex import ConvexRegressor
 from .docstrings import document
 
-# Exact data would take alpha down for ever. This leaves a bias of about a millionth.
-_MOST_HALVINGS = 21
+# Exact data would take alpha down for ever. This leaves a bias of about a thousandth.
+_MOST_HALVINGS = 14
 _PATH_TOL = 1e-4
 # Near interpolation the plain score is 0 / 0, so parameters count extra (Kim and Gu, 2004).
 _INFLATION = 1.2
@@ -83,7 +83,11 @@ class TotalVariationRegressor(ConvexRegressor[VariationSolver]):
         return problem.box.clip(x) if problem.box else x.copy()
 
     def _choose_without_level(
-        self, problem: LinearProblem, target: Array, solver: VariationSolver, normal: NormalEquations
+        self,
+        problem: LinearProblem,
+        target: Array,
+        solver: VariationSolver,
+        normal: NormalEquations,
     ) -> Choice:
         """Generalised cross-validation, in which each term that is not zero is a parameter."""
         count = problem.n_data

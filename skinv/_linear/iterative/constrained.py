@@ -6,6 +6,7 @@ compiled code. It loses digits if the matrix is ill-conditioned. So the primal a
 """
 
 from contextlib import suppress
+from typing import Any
 
 import numpy as np
 from scipy.linalg import LinAlgError, lapack
@@ -103,7 +104,7 @@ def _first_answer(matrix: Array, right: Array, limits: _Inequalities) -> tuple[A
     """A point that meets the constraints, and a guess at the rows that are active at the end."""
     size = matrix.shape[1]
     damped = np.vstack([np.column_stack([matrix, right]), _RIDGE * np.eye(size, size + 1)])
-    triangle = np.linalg.qr(damped, mode="r")
+    triangle: Any = np.linalg.qr(damped, mode="r")
     factor = triangle[:size, :size]
     x = lapack.dtrtrs(factor, triangle[:size, size])[0]
     move, working = _first_working_set(factor, limits.rows, limits.gaps(x, _EASING))
@@ -146,7 +147,7 @@ def constrained_least_squares(
         x = x + step
 
         # Release the row that holds x back the most.
-        misfit = np.linalg.norm(right - matrix @ x)
+        misfit = float(np.linalg.norm(right - matrix @ x))
         if misfit < least - rounding:
             least = misfit
             stays = limits.is_equality.copy()

@@ -21,9 +21,9 @@ from .winsorising import winsorised
 
 LinearSolve = Callable[[LinearProblem], LinearFit]
 
-# A rise in chi-square below this many noise variances (two standard deviations) is insignificant.
-_SLIGHT_RISE = 4.0
-_LEAST_FACTOR = 1e-3
+# A robust fit has strayed if it is this many standard deviations from that of the clipped data.
+_STRAYED = 2.0
+_MOST_DOUBLINGS = 10
 # The change in the fitted data that counts as none, relative to the noise; and the most steps.
 # Solves are cheap with a dense kernel, and costly with any other.
 _FINE = (1e-7, 200)
@@ -58,6 +58,7 @@ class Reweighting:
     problem: LinearProblem
     loss: MEstimator
     scale: float | None
+    chooses_alpha: bool
 
     def __post_init__(self) -> None:
         if self.problem.noise.is_correlated:
@@ -77,9 +78,6 @@ class Reweighting:
         fit = solve(problem)
         return _Winsorised(problem, fit, self._residual(problem, fit), level)
 
-    def _loss_of(self, residual: Array, scale: Array) -> float:
-        return float(np.sum(self.weight * self.loss.value(residual, 0 * residual, scale)))
-
     def _reweight(self, solve: LinearSolve, start: _Winsorised, scale: Array) -> _Reweighted:
         tol, max_steps = _FINE if isinstance(self.problem.kernel, np.ndarray) else _COARSE
         residual = start.residual
@@ -97,7 +95,34 @@ class Reweighting:
             change = np.sqrt(np.mean((residual - last_residual) ** 2)) / start.level
             if change < tol:
                 break
-        return _Reweighted(problem, fit, residual, self._loss_of(residual, scale), change)
+        misfit = float(np.sum(self.weight * self.loss.value(residual, zero, scale)))
+        return _Reweighted(problem, fit, residual, misfit, change)
+
+    def _nearest(
+        self, solver_at: Callable[[float], LinearSolve], start: _Winsorised, scale: Array
+    ) -> _Reweighted:
+        """The robust fit, with a rule's alpha adjusted if that strays from the model it meant.
+
+        A robust loss pulls only so hard. So the penalty may tear a peak from its data, or be too
+        weak to hold an edge against an outlier. `solver_at` takes a factor for alpha.
+        """
+
+        def distance(found: _Reweighted) -> float:
+            return float(np.linalg.norm(found.fit.offset - start.fit.offset))
+
+        best = self._reweight(solver_at(1.0), start, scale)
+        strayed = np.abs(best.residual - start.residual) * np.sqrt(self.weight)
+        if not self.chooses_alpha or strayed.max() < _STRAYED * start.level:
+            return best
+        for ratio in (0.5, 2.0):
+            for count in range(1, _MOST_DOUBLINGS):
+                other = self._reweight(solver_at(ratio**count), start, scale)
+                if not distance(other) < distance(best):
+                    break
+                best = other
+            if count > 1:
+                break
+        return best
 
     def fit(
         self, solve: LinearSolve, frozen: Callable[[dict[str, Any], float], LinearSolve]
@@ -111,18 +136,9 @@ class Reweighting:
         std = np.array(1.0 if self.problem.noise.known else first.level)
         scale = std if self.scale is None else np.array(self.scale)
         curvature, mean_square = map(float, self.loss.gaussian_moments(std, scale))
-        last = self._reweight(frozen(first.fit.fitted, curvature), first, scale)
-        # The loss pulls only so hard, and the penalty may then tear a peak from its data. So an
-        # alpha that a rule chose is lowered until the fit is as close as the rule meant it to be.
-        slight = _SLIGHT_RISE * curvature * first.level**2
-        allowed = self._loss_of(first.residual, scale) + slight
-        factor = curvature
-        while last.misfit > allowed and factor > _LEAST_FACTOR * curvature:
-            factor /= 2
-            alpha = last.fit.fitted.get("alpha_")
-            last = self._reweight(frozen(first.fit.fitted, factor), first, scale)
-            if last.fit.fitted.get("alpha_") == alpha:
-                break
+        last = self._nearest(
+            lambda factor: frozen(first.fit.fitted, factor * curvature), first, scale
+        )
 
         problem = last.problem
         offset = last.fit.offset

@@ -24,6 +24,7 @@ _MOST_ROUNDS = 60
 _SETTLED = 0.2
 # Nothing can be said against a datum that the others leave almost free.
 _LEAST_SLACK = 1e-3
+_NEAR_WORST = 0.9
 
 
 def _residuals(solver: Solver, target: Array) -> tuple[Array, Array | float]:
@@ -56,11 +57,15 @@ def winsorised(problem: LinearProblem) -> tuple[LinearProblem, float]:
         level = max(bulk, min(float(np.sqrt(np.mean(residual**2 / slack))), level / 2))
         # Data within a known sigma are never outliers.
         limit = _CLIP * (max(level, 1.0) if problem.noise.known else level)
-        change = (scores - np.clip(scores, -limit, limit)) / root - excess
-        if np.abs(change * root).max() < _SETTLED * level and level == bulk:
+        # A gross outlier gives way to its prediction, as under Hampel's redescending function.
+        kept = np.sign(scores) * np.clip(2 * limit - np.abs(scores), 0, np.abs(scores))
+        change = (scores - kept) / root - excess
+        sizes = np.abs(change * root)
+        if sizes.max() < _SETTLED * level and level == bulk:
             break
-        # Neighbours are clipped at once and pull at each other, so each goes only part of the way.
-        excess += change * (1 + slack) / 2
+        # An outlier makes its neighbours look wrong too, the more so the higher their leverage.
+        # So there only the worst give way in each round.
+        excess += change * (sizes >= np.minimum(2 * (1 - slack), _NEAR_WORST) * sizes.max())
     data = problem.data.copy()
     data[0, problem.noise.select(np.arange(data.shape[1]))] -= problem.noise.colour(excess)
     return replace(problem, data=data), bulk

@@ -57,6 +57,8 @@ def stack(values: list[Any], several: bool) -> Any:
     """One attribute from its value for each data set."""
     if not several:
         return values[0]
+    if np.isscalar(values[0]):
+        return np.array(values)
     return np.array(values) if len({np.shape(value) for value in values}) == 1 else values
 
 

@@ -184,6 +184,12 @@ class LinearProblem:
         column = np.abs(self.targets - target[:, None]).max(axis=0).argmin()
         return self.noise.whiten(self.data[column]) - residual
 
+    def signals(self, targets: Array, residuals: Array) -> Array:
+        """The same, for one column or for those of all data sets."""
+        if targets.shape[1] == 1:
+            return self.signal(targets[:, 0], residuals[:, 0])[:, None]
+        return self.noise.whiten(self.data).T - residuals
+
     def misfit(self, target: Array, offset: Array) -> float:
         residual = target - self.operator @ offset
         return float(residual @ residual)

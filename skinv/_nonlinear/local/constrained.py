@@ -3,6 +3,8 @@
 The stop test and the damping are those of `rules`. Every point that is tried meets the constraints.
 """
 
+from typing import Any
+
 import numpy as np
 
 from skinv._core.model.constraints import Constraints
@@ -66,7 +68,7 @@ def minimise_under_constraints(
         slopes = best_slopes(objective, theta, values, scales)
         local = objective.working_residuals(values, cost, irls_share)
         columns = slopes.columns[:, 0] if local.root is None else slopes.columns[:, 0] * local.root
-        triangle = np.linalg.qr(np.vstack([columns, local.residual]).T, mode="r")
+        triangle: Any = np.linalg.qr(np.vstack([columns, local.residual]).T, mode="r")
         lengths = np.linalg.norm(triangle[:, :-1], axis=0)
         metric = np.maximum(metric, lengths)
         # No step follows a direction that is lost in the errors of the slopes.
