@@ -104,5 +104,7 @@ def _counts_row(estimator, peak):
 
 def counts():
     for peak in (30, 1000):
-        yield _counts_row(TikhonovRegressor(loss="poisson", penalty="gradient", positive=True), peak)
+        yield _counts_row(
+            TikhonovRegressor(loss="poisson", penalty="gradient", positive=True), peak
+        )
         yield _counts_row(TotalVariationRegressor(loss="poisson", isotropic=True), peak)

@@ -8,6 +8,7 @@ from itertools import combinations
 
 import numpy as np
 from common import SEARCHES
+from scipy.optimize import LinearConstraint
 from scipy.special import ndtri
 
 import skinv
@@ -52,10 +53,12 @@ FEATURES = {
     "jac_sparsity": [True],
     "nan_policy": ["omit"],
     "noise_model": ["auto"],
+    "constraints": [True],
 }
 PAIRS = [
     {first: one, second: other}
-    for first, second in combinations(FEATURES, 2)
+    # The newest feature comes last, so that the other pairs keep their turns.
+    for first, second in sorted(combinations(FEATURES, 2), key=lambda pair: "constraints" in pair)
     for one in FEATURES[first]
     for other in FEATURES[second]
 ]
@@ -121,6 +124,7 @@ def _settings(name, features):
         "tied": {"a": lambda b: 60 * (0.7 - b)} if linearized else {"c": lambda a: a / 3},
         "nan_policy": "omit",
         "noise_model": "auto",
+        "constraints": LinearConstraint([1, 0, -3], 0, 0),
         "jac_sparsity": np.ones((N * (1 + ("responses" in features)), 3)),
     }
     return method, settings | {key: values[key] for key in values.keys() & features.keys()}
@@ -235,8 +239,9 @@ def _whitened(case, features, params, slopes):
 def _linearised(case, features, params):
     """How the parameters move with each free one, and the whitened residuals and Jacobian."""
     directions = np.eye(3)
-    directions[2, 0] = 1 / 3 if "tied" in features else 0
-    directions = directions[:, [True, "fixed" not in features, "tied" not in features]]
+    follows = "tied" in features or "constraints" in features
+    directions[2, 0] = 1 / 3 if follows else 0
+    directions = directions[:, [True, "fixed" not in features, not follows]]
     steps = 1e-5 * directions.T
     changes = [case.model(X, *(params + step)) - case.model(X, *(params - step)) for step in steps]
     slopes = np.stack(changes, axis=-1).reshape(N, -1, len(steps)) / 2e-5

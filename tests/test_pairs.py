@@ -47,11 +47,20 @@ EVERYTHING = bool(os.environ.get("SKINV_ALL_PAIRS"))
 def refusal(features):
     """What the error must name, for features that cannot work together."""
     method = getattr(skinv, features.get("estimator", "NewtonInverter"))
-    for name in ("loss", "theory_cov", "linear_params", "jac_sparsity", "noise_model"):
+    for name in (
+        "loss",
+        "theory_cov",
+        "linear_params",
+        "jac_sparsity",
+        "noise_model",
+        "constraints",
+    ):
         if name in features and name not in method.__dataclass_fields__:
             return name
     if "noise_model" in features and ("loss" in features or method is skinv.MLPInverter):
         return "noise_model"
+    if "noise_model" in features and "constraints" in features:
+        return "constraints.*noise_model"
     if "jac_sparsity" in features and features.get("loss") == "absolute":
         return "absolute.*sparse"
     if features.get("loss") in ("poisson", "callable"):
@@ -289,7 +298,10 @@ def test_a_group_equals_the_single_fit_and_copies_of_it_share_its_parameters(fea
     assert grouped.log_likelihood_ == pytest.approx(2 * single.log_likelihood_, abs=0.01)
 
     grouped.set_params(shared=[0])
-    if covariance or "jac_sparsity" in features or case.method.__name__ not in ENGINE:
+    # Beside the tie, the constraint says nothing more.
+    is_constrained = "constraints" in features and "tied" not in features
+    is_unusual = covariance or is_constrained or "jac_sparsity" in features
+    if is_unusual or case.method.__name__ not in ENGINE:
         with pytest.raises(ValueError, match="shared"):
             grouped.fit(*given)
         return

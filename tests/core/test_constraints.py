@@ -119,6 +119,7 @@ def test_errors_under_an_equality_are_those_of_the_reduced_problem():
 @pytest.mark.parametrize(
     "method", [TikhonovRegressor, partial(skinv.TikhonovRegressorCV, 20, FOLDS)]
 )
+@pytest.mark.filterwarnings("ignore:The best alpha.*lower end")
 def test_what_is_known_of_the_model_improves_an_automatic_fit(method):
     errors = []
     for seed in range(5):

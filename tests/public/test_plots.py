@@ -118,3 +118,11 @@ def test_components_groups_and_a_logarithmic_axis():
     for estimator, column, label in [(grouped, None, "site = v"), (gained, "x", "gain = 2")]:
         top, bottom = plot.FitDisplay.from_estimator(estimator, table, y, x=column).ax_
         assert top.get_legend_handles_labels()[1][1] == label and bottom.get_xlabel() == "x"
+
+
+def test_a_model_is_drawn_in_its_band():
+    problem = skinv.datasets.make_integral_equation("gravity", random_state=0)
+    fit = skinv.TikhonovRegressor().fit(problem.kernel, problem.data)
+    ax = plot.ModelDisplay.from_estimator(fit, confidence_level=0.9).ax_
+    assert_allclose(ax.lines[0].get_ydata(), fit.coef_)
+    assert ax.collections[0].get_paths()[0].vertices[:, 1].max() == fit.conf_int(0.9).max()

@@ -144,10 +144,43 @@ def as_operator(problem, fit):
     return _stored_as(aslinearoperator, problem, fit)
 
 
+def with_a_background(problem, fit):
+    background = 3 * problem.draw_data("background")
+    other = problem.estimator().fit(
+        problem.x, problem.y + background, **problem.stated, background=background
+    )
+    return other.coef_, fit.coef_
+
+
+def as_counts(problem, fit):
+    """Counts on a huge background are Gaussian, with that background as their variance."""
+    unit = 1e5 * np.max(np.abs(problem.y) / problem.std**2)
+    background = (unit * problem.std) ** 2
+    other = problem.estimator(alpha=fit.alpha_ / Reference(problem).noise ** 2, loss="poisson")
+    counts = unit * problem.y + background
+    return other.fit(unit * problem.x, counts, background=background).coef_, fit.coef_
+
+
+def with_its_sum_given(problem, fit):
+    """Lagrange's multiplier gives the closed form."""
+    ones, total = np.ones(len(problem.truth)), problem.truth.sum()
+    inverse = np.linalg.pinv(Reference(problem).stacked(fit.alpha_))
+    direction = inverse @ (ones @ inverse)
+    expected = fit.coef_ + direction * (total - fit.coef_.sum()) / direction.sum()
+    constraint = optimize.LinearConstraint(ones, total, total)
+    return problem.fit(problem.estimator(alpha=fit.alpha_, constraints=constraint)).coef_, expected
+
+
+def positive_by_constraints(problem, fit):
+    constraint = optimize.LinearConstraint(np.eye(len(problem.truth)), 0)
+    other = problem.estimator(alpha=fit.alpha_, positive=False, constraints=constraint)
+    return problem.fit(other).coef_, fit.coef_
+
+
 def check_agreement(problem, fit, way):
     (found, expected), warning = listen(lambda: way(problem, fit))
-    # The other data set of a batch may be what a warning is about.
-    if warning and way in (in_a_batch, among_targets, reordered):
+    # A warning may be about the other data set of a batch, or about a misfit that sigma now judges.
+    if warning and way in (in_a_batch, among_targets, reordered, as_counts):
         warning = ""
     require(not warning, "same warning", f"none alone, and {warning!r} this way")
     gap = np.linalg.norm(found - expected) / np.linalg.norm(expected - problem.truth)
@@ -171,9 +204,10 @@ def judge(problem, outcome):
     if is_tikhonov and sound and not problem.choices["positive"]:
         check_errors(problem, fit, reference)
 
-    ways = [among_targets, in_other_units, resampled, reordered]
+    ways = [among_targets, in_other_units, resampled, reordered, with_a_background]
     ways += [in_a_batch] * ("sample_weight" not in problem.stated)
-    ways += [as_sparse, as_operator] * is_tikhonov
+    constrained = positive_by_constraints if problem.choices["positive"] else with_its_sum_given
+    ways += [as_sparse, as_operator, as_counts, constrained] * is_tikhonov
     way = pick(problem.seed, "way", ways)
     outcome.choices["way"] = way.__name__
     check_agreement(problem, fit, way)

@@ -44,7 +44,7 @@ class Constraints(NamedTuple):
         values = (self.matrix @ x).T
         sizes = np.abs(x) * (np.abs(self.matrix).any(axis=0) * np.ones(x.shape).T).T
         # An entry that should be zero carries the rounding of the largest.
-        sizes = sizes + 1e-3 * sizes.max(axis=0)
+        sizes = sizes + 1e-3 * sizes.max(axis=0, initial=0)
         room = np.minimum(values - self.lower, self.upper - values).T
         return room, _TOLERANCE * (np.abs(self.matrix) @ sizes)
 

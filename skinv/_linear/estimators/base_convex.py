@@ -164,7 +164,7 @@ class ConvexRegressor(_FittedConvex, LinearRegressor, Generic[SolverT]):
         tol = self.tol or default_tol
         for target in problem.targets.T:
             solver = self._solver(problem, normal, target)
-            if problem.resume is not None:
+            if problem.resume and problem.resume.state:
                 solver.resume(problem.resume.state)
             choice = self._choose(problem, target, solver, normal, progress)
             converged = solver.solve(choice.alpha, self.max_iter, tol)

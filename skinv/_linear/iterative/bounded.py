@@ -26,7 +26,7 @@ _MOST_WITH_TWO_SIDES = 150
 _MAX_STEPS = 50_000
 _TOL = 1e-11
 # A step of an outer iteration need only reduce the gradient by this much.
-_IMPROVEMENT = 0.03
+_IMPROVEMENT = 3e-3
 _MOST_IMPROVING_STEPS = 500
 # Squared singular values below this share of the penalty's own do not move the model.
 _NEGLIGIBLE = 1e-7
@@ -94,11 +94,12 @@ class BoundedSolver:
         self.converged = False
         return x
 
-    def improve(self, target: Array, alpha: float, guess: Array) -> Array:
+    def improve(self, target: Array, alpha: float, guess: Array, box: Box | None) -> Array:
         """A rough solve from a good guess, by products alone. There need be no bounds."""
         problem = self.problem
         right = problem.padded(target, alpha)
-        states = conjugate_gradients(problem.stacked(alpha), right, guess, problem.box)
+        start = box.clip(guess) if box else guess
+        states = conjugate_gradients(problem.stacked(alpha), right, start, box)
         x, _, first = next(states)
         for x, _, gradient in islice(states, _MOST_IMPROVING_STEPS):
             if np.linalg.norm(gradient) <= _IMPROVEMENT * np.linalg.norm(first):
@@ -111,9 +112,12 @@ class BoundedSolver:
         alpha: float,
         guess: Array,
         shift: Array | None = None,
-        tol: float = _TOL,
+        tol: float | None = _TOL,
     ) -> Array:
-        """From `guess`. With a `shift`, the limits hold for the result plus that."""
+        """From `guess`. With a `shift`, the limits hold for the result plus that.
+
+        Where only products will do, a `tol` of None asks for no more than `improve` gives.
+        """
         problem = self.problem
         shift = np.zeros(len(guess)) if shift is None else shift
         if problem.constraints:
@@ -135,4 +139,6 @@ class BoundedSolver:
                 return guess
         if self.dense and len(guess) <= _MOST_FOR_ACTIVE_SET:
             return self._by_active_set(target, alpha, guess, box)
+        if tol is None:
+            return self.improve(target, alpha, guess, box)
         return self._by_conjugate_gradients(target, alpha, guess, box, tol)

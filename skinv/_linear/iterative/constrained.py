@@ -22,6 +22,8 @@ from .active_set import bounded_least_squares
 _RIDGE = 1e-6
 # Limits are eased by this share, so that rounding cannot make an equality impossible.
 _EASING = 1e-13
+# The active-set steps remove a violation as small as this.
+_NEARLY_MET = 1e-9
 # A guard against cycling.
 _STEPS_PER_ROW = 10
 
@@ -109,9 +111,8 @@ def _first_answer(matrix: Array, right: Array, limits: _Inequalities) -> tuple[A
     x = lapack.dtrtrs(factor, triangle[:size, size])[0]
     move, working = _first_working_set(factor, limits.rows, limits.gaps(x, _EASING))
     x = x + move
-    gaps = limits.gaps(x, 100 * _EASING)
-    if gaps.max() > 0:
-        move, working = _projection(limits.rows, gaps)
+    if limits.gaps(x, _EASING).max() > _NEARLY_MET * np.abs(move).max():
+        move, working = _projection(limits.rows, limits.gaps(x, 100 * _EASING))
         x = x + move
     return x, working
 

@@ -129,9 +129,9 @@ class Counting:
         """
         # The counts serve as their own variances, until a first fit has smoothed them.
         problem = self._gaussian(self.counts + 1 / self.exposure)
-        first = solve(problem)
+        first = solve(replace(problem, resume=LinearFit(np.zeros(len(problem.mean)))))
         problem = self._stand_in(self._expected(problem, first))
-        chosen = solve(problem)
+        chosen = solve(replace(problem, resume=LinearFit(first.offset)))
         expected = self._expected(problem, chosen)
         problem, last, change = self._minimise(frozen(chosen.fitted, 1.0), chosen, expected)
 

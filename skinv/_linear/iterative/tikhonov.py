@@ -1,6 +1,5 @@
 """Tikhonov's method for one problem, with or without bounds and constraints."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, Protocol, Self
@@ -11,6 +10,7 @@ from skinv._core.arguments import check_count, check_number, check_option
 from skinv._core.progress import Progress
 from skinv._core.typing import Array
 from skinv._linear.alpha.rules import Choice, Chooser, match_misfit
+from skinv._linear.alpha.spectrum import smooth_damping
 from skinv._linear.direct.choosing import SOLVERS, Solver, choose_alpha, choose_solver
 from skinv._linear.direct.dense import DenseSolver
 from skinv._linear.direct.filtering import filtered_fit
@@ -20,13 +20,13 @@ from skinv._linear.problem.problem import LinearProblem
 
 from .bounded import BoundedSolver
 
-# The misfit has levelled off once a decade of alpha gains less than this many noise variances for
-# each effective parameter. Of 135 positive fits of narrow peaks, 0.06 to 0.12 bring over 90% within
-# twice the least error; the rule without bounds brings 81%. Broad models want the larger value.
-_SLIGHT_GAIN = 0.1
+# The misfit has levelled off once a decade of alpha gains, beyond the noise that it fits, less than
+# this many noise variances for each effective parameter. Narrow peaks want a little less than this,
+# and broad models a little more.
+_SLIGHT_GAIN = 0.07
 _MOST_DECADES = 7
-# Solves that only choose alpha need the misfit, which settles long before the model does.
-_SEARCH_TOL = 1e-6
+# Limits that hold a smaller share of the cells would hardly move alpha.
+_LEAST_HELD = 0.1
 
 
 class SolverArguments(Protocol):
@@ -35,21 +35,6 @@ class SolverArguments(Protocol):
     solver: str
     max_iter: int
     tol: float
-
-
-def _decades_to_level_off(
-    misfit_at: Callable[[float], float], alpha: float, slight: float
-) -> float:
-    """How far alpha must fall before a further decade lowers the misfit by less than `slight`."""
-    misfit = misfit_at(alpha)
-    last = np.nan
-    for decade in range(_MOST_DECADES):
-        lower = misfit_at(alpha / 10 ** (decade + 1))
-        excess = np.log(max((misfit - lower) / slight, 1e-9))
-        if excess < 0:
-            return decade and decade - 1 + last / (last - excess)
-        misfit, last = lower, excess
-    return _MOST_DECADES
 
 
 class Tikhonov:
@@ -92,33 +77,58 @@ class Tikhonov:
     ) -> Choice:
         problem = self.problem
         spectrum = chooser.spectrum
-        offset = self.solver.solve(target[:, None], choice.alpha)[:, 0]
-        if problem.allows(offset):
+        offset = self._start(target, choice.alpha)
+        if problem.allows(offset) and not problem.share_held(offset):
             return choice
-        held = []
 
         def misfit_at(alpha: float) -> float:
-            offset[:] = self.bounded.solve(target, alpha, offset, tol=_SEARCH_TOL)
-            held.append(problem.share_held(offset))
+            offset[:] = self.bounded.solve(target, alpha, offset, tol=None)
             return problem.misfit(target, offset)
 
         if rule == "discrepancy":
             goal = chooser.target(factor)
             return match_misfit(misfit_at, goal, choice.alpha, goal / spectrum.n_data)
+
         # Limits regularise too. If they held nearly every cell, the best alpha would be where the
         # misfit levels off. So alpha goes that way by the share of the cells that they hold.
-        n_fitted = spectrum.n_data - spectrum.dof(np.array([choice.alpha]))[0] + 1
+        misfit = misfit_at(choice.alpha)
+        held = problem.share_held(offset)
+        if held < _LEAST_HELD:
+            return choice
+        alphas = choice.alpha / 10.0 ** np.arange(_MOST_DECADES + 1)
         variance = chooser.evidence.effective_variance(choice.alpha, chooser.damping)
-        decades = _decades_to_level_off(misfit_at, choice.alpha, _SLIGHT_GAIN * n_fitted * variance)
-        return replace(choice, alpha=choice.alpha / 10 ** (held[0] * decades))
+        noise_fitted = -np.diff(
+            smooth_damping(alphas[:, None], spectrum.nodes) ** 2 @ spectrum.counts
+        )
+        slight = _SLIGHT_GAIN * (spectrum.n_data - spectrum.dof(alphas)[0] + 1)
+        decades = last = 0.0
+        for alpha, by_noise in zip(alphas[1:], noise_fitted):
+            before, misfit = misfit, misfit_at(alpha)
+            expected = slight + by_noise * (1 - problem.share_held(offset))
+            excess = np.log(max((before - misfit) / (variance * expected), 1e-9))
+            if excess < 0:
+                # The gain crossed its limit within the last decade, if there was one.
+                decades += excess / (last - excess) if decades else 0.0
+                break
+            decades += 1
+            last = excess
+        return replace(choice, alpha=choice.alpha / 10 ** (held * decades))
+
+    @property
+    def _resumes(self) -> bool:
+        """Whether this is one step of an outer iteration, and a solve would be costly."""
+        problem = self.problem
+        return bool(problem.resume and self.solver.name == "krylov" and not problem.constraints)
+
+    def _start(self, target: Array, alpha: float) -> Array:
+        if self._resumes:
+            return self.bounded.improve(target, alpha, self.problem.resume.offset, self.problem.box)
+        return self.solver.solve(target[:, None], alpha)[:, 0]
 
     def _offset(self, target: Array, alpha: float) -> tuple[Array, bool]:
         """The model less the prior mean, and whether any iteration for the limits converged."""
-        problem = self.problem
-        if problem.resume is not None and self.solver.name == "krylov" and not problem.constraints:
-            return self.bounded.improve(target, alpha, problem.resume.offset), True
-        offset = self.solver.solve(target[:, None], alpha)[:, 0]
-        if problem.allows(offset):
+        offset = self._start(target, alpha)
+        if self.problem.allows(offset):
             return offset, True
         # The unbounded model is only a start, so its own convergence does not matter.
         self.solver.converged = True

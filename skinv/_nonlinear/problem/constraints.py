@@ -8,7 +8,7 @@ import numpy as np
 from skinv._core.model.constraints import Constraints, read_constraints
 from skinv._core.model.parameters import ParameterSpace
 from skinv._core.typing import Array
-from skinv._linear.iterative.constrained import constrained_least_squares
+from skinv._linear.iterative.constrained import InfeasibleError, constrained_least_squares
 from skinv._linear.problem.box import Box
 
 
@@ -40,6 +40,16 @@ def _affine_map(space: ParameterSpace) -> tuple[Array, Array, Array]:
     return slopes, offsets[:, 0], is_linear.all(axis=1)
 
 
+def _on_free_parameters(own: Constraints, slopes: Array, offsets: Array) -> Constraints:
+    """Without the rows that ties and fixed values have settled."""
+    matrix = own.matrix @ slopes
+    matrix[np.abs(matrix) < 1e-12 * np.abs(own.matrix) @ np.abs(slopes)] = 0
+    is_open = np.count_nonzero(matrix, axis=1) > 0
+    if not own.take(~is_open).hold_at(offsets):
+        raise InfeasibleError
+    return own.shifted_by(offsets)._replace(matrix=matrix).take(is_open)
+
+
 def _can_bind(row: Array, low: float, high: float, box: Box) -> bool:
     ends = np.sort([np.where(row == 0, 0, row * side) for side in box], axis=0).sum(axis=1)
     return bool(ends[0] < low or ends[1] > high)
@@ -63,8 +73,9 @@ def constrained(space: ParameterSpace, given: Any, with_ties: bool) -> Parameter
                 f"constraints involve {space.names[curved.argmax()]}, which is tied by a function "
                 "that is not linear. State them on the parameters that it follows."
             )
-        own = own._replace(matrix=own.matrix[:, used]).shifted_by(offsets[used])
-        rows = own._replace(matrix=own.matrix @ slopes[used])
+        rows = _on_free_parameters(
+            own._replace(matrix=own.matrix[:, used]), slopes[used], offsets[used]
+        )
 
     # Constraints are linear in the parameters themselves, so those are not fitted as logarithms.
     unlogged = np.zeros(len(space.names), dtype=bool)
@@ -86,6 +97,5 @@ def constrained(space: ParameterSpace, given: Any, with_ties: bool) -> Parameter
         return space
     space = replace(space, lower=lower, is_log=is_log, ties=list(ties.values()))
     start = space.start.copy()
-    if len(space.free):
-        start[space.free] = nearest_allowed(start[space.free], rows, box)
+    start[space.free] = nearest_allowed(start[space.free], rows, box)
     return replace(space, start=start, constraints=rows, n_own_constraints=n_own)
