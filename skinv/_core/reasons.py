@@ -26,3 +26,5 @@ class Reason(IntFlag):
     BAD_DATA = auto()
     # Anything that only its message tells.
     OTHER = auto()
+    # What the residuals show, too.
+    MISSES_FEATURE = auto()

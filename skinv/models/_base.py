@@ -1,10 +1,13 @@
 """Models with named parameters, and their sums and products."""
 
 import inspect
+import itertools
+import math
 import operator
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import reduce
+from numbers import Real
 from typing import Any, ClassVar
 
 import numpy as np
@@ -67,6 +70,8 @@ class Model:
     _parts: Sequence["Model"] = ()
     _symbol = ""
     _function: Any = None
+    # NumPy's numbers then leave arithmetic with a model to the methods below.
+    __array_ufunc__ = None
 
     def __init__(self, function: Any, prefix: Any = ""):
         if isinstance(function, str):
@@ -165,6 +170,7 @@ class Model:
         return self._parts if self._symbol == symbol else [self]
 
     def _combined(self, symbol: str, left: Any, right: Any) -> Any:
+        left, right = (_Number(side) if isinstance(side, Real) else side for side in (left, right))
         if not (callable(left) and callable(right)):
             return NotImplemented
         sides = [side if isinstance(side, Model) else Model(side) for side in (left, right)]
@@ -192,6 +198,18 @@ class Model:
     def __rmul__(self, other: Any) -> "Model":
         return self._combined("*", other, self)
 
+    def __neg__(self) -> "Model":
+        return -1 * self
+
+    def __sub__(self, other: Any) -> "Model":
+        return self + (-other if isinstance(other, Real | Model) else -Model(other))
+
+    def __rsub__(self, other: Any) -> "Model":
+        return other + -self
+
+    def __truediv__(self, other: Any) -> "Model":
+        return self * (1 / other) if isinstance(other, Real) else NotImplemented
+
     def _arguments(self) -> list[str]:
         """What the repr shows before the prefix."""
         return [] if self._function is None else [getattr(self._function, "__name__", "function")]
@@ -217,13 +235,61 @@ class Model:
     @property
     def _derived(self) -> dict[str, Callable[..., Any]]:
         """Quantities to report, such as a peak's area. A factor would change them."""
-        terms = self._parts if self._symbol == "+" else ()
+        numbers = [part.value for part in self._parts if isinstance(part, _Number)]
+        is_sign = len(numbers) == len(self._parts) - 1 and abs(math.prod(numbers)) == 1
+        terms = self._parts if self._symbol == "+" or is_sign else ()
         return {name: function for term in terms for name, function in term._derived.items()}
 
     @property
+    def _leaves(self) -> list["Model"]:
+        """The parts that are no sums or products themselves."""
+        return [leaf for part in self._parts for leaf in part._leaves] or [self]
+
+    def _in_parameters(self, function: Any) -> Any:
+        """A function that may take a peak's area or fwhm, as one of the parameters alone."""
+        known = {name: own for leaf in self._leaves for name, own in leaf._derived.items()}
+        if isinstance(function, str):
+            return known.get(function, function)
+        arguments = arguments_of(function) if callable(function) else []
+        wanted = [a.name for a in arguments if a.name in known or a.name in self.param_names]
+        if not known.keys() & set(wanted):
+            return function
+        parts = {
+            name: known.get(name) or with_names(lambda value: value, [name]) for name in wanted
+        }
+        needs = {name: [a.name for a in arguments_of(part)] for name, part in parts.items()}
+        # Names that are unknown stay, so that the error can list the right ones.
+        unknown = [a.name for a in arguments if a.name not in wanted and a.default is a.empty]
+        names = list(dict.fromkeys([*itertools.chain(*needs.values()), *unknown]))
+
+        def expanded(*values: Any) -> Any:
+            given = dict(zip(names, values))
+            return function(**{k: parts[k](**{n: given[n] for n in needs[k]}) for k in wanted})
+
+        return with_names(expanded, names)
+
+    def _ties_in_parameters(self, tied: Mapping[Any, Any]) -> dict[Any, Any]:
+        """A tie of a peak's area sets its height, and one of its fwhm sets its width."""
+        ties = {key: self._in_parameters(source) for key, source in tied.items()}
+        for leaf in self._leaves:
+            ties = leaf._with_own_ties(ties)
+        return ties
+
+    def _with_own_ties(self, ties: dict[Any, Any]) -> dict[Any, Any]:
+        return ties
+
+    @property
     def _peaks(self) -> list[tuple[list[str], Callable[[Array], Array]]]:
-        """The names of height, centre and width, and the shape, of each peak that is a term."""
-        return [peak for part in self._parts if self._symbol == "+" for peak in part._peaks]
+        """The names of height, centre and width, and the shape, of each peak that can be placed.
+
+        That is a term, or a part of one that stays in view with all peaks at a height of zero.
+        """
+        parts = [part for part in self._parts if part._peaks]
+        if self._symbol == "*":
+            has_level = len(parts) == 1 and any(not term._peaks for term in parts[0]._parts)
+            is_scaled = sum(not isinstance(part, _Number) for part in self._parts) == 1
+            parts = parts if has_level or is_scaled else []
+        return [peak for part in parts for peak in part._peaks]
 
     def _canonical(self, *values: Array) -> Sequence[Array]:
         """The usual form of parameters that give the same curve."""
@@ -240,8 +306,8 @@ class Model:
         """
         params = params.copy()
         if not self._parts:
-            rows = [names.index(name) for name in self.param_names]
-            params[rows] = self._canonical(*params[rows])
+            if rows := [names.index(name) for name in self.param_names]:
+                params[rows] = self._canonical(*params[rows])
             return params
         by_kind = defaultdict(list)
         for part in self._parts:
@@ -255,6 +321,20 @@ class Model:
             order = np.argsort(keys, axis=0, kind="stable")
             params[places] = np.take_along_axis(params[places], order[:, None], axis=0)
         return params
+
+
+class _Number(Model):
+    """A constant term or factor, with no parameter."""
+
+    def __init__(self, value: Any):
+        self.prefix = ""
+        self.value = float(value)
+
+    def _evaluate(self, x: Any, *values: Any) -> Any:
+        return self.value
+
+    def __repr__(self) -> str:
+        return f"{self.value:g}"
 
 
 class ReadyMade(Model):

@@ -6,6 +6,7 @@ from typing import Any, ClassVar
 import numpy as np
 from scipy import special
 
+from skinv._core.model.signature import arguments_of
 from skinv._core.typing import Array
 
 from ._base import ReadyMade, with_names
@@ -25,6 +26,20 @@ def _lorentzian(z: Any) -> Any:
 
 def _halfway(z: Any) -> Any:
     return (_gaussian(z) + _lorentzian(z)) / 2
+
+
+def _solved_for_factor(quantity: Any, factor: str, others: list[str], source: Any) -> Any:
+    """The value of a `factor` of the quantity at which that equals the `source`."""
+    source = source if callable(source) else with_names(lambda value: value, [source])
+    needs = [a.name for a in arguments_of(source) if a.default is a.empty]
+    names = list(dict.fromkeys([*needs, *others]))
+
+    def solved(*values: Any) -> Any:
+        given = dict(zip(names, values))
+        unit = quantity(**{name: given[name] for name in others}, **{factor: 1.0})
+        return source(**{name: given[name] for name in needs}) / unit
+
+    return with_names(solved, names)
 
 
 class Peak(ReadyMade):
@@ -51,7 +66,27 @@ class Peak(ReadyMade):
 
     @property
     def _derived(self) -> dict[str, Callable[..., Any]]:
-        return {self._named("area"): self.area, self._named("fwhm"): self.fwhm}
+        # Each takes only what it depends on, so that the rest may be tied to it.
+        height, _, *shape = self.param_names
+        area = with_names(lambda height, *shape: self._area(height, 0.0, *shape), [height, *shape])
+        fwhm = with_names(lambda *shape: self._fwhm(1.0, 0.0, *shape), shape)
+        return {self._named("area"): area, self._named("fwhm"): fwhm}
+
+    def _with_own_ties(self, ties: dict[Any, Any]) -> dict[Any, Any]:
+        ties = dict(ties)
+        height, _, width, *rest = self.param_names
+        for name, place, others in (("area", height, [width, *rest]), ("fwhm", width, rest)):
+            if (source := ties.pop(self._named(name), None)) is None:
+                continue
+            if place in ties or (name == "fwhm" and "gamma" in self._names):
+                raise ValueError(
+                    f"{self._named(name)} cannot be tied here, since it would not set {place} "
+                    "alone. Tie the parameters themselves."
+                )
+            ties[place] = _solved_for_factor(
+                self._derived[self._named(name)], place, others, source
+            )
+        return ties
 
     @property
     def _peaks(self) -> list[tuple[list[str], Callable[[Array], Array]]]:

@@ -142,6 +142,10 @@ class Loss(ABC):
         """Doubts about a fitted `curve`, as a function of X, that only this loss can have."""
         return []
 
+    def best_predictions(self, y: Array) -> Array:
+        """The prediction that suits each datum best, at which the search for a start aims."""
+        return y
+
     def start_variance(self, y: Array) -> Array | float:
         """Variances with which least squares stands in for the loss while a start is sought."""
         return 1.0

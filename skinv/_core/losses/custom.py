@@ -66,6 +66,34 @@ class CustomLoss(AnyLikelihood):
             out[row] = np.ravel(misfit)
         return out.reshape(shape)
 
+    def best_predictions(self, y: Array) -> Array:
+        """The model may be on another scale than y, such as a probability or a logarithm."""
+
+        def misfits(predictions: Array) -> Array:
+            return np.nan_to_num(self.value(y, predictions, np.ones(1)), nan=np.inf, posinf=np.inf)
+
+        step = 1e-3 * (np.abs(y) + np.abs(y).mean())
+        below, here, above = misfits(np.stack([y - step, y, y + step]))
+        if np.mean((here < np.inf) & (here <= below) & (here <= above)) > 0.5:
+            return y
+        # A grid over all sizes and both signs, and then finer ones about each best point.
+        sizes = np.logspace(-9, 9, 55)
+        grid = np.r_[-sizes[::-1], sizes][:, None, None] + 0 * y
+        for number in range(4):
+            best = misfits(grid).argmin(axis=0)[None]
+            low, found, high = (
+                np.take_along_axis(grid, np.clip(best + k, 0, len(grid) - 1), 0)[0]
+                for k in (-1, 0, 1)
+            )
+            if number == 0:
+                is_inside = np.abs(found) < sizes[-1]
+            grid = np.linspace(low, high, 9)
+        # A best prediction that is infinite, as the logarithm of no counts, gives way to the next.
+        is_inside &= misfits(found) < misfits(2 * found)
+        return (
+            np.clip(found, found[is_inside].min(), found[is_inside].max()) if is_inside.any() else y
+        )
+
     def depends_on_residuals_alone(self, y: Array, f: Array) -> bool:
         """It is tried on the same residuals about other predictions."""
         shift = np.abs(y - f).mean() + np.ptp(f)

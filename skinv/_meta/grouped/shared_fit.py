@@ -21,6 +21,8 @@ from skinv._nonlinear.problem.objective import Objective, cost_of_rounding
 from skinv._nonlinear.problem.problem import Problem
 from skinv._nonlinear.results.likelihood import deviance_of
 from skinv._nonlinear.results.noise_check import NoiseDoubt, rivals_of_white
+from skinv._nonlinear.starts.surrogate import as_squares
+from skinv._nonlinear.starts.twins import all_twins
 
 from .problem import GroupedProblem
 from .shared_errors import BlockInverse, assess_shared
@@ -30,6 +32,7 @@ from .shared_objective import INNER_TOL, GroupBlock, SharedObjective, fit_own, j
 # Each round of restarts, and each exchange of parameters, costs a fit of all groups.
 _MOST_ROUNDS = 3
 _MOST_EXCHANGES = 12
+_MOST_REFERENCES = 10
 # A smaller relative fall of the cost may be the same minimum, reached more closely.
 _RESTART_GAIN = 1e-3
 _EXCHANGE_GAIN = 0.01
@@ -125,6 +128,32 @@ class SharedFit:
         outer = replace(self._outer(start), loss=SQUARED if loss.is_robust else loss)
         return float(outer.energy(self._typical(start))[0])
 
+    def _aligned(self, starts: list[Array]) -> list[Array]:
+        """The first start, with each group on the twin whose shared values agree with the rest."""
+        twins = [starts[0].copy()]
+        for bucket, groups in zip(self.buckets, self.members):
+            if bucket.problem.model.vectorized and bucket.problem.has_curve:
+                squares = as_squares(bucket.problem, bucket.objective())
+                with bucket.problem.model.exploring(self.problem.space.start, 0):
+                    found = all_twins(squares, starts[0][:, groups])
+                twins += [starts[0].copy() for _ in found[len(twins) - 1 :]]
+                for whole, twin in zip(twins[1:], found):
+                    whole[:, groups] = twin
+        groups = np.concatenate(self.members)
+        values = np.array(twins)[:, self.shared][..., groups]
+        scale = np.median(np.abs(values), axis=(0, 2))[:, None] + 1e-300
+        # The twins of a few groups are tried as the values that all share.
+        references = np.hstack(list(values[..., :: len(groups) // _MOST_REFERENCES + 1])).T
+        distances = [
+            np.fmin(np.abs(values - r[:, None]) / scale, 1).sum(axis=1) for r in references
+        ]
+        nearest = min(distances, key=lambda distance: distance.min(axis=0).sum()).argmin(axis=0)
+        if not nearest.any():
+            return starts
+        aligned = starts[0].copy()
+        aligned[:, groups] = np.array(twins)[nearest, :, groups].T
+        return [aligned, *starts]
+
     def _best_exchange(self, starts: list[Array]) -> list[Array]:
         """The starts, with a shared and an own parameter exchanged if that fits better.
 
@@ -165,7 +194,7 @@ class SharedFit:
     def run(self, starts: list[Array], errors: Errors) -> Fits:
         """A row for each group of each version. With several `starts`, groups may take any."""
         if len(starts) > 1:
-            starts = self._best_exchange(starts)
+            starts = self._best_exchange(self._aligned(starts))
         outer, solution = self._solve(starts)
         if self.problem.fits_noise and not outer.blocks[0].objective.keeps_noise:
             self._noise = SharedNoise(outer, [bucket.problem for bucket in self.buckets])

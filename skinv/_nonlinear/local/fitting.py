@@ -11,12 +11,15 @@ from skinv._core.losses.scale import median_size, robust_std
 from skinv._core.typing import Array
 from skinv._nonlinear.problem.objective import Objective
 
+from .corners import confirm_minima
 from .engine import is_past_help, minimise
 from .projection import Projected, find_linear
 from .solution import Settings, Solution, Status
 
 # Retries whose cost grows as the square of the number of parameters are skipped beyond this.
 _MOST_FOR_QUADRATIC_WORK = 30
+# The probes of all stalled problems are held at once.
+_MOST_PROBED_VALUES = 20_000_000
 _ATTEMPT_ITERATIONS = 200
 _BATCH_ATTEMPT_ITERATIONS = 40
 # Differences that assume this precision are long enough to measure a model's true noise.
@@ -66,6 +69,16 @@ def _with_curvature(objective: Objective, start: Array, settings: Settings) -> S
     return minimise(objective, start, replace(settings, full_hessian=True, short_steps=False))
 
 
+def _on_a_corner(objective: Objective, start: Array, settings: Settings) -> Solution | None:
+    size = len(start)
+    if (
+        size > _MOST_FOR_QUADRATIC_WORK
+        or start.size * size * objective.n_data > _MOST_PROBED_VALUES
+    ):
+        return None
+    return confirm_minima(objective, start, settings)
+
+
 def _noisy_model(objective: Objective, start: Array, settings: Settings) -> Solution:
     """Noise in the model's own values, as from a simulation, swamps the usual short differences."""
     noisy = replace(objective, precision=max(objective.precision, _NOISY_PRECISION))
@@ -89,6 +102,7 @@ _RETRIES = (
     # The first attempt was cut short to leave room for the others. This one gets all that is left.
     _Retry(minimise, (Status.MAX_ITER,), restarts=False),
     _Retry(_noisy_model, (Status.STALLED, Status.UNRESPONSIVE), restarts=False),
+    _Retry(_on_a_corner, (Status.STALLED, Status.UNRESPONSIVE), restarts=False),
 )
 
 

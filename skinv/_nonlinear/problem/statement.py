@@ -91,6 +91,10 @@ class Statement:
     constraints: Any = None
     constrains_ties: bool = False  # the method can hold a linear tie within its bounds
 
+    def __post_init__(self) -> None:
+        if isinstance(self.tied, Mapping) and hasattr(self.function, "_ties_in_parameters"):
+            self.tied = self.function._ties_in_parameters(self.tied)
+
     @classmethod
     def of(cls, estimator: Any, function: Callable[..., Any], **settings: Any) -> Self:
         """With those of the arguments that the estimator takes."""

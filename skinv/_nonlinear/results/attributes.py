@@ -111,7 +111,7 @@ def _notices(result: NonlinearFit, errors: Uncertainty, params: Array) -> list[N
         if any(notice.category is ConvergenceWarning for notice in result.notices):
             # The method itself says that it failed, so poor residuals are no news.
             reasons &= ~OF_RESIDUALS
-        found = notices_for(reasons, undetermined, problem.jac_error)
+        found = notices_for(reasons, undetermined, problem.jac_error, result.searched)
         n_first = 1 if reasons and reasons & OF_RESIDUALS else 0
         notices = found[:n_first] + result.notices + found[n_first:]
     if problem.loss.may_separate and Reason.UNDETERMINED in reasons and result.rival is None:

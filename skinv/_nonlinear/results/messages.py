@@ -10,9 +10,11 @@ STOPPED = "Stopped by the callback. The result is the best point seen so far."
 NOT_CONVERGED = (
     Reason.MAX_ITER | Reason.STALLED | Reason.UNRESPONSIVE | Reason.BAD_START | Reason.INTERRUPTED
 )
-_OTHER_START = (
-    "Pass a p0 nearer the answer, or bounds to MultiStartInverter; else change the model."
+_MISSED = (
+    "Either this is a local minimum, or the model, its bounds or its fixed values cannot describe "
+    "the data. Pass a p0 nearer the answer, or bounds to MultiStartInverter; else change the model."
 )
+_SEARCHED = " A search found no better minimum, so look to the model first."
 # In the order in which they are told. The first is the message of a fit among many.
 _MESSAGES = {
     Reason.MAX_ITER: (
@@ -31,19 +33,19 @@ _MESSAGES = {
     ),
     Reason.BAD_START: "Not converged: the model or the data are not finite at the start.",
     Reason.INTERRUPTED: "Not converged: interrupted. The result is the best point seen so far.",
-    Reason.WORSE_THAN_CONSTANT: (
-        "The fit is worse than a constant. Most likely it is a local minimum, or the model, its "
-        f"bounds or its fixed values cannot describe the data. {_OTHER_START}"
-    ),
+    Reason.WORSE_THAN_CONSTANT: "The fit is worse than a constant. {cause}",
     Reason.BEYOND_NOISE: (
         "The misfit is far too large for its degrees of freedom, so the standard errors are too "
         "small. If the curve follows the data, sigma is too small, counts are overdispersed, or "
         "there are outliers: correct sigma or leave it out, or use BootstrapCI or loss='huber'. "
-        f"If not, this is a local minimum or the wrong model. {_OTHER_START}"
+        "If it does not: {cause}"
     ),
     Reason.MISSES_SIGNAL: (
         "The fit leaves most of the data's variation unexplained, and what it leaves is no noise. "
-        f"Most likely it is a local minimum, or the model lacks a term. {_OTHER_START}"
+        "{cause}"
+    ),
+    Reason.MISSES_FEATURE: (
+        "A stretch of neighbouring data lies far off the curve, as where a peak is missed. {cause}"
     ),
     Reason.UNDETERMINED: (
         "The data do not determine {names}: other values fit equally well, so the standard errors "
@@ -62,7 +64,9 @@ _MESSAGES = {
 }
 
 
-def notices_for(flags: int, undetermined: str = "", jac_error: float = 0.0) -> list[Notice]:
+def notices_for(
+    flags: int, undetermined: str = "", jac_error: float = 0.0, searched: bool = False
+) -> list[Notice]:
     """`undetermined` lists the parameters that the data leave open, where they are known."""
     if not flags:
         return []
@@ -74,7 +78,11 @@ def notices_for(flags: int, undetermined: str = "", jac_error: float = 0.0) -> l
     for reason, text in _MESSAGES.items():
         if reason in reasons:
             unnamed = "its parameters" if reason is Reason.UNRESPONSIVE else "every parameter"
-            message = text.format(names=undetermined or unnamed, jac_error=jac_error)
+            message = text.format(
+                names=undetermined or unnamed,
+                jac_error=jac_error,
+                cause=_MISSED + _SEARCHED if searched else _MISSED,
+            )
             category = ConvergenceWarning if reason in NOT_CONVERGED else FitWarning
             notices.append(Notice(message, category, reason))
     return notices

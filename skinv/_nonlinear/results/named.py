@@ -172,7 +172,10 @@ class NamedResults(Estimator):
         spread = self._spread()
         tail = check_confidence(confidence_level)
         self._warn_of_noise()
-        functions = functions or getattr(vars(innermost(self)).get("forward"), "_derived", {})
+        model = vars(innermost(self)).get("forward")
+        functions = functions or getattr(model, "_derived", {})
+        if model is not None and hasattr(model, "_in_parameters"):
+            functions = {name: model._in_parameters(own) for name, own in functions.items()}
         if functions and (message := self._wald_warning()):
             warn(message)
         found = {}

@@ -1,9 +1,12 @@
-"""The one test of whether residuals follow a pattern: the correlation of neighbours."""
+"""Whether residuals follow a pattern: throughout, by the correlation of neighbours, or locally."""
 
 from typing import NamedTuple
 
 import numpy as np
+from scipy import stats
+from scipy.spatial import KDTree
 
+from skinv._core.losses.scale import robust_std
 from skinv._core.reductions import row_dot
 from skinv._core.typing import Array
 from skinv._nonlinear.problem.objective import Objective
@@ -23,6 +26,13 @@ FAINT = Strength(2.0, -1.0)
 CLEAR = Strength(2.8, 0.2)
 # Enough for a warning: the pattern is over half of the residuals. Chance: 1 in 30,000.
 STRONG = Strength(4.0, 0.5)
+_SAMPLED_NEIGHBOURS = 5000
+# A local feature has this many standard deviations. Fewer neighbours than these may be outliers,
+# and fewer stretches than these do not show what is usual.
+_FEATURE = 10.0
+_NARROWEST = 5
+_LEAST_STRETCHES = 12
+LEAST_FOR_FEATURES = _NARROWEST * _LEAST_STRETCHES
 
 
 def serial_correlation(residual: Array) -> Array:
@@ -53,3 +63,61 @@ def residuals_in_order(problem: Problem, objective: Objective, theta: Array) -> 
         residual = local.residual[:, : objective.n_data]
     order = problem.data.order_of_values
     return residual[:, order] if len(order) == objective.n_data else residual
+
+
+def follows_x(problem: Problem, residual: Array) -> Array:
+    """Whether the nearest neighbours in X share the residuals, which are in order.
+
+    A table that is sorted by subject has a pattern along its rows, which no parameters can remove.
+    """
+    data = problem.data
+    order = data.order_of_values
+    if data.X.shape[1] == 1 or len(order) != residual.shape[1] or problem.group_rows is not None:
+        return np.ones(len(residual), dtype=bool)
+    points = stats.rankdata(data.X[data.row_of_value[order]], axis=0)
+    if data.response_of_value is not None:
+        points = np.column_stack([points, len(order) * data.response_of_value[order]])
+    sample = np.arange(0, len(order), len(order) // _SAMPLED_NEIGHBOURS + 1)
+    pairs = KDTree(points).query(points[sample], 2)[1]
+    nearest = np.where(pairs[:, 0] == sample, pairs[:, 1], pairs[:, 0])
+    own = residual[:, sample]
+    return row_dot(own, residual[:, nearest]) > STRONG.correlation * row_dot(own, own)
+
+
+def has_local_feature(residual: Array) -> Array:
+    """Whether a stretch of neighbours lies far off to one side, as where a line is not fitted.
+
+    Its sum must stand out from those of the other stretches, from the noise beside it, and from the
+    scatter within it. Outliers, and noise that is correlated or uneven, each fail one of these.
+    """
+    count = residual.shape[1]
+    found = np.zeros(len(residual), dtype=bool)
+    largest = np.sqrt(2 * np.log(count)) + 0.5
+    rows = np.flatnonzero(
+        np.abs(residual).max(axis=1) ** 2 * count > largest**2 * row_dot(residual, residual)
+    )
+    residual = residual[rows]
+    width = _NARROWEST
+    while rows.size and count >= _LEAST_STRETCHES * width:
+        totals = np.cumsum(np.pad(residual, [(0, 0), (1, 0)]), axis=1)
+        sums = totals[:, width:] - totals[:, :-width]
+        first = np.abs(sums).argmax(axis=1)[:, None]
+
+        def stretch(start: Array, length: int) -> Array:
+            return np.take_along_axis(residual, (start + np.arange(length)) % count, 1)
+
+        within = stretch(first, width)
+        beside = np.hstack(
+            [stretch(first - 3 * width, 2 * width), stretch(first + 2 * width, 2 * width)]
+        )
+        usual = np.maximum(
+            robust_std(sums[:, :: width // 2 + count // 2000])[:, 0] / np.sqrt(width),
+            np.sqrt(np.mean(beside**2, axis=1)),
+        )
+        scatter = np.sqrt(np.mean(np.diff(within) ** 2, axis=1) / 2)
+        size = np.sqrt(width) * np.minimum(
+            np.abs(within.mean(axis=1)), np.abs(np.median(within, axis=1))
+        )
+        found[rows] |= size > _FEATURE * np.maximum(usual, scatter / 2)
+        width *= 2
+    return found

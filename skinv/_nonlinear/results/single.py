@@ -54,6 +54,7 @@ class NonlinearFit:
     errors: Uncertainty | None = None
     visited: Array | None = None
     descended: bool = False  # the method is local
+    searched: bool = False  # other starts were sought
     reasons: Reason = Reason.NONE
     # For a doubtful fit from the user's start: parameters that fit far better, and their cost.
     rival: tuple[Array, float] | None = None

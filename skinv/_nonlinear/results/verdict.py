@@ -18,11 +18,20 @@ from skinv._nonlinear.problem.objective import Objective
 from skinv._nonlinear.problem.problem import Problem
 
 from .errors import Uncertainty
-from .patterns import STRONG, has_pattern, residuals_in_order
+from .patterns import (
+    LEAST_FOR_FEATURES,
+    STRONG,
+    follows_x,
+    has_local_feature,
+    has_pattern,
+    residuals_in_order,
+)
 
 # By status. A fit that converged, or that the user's callback stopped, has no such reason.
 _STOP_REASONS = np.array([Reason.__members__.get(status.name, 0) for status in Status])
-OF_RESIDUALS = Reason.WORSE_THAN_CONSTANT | Reason.BEYOND_NOISE | Reason.MISSES_SIGNAL
+OF_RESIDUALS = (
+    Reason.WORSE_THAN_CONSTANT | Reason.BEYOND_NOISE | Reason.MISSES_SIGNAL | Reason.MISSES_FEATURE
+)
 
 
 def diagnose(
@@ -47,6 +56,7 @@ def diagnose(
 def judge(problem: Problem, objective: Objective, theta: Array, misfit: Array, dof: Array) -> Array:
     """What the residuals say, since a stationary point is not yet an answer. One flag, or none."""
     verdict = np.zeros(len(misfit), dtype=int)
+    verdict[misses_feature(problem, objective, theta, misfit)] = Reason.MISSES_FEATURE.value
     if problem.noise_is_known and objective.loss.is_deviance:
         verdict[_exceeds_noise(problem, objective, theta, misfit, dof)] = Reason.BEYOND_NOISE.value
     constant = constant_misfit(problem, objective)
@@ -55,7 +65,10 @@ def judge(problem: Problem, objective: Objective, theta: Array, misfit: Array, d
         return verdict
     count = objective.n_used[rows]
     residual = residuals_in_order(problem, objective.take(rows), theta[:, rows])
-    patterned = rows[has_pattern(residual, len(theta), STRONG, count)]
+    is_patterned = has_pattern(residual, len(theta), STRONG, count)
+    patterned = rows[
+        is_patterned & follows_x(problem, residual) if is_patterned.any() else is_patterned
+    ]
     # A linear model has no other minimum, and summary() speaks of its residuals.
     if patterned.size and not _is_linear(objective.take(patterned[:1]), theta[:, patterned[:1]]):
         verdict[patterned] = Reason.MISSES_SIGNAL.value
@@ -63,6 +76,20 @@ def judge(problem: Problem, objective: Objective, theta: Array, misfit: Array, d
     is_worse = misfit[rows] > constant[rows] * (1 + 6 / np.maximum(count - 1, 1))
     verdict[rows[is_worse]] = Reason.WORSE_THAN_CONSTANT.value
     return verdict
+
+
+def misses_feature(problem: Problem, objective: Objective, theta: Array, misfit: Array) -> Array:
+    """A robust loss expects such stretches, a prior causes them, and exact data have no noise."""
+    loss = objective.loss
+    is_plain = loss.is_deviance and not loss.is_robust and problem.prior is None
+    if objective.n_data < LEAST_FOR_FEATURES or not is_plain or problem.data.x_variance is not None:
+        return np.zeros(len(misfit), dtype=bool)
+    found = has_local_feature(residuals_in_order(problem, objective, theta))
+    if found.any():
+        # Below this share of the data, a residual may be the error of an integrator or of rounding.
+        least = max(1e-6, 100 * objective.precision) * row_norm(objective.target)
+        found &= misfit > least**2
+    return found
 
 
 def _exceeds_noise(

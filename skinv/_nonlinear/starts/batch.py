@@ -83,7 +83,6 @@ class BestFits:
         self.theta = plain.theta.copy()
         self.cost = plain.cost.copy()
         self.sound = plain.converged & ~plain.degenerate
-        self.replaced = np.zeros(len(self.cost), dtype=bool)
         self.idle_rounds = 0
         has_data = np.isfinite(self.objective.target).all(axis=1) & (self.objective.n_used > 0)
         self.usable = np.flatnonzero(has_data)
@@ -116,21 +115,16 @@ class BestFits:
         improved = sets[better]
         self.theta[:, improved] = runs.theta[:, better]
         self.cost[improved] = cost[better]
-        self.replaced[improved] = True
         # A run that is still going downhill goes on later, and is judged by its residuals.
         self.sound[improved] = ~runs.degenerate[better]
 
     def choose_twins(self, X: Array) -> None:
-        """Put the fits that the search replaced into their plainest form."""
-        sets = np.flatnonzero(self.replaced)
-        if not sets.size:
-            return
-        some = self.objective.take(sets)
-        theta = plainest_twins(some, self.theta[:, sets], self.open)
-        twins = refitted_twins(some, theta, self.open, self.linear, X)
-        if not (twins == theta).all():
-            theta = plainest_twins(some, twins, self.open)
-        self.theta[:, sets] = theta
+        """Put all fits into their plainest form, which is the same for every set."""
+        sets = self.usable[np.isfinite(self.cost[self.usable])]
+        if sets.size:
+            some = self.objective.take(sets)
+            theta = plainest_twins(some, self.theta[:, sets], self.open)
+            self.theta[:, sets] = refitted_twins(some, theta, self.open, X)
 
     def as_starts(self, objective: Objective) -> Array:
         """Parameters for each set, from which the real `objective` can be minimised."""
@@ -196,7 +190,6 @@ def _search_together(fits: BestFits) -> None:
         fits.keep_better(doubtful, runs, cost)
         # Sets with few data always get a second round.
         doubtful = fits.in_doubt(doubtful, strictly=number == 0 and shared.n_data < _FEW_DATA)
-    fits.choose_twins(search.X)
 
 
 def starts_for_batch(problem: Problem, objective_of: Callable[[Problem], Objective]) -> Array:
@@ -206,5 +199,6 @@ def starts_for_batch(problem: Problem, objective_of: Callable[[Problem], Objecti
     with problem.model.exploring(natural.space.start, 0):
         fits = BestFits(natural, objective, natural.start)
         _search_together(fits)
+        fits.choose_twins(problem.data.X)
         params = fits.as_starts(objective)
     return problem.space.to_theta(params)

@@ -92,8 +92,6 @@ def _search_worst(fits: BestFits, alone: SearchAlone) -> None:
         if not better.any():
             break
         fits.theta[:, sets[better]] = found[:, better]
-        # The search of a single fit has chosen among twins already.
-        fits.replaced[sets[better]] = False
 
 
 def borrowed_starts(

@@ -5,12 +5,15 @@ residuals then show a pattern, peaks are exchanged, or taken out and placed agai
 """
 
 import itertools
-from collections.abc import Callable, Iterator
+import math
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from skinv._core.model.parameters import Origin
 from skinv._core.reductions import row_dot
 from skinv._core.typing import Array
 from skinv._nonlinear.local.differences import best_slopes
@@ -20,13 +23,27 @@ from skinv._nonlinear.problem.objective import Objective
 from skinv._nonlinear.problem.problem import Problem
 from skinv._nonlinear.results.patterns import FAINT, has_pattern
 
+from .features import Feature
 from .search import LOOPED_BUDGET, StartSearch
-from .surrogate import as_squares, data_weights, in_natural_units, made_feasible
+from .surrogate import (
+    SAMPLED_ROWS,
+    as_squares,
+    data_weights,
+    features_of,
+    in_natural_units,
+    made_feasible,
+    on_fewer_rows,
+)
 from .twins import conventional_twins
 
 _SETTINGS = Settings(max_iter=25, tol=1e-3, exact=False, rough_only=True)
 _MOST_CENTRES = 400
 _MOST_REVISIONS = 6
+# Peaks that overlap need more rows than a plain curve does.
+_SAMPLED_ROWS = 2 * SAMPLED_ROWS
+# All labellings of up to six peaks are screened, and the best of them fitted.
+_MOST_LABELLINGS = 720
+_FITTED_LABELLINGS = 24
 # A revision must lower the cost by more than the tolerance of the descents.
 _CLEAR_GAIN = 1 - _SETTINGS.tol
 
@@ -59,13 +76,14 @@ def has_peaks(problem: Problem) -> bool:
 class _Placing:
     """Works on theta in natural units. A peak that is not placed has a height of zero."""
 
-    def __init__(self, problem: Problem):
+    def __init__(self, problem: Problem, features: Sequence[Feature], spacing: float):
         space, data = problem.space, problem.data
         self.problem = problem
         self.open = space.not_given()
         self.x = data.X[data.row_of_value, 0]
         self.span = np.ptp(self.x)
-        self.spacing = np.median(np.diff(np.unique(self.x)))
+        self.spacing = spacing
+        self.features = features
         self.peaks = peaks_of(problem)
         # The rows of theta for each peak's height, centre and width; None for one that is not free.
         row_of = {int(index): row for row, index in enumerate(space.free)}
@@ -152,7 +170,23 @@ class _Placing:
                 count = int(np.clip(1.5 * self.span / width, 12, _MOST_CENTRES))
                 centres = self._allowed(centre_row, np.linspace(self.x.min(), self.x.max(), count))
             pairs.append(np.broadcast_arrays(centres, width))
+        if centre_row is not None and width_row is not None:
+            # These may be too narrow for the grid.
+            for feature in self.features:
+                centre = self._allowed(centre_row, feature.centre)
+                pairs.append((centre, self._allowed(width_row, feature.width)))
         return tuple(np.hstack(pairs))
+
+    def _gain(self, theta: Array, number: int) -> Array:
+        """What this peak is multiplied by in the objective: the weights, and any factor."""
+        params = self.problem.space.to_params(theta).repeat(2, axis=1)
+        height, centre, width = self.peaks[number].places[:3]
+        # So wide a peak is flat.
+        params[[height, centre, width]] = [0, 1], [self.x[0]] * 2, [1e9 * self.span] * 2
+        size = np.abs(self.problem.data.values).max() or 1.0
+        params[height] *= size
+        without, with_peak = self.problem.data.noise.select(self.problem.model(params))
+        return np.nan_to_num((with_peak - without) / size) * self.weights
 
     def _linearised(self, theta: Array) -> tuple[Array, Array]:
         """The residual, and an orthonormal basis of the changes that the placed terms can make."""
@@ -169,7 +203,8 @@ class _Placing:
         residual, basis = self._linearised(theta)
         centres, widths = self._grid(number, theta)
         profile = self.peaks[number].profile
-        curves = profile((self.x - centres[:, None]) / widths[:, None]) * self.weights
+        gain = self._gain(theta, number)
+        curves = profile((self.x - centres[:, None]) / widths[:, None]) * gain
         squares = row_dot(curves, curves)
         along = curves @ basis
         # Least squares for the height, orthogonal to the basis. A ridge term holds back a curve
@@ -178,8 +213,8 @@ class _Placing:
         height = (curves @ residual - along @ (residual @ basis)) / norm
         row = self.rows[number][0]
         allowed = np.clip(height, self.objective.lower[row], self.objective.upper[row])
-        gain = np.where((sign * allowed >= 0) & (allowed != 0), height**2 * norm, -1)
-        best = gain.argmax()
+        is_usable = (sign * np.sign(gain @ self.weights) * allowed >= 0) & (allowed != 0)
+        best = np.where(is_usable, height**2 * norm, -1).argmax()
         trial = theta.copy()
         for place, value in zip(self.rows[number], (allowed[best], centres[best], widths[best])):
             if place is not None:
@@ -278,7 +313,7 @@ class _Placing:
         return theta, cost
 
     def run(self, theta: Array, sign: float) -> tuple[Array, float]:
-        """Theta with every peak placed, and its cost. Heights get this sign, or either for 0."""
+        """Theta with every peak placed, and its cost. Peaks point to this side (0: to either)."""
         placed: frozenset[int] = frozenset()
         while len(placed) < len(self.peaks):
             theta, placed, cost = self._best_with_one_more([(theta, placed)], sign)
@@ -299,12 +334,19 @@ class _Placing:
         return theta, cost
 
 
-def place_peaks(problem: Problem) -> Array:
-    """Parameters to start from."""
+def place_peaks(problem: Problem, known: Array | None = None) -> Array:
+    """Parameters to start from. What the `known` ones leave unexplained gets special attention."""
     natural = in_natural_units(problem)
     space = natural.space
+    spacing = np.median(np.diff(np.unique(natural.data.X[natural.data.row_of_value])))
+    count = len(peaks_of(problem)) + 2
+    features = features_of(natural, count)
+    if known is not None:
+        features += features_of(natural, count, known)
     with problem.model.exploring(space.start, 100 * LOOPED_BUDGET):
-        placing = _Placing(natural)
+        natural = on_fewer_rows(natural, space.generic_point()[:, None], features, _SAMPLED_ROWS)
+    with natural.model.exploring(space.start, 100 * LOOPED_BUDGET):
+        placing = _Placing(natural, features, spacing)
         theta = placing.background()
         residual = (placing.objective.target - placing.objective.values(theta))[0, : len(placing.x)]
         # Peaks stand out to one side. Only if that fails may they point both ways.
@@ -321,3 +363,58 @@ def place_peaks(problem: Problem) -> Array:
         linear = (placing.owner < 0) & placing.open
         theta = made_feasible(objective, conventional_twins(natural, objective, theta), linear)
     return space.to_params(theta)[:, 0]
+
+
+def _without_ties(problem: Problem) -> Problem:
+    space = problem.space
+    assert space.origin is not None
+    lower, upper, origin = space.lower.copy(), space.upper.copy(), space.origin.copy()
+    for tie in space.ties:
+        lower[tie.index], upper[tie.index] = tie.limits
+        origin[tie.index] = Origin.GUESSED
+    start = np.clip(space.start, lower, upper)
+    free = replace(space, start=start, lower=lower, upper=upper, origin=origin, ties=())
+    return replace(problem, space=replace(free, constraints=None, n_own_constraints=0))
+
+
+def _place_then_tie(problem: Problem, known: Array) -> Array:
+    """Place the peaks freely, and then find which of them the ties are about.
+
+    One at a time, a peak that others follow takes the most prominent place, which need not be its.
+    """
+    untied = _without_ties(problem)
+    params = place_peaks(untied, known)
+    peaks = peaks_of(untied)
+    orders: Any = itertools.permutations(range(len(peaks)))
+    if math.factorial(len(peaks)) > _MOST_LABELLINGS:
+        rng = np.random.default_rng(0)
+        orders = [
+            range(len(peaks)),
+            *(rng.permutation(len(peaks)) for _ in range(_MOST_LABELLINGS)),
+        ]
+    labelled = []
+    for order in orders:
+        labelled.append(params.copy())
+        for peak, other in zip(peaks, order):
+            count = len(peak.places) if peak.profile is peaks[other].profile else 3
+            count = min(count, len(peaks[other].places))
+            labelled[-1][peak.places[:count]] = params[peaks[other].places[:count]]
+
+    natural = in_natural_units(problem)
+    space = natural.space
+    with problem.model.exploring(space.start, 100 * LOOPED_BUDGET):
+        natural = on_fewer_rows(natural, params[:, None], features_of(natural, len(peaks)))
+    with natural.model.exploring(space.start, 100 * LOOPED_BUDGET):
+        squares = as_squares(natural, natural.objective())
+        theta = np.clip(space.to_theta(np.transpose(labelled)), *space.box)
+        theta = theta[:, np.argsort(squares.energy(theta))[:_FITTED_LABELLINGS]]
+        runs = fit(squares, theta, _SETTINGS, persist=False)
+    return space.to_params(runs.theta)[:, runs.cost.argmin()]
+
+
+def other_placings(problem: Problem) -> Iterator[Callable[[Array], Array]]:
+    """Further ways to a start, from the parameters of a fit that is in doubt."""
+    if problem.space.ties:
+        yield partial(_place_then_tie, problem)
+    if len(problem.data.values) >= 2 * _SAMPLED_ROWS:
+        yield partial(place_peaks, problem)

@@ -1,7 +1,7 @@
 """Values that a parameter might have, drawn from the scales of the data."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,8 +9,12 @@ from scipy import fft
 
 from skinv._core.typing import Array
 
+from .features import Feature
+
 # Further columns of X would only thin out the draws.
 _MOST_COLUMNS = 6
+# Uneven points get finer bins for their spectrum, while that stays below this many.
+_MOST_BINS = 200_000
 
 
 def _landmarks(x: Array, signal: Array) -> Array:
@@ -32,7 +36,16 @@ def _frequencies(x: Array, signal: Array) -> Array:
     is_even = np.ptp(gaps) < 1e-3 * gaps.max()
     # Uneven points also resolve frequencies beyond half their mean rate, so they get finer bins.
     oversampling = 1 if is_even else 16
-    bins = int(min(span / np.median(gaps[gaps > 0]) * oversampling, 16 * len(x))) + 1
+    bins = (
+        int(
+            min(
+                span / np.median(gaps[gaps > 0]) * oversampling,
+                16 * len(x),
+                max(_MOST_BINS, len(x)),
+            )
+        )
+        + 1
+    )
     place = np.rint((x - x[0]) / span * (bins - 1)).astype(int)
     centred = place - place.mean()
     detrended = signal - signal.mean() - centred * (centred @ signal) / (centred @ centred)
@@ -45,34 +58,54 @@ def _frequencies(x: Array, signal: Array) -> Array:
     return 2 * np.pi * np.r_[best[0], best] * (bins - 1) / (length * span)
 
 
+def _of_features(features: Sequence[Feature], column: int) -> tuple[Array, Array]:
+    """Positions and lengths, of which the strongest feature's are listed thrice.
+
+    A doublet may be stated by its middle, and by all or half of its splitting.
+    """
+    chosen = [*features[:1], *features[:1], *features]
+    places = [feature.centre[column] for feature in chosen]
+    lengths = [feature.width[column] for feature in chosen]
+    if len(features) > 1 and (splitting := abs(places[3] - places[0])):
+        places += [(places[0] + places[3]) / 2]
+        lengths += [splitting, splitting / 2]
+    return np.array(places), np.array(lengths)
+
+
 class _Column(NamedTuple):
     x: Array  # sorted
     landmarks: Array
     frequencies: Array
+    lengths: Array  # of the features, and between them
 
 
 class DataScales:
-    """X has a row for each entry of `y`."""
+    """X has a row for each entry of `y`, and `features` are those that stand out in them."""
 
-    def __init__(self, X: Array, y: Array):
+    def __init__(self, X: Array, y: Array, features: Sequence[Feature] = ()):
+        self.features = features
         self.y = y[y != 0] if y.any() else np.ones(1)
         self.y_range = float(np.ptp(y)) or abs(float(self.y[0]))
         self.columns: list[_Column] = []
-        for unsorted in X.T[:_MOST_COLUMNS]:
+        for index, unsorted in enumerate(X.T[:_MOST_COLUMNS]):
             order = np.argsort(unsorted, kind="stable")
             x, along_x = unsorted[order], y[order]
             if x[-1] > x[0]:
-                self.columns.append(_Column(x, _landmarks(x, along_x), _frequencies(x, along_x)))
+                places, lengths = _of_features(features, index)
+                landmarks = np.r_[_landmarks(x, along_x), places]
+                self.columns.append(_Column(x, landmarks, _frequencies(x, along_x), lengths))
         if not self.columns:
             # X is constant, so its size is the only scale that it has.
-            self.columns.append(_Column(np.array([0.0, abs(X[0, 0]) or 1.0]), X[0], np.ones(1)))
+            self.columns.append(
+                _Column(np.array([0.0, abs(X[0, 0]) or 1.0]), X[0], np.ones(1), np.empty(0))
+            )
 
     def _for_column(self, rng: np.random.Generator, count: int, column: _Column) -> Array:
         """At least `count` values, from a mixture of the roles that a parameter may play.
 
         A value listed twice in `pick` is twice as likely.
         """
-        x, landmarks, frequencies = column
+        x, landmarks, frequencies, lengths = column
         span = x[-1] - x[0]
         nonzero = x[x != 0]
 
@@ -84,9 +117,12 @@ class DataScales:
 
         def length(n: int) -> Array:
             of_span = span * decades(-np.log10(2 * len(x)), 0.5, n)
-            return np.where(
+            drawn = np.where(
                 rng.random(n) < 0.6, of_span, np.abs(pick(nonzero, n)) * decades(-0.5, 0.7, n)
             )
+            if not lengths.size:
+                return drawn
+            return np.where(rng.random(n) < 0.4, pick(lengths, n) * decades(-0.1, 0.1, n), drawn)
 
         def position(n: int) -> Array:
             among = np.interp(rng.uniform(0, len(x) - 1, n), np.arange(len(x)), x)
@@ -95,7 +131,8 @@ class DataScales:
                 x[0] - span * decades(-2, 0.5, n),
                 x[-1] + span * decades(-2, 0.5, n),
             )
-            return np.choose(pick([0, 0, 0, 1, 1, 2], n), [among, pick(landmarks, n), outside])
+            kinds = [0, 0, 1, 1, 1, 1, 1, 2] if lengths.size else [0, 0, 0, 1, 1, 2]
+            return np.choose(pick(kinds, n), [among, pick(landmarks, n), outside])
 
         def of_y(n: int) -> Array:
             return np.where(rng.random(n) < 0.5, pick(self.y, n), self.y_range * decades(-1, 1, n))

@@ -61,9 +61,14 @@ def _effort(n_searched: int, batched: bool) -> Effort:
 
 
 class StartSearch:
-    """`problem` is in natural units. Only the `open` ones among its free parameters are drawn."""
+    """`problem` is in natural units. Only the `open` ones among its free parameters are drawn.
 
-    def __init__(self, problem: Problem, objective: Objective, open_: Array):
+    If the problem is a sample of a long record, `scales` are those of the whole.
+    """
+
+    def __init__(
+        self, problem: Problem, objective: Objective, open_: Array, scales: DataScales | None = None
+    ):
         data = problem.data
         self.problem = problem
         self.open = open_
@@ -71,7 +76,7 @@ class StartSearch:
         # A fixed seed makes a fit without a start repeatable.
         self.rng = np.random.default_rng(0)
         self.X = data.X[data.row_of_value]
-        self.scales = DataScales(self.X, data.values)
+        self.scales = scales or DataScales(self.X, data.values)
         # With no curve to compare with data, as for a density, the loss itself ranks candidates.
         self.by_loss = not problem.has_curve
         self.objective = objective if self.by_loss else as_squares(problem, objective)

@@ -1,10 +1,12 @@
 """A sum of squares in the user's units that stands for any loss while a start is sought."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 from scipy import ndimage
 
+from skinv._core.data.noise import Noise
 from skinv._core.data.observations import Data
 from skinv._core.losses import SQUARED
 from skinv._core.model.forward import ForwardModel
@@ -13,8 +15,12 @@ from skinv._core.typing import Array
 from skinv._nonlinear.problem.objective import Objective
 from skinv._nonlinear.problem.problem import Problem
 
-# These show the shape of a curve well enough to rank starts.
-_MOST_ROWS = 300
+from .features import Feature, find_features
+
+# These show the shape of a curve well enough to rank starts, with so many more on each feature.
+SAMPLED_ROWS = 300
+_ROWS_PER_FEATURE = 40
+_MOST_BINS = 60
 
 
 def in_natural_units(problem: Problem) -> Problem:
@@ -27,16 +33,23 @@ def in_natural_units(problem: Problem) -> Problem:
     return replace(problem, space=plain, jac=None, loss=loss)
 
 
-def on_fewer_rows(problem: Problem, params: Array) -> Problem:
+def _spread_over(rows: Array, count: int) -> Array:
+    """One row at random from each of `count` stretches, since even steps could alias a period."""
+    shares = np.arange(count) + np.random.default_rng(0).random(count)
+    return rows[(shares * len(rows) / count).astype(int)]
+
+
+def on_fewer_rows(
+    problem: Problem, params: Array, features: Sequence[Feature], count: int = SAMPLED_ROWS
+) -> Problem:
     """A sample of many rows, if the model's value for a row depends on that row alone."""
     data = problem.data
     model = problem.model
     rows = np.unique(data.row_of_value)
-    if len(rows) < 2 * _MOST_ROWS or data.noise.is_correlated or not problem.loss.is_deviance:
+    if len(rows) < 2 * count or data.noise.is_correlated or not problem.loss.is_deviance:
         return problem
-    # One row at random from each stretch, since even steps could alias a period.
-    shares = np.arange(_MOST_ROWS) + np.random.default_rng(0).random(_MOST_ROWS)
-    rows = rows[np.unique((shares * len(rows) / _MOST_ROWS).astype(int))]
+    on_features = [_spread_over(rows[f.rows], _ROWS_PER_FEATURE * len(f.centre)) for f in features]
+    rows = np.unique(np.concatenate([_spread_over(rows, count), *on_features]))
     width = model.size // len(data.X)
     values = (rows[:, None] * width + np.arange(width)).ravel()
     wanted = np.zeros(model.size, dtype=bool)
@@ -51,6 +64,47 @@ def on_fewer_rows(problem: Problem, params: Array) -> Problem:
     if not (np.isfinite(expected).any() and model.agree(found, expected)):
         return problem
     return replace(problem, data=Data(data.X[rows], data.y[rows], noise), model=fewer)
+
+
+def features_of(problem: Problem, most: int, params: Array | None = None) -> list[Feature]:
+    """Those of the first response; or, given parameters, of what they leave of it."""
+    data = problem.data
+    if not problem.has_curve:
+        return []
+    signal = data.values
+    if params is not None:
+        signal = signal - data.noise.select(problem.model(params[:, None])[0])
+    rows, first = np.unique(data.row_of_value, return_index=True)
+    return find_features(data.X[rows], np.nan_to_num(signal[first]), most)
+
+
+def as_histogram(problem: Problem) -> Problem:
+    """A density's samples as a curve. Their likelihood would rank a spike on one of them first.
+
+    The bins hold equal shares, so that long tails and narrow modes both show.
+    """
+    data = problem.data
+    x = data.X[data.row_of_value, 0]
+    weight = np.ones(len(x)) * (1.0 if data.noise.weight is None else data.noise.weight)
+    n_bins = min(int(2 * len(x) ** 0.4), _MOST_BINS)
+    edges = np.unique(np.quantile(x, np.linspace(0, 1, n_bins + 1)))
+    is_whole = bool((np.round(x) == x).all())
+    if is_whole:
+        edges = np.unique(np.r_[np.floor(edges), x.min() - 1]) + 0.5
+    if data.X.shape[1] > 1 or len(edges) <= len(problem.space.free):
+        return problem
+    mass, moment = (np.histogram(x, edges, weights=w)[0] for w in (weight, weight * x))
+    filled = mass > 0
+    centres = (moment / np.where(filled, mass, 1))[filled, None]
+    centres = np.round(centres) if is_whole else centres
+    density = (mass / mass.sum() / np.diff(edges))[filled]
+    noise = Noise(False, std=density / np.sqrt(mass[filled]))
+    model = ForwardModel(
+        problem.model.function, centres, problem.model.convention, problem.model.may_batch
+    )
+    return replace(
+        problem, data=Data(centres, density, noise), model=model, loss=SQUARED, prior=None
+    )
 
 
 def data_weights(problem: Problem, objective: Objective) -> Array:
@@ -81,16 +135,15 @@ def as_squares(problem: Problem, objective: Objective) -> Objective:
     if objective.loss.is_squared:
         return objective
     data = slice(0, objective.n_data)
-    target = objective.target[:, data]
+    whole = objective.target.copy()
+    whole[:, data] = target = objective.loss.best_predictions(objective.target[:, data])
     root = np.ones(objective.target.shape)
     root[:, data] = 1.0 if objective.weight is None else np.sqrt(objective.weight)
     root[:, data] /= np.sqrt(objective.loss.start_variance(target))
     if objective.loss.is_robust:
         root[:, data] *= ~_outliers(problem, target, objective)
     factor = root if objective.factor is None else root * objective.factor
-    return replace(
-        objective, target=objective.target * root, factor=factor, loss=SQUARED, weight=None
-    )
+    return replace(objective, target=whole * root, factor=factor, loss=SQUARED, weight=None)
 
 
 def is_exact(cost: Array, target: Array) -> Array:

@@ -5,7 +5,8 @@ expect the plainest, and the same one for every data set.
 """
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -13,16 +14,19 @@ import numpy as np
 from skinv._core.reductions import row_norm
 from skinv._core.typing import EPS, Array
 from skinv._nonlinear.local.fitting import fit
+from skinv._nonlinear.local.projection import find_linear
 from skinv._nonlinear.local.solution import Settings
 from skinv._nonlinear.problem.objective import Objective, cost_of_rounding
 from skinv._nonlinear.problem.problem import Problem
 
 from .screening import Screen, amplitude_unit
 
-_TWIN = Settings(max_iter=8, tol=1e-3, exact=False, rough_only=True)
+_TWIN = Settings(max_iter=15, tol=1e-3, exact=False, rough_only=True)
 _SAME_CURVE = 1e-5
 # Beyond this, a float no longer holds the fraction of a turn.
 _LARGEST_PHASE = 1e13
+# So many passes of exchanges sort up to four terms.
+_SORTING_PASSES = 3
 
 
 def _within_bounds(objective: Objective, theta: Array) -> Array:
@@ -72,77 +76,145 @@ def plainest_twins(objective: Objective, theta: Array, open_: Array) -> Array:
 
 
 class _Move(NamedTuple):
-    """A change that may lead to a plainer twin."""
+    """A change of a parameter or two, which may lead to a twin once the others are fitted again."""
 
-    places: list[int]  # the parameters that change
-    sets: Array  # the data sets that it applies to
-    values: Array  # the new values, with a column for every data set
+    places: list[int]
+    change: Callable[[Array], Array]  # from their values to the new ones
+    is_wanted: Callable[[Array], Array]  # from their values to whether the twin would be plainer
 
 
-def _moves(theta: Array, nonlinear: Array, spacing: float) -> Iterator[_Move]:
+def _moves(nonlinear: Array, spacing: float, only_aliases: bool = False) -> Iterator[_Move]:
+    """A change of sign, folding a frequency below Nyquist's limit, and an exchange."""
+
+    def cycles(values: Array, turn: float, power: int) -> Array:
+        return np.abs(values) ** power * spacing / turn
+
+    def folded(turn: float, power: int, values: Array) -> Array:
+        count = cycles(values, turn, power)
+        return (np.abs(count - np.round(count)) * turn / spacing) ** power
+
+    def is_alias(turn: float, power: int, values: Array) -> Array:
+        return cycles(values[0], turn, power) > 0.5
+
     indices = np.flatnonzero(nonlinear).tolist()
     for index in indices:
-        value = theta[index]
-        yield _Move([index], np.flatnonzero(value < 0), -value[None])
-        # As an angular frequency, a frequency and a period, folded below Nyquist's limit.
-        for turn, power in ((2 * np.pi, 1), (1, 1), (1, -1)):
-            cycles = np.abs(value) ** power * spacing / turn
-            folded = (np.abs(cycles - np.round(cycles)) * turn / spacing) ** power
-            yield _Move([index], np.flatnonzero(cycles > 0.5), folded[None])
-    for first, second in itertools.combinations(indices, 2):
-        ascending = (theta[first] > 0) & (theta[first] < theta[second])
-        yield _Move([first, second], np.flatnonzero(ascending), theta[[second, first]])
+        if not only_aliases:
+            yield _Move([index], np.negative, lambda values: values[0] < 0)
+        # As an angular frequency, a frequency and a period.
+        for turn, power in ((2 * np.pi, 1), (1, 1), (1, -1)) if spacing else ():
+            yield _Move([index], partial(folded, turn, power), partial(is_alias, turn, power))
+    for pair in () if only_aliases else itertools.combinations(indices, 2):
+        yield _Move(list(pair), np.flipud, lambda values: (values[0] > 0) & (values[0] < values[1]))
+
+
+class _Symmetries:
+    """Tries moves on many data sets. The objective is a sum of squares, and theta its minima."""
+
+    def __init__(self, objective: Objective, theta: Array, open_: Array):
+        self.objective = objective
+        self.open = open_
+        self.cost = objective.energy(theta)
+        # A typical set tells which symmetries the model has.
+        self.typical = np.argsort(self.cost)[[max(np.isfinite(self.cost).sum() - 1, 0) // 2]]
+        self.linear = find_linear(objective.take(self.typical), theta[:, self.typical], open_)
+
+    def refit(self, theta: Array, trials: list[tuple[_Move, Array]]) -> tuple[Array, Array, Array]:
+        """For each move and each of its sets: the result, and whether that fits as well.
+
+        The last array has the cost before all but the linear parameters were fitted again.
+        """
+        sets = np.concatenate([own for _, own in trials])
+        start = theta[:, sets]
+        pinned = np.tile(~self.open[:, None], len(sets))
+        done = 0
+        for move, own in trials:
+            columns = slice(done, done + len(own))
+            start[move.places, columns] = move.change(start[move.places, columns])
+            pinned[move.places, columns] = True
+            done = columns.stop
+        chosen = self.objective.take(sets)
+        inside = _within_bounds(chosen, start)
+        start = np.where(inside, start, theta[:, sets])
+        unit = amplitude_unit(theta[self.linear][:, self.typical])
+        start, first_cost = Screen(chosen, start, self.linear, unit).fit(chosen.target)
+        runs = fit(chosen, start, _TWIN, pinned=pinned, persist=False)
+        allowed = self.cost[sets] * (1 + _TWIN.tol) + cost_of_rounding(chosen.take(slice(1)))
+        return runs.theta, inside & (runs.cost <= allowed), first_cost
 
 
 def refitted_twins(
-    objective: Objective, theta: Array, open_: Array, linear: Array, X: Array
+    objective: Objective, theta: Array, open_: Array, X: Array, only_aliases: bool = False
 ) -> Array:
     """Twins that need the other parameters fitted again, so that every data set gets the same one.
 
     A parameter is made positive, a frequency loses its alias, and of two rates that can change
     places the first is the larger.
     """
+    symmetries = _Symmetries(objective, theta, open_)
     gaps = np.diff(np.unique(X[:, 0]))
-    spacing = gaps.min() if gaps.size else np.nan
-    nonlinear = open_ & ~linear
+    moves = list(_moves(open_ & ~symmetries.linear, gaps.min() if gaps.size else 0, only_aliases))
     theta = theta.copy()
-    cost = objective.energy(theta)
+    is_usable = np.isfinite(symmetries.cost)
 
-    def refit(moves: list[_Move]) -> tuple[Array, Array]:
-        """Theta after each move and a fit of the other parameters, and whether it fits as well."""
-        sets = np.concatenate([move.sets for move in moves])
-        start = theta[:, sets]
-        pinned = np.tile(~open_[:, None], len(sets))
-        done = 0
-        for move in moves:
-            columns = slice(done, done + len(move.sets))
-            start[move.places, columns] = move.values[:, move.sets]
-            pinned[move.places, columns] = True
-            done = columns.stop
-        chosen = objective.take(sets)
-        inside = _within_bounds(chosen, start)
-        start = np.where(inside, start, theta[:, sets])
-        start = Screen(chosen, start, linear, amplitude_unit(theta[linear])).fit(chosen.target)[0]
-        runs = fit(chosen, start, _TWIN, pinned=pinned, persist=False)
-        allowed = cost[sets] * (1 + _TWIN.tol) + cost_of_rounding(chosen.take(slice(1)))
-        return runs.theta, inside & (runs.cost <= allowed)
+    def wanting(move: _Move, theta: Array) -> Array:
+        return np.flatnonzero(move.is_wanted(theta[move.places]) & is_usable)
 
     # One data set tells whether the model has such a symmetry.
-    probes = {
-        number: move._replace(sets=move.sets[:1])
-        for number, move in enumerate(_moves(theta, nonlinear, spacing))
-        if move.sets.size
-    }
+    probes = [(move, sets[:1]) for move in moves if (sets := wanting(move, theta)).size]
     if not probes:
         return theta
-    is_symmetry = refit(list(probes.values()))[1]
-    for number in itertools.compress(probes, is_symmetry):
-        # Earlier moves have changed theta, so this one is worked out again.
-        move = list(_moves(theta, nonlinear, spacing))[number]
-        if move.sets.size:
-            found, same = refit([move])
-            theta[:, move.sets[same]] = found[:, same]
+    moves = list(
+        itertools.compress((move for move, _ in probes), symmetries.refit(theta, probes)[1])
+    )
+    before = theta.copy()
+    for move in moves:
+        if len(move.places) == 1 and (sets := wanting(move, theta)).size:
+            found, same, _ = symmetries.refit(theta, [(move, sets)])
+            theta[:, sets[same]] = found[:, same]
+    if any(len(move.places) == 2 for move in moves):
+        theta = _in_order(symmetries, theta)
+    return theta if (theta == before).all() else plainest_twins(objective, theta, open_)
+
+
+def _in_order(symmetries: _Symmetries, theta: Array) -> Array:
+    """With interchangeable terms sorted by the parameter that tells them apart best.
+
+    Two peaks can be exchanged by their centres or by their widths, and the two orders may differ.
+    """
+    moves = [m for m in _moves(symmetries.open & ~symmetries.linear, 0) if len(m.places) == 2]
+    _, is_symmetry, weights = symmetries.refit(theta, [(m, symmetries.typical) for m in moves])
+    moves = list(itertools.compress(moves, is_symmetry))
+    # An exchange that spoils the curve more, before the others follow, counts for more.
+    weights = np.nan_to_num(weights[is_symmetry], posinf=1e300) + 1e-300
+
+    def disorder(theta: Array) -> Array:
+        return weights @ np.array([move.is_wanted(theta[move.places]) for move in moves])
+
+    for _ in range(_SORTING_PASSES if moves else 0):
+        before = disorder(theta)
+        for move in moves:
+            if (sets := np.flatnonzero(move.is_wanted(theta[move.places]))).size:
+                found, same, _ = symmetries.refit(theta, [(move, sets)])
+                same &= disorder(found) < disorder(theta[:, sets])
+                theta[:, sets[same]] = found[:, same]
+        if (disorder(theta) == before).all():
+            break
     return theta
+
+
+def all_twins(objective: Objective, theta: Array) -> list[Array]:
+    """Theta after each change of sign or exchange; unchanged where that fits less well."""
+    open_ = np.ones(len(theta), dtype=bool)
+    symmetries = _Symmetries(objective, theta, open_)
+    moves = list(_moves(~symmetries.linear, 0))
+    if not moves:
+        return []
+    is_symmetry = symmetries.refit(theta, [(move, symmetries.typical) for move in moves])[1]
+    twins = []
+    for move in itertools.compress(moves, is_symmetry):
+        found, same, _ = symmetries.refit(theta, [(move, np.arange(theta.shape[1]))])
+        twins.append(np.where(same, found, theta))
+    return twins
 
 
 def conventional_twins(problem: Problem, objective: Objective, theta: Array) -> Array:
