@@ -157,17 +157,18 @@ def log_likelihood(
     return score + _log_prior_of_noise(models, noise), noise
 
 
-def _finer_grid(place: Array, score: Array) -> tuple[Array, Array]:
+def _finer_grid(place: Array, score: Array, anchor: float) -> tuple[Array, Array]:
     """Corners over the peak of each slope's scores, and their spacing.
 
-    They lie on one of a few fixed lattices, so that different data sets share them.
+    They lie on one of a few fixed lattices, so that different data sets share them. All pass
+    through the `anchor`, the largest value, since the least may be made of rounding errors.
     """
     likely = score > score.max(axis=2, keepdims=True) - _PEAK_DEPTH
     gaps = np.gradient(place, axis=2)
     low = np.where(likely, place - gaps, np.inf).min(axis=2, keepdims=True)
     high = np.where(likely, place + gaps, -np.inf).max(axis=2, keepdims=True)
     spacing = 2 ** (np.ceil(2 * np.log2((high - low) / (_N_CORNERS - 2))) / 2)
-    return spacing * (np.floor(low / spacing) + np.arange(_N_CORNERS)), spacing
+    return anchor + spacing * (np.floor((low - anchor) / spacing) + np.arange(_N_CORNERS)), spacing
 
 
 @dataclass
@@ -206,7 +207,7 @@ class Evidence:
         score = evaluate(least + place)[0]
         # Many data make the likelihood narrow, so each slope gets a finer grid over its peak.
         for _ in range(1 + (spectrum.counts.sum() > _MOST_FOR_ONE_GRID)):
-            place, spacing = _finer_grid(place, score)
+            place, spacing = _finer_grid(place, score, most - least)
             score, noise = evaluate(least + place)
 
         # A hypothesis stands for a stretch of corners in proportion to the spacing of its grid.

@@ -98,7 +98,8 @@ def _least_regret(weighing: Weighing, squares: Array) -> Array:
     least = np.log(max(squares.min(), EPS**2 * squares.max()))
     # Far below the least square every alpha gives nearly the same model, so the grid is coarse.
     below = least + np.arange(np.log(_AUTO_BELOW), -5, 4 * _LOG_STEP)
-    logs = np.r_[below, np.arange(least - 4.5, np.log(100 * squares.max()), _LOG_STEP)]
+    # The fine grid hangs from the top, since the least square may be made of rounding errors.
+    logs = np.r_[below, np.arange(np.log(100 * squares.max()), least - 4.5, -_LOG_STEP)[::-1]]
     regret = weighing.regret(np.exp(logs))
     best = regret.argmin(axis=-1)
     around = np.clip(best, 1, len(logs) - 2)[..., None] + [-1, 0, 1]

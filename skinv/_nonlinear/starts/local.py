@@ -296,7 +296,7 @@ def _from_peaks(problem: Problem, descent: Descent) -> NonlinearFit:
     result = descent(_started_at(problem, place_peaks(problem)))
     result.searched = True
     for attempt in other_placings(problem):
-        if not is_doubtful(result):
+        if not is_doubtful(result) and not features_of(problem, 1, _params_of(result)[:, 0]):
             return result
         other = descent(_started_at(problem, attempt(_params_of(result)[:, 0])))
         other.searched = True

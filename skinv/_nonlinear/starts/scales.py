@@ -169,11 +169,22 @@ class DataScales:
         chance = np.repeat([minus for _, minus, _ in kinds], [len(part) for part in values])
         return np.concatenate(values) * np.where(rng.random(len(chance)) < chance, -1, 1)
 
+    def _telling(self) -> Array:
+        """The few values that describe the two strongest features along the first column of X."""
+        places, lengths = _of_features(self.features[:2], 0)
+        contrast = self.y_range / np.abs(self.y).max()
+        return np.unique(np.r_[places, lengths, contrast, 1])
+
     def draw(self, rng: np.random.Generator, lower: Array, upper: Array, count: int) -> Array:
         """Of shape (n_params, count), inside the bounds, which are columns."""
         each = math.ceil(len(lower) * count / len(self.columns))
         pool = np.concatenate([self._for_column(rng, each, column) for column in self.columns])
         values = rng.permutation(pool)[: len(lower) * count].reshape(len(lower), count)
+        if len(self.features) > 1:
+            # A multiplet fits only if several values are right at once, so some draws have only
+            # these. Without them, a doublet stated by its middle and splitting is never found.
+            telling = rng.choice(self._telling(), values.shape)
+            values = np.where(rng.random(count) < 0.3, telling, values)
         if np.isinf(lower).all() and np.isinf(upper).all():
             return values
         # A value that is out of bounds changes its sign. Failing that, it is drawn evenly in a
