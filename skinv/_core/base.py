@@ -17,7 +17,13 @@ from skinv._core.data.containers import Frame, as_frame
 from skinv._core.data.dimensions import check_dimensions
 from skinv._core.data.observations import read_target
 from skinv._core.data.sigma import check_weights
-from skinv._core.data.tables import column_names, omits_nan, select_columns, take_columns
+from skinv._core.data.tables import (
+    as_model_reads,
+    column_names,
+    omits_nan,
+    select_columns,
+    take_columns,
+)
 from skinv._core.data.units import in_unit, unit_of
 
 from .losses import SQUARED, Loss, read_loss
@@ -89,6 +95,7 @@ class Estimator(BaseEstimator):
         X = np.reshape(X, 1) if np.isscalar(X) or getattr(X, "ndim", 1) == 0 else X
         if columns:
             X = select_columns(X, columns, list(self.feature_names_in_))
+        X = as_model_reads(vars(self).get("forward"), X)
         table, masked = as_table("X", mask_missing("X", X) if self._omits_nan() else X)
         if not columns:
             self._check_features(

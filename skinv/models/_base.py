@@ -12,6 +12,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from skinv._core.data.tables import own_columns
 from skinv._core.model.signature import arguments_of, has_numeric_default, leading_parameters
 from skinv._core.typing import Array
 
@@ -174,6 +175,11 @@ class Model:
         if not (callable(left) and callable(right)):
             return NotImplemented
         sides = [side if isinstance(side, Model) else Model(side) for side in (left, right)]
+        if any(map(own_columns, sides)):
+            raise ValueError(
+                "An ODE that reads the columns of a table cannot be combined with another model. "
+                "Put the other term into its observe."
+            )
         if twice := sorted(set(sides[0].param_names) & set(sides[1].param_names)):
             raise ValueError(
                 f"Both sides have a parameter {twice[0]!r}. Give each a prefix, as in "

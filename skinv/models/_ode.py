@@ -2,49 +2,45 @@
 
 import inspect
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
-from numbers import Real
+from dataclasses import replace
+from numbers import Integral, Real
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
 
 from skinv._core.arguments import check_number
-from skinv._core.model.failures import BUGS
+from skinv._core.data.arrays import as_masked, as_numbers, check_finite
+from skinv._core.data.labels import encode
+from skinv._core.data.tables import as_columns, column_names, select_columns, split_off_column
 from skinv._core.model.patience import is_exploring
-from skinv._core.model.reduction_guard import ReductionGuard
 from skinv._core.model.signature import arguments_of, has_numeric_default
-from skinv._core.parallel import split
 from skinv._core.typing import Array
 
 from ._base import Model
-from ._integration import Limits, integrate
+from ._integration import FEW_RUNS, integrate
+from ._rhs import NAMES_OF_TIME, RightHandSide, parameters_of
+from ._runs import SHARE_OF_LARGEST, TINY, Accuracy, Course
+from ._schedule import Schedule
 
-# Sets with times of their own are solved at the times of all in one call, so the cost is quadratic.
-_SETS_WITH_OWN_TIMES = 200
-# The fewest steps for an rhs that uses t. Its stages then see a pulse of a hundredth of the span.
-_STEPS_IF_FORCED = 25
+# The relative error of a step: far below the noise of data, and small enough for differences.
+_RTOL = 1e-7
 # The relative noise in a solution: rounding if rhs is smooth, and else the integrator's tolerance.
 _SMOOTH_NOISE = 1e-13
-_ROUGH_NOISE = 1e-7
-# The slowest set holds up a whole batch, so a search for a start gives up on a set much sooner.
+# A state that has fallen below this share of its peak is first held to an absolute error, which
+# saves the steps that a fast transient would take. If the output then rests on it, a second pass
+# follows it to the second share.
+_SHARE_OF_PEAK = 1e-4
+_LEAST_SHARE_OF_PEAK = 1e-200
+# The second pass runs if the absolute errors could be this many times `rtol` of the output.
+_MOST_LOSS = 100
+# The slowest run holds up a whole batch, so a search for a start gives up on one much sooner.
 _MOST_STEPS = 20_000
+_MOST_STEPS_REFINING = 2000
 _MOST_STEPS_EXPLORING = 100
-
-
-def _parameters_of(function: Callable[..., Any], skipped: int) -> list[inspect.Parameter]:
-    """The arguments after the first `skipped`, without options whose default is not a number."""
-    arguments = arguments_of(function)
-    if len(arguments) < skipped or any(a.kind is a.VAR_POSITIONAL for a in arguments):
-        raise ValueError(
-            "ODE needs named arguments, as in rhs(t, y, k1, k2) and observe(y, scale)."
-        )
-    return [
-        argument
-        for argument in arguments[skipped:]
-        if argument.kind <= argument.POSITIONAL_OR_KEYWORD
-        and (argument.default is argument.empty or has_numeric_default(argument))
-    ]
+_RTOL_EXPLORING = 1e-5
 
 
 def _is_initial_value(entry: Any) -> bool:
@@ -53,34 +49,46 @@ def _is_initial_value(entry: Any) -> bool:
     return isinstance(entry, Real) and math.isfinite(entry)
 
 
-def _generic_states(y0: Array) -> Array:
-    """States near y0 that are off zero and all differ, since equal sets would hide any mixing."""
-    offset = 0.1 * (np.abs(y0).mean() or 1)
-    factors = 1 + 0.1 * np.sin(np.arange(y0.size)).reshape(y0.shape)
-    return (y0 + offset) * factors
-
-
 class ODE(Model):
-    """The solution of ``dy/dt = rhs(t, y, ...)`` at the times x.
+    """The solution of ``dy/dt = rhs(t, y, ...)`` at the times x, or at the rows of a long table.
 
-    Many parameter sets are integrated at once, each with its own steps and to about seven digits.
-    A stiff set moves to an implicit method by itself, and one that blows up gives NaN. If `rhs`
-    cannot take arrays, as with an ``if``, it is called for one set at a time.
+    Many parameter sets and experiments are integrated at once, each with its own steps, and each
+    state to about seven digits. A stiff system moves to an implicit method by itself, and one that
+    blows up gives NaN. If `rhs` cannot take arrays, as with an ``if``, it is called for one set at
+    a time.
 
     Parameters
     ----------
     rhs : callable
         ``rhs(t, y, k1, k2, ...)``, as for ``scipy.integrate.solve_ivp``.
     y0 : sequence of float or str
-        The state at `t0`. A name makes an entry a parameter.
+        The state at `t0`. A name makes an entry a parameter, or takes it from one of `inputs`.
     observe : int, list of int or callable, optional
         What is measured: one state, several, or ``observe(y)``. That function may take ``t`` first,
-        and parameters by name last. By default all states, with a column for each.
+        and parameters or inputs by name last. By default all states, with a column for each.
     t0 : float, default=0
         The time of `y0`. No x may be earlier.
     max_step : float, optional
         The longest step. A pulse in `rhs` that is shorter than a third of it can be missed. By
-        default a 25th of the whole time if `rhs` uses t, and else unlimited.
+        default `rhs` is scanned for pulses, if it uses t.
+    time : str, optional
+        The column of times, where X is a table. By default the one named like the first argument
+        of `rhs`.
+    by : str, optional
+        A column of labels. Each label is an experiment of its own, from `t0`.
+    inputs : list of str, optional
+        Columns that `rhs`, `observe` and `y0` may name. A value holds from its row's time until
+        the next row's. The first also holds from `t0`.
+    doses : dict, optional
+        ``{column: state}``. The column's amounts are added to the state with that index, at their
+        row's time and after that time is observed. NaN is no dose.
+    breaks : sequence of float, optional
+        Times at which `rhs` jumps. The integration restarts there.
+    rtol : float, default=1e-7
+        The relative error allowed in a step.
+    atol : float or array-like, optional
+        An absolute error that is allowed besides, for all states or for each. By default each
+        state keeps its relative accuracy, however small it is or becomes.
 
     Attributes
     ----------
@@ -98,6 +106,15 @@ class ODE(Model):
     # It checks its own batches, and each call costs the same hundreds of NumPy operations.
     _values_per_call = 500_000
 
+    # These defaults serve models that were saved before they had the arguments.
+    time: str | None = None
+    by: str | None = None
+    inputs: Sequence[str] = ()
+    doses: Mapping[str, int] = MappingProxyType({})
+    breaks: Sequence[float] = ()
+    rtol = _RTOL
+    atol: Any = None
+
     def __init__(
         self,
         rhs: Callable[..., Any],
@@ -105,6 +122,14 @@ class ODE(Model):
         observe: Any = None,
         t0: float = 0,
         max_step: float | None = None,
+        *,
+        time: str | None = None,
+        by: str | None = None,
+        inputs: Sequence[str] | None = None,
+        doses: Mapping[str, int] | None = None,
+        breaks: Any = None,
+        rtol: float | None = None,
+        atol: Any = None,
     ):
         self.rhs = rhs
         self.observe = observe
@@ -112,41 +137,70 @@ class ODE(Model):
         self.y0 = [y0] if isinstance(y0, str | Real) else list(y0)
         self.t0 = check_number("t0", t0, -np.inf)
         self.max_step = None if max_step is None else check_number("max_step", max_step)
-        if [argument.name for argument in arguments_of(rhs)[1:2]] == ["t"]:
-            raise ValueError("rhs takes t second, as for odeint. Write rhs(t, y, ...).")
-        if not self.y0 or not all(map(_is_initial_value, self.y0)):
-            raise ValueError(f"y0 needs a finite number or a name for each equation; got {y0!r}.")
-        if not callable(observe) and observe is not None:
-            size = len(self.y0)
-            indices = np.ravel(observe)
-            if indices.dtype.kind not in "iu" or ((indices < -size) | (indices >= size)).any():
-                raise ValueError(
-                    f"observe must be a function, or indices below {size}; got {observe!r}."
-                )
-        own = [argument.name for argument in _parameters_of(rhs, 2)]
-        self._n_rates = len(own)
+        self.time = time
+        self.by = by
+        self.inputs = [inputs] if isinstance(inputs, str) else list(inputs or ())
+        if not isinstance(doses or {}, Mapping):
+            raise ValueError(f"doses must be a dict such as {{'amount': 0}}; got {doses!r}.")
+        self.doses = dict(doses or {})
+        self.breaks = [] if breaks is None else as_numbers("breaks", breaks).ravel().tolist()
+        self.rtol = _RTOL if rtol is None else check_number("rtol", rtol)
+        self.atol = None if atol is None else as_numbers("atol", atol).tolist()
+        self._check_arguments()
+        RightHandSide(rhs).check_form(len(self.y0))
+
         initial = [entry for entry in self.y0 if isinstance(entry, str)]
         self._observed_names = [argument.name for argument in self._observed]
-        self._names = list(dict.fromkeys([*own, *initial, *self._observed_names]))
+        named = dict.fromkeys([*self._rate_names, *initial, *self._observed_names])
+        if unused := [name for name in self.inputs if name not in named]:
+            raise ValueError(
+                f"The input {unused[0]!r} is named by none of rhs, observe and y0, which take "
+                f"{', '.join(named)}. Name an argument exactly like its column."
+            )
+        self._names = [name for name in named if name not in self.inputs]
+
+    def _check_arguments(self) -> None:
+        size = len(self.y0)
+        if not size or not all(map(_is_initial_value, self.y0)):
+            raise ValueError(
+                f"y0 needs a finite number or a name for each equation; got {self.y0!r}."
+            )
+        if not callable(self.observe) and self.observe is not None:
+            indices = np.ravel(self.observe)
+            if indices.dtype.kind not in "iu" or ((indices < -size) | (indices >= size)).any():
+                raise ValueError(
+                    f"observe must be a function, or indices below {size}; got {self.observe!r}."
+                )
+        if not all(isinstance(k, Integral) and -size <= k < size for k in self.doses.values()):
+            raise ValueError(f"doses must map columns to indices below {size}; got {self.doses}.")
+        columns = self._columns
+        if not all(isinstance(name, str) for name in columns) or len(set(columns)) < len(columns):
+            raise ValueError(
+                f"time, by, inputs and doses must name distinct columns; got {columns}. To use a "
+                "column twice, copy it under another name."
+            )
+        check_finite("breaks", np.array(self.breaks), remedy="Leave that one out.")
+        if not 1e-13 <= self.rtol < 1:
+            raise ValueError(f"rtol must be at least 1e-13 and below 1; got {self.rtol:g}.")
+        atol = np.array(0.0 if self.atol is None else self.atol)
+        if atol.shape not in ((), (size,)) or not (np.isfinite(atol) & (atol >= 0)).all():
+            raise ValueError(f"atol must be one number or {size}, none negative; got {self.atol}.")
+
+    @property
+    def _is_smooth(self) -> bool:
+        """An rhs can jump by using t, or by an `if`, which fails on the arrays of two sets."""
+        y = np.ones((len(self.y0), 2))
+        params = np.ones((len(self._rate_names), 2))
+        return RightHandSide(self.rhs).runs_with(object(), y, *params)
 
     @property
     def _precision(self) -> float:
         """Jumps in rhs make steps fail at random, and so turn the method's error into noise."""
-        # An rhs can jump by using t, or by an `if`, which fails on the arrays of two sets.
-        y = np.ones((len(self.y0), 2))
-        params = np.ones((self._n_rates, 2))
-        return _SMOOTH_NOISE if self._runs_without_time(y, params) else _ROUGH_NOISE
+        return _SMOOTH_NOISE if self._is_smooth else self.rtol
 
-    def _runs_without_time(self, y: Array, params: Array) -> bool:
-        """Whether rhs gives numbers when its t is an object that allows no arithmetic."""
-        try:
-            with np.errstate(all="ignore"):
-                rates = self.rhs(object(), y.copy(), *params)
-            for rate in rates if isinstance(rates, list | tuple) else [rates]:
-                np.asarray(rate, dtype=float)
-        except Exception:
-            return False
-        return True
+    @property
+    def _rate_names(self) -> list[str]:
+        return [argument.name for argument in parameters_of(self.rhs, 2)]
 
     @property
     def _observes_time(self) -> bool:
@@ -156,11 +210,11 @@ class ODE(Model):
     def _observed(self) -> list[inspect.Parameter]:
         if not callable(self.observe):
             return []
-        return _parameters_of(self.observe, 2 if self._observes_time else 1)
+        return parameters_of(self.observe, 2 if self._observes_time else 1)
 
     @property
     def _defaults(self) -> dict[str, float]:
-        arguments = [*_parameters_of(self.rhs, 2), *self._observed]
+        arguments = [*parameters_of(self.rhs, 2), *self._observed]
         return {a.name: a.default for a in arguments if has_numeric_default(a)}
 
     def _arguments(self) -> list[str]:
@@ -169,88 +223,217 @@ class ODE(Model):
             arguments.append(f"observe={getattr(self.observe, '__name__', self.observe)}")
         if self.t0:
             arguments.append(f"t0={self.t0:g}")
-        if self.max_step:
-            arguments.append(f"max_step={self.max_step}")
+        for name in ("max_step", "time", "by", "inputs", "doses", "breaks", "rtol", "atol"):
+            if (value := getattr(self, name)) and value != getattr(ODE, name, None):
+                arguments.append(f"{name}={value!r}")
         return arguments
 
-    def _together(self, t: Any, y: Array, params: Array, out: Array) -> None:
-        """Write dy/dt for all sets to `out`, from one call of rhs."""
-        rates = self.rhs(t, y, *params)
-        if len(out) == 1 and isinstance(rates, np.ndarray):
-            rates = [rates.reshape(-1)]
-        for row, rate in zip(out, rates, strict=True):
-            row[:] = rate
-
-    def _one_by_one(self, t: Array, y: Array, params: Array, out: Array) -> None:
-        """Write dy/dt to `out` from a call for each set; NaN where its arithmetic fails."""
-        for index, given in enumerate(zip(t, y.T.copy(), *params)):
-            try:
-                rates = self.rhs(*given)
-            except Exception as error:
-                if isinstance(error, IndexError):
-                    error.add_note(f"y0 has {len(out)} entries. Give it one for each equation.")
-                if isinstance(error, BUGS) or not isinstance(error, ArithmeticError | ValueError):
-                    raise
-                out[:, index] = np.nan
-                continue
-            rates = np.ravel(rates)
-            if len(rates) != len(out):
-                raise ValueError(
-                    f"rhs returned {len(rates)} rate(s), but y0 has {len(out)} entries."
-                )
-            out[:, index] = rates
-
-    def _takes_arrays(self, t: Array, y: Array, params: Array) -> bool:
-        """Whether rhs gives the same for a few sets together as alone, and leaves y unchanged."""
-        # With as many sets as equations, a wrong axis could go unnoticed.
-        n_tried = 4 if len(y) == 3 else 3
-        some = np.linspace(0, y.shape[1] - 1, n_tried).astype(int)
-        t, y, params = t[some], y[:, some], params[:, some]
-        alone, together = np.empty((2, *y.shape))
-        self._one_by_one(t, y, params, alone)
-        given = y.copy()
-        try:
-            self._together(t, given.view(ReductionGuard), params.view(ReductionGuard), together)
-        except Exception:
-            return False
-        if not np.isfinite(alone).any() or not np.array_equal(given, y, equal_nan=True):
-            return False
-        largest = np.nan_to_num(np.abs(alone), posinf=0).max(axis=0)
-        same = np.isclose(together, alone, rtol=1e-12, atol=1e-12 * largest, equal_nan=True)
-        return bool(same.all())
+    # The long table.
 
     @property
-    def _shown(self) -> Array:
-        """The indices of the states that the output needs."""
-        everything = self.observe is None or callable(self.observe)
-        return np.arange(len(self.y0)) if everything else np.ravel(self.observe)
+    def _columns(self) -> list[str]:
+        """Those that it needs, in the order in which it takes them; none for plain times."""
+        others = [*([] if self.by is None else [self.by]), *self.inputs, *self.doses]
+        if self.time is None and not others:
+            return []
+        return [arguments_of(self.rhs)[0].name if self.time is None else self.time, *others]
 
-    def _limits_for(self, times: Array, y: Array, params: Array) -> Limits:
-        span = times[-1] - self.t0
-        if self.max_step:
-            longest = self.max_step
-        elif span == 0 or self._runs_without_time(y, params):
-            longest = np.inf  # There is no input that a long step could pass over.
+    def _columns_among(self, names: Sequence[str]) -> list[str]:
+        """Those to take from a table with these names."""
+        if self._columns or len(names) < 2:
+            return self._columns
+        likely = (arguments_of(self.rhs)[0].name, *NAMES_OF_TIME)
+        return [name for name in likely if name in names][:1]
+
+    def _read_table(self, X: Any) -> Array:
+        """Its columns as numbers. A row cannot be left out, since it may give a dose."""
+        names = self._columns
+        table = select_columns(X, names, names)
+        table = as_columns(table[:, None] if len(table.shape) == 1 else table)
+        columns = []
+        for place, name in enumerate(names):
+            values = split_off_column(table, place)[0]
+            label = f"Column {name!r} of X"
+            if name == self.by:
+                codes = encode(values)[1]
+                values = np.where(codes < 0, np.nan, codes)
+            column = np.ma.filled(as_masked(label, values), np.nan)
+            if name in self.doses:
+                column = np.where(np.isnan(column), 0, column)
+            check_finite(label, column, remedy="An ODE needs it in every row, so fill it in.")
+            columns.append(column)
+        return np.column_stack(columns)
+
+    # The solution.
+
+    def _evaluate(self, x: Any, *values: Any) -> Any:
+        if column_names(x) and (names := self._columns_among(column_names(x))):
+            x = self._read_table(x) if self._columns else select_columns(x, names, names)
+            x = np.asarray(x, dtype=float)[:, 0] if len(names) == 1 else x
+        x = np.asarray(x, dtype=float)
+        width = len(self._columns) or 1
+        if x.ndim > 1 if width == 1 else x.shape[1:] != (width,):
+            wanted = "one column of times" if width == 1 else f"the columns {self._columns}"
+            raise ValueError(
+                f"This ODE takes {wanted}; got x of shape {x.shape}. Pass a DataFrame, and name "
+                "its columns in time, by, inputs and doses."
+            )
+        table = x.reshape(-1, width)
+        sets_shape = np.broadcast_shapes(*map(np.shape, values))
+        whole = np.broadcast_shapes(sets_shape, x.shape[:1])
+        # The last axis is that of the rows. Parameters that vary along it give each its own set.
+        shares_rows = sets_shape[-1:] in ((), (1,)) or x.ndim == 0
+        sets = np.empty((len(values), *(sets_shape if shares_rows else whole)))
+        for index, value in enumerate(values):
+            sets[index] = value
+        sets = sets.reshape(len(values), math.prod(sets.shape[1:]))
+        if shares_rows:
+            found = self._solve(table, np.zeros(len(table), int), sets[:, :, None])
+        elif width == 1:
+            # Neighbouring rows with equal parameters are integrated once.
+            is_new = np.r_[True, (sets[:, 1:] != sets[:, :-1]).any(axis=0)]
+            times = np.broadcast_to(x, whole).reshape(-1, 1)
+            found = self._solve(times, np.cumsum(is_new) - 1, sets[:, None, is_new])
         else:
-            longest = span / _STEPS_IF_FORCED
-        most = _MOST_STEPS_EXPLORING + 2 * len(times) if is_exploring.get() else _MOST_STEPS
-        # The steps that the limit on their length forces come on top, with room for rejections.
-        return Limits(longest, most + int(3 * span / longest))
+            raise ValueError(
+                "The rows of a table share their parameters. Make what varies one of the inputs."
+            )
+        return found.reshape(whole + found.shape[2:])
 
-    def _states(self, times: Array, values: Array) -> Array:
-        """Those that are observed, of shape (n_shown, n_sets, n_times), for rising times."""
-        count = values.shape[1]
-        params = values[: self._n_rates]
-        y0 = np.empty((len(self.y0), count))
-        for row, entry in zip(y0, self.y0):
-            row[:] = values[self._names.index(entry)] if isinstance(entry, str) else entry
-        t = np.linspace(self.t0, times[-1], count)
-        limits = self._limits_for(times, y0[:, 0], params[:, 0])
-        if count > 1 and self._takes_arrays(t, _generic_states(y0), params):
-            # One set can raise for all. Then the sets are taken one by one.
+    def _for_groups(self, tables: Array, params: Array) -> Array:
+        """The output for each table, with its own column of parameters, as one long table."""
+        n_groups, n_rows, width = tables.shape
+        group = np.arange(n_groups).repeat(n_rows)
+        return self._solve(tables.reshape(-1, width), group, params[:, None])[0]
+
+    def _solve(self, table: Array, group: Array, params: Array) -> Array:
+        """The output, of shape (n_sets, n_rows) and any responses.
+
+        `params` has shape (n_params, n_sets, n_groups), and `group` numbers each row's from 0.
+        """
+        t = table[:, 0]
+        if (t < self.t0).any():
+            raise ValueError(
+                f"The ODE starts at t0={self.t0:g}, but x goes back to {t.min():g}. Pass an "
+                f"earlier t0."
+            )
+        experiment, group_of_experiment = group, np.arange(params.shape[2])
+        if self.by is not None:
+            pairs, experiment = np.unique(group + 1j * table[:, 1], return_inverse=True)
+            group_of_experiment = pairs.real.astype(int)
+        inputs, doses = np.split(table.T[1 + (self.by is not None) :], [len(self.inputs)])
+        schedule = Schedule.of(self.t0, t, experiment, inputs, doses, np.array(self.breaks))
+
+        def measure(states: Array) -> Array:
+            by_name = dict(zip(self._names, params)) if self._observed_names else {}
+            named = [
+                by_name[name][:, group] if name in by_name else inputs[self.inputs.index(name)]
+                for name in self._observed_names
+            ]
+            return self._measure(t, states, named)
+
+        at_start = dict(zip(self._names, params[:, :, group_of_experiment]))
+        at_start |= dict(zip(self.inputs, schedule.inputs[:, schedule.first]))
+        shape = (params.shape[1], len(schedule.first))
+        y0, rates = (_stacked(entries, at_start, shape) for entries in (self.y0, self._rate_names))
+        with np.errstate(all="ignore"):
+            return self._integrated(schedule, experiment, y0, rates, measure)
+
+    def _integrated(
+        self,
+        schedule: Schedule,
+        experiment: Array,
+        y0: Array,
+        params: Array,
+        measure: Callable[[Array], Array],
+    ) -> Array:
+        """The measured output, from a second pass for runs whose small states need one."""
+        count = y0.shape[1]
+        n_sets = count // len(schedule.first)
+        run_of_row = np.arange(count).reshape(n_sets, -1)[:, experiment]
+
+        def at_rows(course: Course) -> Array:
+            return course.out.reshape(len(course.out), n_sets, -1).take(schedule.knot_of_row, 2)
+
+        accuracy = self._accuracy(schedule, y0[:, 0], params[:, 0])
+        onset = np.where(y0 == 0, np.nan, 0.0) if self.atol is None else np.zeros(y0.shape)
+        course = self._run(schedule, accuracy, np.arange(count), y0, params, onset)
+        states = at_rows(course)
+        found = measure(states)
+        if self.atol is not None or is_exploring.get():
+            return found
+
+        # A state that grew from zero may have stayed too small for its error to be controlled.
+        peak = course.peak
+        too_small = _MOST_LOSS * peak < SHARE_OF_LARGEST * peak.max(axis=0) / _SHARE_OF_PEAK
+        is_doubtful = (too_small & (peak > 0) & (y0 == 0)).any(axis=0)
+        floor = _SHARE_OF_PEAK * peak[course.shown]
+        if (_MOST_LOSS * np.abs(states) < floor.max(axis=1)[:, None, None]).any():
+            slack = self.rtol * floor[:, run_of_row] * (states != 0)
+            change = np.abs(measure(states + slack) - found)
+            is_lost = ~(change <= _MOST_LOSS * self.rtol * np.abs(found))
+            is_lost = is_lost.reshape(*run_of_row.shape, -1).any(axis=2)
+            if (is_lost := is_lost & np.isfinite(states).all(axis=0)).any():
+                is_doubtful[run_of_row[is_lost]] = True
+                accuracy = accuracy._replace(share_of_peak=_LEAST_SHARE_OF_PEAK)
+        if not is_doubtful.any():
+            return found
+        most_steps = accuracy.most_steps - _MOST_STEPS + _MOST_STEPS_REFINING
+        accuracy = accuracy._replace(most_steps=most_steps)
+        chosen = np.flatnonzero(is_doubtful)
+        finer = at_rows(self._run(schedule, accuracy, chosen, y0, params, _SHARE_OF_PEAK * peak))
+        # Where it fails, as for a state that is only rounding error, the first pass stands.
+        return measure(np.where(np.isfinite(finer), finer, states))
+
+    def _accuracy(self, schedule: Schedule, y0: Array, params: Array) -> Accuracy:
+        span = schedule.times.max() - self.t0
+        rhs = RightHandSide(self.rhs)
+        longest = self.max_step or rhs.longest_step(self.t0, span, y0, params, not self.breaks)
+        n_knots = int((schedule.last - schedule.first).max())
+        rtol, most = self.rtol, _MOST_STEPS
+        if is_exploring.get():
+            rtol, most = max(rtol, _RTOL_EXPLORING), _MOST_STEPS_EXPLORING
+        # The steps that knots and the limit on their length force come on top.
+        most += 2 * n_knots + int(3 * span / longest)
+        if self.atol is None:
+            return Accuracy(rtol, TINY, _SHARE_OF_PEAK, longest, most)
+        return Accuracy(rtol, np.reshape(self.atol, (-1, 1)) + TINY, 0.0, longest, most)
+
+    def _run(
+        self,
+        schedule: Schedule,
+        accuracy: Accuracy,
+        chosen: Array,
+        y0: Array,
+        params: Array,
+        onset: Array,
+    ) -> Course:
+        """Integrate the chosen runs, with one call of rhs for all if it allows that."""
+        count = y0.shape[1]
+        everything = self.observe is None or callable(self.observe)
+        shown = np.arange(len(y0)) if everything else np.ravel(self.observe)
+        names = self._rate_names
+        rhs = RightHandSide(self.rhs)
+        course = Course(
+            rhs.one_by_one,
+            schedule,
+            accuracy,
+            shown,
+            dosed=np.array(list(self.doses.values()), int),
+            input_of={names.index(name): k for k, name in enumerate(self.inputs) if name in names},
+            out=np.full((len(shown), count // len(schedule.first) * len(schedule.times)), np.nan),
+            peak=np.zeros(y0.shape),
+        )
+        is_smooth = self._is_smooth
+        t = np.linspace(self.t0, schedule.times.max(), count)
+        if len(chosen) > (1 if is_smooth else FEW_RUNS) and rhs.takes_arrays(t, y0, params):
+            # One run can raise for all. Then they are taken one by one.
             with suppress(Exception):
-                return integrate(self._together, self.t0, y0, params, times, self._shown, limits)
-        return integrate(self._one_by_one, self.t0, y0, params, times, self._shown, limits)
+                integrate(replace(course, rates=rhs.together), self.rhs, chosen, y0, params, onset)
+                return course
+        # Differences of our method's results are smoother, unless rhs makes them rough anyway.
+        integrate(course, self.rhs, chosen, y0, params, onset, lsoda_first=not is_smooth)
+        return course
 
     def _measure(self, t: Array, states: Array, named: Sequence[Array]) -> Array:
         """Apply `observe`. `states` has the equations first; the result has any responses last."""
@@ -267,12 +450,15 @@ class ODE(Model):
                 given.insert(0, t[index])
             return np.asarray(self.observe(*given), dtype=float)
 
-        # One call serves all points, if it agrees with a plain call at the last of them.
+        # One call serves all points, if it agrees with plain calls at some. The extremes of the
+        # result are among those, since a zero or a NaN agrees whatever it is divided by.
         last = at(-1)
         try:
-            values = at(slice(None)).T
-            agrees = values.shape == (len(t), *last.shape) and np.allclose(
-                values[-1], last, rtol=1e-12, atol=0, equal_nan=True
+            values = at(slice(None)).T.reshape(len(t), *last.shape)
+            sizes = np.nan_to_num(np.abs(values), posinf=0).reshape(len(t), -1)
+            agrees = all(
+                np.allclose(values[index], at(index), rtol=1e-12, atol=0, equal_nan=True)
+                for index in {len(t) // 2, len(t) - 1, *sizes.argmax(axis=0).tolist()}
             )
         except Exception:
             agrees = False
@@ -280,49 +466,10 @@ class ODE(Model):
             values = np.array([at(index) for index in range(len(t))])
         return values.reshape(shape if last.size == 1 else shape + last.shape)
 
-    def _at_own_times(self, t: Array, values: Array) -> Array:
-        """The states where each time has its own parameter set, as in a fit of groups.
 
-        A run of equal sets is integrated once.
-        """
-        starts_run = np.r_[True, (values[:, 1:] != values[:, :-1]).any(axis=0)]
-        run_of_row = np.cumsum(starts_run) - 1
-        edges = np.r_[np.flatnonzero(starts_run), len(t)]
-        states = np.empty((len(self._shown), len(t)))
-        for runs in split(len(edges) - 1, _SETS_WITH_OWN_TIMES):
-            rows = slice(edges[runs.start], edges[runs.stop])
-            times, place = np.unique(t[rows], return_inverse=True)
-            at_all_times = self._states(times, values[:, edges[runs]])
-            states[:, rows] = at_all_times[:, run_of_row[rows] - runs.start, place]
-        return states
-
-    def _at_shared_times(self, t: Array, values: Array) -> Array:
-        """The states of every set at the times t, which may repeat and come in any order."""
-        times, place = np.unique(t, return_inverse=True)
-        states = self._states(times, values)
-        return states if np.array_equal(times, t) else states[:, :, place.ravel()]
-
-    def _evaluate(self, x: Any, *values: Any) -> Any:
-        t = np.asarray(x, dtype=float)
-        if t.ndim > 1:
-            raise ValueError(f"An ODE takes one column of times; got x of shape {t.shape}.")
-        if (t < self.t0).any():
-            raise ValueError(
-                f"The ODE starts at t0={self.t0:g}, but x goes back to {t.min():g}. Pass an "
-                f"earlier t0."
-            )
-        sets_shape = np.broadcast_shapes(*map(np.shape, values))
-        whole = np.broadcast_shapes(sets_shape, t.shape)
-        # The last axis is that of time. Parameters that vary along it give each time its own set.
-        shares_times = sets_shape[-1:] in ((), (1,)) or t.ndim == 0
-        table = np.empty((len(values), *(sets_shape if shares_times else whole)))
-        for index, value in enumerate(values):
-            table[index] = value
-        flat = table.reshape(len(values), math.prod(table.shape[1:]))
-        with np.errstate(all="ignore"):
-            if shares_times:
-                states = self._at_shared_times(t, flat)
-            else:
-                states = self._at_own_times(np.broadcast_to(t, whole).ravel(), flat)
-            named = [table[self._names.index(name)] for name in self._observed_names]
-            return self._measure(t, states.reshape(len(states), *whole), named)
+def _stacked(entries: Sequence[Any], by_name: Mapping[str, Array], shape: tuple[int, int]) -> Array:
+    """A row for each number or name, and a column for each set and experiment."""
+    out = np.empty((len(entries), *shape))
+    for row, entry in zip(out, entries):
+        row[:] = by_name[entry] if isinstance(entry, str) else entry
+    return out.reshape(len(entries), math.prod(shape))

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
+from skinv._core.data.labels import encode
 from skinv._core.data.tables import (
     as_columns,
     column_names,
@@ -15,7 +16,6 @@ from skinv._core.data.tables import (
 from skinv._core.pipelines import last_step
 from skinv._core.typing import Array
 from skinv._linear.problem.matrices import is_operator
-from skinv._meta.grouped.labels import encode
 
 _CURVE_POINTS = 300
 # With more series than this, each curve gets half of the points.

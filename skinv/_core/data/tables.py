@@ -45,6 +45,16 @@ def select_columns(X: Any, wanted: list[str], fitted: list[str]) -> Any:
     return table
 
 
+def own_columns(model: Any) -> list[str]:
+    """Those that a model such as an ODE with doses names itself, and takes as one table."""
+    return getattr(model, "_columns", [])
+
+
+def as_model_reads(model: Any, X: Any) -> Any:
+    """A model with its own columns also says what labels and gaps in them mean."""
+    return model._read_table(X) if own_columns(model) else X
+
+
 def take_rows(value: Any, rows: Array, n_rows: int) -> Any:
     """These rows of an array or table. A value without `n_rows` rows is returned whole."""
     if sparse.issparse(value):

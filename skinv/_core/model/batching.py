@@ -118,6 +118,13 @@ class BatchedModel(PlainModel):
             self._evaluation_limit = math.inf
             self._most_calls = None
 
+    def has_solver(self, start: Array) -> bool:
+        """Whether it is an ODE or works like one, so that wild parameters can take very long."""
+        if self.integrates or self.vectorized:
+            return self.integrates
+        with self.exploring(start, 0):
+            return self._most_calls is not None
+
     def move_to(self, X: Array) -> None:
         """Take other rows, as many as before."""
         self._call = Caller(self.function, X, self.convention)

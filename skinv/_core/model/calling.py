@@ -7,6 +7,7 @@ from typing import Any, NoReturn
 
 import numpy as np
 
+from skinv._core.data.tables import own_columns
 from skinv._core.trace.symbols import Vector
 from skinv._core.typing import EPS, Array
 from skinv._core.warnings import silenced
@@ -64,9 +65,8 @@ class Caller:
         self._x.flags.writeable = False
         self._needs_copy = False
         special = convention.vector or convention.keywords or convention.integers
-        self._is_simple = (
-            not special and convention.x_form != "rows" and len(convention.columns) < 2
-        )
+        self._takes_columns_apart = len(convention.columns) > 1 and not own_columns(function)
+        self._is_simple = not (special or convention.x_form == "rows" or self._takes_columns_apart)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # Pickling, as on the way to a worker, forgets that an array is read-only.
@@ -101,7 +101,7 @@ class Caller:
                 value: Any = arguments[index]
                 arguments[index] = value.astype(int) if np.ndim(value) else int(value)
         named = {name: arguments.pop() for name in reversed(convention.keywords)}
-        if len(convention.columns) > 1:
+        if self._takes_columns_apart:
             if convention.x_form == "rows":
                 return [self.function(*row, *arguments, **named) for row in x]
             return self.function(*np.moveaxis(x, -1, 0), *arguments, **named)

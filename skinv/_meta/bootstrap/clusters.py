@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 
 from skinv._core.data.containers import bare
+from skinv._core.data.labels import encode
 from skinv._core.many.protocol import DataSets, FittedValues
 from skinv._core.many.running import Draw
 from skinv._core.model.bounds import mask_of_names
 from skinv._core.typing import Array
 from skinv._core.warnings import Notice
-from skinv._meta.grouped.labels import encode
 from skinv._nonlinear.results.intervals import moved
 from skinv._nonlinear.results.inverse import matrix_root
 

@@ -10,11 +10,11 @@ import numpy as np
 from skinv._core.arguments import check_count
 from skinv._core.data.arrays import flatten, mask_of, unflatten
 from skinv._core.data.fitted_noise import NoiseFilter
+from skinv._core.data.labels import Groups
 from skinv._core.data.observations import Data
 from skinv._core.losses import SQUARED, Loss
 from skinv._core.many.protocol import DataSets, FittedValues
 from skinv._core.typing import Array
-from skinv._meta.grouped.labels import Groups
 
 SCHEMES = ("pairs", "residual", "wild", "parametric", "block", "cluster")
 # These draw counts for the rows. The others draw new data.

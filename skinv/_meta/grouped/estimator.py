@@ -10,8 +10,15 @@ from skinv._core.arguments import check_confidence, check_option
 from skinv._core.base import FIT_REQUEST, Regressor, loss_of
 from skinv._core.data.arrays import as_table, check_finite, flatten, mask_missing, unflatten
 from skinv._core.data.fitted_noise import KINDS, LEVELS, NoiseFilter
+from skinv._core.data.labels import Groups, encode
 from skinv._core.data.observations import Data, as_prediction, column_notices
-from skinv._core.data.tables import as_columns, column_names, select_columns, take_rows
+from skinv._core.data.tables import (
+    as_columns,
+    as_model_reads,
+    column_names,
+    select_columns,
+    take_rows,
+)
 from skinv._core.data.units import in_unit, unit_of
 from skinv._core.losses.censored import censored_loss
 from skinv._core.many.clones import CloneFitter, one_fit, refuse_counts_with_covariance
@@ -47,7 +54,6 @@ from skinv._nonlinear.results.report import Summary, parameter_table
 from skinv._nonlinear.results.stored_fit import critical_value
 
 from .fitters import TableRefitter
-from .labels import Groups, encode
 from .model import GroupModel
 from .problem import GroupedProblem
 from .rows import ModelByRow
@@ -186,7 +192,7 @@ class GroupedInverter(Regressor, _GroupedAttributes):
             self._check_features(X, X.shape)
         names = list(getattr(self, "feature_names_in_", ()))
         by = self.by if column_names(X) or self.by not in names else names.index(self.by)
-        column, rest = split_table(X, by)
+        column, rest = split_table(X, by, self.estimator)
         codes = self._codes_of(column)
         if columns:
             # `by` may be a name, an index, or an index from the end.
@@ -223,6 +229,7 @@ class GroupedInverter(Regressor, _GroupedAttributes):
     def _by_row(self, X: Any) -> tuple[ModelByRow, Array | None]:
         """The model at the rows of X, and which of them are masked."""
         codes, rest = self._split(X)
+        rest = as_model_reads(vars(self.estimator).get("forward"), rest)
         table, masked = as_table("X", mask_missing("X", rest) if self._omits_nan() else rest)
         if masked is not None:
             codes = np.where(masked, -1, codes)

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import linalg
 
 from skinv._core.data.arrays import flatten
+from skinv._core.data.labels import Groups
 from skinv._core.data.tables import take_rows
 from skinv._core.many.clones import CloneFitter, fit_inner, row_of
 from skinv._core.many.protocol import DataSets, Errors, FitCall, Fits, Fitter, flat_sets
@@ -23,7 +24,6 @@ from skinv._nonlinear.many.engine import (
 )
 from skinv._nonlinear.starts.borrowing import borrowed_starts
 
-from .labels import Groups
 from .problem import GroupedProblem
 from .shared_fit import SharedFit
 

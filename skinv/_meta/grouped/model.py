@@ -5,7 +5,6 @@ from contextlib import suppress
 import numpy as np
 
 from skinv._core.data.arrays import flatten
-from skinv._core.model.batching import CHUNK_VALUES
 from skinv._core.model.calling import Caller
 from skinv._core.model.forward import ForwardModel, sets_to_confirm
 from skinv._core.model.tracer import Recorded
@@ -71,12 +70,17 @@ class GroupModel(ForwardModel):
             # If the call for many groups raises, plain calls tell which group is to blame.
             with suppress(Exception):
                 out = np.empty((count, self.size))
-                for part in split(count, CHUNK_VALUES // self.size):
-                    X = self._padded.take(sets[part], 0).reshape(-1, self._X.shape[1])
-                    values = by_row(self, X, params[:, part].repeat(self.shape[0], axis=1))
+                for part in split(count, self._sets_per_call):
+                    values = self._in_one_call(self._padded.take(sets[part], 0), params[:, part])
                     out[part] = values.reshape(-1, self.size)
                 return out
         return self.plain_for(params, sets)
+
+    def _in_one_call(self, tables: Array, params: Array) -> Array:
+        if self.integrates:
+            # The padding repeats the latest row, whose dose comes after all that is observed.
+            return self.function._for_groups(tables, params)  # type: ignore[attr-defined]
+        return by_row(self, tables.reshape(-1, tables.shape[2]), params.repeat(self.shape[0], 1))
 
     def _groups_of(self, count: int) -> Array:
         return np.arange(count) % len(self._rows)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from skinv._core.data.arrays import flatten
+from skinv._core.data.labels import Groups
 from skinv._core.data.noise import Noise
 from skinv._core.data.observations import Data
 from skinv._core.data.sigma import NoiseTerms
@@ -14,7 +15,6 @@ from skinv._core.typing import Array
 from skinv._nonlinear.problem.objective import Objective
 from skinv._nonlinear.problem.problem import Problem
 
-from .labels import Groups
 from .model import GroupModel, takes_rows_apart
 
 
@@ -45,6 +45,8 @@ class GroupedProblem:
     def together(self) -> bool:
         """Whether the model can take the rows of many groups in one call."""
         example = self.example
+        if example.model.integrates:
+            return True
         space = example.space
         others = [other.start for other in space.other_starts()[:3]]
         tried = np.column_stack([space.generic_point(), space.start, *others])

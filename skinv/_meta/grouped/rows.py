@@ -4,10 +4,10 @@ from collections.abc import Callable
 
 import numpy as np
 
+from skinv._core.data.labels import Groups
 from skinv._core.model.forward import ForwardModel
 from skinv._core.typing import Array
 
-from .labels import Groups
 from .model import GroupModel
 
 
@@ -25,7 +25,7 @@ class ModelByRow:
         self.like = model.convention.zeros(len(table))
         self._width = model.size // len(table)
         self._buckets = []
-        groups = Groups(codes, len(params))
+        groups = Groups(codes, len(params), key=table[:, 0] if model.integrates else None)
         present = np.flatnonzero(groups.sizes)
         for places in groups.buckets(present):
             chosen = present[places]

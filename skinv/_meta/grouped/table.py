@@ -10,11 +10,14 @@ from skinv._core.data.arrays import as_masked, check_not_empty, with_stand_ins
 from skinv._core.data.censoring import with_censoring
 from skinv._core.data.containers import bare
 from skinv._core.data.dimensions import check_dimensions
+from skinv._core.data.labels import Groups, encode
 from skinv._core.data.observations import Data, read_data, sigma_in_unit
 from skinv._core.data.tables import (
     as_columns,
+    column_names,
     may_be_rounded,
     omits_nan,
+    own_columns,
     place_of_column,
     split_off_column,
 )
@@ -35,7 +38,6 @@ from skinv._nonlinear.results.inverse import leverage_of
 from skinv._nonlinear.results.verdict import stands_out
 
 from .fitters import GroupCloneFitter, GroupFitter, call_of_rows
-from .labels import Groups, encode
 from .problem import GroupedProblem
 from .shared_fit import SharedFit
 
@@ -47,11 +49,14 @@ _CLEARLY_BETTER = 0.97
 _MOST_NAMED = 10
 
 
-def split_table(X: Any, by: Any) -> tuple[Array, Any]:
-    """The column of labels, and what the model sees."""
+def split_table(X: Any, by: Any, estimator: Any) -> tuple[Array, Any]:
+    """The column of labels, and what the model sees: the others, unless it asks for that too."""
     table = as_columns(X)
     check_not_empty("X", table.shape)
-    return split_off_column(table, place_of_column(table, by, "by"))
+    place = place_of_column(table, by, "by")
+    labels, others = split_off_column(table, place)
+    asked_for = own_columns(vars(innermost(estimator)).get("forward"))
+    return labels, table if set(column_names(table)[place : place + 1]) & set(asked_for) else others
 
 
 def name_groups(labels: Array, chosen: Any) -> str:
@@ -88,7 +93,7 @@ class LongTable:
 
     def __init__(self, estimator: Any, by: Any, call: FitCall):
         self.estimator = fresh_clone(estimator)
-        column, X = split_table(call.X, by)
+        column, X = split_table(call.X, by, estimator)
         self.labels, codes = _read_labels(column, by, omits_nan(innermost(estimator)))
         check_dimensions({"X": call.X, "y": call.y})
         call = call._replace(X=X)

@@ -11,7 +11,7 @@ from sklearn.exceptions import ConvergenceWarning, NotFittedError
 from skinv._core.arguments import check_count, check_option, make_generator
 from skinv._core.data.arrays import as_finite, as_numbers, as_table, check_finite, flatten, mask_of
 from skinv._core.data.observations import read_data
-from skinv._core.data.tables import column_names, take_columns
+from skinv._core.data.tables import as_model_reads, column_names, take_columns
 from skinv._core.many.clones import fit_inner
 from skinv._core.many.protocol import Errors, FitCall, Fitter
 from skinv._core.progress import Progress
@@ -167,7 +167,7 @@ class MLPInverter(Inverter):
         with np.errstate(all="ignore"), Progress("MLPInverter", verbose=self.verbose) as progress:
             statement = self._statement()
             columns = statement.columns_for(X, np.zeros(len(X)))
-            inputs = take_columns(X, columns) if columns else X
+            inputs = as_model_reads(self.forward, take_columns(X, columns) if columns else X)
             table = as_table("X", inputs)[0]
             convention, space = statement.read_model(
                 table, None, self.p0, columns, names=column_names(X)

@@ -99,11 +99,11 @@ def _minimise_by_quick_steps(
     """Quick steps, and then `passes` for the problems left over; None if they do not apply."""
     count = max(start.shape[1], len(objective.target))
     work = count * objective.n_data
-    if not objective.exact or not len(start) or settings.rough_only:
+    if not objective.exact or not len(start):
         return None
     tol = settings.tol
     squares: NormalSums | None = None
-    if objective.precision == EPS:
+    if objective.precision == EPS and not settings.rough_only:
         squares = objective.exact.squares(objective, start, work)
     if objective.exact.model.integrates and objective.loss.is_squared:
         squares = squares_by_differences(objective, start)

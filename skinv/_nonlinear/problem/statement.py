@@ -9,7 +9,13 @@ import numpy as np
 from skinv._core.arguments import check_number, check_option
 from skinv._core.data.fitted_noise import CORRELATED, WHITE, read_noise_model
 from skinv._core.data.observations import Data, read_data
-from skinv._core.data.tables import column_names, omits_nan, take_columns
+from skinv._core.data.tables import (
+    as_model_reads,
+    column_names,
+    omits_nan,
+    own_columns,
+    take_columns,
+)
 from skinv._core.losses import Loss, read_loss
 from skinv._core.losses.censored import censored_loss
 from skinv._core.model.bounds import mask_of_names
@@ -111,6 +117,8 @@ class Statement:
         """The columns that the model takes by name; none if it works on the whole table."""
         if not (names := column_names(X)):
             return []
+        if hasattr(self.function, "_columns_among"):
+            return self.function._columns_among(names)
         given = (self.p0, self.bounds, self.fixed, self.tied)
         parameters = {key for part in given if isinstance(part, Mapping) for key in part}
         if len(names) == 1:
@@ -144,12 +152,12 @@ class Statement:
                 raise ValueError("loss='density' takes the samples as X, and no y: call fit(X).")
             y = np.zeros(len(X)) if y is None else y
         columns = self.columns_for(X, y)
-        table = take_columns(X, columns) if columns else X
+        table = as_model_reads(self.function, take_columns(X, columns) if columns else X)
         data = read_data(table, y, sample_weight, sigma, self.theory_cov, omits_nan(self))
         data.columns = tuple(columns)
         data.names = tuple(column_names(X))
         # A list of starts says how many parameters there are, which settles any doubt.
-        if self.p0 is None or isinstance(self.p0, Mapping):
+        if (self.p0 is None or isinstance(self.p0, Mapping)) and not own_columns(self.function):
             _warn_if_y_is_an_input(data)
         return data
 
@@ -218,12 +226,13 @@ class Statement:
         function = self.function
         p0 = plain.p0
         sizing = plain._sizing()
+        n_inputs = 1 if own_columns(function) else len(columns) or 1
         try:
             return find_convention(
                 function,
                 X,
                 shape,
-                read_signatures(function, p0, sizing, X.shape[1], len(columns) or 1),
+                read_signatures(function, p0, sizing, X.shape[1], n_inputs),
                 lambda signature: plain._space(signature, p0),
                 self._integers,
                 count_of_parameters(p0, sizing) is None,

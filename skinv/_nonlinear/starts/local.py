@@ -276,16 +276,19 @@ def _from_plain_start(
 ) -> NonlinearFit:
     """The user did not choose this start, so a model that fails there is no error yet.
 
-    On a long record it is tried on a sample first, since a hopeless fit takes many steps.
+    On a long record it is tried on a sample first, since a hopeless fit takes many steps. A model
+    with a solver inside is first tried with a limit on its work.
     """
     failed = NonlinearFit(problem, Solution.at(problem.start, np.full(1, np.inf), Status.BAD_START))
     if problem.jac is not None and problem.objective().energy(problem.start)[0] == np.inf:
         return failed
-    if sample is None:
+    if sample is None and not problem.model.has_solver(problem.space.start):
         return descent(problem)
+    sample = sample or problem
     with sample.model.exploring(problem.space.start, LOOPED_BUDGET):
         first = quiet(sample)
-        if first.solution.cost[0] == np.inf or is_doubtful(first):
+        is_lost = _is_flawed(first.solution) if sample is problem else is_doubtful(first)
+        if first.solution.cost[0] == np.inf or is_lost:
             return failed
     return descent(_started_at(problem, _params_of(first)[:, 0]))
 
@@ -314,7 +317,8 @@ def _with_search(problem: Problem, descent: Descent, quiet: Descent) -> Nonlinea
     if sample is not None and sample.model is problem.model:
         sample = None
     result = plain = _from_plain_start(problem, sample, descent, quiet)
-    is_cheap = problem.model.vectorized and (not has_many or sample is not None)
+    is_quick = problem.model.vectorized and not problem.model.integrates
+    is_cheap = is_quick and (not has_many or sample is not None)
     if (
         guessed.any()
         and not problem.loss.takes_y

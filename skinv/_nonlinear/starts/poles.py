@@ -24,7 +24,8 @@ def has_pole(model: ForwardModel, X: Array, params: Array) -> Array:
     """For each column of `params`, along a path through the rows of X."""
     found = np.zeros(params.shape[1], dtype=bool)
     path = X[np.argsort(X[:, 0], kind="stable")]
-    if len(X) < 2 or not model.vectorized:
+    # An ODE is NaN beyond a pole, and the rows of its table cannot be interpolated.
+    if len(X) < 2 or not model.vectorized or model.integrates:
         return found
 
     def values_at(places: Array, sets: Array) -> Array:

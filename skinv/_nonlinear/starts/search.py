@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from skinv._core.model.forward import ForwardModel
 from skinv._core.parallel import split
 from skinv._core.reductions import row_dot
 from skinv._core.typing import Array
@@ -46,8 +47,11 @@ class Effort:
     n_rounds: int
 
 
-def _effort(n_searched: int, batched: bool) -> Effort:
-    if not batched:
+def _effort(n_searched: int, model: ForwardModel) -> Effort:
+    if model.integrates:
+        # Each call costs as much as its slowest set, so there are few generations.
+        return Effort(n_draws=600, n_children=200, n_generations=1, n_runs=10, n_rounds=6)
+    if not model.vectorized:
         # Five such rounds fit into LOOPED_BUDGET.
         return Effort(n_draws=150, n_children=60, n_generations=3, n_runs=2, n_rounds=5)
     size = min(n_searched, 6)
@@ -86,7 +90,7 @@ class StartSearch:
             self.linear = find_linear(self.objective, points, open_)
         self.drawn = open_ & ~self.linear
         self.settled = True
-        self.effort = _effort(int(self.drawn.sum()), problem.model.vectorized)
+        self.effort = _effort(int(self.drawn.sum()), problem.model)
 
     def draw(self, count: int, scales: DataScales | None = None) -> Array:
         values = (scales or self.scales).draw(
@@ -137,6 +141,8 @@ class StartSearch:
             return self.screen(self.start)
         fresh = self.draw(effort.n_draws + effort.n_generations * effort.n_children)
         first = fresh[:, : effort.n_draws]
+        if self.problem.model.integrates and around is None:
+            first = self._with_like_sizes(first)
         drawn = self.screen(first if around is None else self.breed(around, first))
         population = drawn
         for part in split(fresh.shape[1] - effort.n_draws, effort.n_children):
@@ -149,6 +155,14 @@ class StartSearch:
         bred = _distinct(*population, 1.05, (effort.n_runs + 1) // 2)
         plain = _distinct(*drawn, 1.02, effort.n_runs // 2)
         return _distinct(*_best_first(bred, plain), 1 + 1e-9, effort.n_runs)
+
+    def _with_like_sizes(self, theta: Array) -> Array:
+        """A third of these get values within a decade of one size, as a system's rates often are."""
+        count = theta.shape[1] // 3
+        common = np.abs(theta[self.rng.choice(np.flatnonzero(self.drawn), count), np.arange(count)])
+        alike = common * 10 ** self.rng.uniform(-0.5, 0.5, (len(theta), count))
+        alike = np.clip(alike, self.objective.lower, self.objective.upper)
+        return np.hstack([np.where(self.drawn[:, None], alike, theta[:, :count]), theta[:, count:]])
 
     def descend(self, theta: Array) -> Solution:
         if self.open.all():

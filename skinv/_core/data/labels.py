@@ -80,7 +80,7 @@ class Groups:
         real = slots < sizes
         rows = self.order[self.starts[chosen, None] + within]
         if self.key is not None:
-            order = np.where(real, self.key[rows], np.inf).argsort(axis=1)
+            order = np.where(real, self.key[rows], np.inf).argsort(axis=1, kind="stable")
             rows = np.take_along_axis(rows, np.take_along_axis(order, within, 1), 1)
         return rows, real
 
