@@ -61,11 +61,11 @@ def fit_one(name):
     return estimator.fit(SINE.X, SINE.data, sigma=0.05, **errors_in_x)
 
 
-def answers(estimator):
-    """What its stored state lets an estimator say."""
+def answers(estimator, asked=None):
+    """What its stored state lets an estimator say, or only what an older release was `asked`."""
     X = np.c_[SINE.X, SINE.data] if hasattr(estimator, "theory") else SINE.X
     X = GROUPED_X if hasattr(estimator, "groups_") else X
-    if hasattr(estimator, "estimator_") and not hasattr(estimator.estimator_, "conf_int"):
+    if hasattr(estimator, "estimator_") and not hasattr(estimator.estimator_, "param_names_"):
         X = X[:, None]
     questions = {
         "predict": (KERNEL if hasattr(estimator, "coef_") else X,),
@@ -79,7 +79,7 @@ def answers(estimator):
     return {
         name: getattr(estimator, name)(*given)
         for name, given in questions.items()
-        if hasattr(estimator, name)
+        if (hasattr(estimator, name) if asked is None else name in asked)
     }
 
 
@@ -87,7 +87,7 @@ def answers(estimator):
 @pytest.mark.parametrize("path", sorted(FOLDER.glob("*.joblib")), ids=lambda path: path.stem)
 def test_saved_estimators_give_their_answers(path):
     for estimator, expected in joblib.load(path):
-        found = answers(estimator)
+        found = answers(estimator, expected)
         for question, answer in expected.items():
             assert_allclose(
                 found[question], answer, rtol=1e-4, atol=1e-8, err_msg=f"{estimator} {question}"

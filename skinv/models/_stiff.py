@@ -17,7 +17,7 @@ _IMPLICIT_SHARE = 0.1
 
 def extrapolate_all(course: Course, runs: Runs) -> None:
     """Until each run is done or lost."""
-    n_knots = int((runs.last - runs.next_knot).max()) + 1
+    n_knots = int((runs.last - runs.next_knot).max(initial=0)) + 1
     for _ in range(int(_IMPLICIT_SHARE * course.accuracy.most_steps) + n_knots + 1):
         if not (going := runs.is_going()).any():
             return

@@ -122,7 +122,7 @@ def test_errors_under_an_equality_are_those_of_the_reduced_problem():
 @pytest.mark.filterwarnings("ignore:The best alpha.*lower end")
 def test_what_is_known_of_the_model_improves_an_automatic_fit(method):
     errors = []
-    for seed in range(5):
+    for seed in range(15):
         kernel, truth, data = step_problem(30, seed)
         constraints = kinds_of_constraint(30)["both"]
         fit = method(constraints=constraints, positive=True, penalty="gradient").fit(kernel, data)

@@ -92,13 +92,12 @@ def _probe(objective: Objective, found: Solution, settings: Settings) -> tuple[S
     is_minimum = np.where(
         corners.any(axis=0), (is_bracket | ~corners).all(axis=0), is_bracket.any(0)
     )
-
-    is_minimum &= ~_on_a_plateau(objective, theta, steps, 1e-6 * slight)
+    is_unclear = is_noisy | _on_a_plateau(objective, theta, steps, 1e-6 * slight)
 
     best = costs.reshape(-1, count).argmin(axis=0) * count + np.arange(count)
     chosen = runs.take(np.searchsorted(places, best).clip(max=len(places) - 1))
-    chosen.cost[is_noisy] = np.inf
-    return chosen, is_minimum & ~is_noisy
+    chosen.cost[is_unclear] = np.inf
+    return chosen, is_minimum & ~is_unclear
 
 
 def confirm_minima(objective: Objective, start: Array, settings: Settings) -> Solution:

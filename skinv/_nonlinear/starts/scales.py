@@ -15,6 +15,7 @@ from .features import Feature
 _MOST_COLUMNS = 6
 # Uneven points get finer bins for their spectrum, while that stays below this many.
 _MOST_BINS = 200_000
+_MANY_CYCLES = 5
 
 
 def _landmarks(x: Array, signal: Array) -> Array:
@@ -36,16 +37,8 @@ def _frequencies(x: Array, signal: Array) -> Array:
     is_even = np.ptp(gaps) < 1e-3 * gaps.max()
     # Uneven points also resolve frequencies beyond half their mean rate, so they get finer bins.
     oversampling = 1 if is_even else 16
-    bins = (
-        int(
-            min(
-                span / np.median(gaps[gaps > 0]) * oversampling,
-                16 * len(x),
-                max(_MOST_BINS, len(x)),
-            )
-        )
-        + 1
-    )
+    wanted = round(span / np.median(gaps[gaps > 0]) * oversampling)
+    bins = min(wanted, 16 * len(x), max(_MOST_BINS, len(x))) + 1
     place = np.rint((x - x[0]) / span * (bins - 1)).astype(int)
     centred = place - place.mean()
     detrended = signal - signal.mean() - centred * (centred @ signal) / (centred @ centred)
@@ -170,17 +163,24 @@ class DataScales:
         return np.concatenate(values) * np.where(rng.random(len(chance)) < chance, -1, 1)
 
     def _telling(self) -> Array:
-        """The few values that describe the two strongest features along the first column of X."""
+        """The few values that describe a wave or the two strongest features, along X[:, 0]."""
         places, lengths = _of_features(self.features[:2], 0)
         contrast = self.y_range / np.abs(self.y).max()
-        return np.unique(np.r_[places, lengths, contrast, 1])
+        omega = self._wave()
+        waves = [omega, omega / (2 * np.pi), 2 * np.pi / omega] if omega else []
+        return np.unique(np.r_[places, lengths, waves, contrast, 1])
+
+    def _wave(self) -> float:
+        """The strongest angular frequency, if its cycles are too many for a rough one to fit."""
+        x, _, frequencies, _ = self.columns[0]
+        return frequencies[0] if frequencies[0] * (x[-1] - x[0]) > 2 * np.pi * _MANY_CYCLES else 0
 
     def draw(self, rng: np.random.Generator, lower: Array, upper: Array, count: int) -> Array:
         """Of shape (n_params, count), inside the bounds, which are columns."""
         each = math.ceil(len(lower) * count / len(self.columns))
         pool = np.concatenate([self._for_column(rng, each, column) for column in self.columns])
         values = rng.permutation(pool)[: len(lower) * count].reshape(len(lower), count)
-        if len(self.features) > 1:
+        if len(self.features) > 1 or self._wave():
             # A multiplet fits only if several values are right at once, so some draws have only
             # these. Without them, a doublet stated by its middle and splitting is never found.
             telling = rng.choice(self._telling(), values.shape)

@@ -157,7 +157,7 @@ class StartSearch:
         return _distinct(*_best_first(bred, plain), 1 + 1e-9, effort.n_runs)
 
     def _with_like_sizes(self, theta: Array) -> Array:
-        """A third of these get values within a decade of one size, as a system's rates often are."""
+        """A third of these get values within a decade of one size, as rates often are."""
         count = theta.shape[1] // 3
         common = np.abs(theta[self.rng.choice(np.flatnonzero(self.drawn), count), np.arange(count)])
         alike = common * 10 ** self.rng.uniform(-0.5, 0.5, (len(theta), count))
