@@ -98,7 +98,7 @@ class BatchedModel(PlainModel):
         return values
 
     @contextmanager
-    def exploring(self, start: Array, budget: int) -> Iterator[None]:
+    def exploring(self, start: Array, budget: float = math.inf) -> Iterator[None]:
         """For parameters that may be wild: whatever goes wrong gives NaN, and no warning.
 
         A model that cannot be batched also gives NaN after `budget` more evaluations, and where it

@@ -62,20 +62,29 @@ def run_search(
     landscape = Landscape(problem.objective(), problem.start, linear, progress, start)
     landscape.interrupted = lambda: model.interrupted
     result = NonlinearFit(problem, landscape.best, landscape.fitted)
-    try:
-        model.absorbs_interrupts = True
+
+    def cover() -> None:
         if landscape.size:
             explore(problem, landscape)
         else:
             landscape.at_theta(np.empty((0, 1)))
             landscape.count_iteration()
+        if estimator.polish and landscape.candidates is not None:
+            run_from(landscape, landscape.candidates, settings)
+
+    try:
+        model.absorbs_interrupts = True
+        if model.has_solver(space.start):
+            # Most of a box is absurd for a solver, which would spend its time there.
+            with model.exploring(space.start):
+                cover()
+        if landscape.best.cost[0] == np.inf:
+            cover()
         if landscape.best.cost[0] == np.inf:
             raise ValueError(
                 "The misfit is NaN or inf at every point tried. Check the model, and give "
                 "bounds inside which it is finite."
             )
-        if estimator.polish and landscape.candidates is not None:
-            run_from(landscape, landscape.candidates, settings)
         result.visited = space.to_params(_visited(landscape))
         _hold_integers(result)
         if estimator.polish:
