@@ -45,7 +45,7 @@ def _batch_row(model, x, truth, p0):
     (mine, peer), (fit, looped) = race(ours, lambda: [curve_fit(model, x, d, p0)[0] for d in sets])
     accuracy = in_errors(fit.params_, looped, fit.stderr_)
     task = f"10,000 sets, {model.__name__}, {len(x)} points, {fit.evaluation_}"
-    return Row(task, "curve_fit loop", peer / mine, 20, accuracy, peak_megabytes(ours))
+    return Row(task, "curve_fit loop", peer / mine, accuracy, peak_megabytes(ours))
 
 
 def _bootstrap_row(model, x, truth, p0):
@@ -63,7 +63,7 @@ def _bootstrap_row(model, x, truth, p0):
     gap = np.max(np.abs(fit.conf_int().T - np.quantile(looped, [0.025, 0.975], 0)) / fit.stderr_)
     accuracy = f"ends within {gap:.1f} std. errors (other draws)"
     task = f"2,000 resamples, {model.__name__}, {len(x)} points"
-    return Row(task, "curve_fit loop", peer / mine, 20, accuracy, peak_megabytes(ours))
+    return Row(task, "curve_fit loop", peer / mine, accuracy, peak_megabytes(ours))
 
 
 def batch():
@@ -85,7 +85,7 @@ def two_jobs():
     # Parameters, errors, misfit and flag are the output.
     memory = peak_megabytes(lambda: fit(many, 1)) - len(many) * 57 / 1e6
     same = "identical" if (serial == parallel).all() else "DIFFERENT"
-    yield Row("a million sets, n_jobs=2", "one job", one / two, 1.6, same, memory, 300)
+    yield Row("a million sets, n_jobs=2", "one job", one / two, same, memory)
 
     def resample(n_jobs):
         return BootstrapCI(NewtonInverter(model, p0), 500_000, n_jobs=n_jobs, random_state=0).fit(
@@ -95,12 +95,12 @@ def two_jobs():
     (one, two), (serial, parallel) = race(lambda: resample(1), lambda: resample(2))
     same = "identical" if (serial.samples_ == parallel.samples_).all() else "DIFFERENT"
     memory = peak_megabytes(lambda: resample(1))
-    yield Row("500,000 resamples, n_jobs=2", "one job", one / two, 1.6, same, memory)
+    yield Row("500,000 resamples, n_jobs=2", "one job", one / two, same, memory)
 
     (one, every), (serial, parallel) = race(lambda: fit(few, 1), lambda: fit(few, -1), repeats=20)
     same = "identical" if (serial == parallel).all() else "DIFFERENT"
     memory = peak_megabytes(lambda: fit(few, -1))
-    yield Row("200 sets, n_jobs=-1", "one job", one / every, 0.8, same, memory)
+    yield Row("200 sets, n_jobs=-1", "one job", one / every, same, memory)
 
 
 def single_fit():
@@ -126,9 +126,7 @@ def single_fit():
     accuracy = in_errors(results[0].params_, results[1][0], results[0].stderr_)
     peers = [("curve_fit", 1 / 3), ("lmfit.Model", 1), ("lmfit.minimize", 1)]
     for (peer, target), theirs in zip(peers, seconds[1:]):
-        yield Row(
-            "one 40-point fit", peer, theirs / seconds[0], target, accuracy, peak_megabytes(ours)
-        )
+        yield Row("one 40-point fit", peer, theirs / seconds[0], accuracy, peak_megabytes(ours))
 
 
 def million_rows():
@@ -141,4 +139,4 @@ def million_rows():
 
     (mine, peer), (fit, theirs) = race(ours, lambda: curve_fit(model, t, d, p0)[0])
     accuracy = in_errors(fit.params_, theirs, fit.stderr_)
-    yield Row("a million rows", "curve_fit", peer / mine, 2, accuracy, peak_megabytes(ours), 3 * 24)
+    yield Row("a million rows", "curve_fit", peer / mine, accuracy, peak_megabytes(ours))

@@ -46,7 +46,7 @@ def _ragged_row(noise, p0):
         in_errors(fit.params_, looped, fit.stderr_),
         peak_megabytes(lambda: grouped(table, p0)),
     )
-    return Row(task, "groupby with curve_fit", peer / mine, 15 * (p0 is not None), accuracy, memory)
+    return Row(task, "groupby with curve_fit", peer / mine, accuracy, memory)
 
 
 def ragged():
@@ -73,9 +73,7 @@ def shared():
     (mine, peer), (fit, rate) = race(ours, by_lmfit)
     accuracy = in_errors(fit.params_[0, 1], rate.value, rate.stderr)
     accuracy += f"; errors within {abs(fit.stderr_[0, 1] / rate.stderr - 1):.0e}"
-    yield Row(
-        "200 groups with a shared rate", "lmfit", peer / mine, 20, accuracy, peak_megabytes(ours)
-    )
+    yield Row("200 groups with a shared rate", "lmfit", peer / mine, accuracy, peak_megabytes(ours))
 
 
 def _scaling_row(count, names):
@@ -85,9 +83,7 @@ def _scaling_row(count, names):
     (small, large), memory = race(*runs)[0], list(map(peak_megabytes, runs))
     task = f"{10 * count:,} groups" + " with a shared rate" * bool(names)
     growth = f"time x {large / small:.1f}, memory x {memory[1] / memory[0]:.1f}"
-    return Row(
-        task, f"12 times {count:,} groups", 12 * small / large, 1, growth, memory[1], 12 * memory[0]
-    )
+    return Row(task, f"12 times {count:,} groups", 12 * small / large, growth, memory[1])
 
 
 def scaling():

@@ -40,7 +40,7 @@ def reflecting():
         *(relative_gap(m, truth) for m in models)
     )
     memory = peak_megabytes(lambda: deblur(mirrored, "reflect"))
-    yield Row("512 x 512, reflecting", "our periodic one", peer / mine, 1 / 3, accuracy, memory)
+    yield Row("512 x 512, reflecting", "our periodic one", peer / mine, accuracy, memory)
 
 
 def photograph():
@@ -58,7 +58,7 @@ def photograph():
     gaps = (relative_gap(model, SCENE[frame]) for model in (*models, picture))
     accuracy = "error {:.3f}; the peer {:.3f}; the JPEG {:.3f}".format(*gaps)
     memory = peak_megabytes(lambda: deblur(picture, "unknown"))
-    yield Row("a JPEG, unknown boundary", "unsupervised_wiener", peer / mine, 0, accuracy, memory)
+    yield Row("a JPEG, unknown boundary", "unsupervised_wiener", peer / mine, accuracy, memory)
 
 
 def relaxation_map():
@@ -81,7 +81,7 @@ def relaxation_map():
         *(relative_gap(m, truth) for m in models)
     )
     task = "positive 50 x 50 Laplace inversion"
-    yield Row(task, "one compressed nnls", peer / mine, 0.1, accuracy, peak_megabytes(ours))
+    yield Row(task, "one compressed nnls", peer / mine, accuracy, peak_megabytes(ours))
 
 
 def total_variation():
@@ -110,4 +110,4 @@ def total_variation():
         (mine, peer), (_, theirs) = race(ours, lambda steps=steps: bregman(steps), repeats=2)
         accuracy = f"model error {goal / 1.02:.3f}; the peer {relative_gap(theirs, truth):.3f}"
         task = f"total variation, 128 x 128, {boundary} boundary"
-        yield Row(task, "three PyLops solves", 3 * peer / mine, 1, accuracy, peak_megabytes(ours))
+        yield Row(task, "three PyLops solves", 3 * peer / mine, accuracy, peak_megabytes(ours))

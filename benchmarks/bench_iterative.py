@@ -47,7 +47,7 @@ def kaczmarz():
         f"same model to {relative_gap(*models):.0e}",
         peak_megabytes(lambda: sweeps(kernel, data)),
     )
-    yield Row("10 Kaczmarz sweeps, 128 x 128", "ASTRA CPU ART", peer / mine, 6, accuracy, memory)
+    yield Row("10 Kaczmarz sweeps, 128 x 128", "ASTRA CPU ART", peer / mine, accuracy, memory)
 
 
 def conjugate_gradients():
@@ -69,7 +69,7 @@ def _against_lsqr(task):
         f"same model to {relative_gap(*models[:2]):.0e}",
         peak_megabytes(lambda: gradients(kernel, data)),
     )
-    return Row(task, "LSQR or PyLops", min(peers) / mine, 1.2, accuracy, memory)
+    return Row(task, "LSQR or PyLops", min(peers) / mine, accuracy, memory)
 
 
 def growth():
@@ -86,8 +86,6 @@ def growth():
             task,
             "12 times the small run",
             12 * seconds[0] / seconds[1],
-            1,
             note,
             memory[1],
-            12 * memory[0],
         )

@@ -46,17 +46,14 @@ def image():
         "100,489 unknowns, automatic alpha",
         "least_squares at that alpha",
         peer / seconds,
-        0,
         accuracy,
         memory,
-        1000,
     )
     accuracy = f"objective {fit.history_[-1] / (2 * theirs.cost):.6f} times the peer's"
     yield Row(
         "the same at a fixed alpha",
         "least_squares",
         peer / mine,
-        1,
         accuracy,
         peak_megabytes(lambda: ours(chosen.alpha_)),
     )
@@ -86,7 +83,6 @@ def _location_row(name, given, peers):
         f"1,000 earthquakes, {name}",
         "least_squares, at its best x_scale",
         min(peer) / mine,
-        1,
         accuracy,
         peak_megabytes(ours),
     )

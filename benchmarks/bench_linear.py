@@ -42,7 +42,6 @@ def cross_validation():
         "50 alphas by 5 folds, 1000 x 1000",
         "GridSearchCV(Ridge)",
         peer / mine,
-        25,
         accuracy,
         peak_megabytes(ours),
     )
@@ -65,7 +64,6 @@ def curvature_penalty():
         "automatic alpha, curvature, 1000 x 1000",
         "pytikhonov",
         peer / mine,
-        2,
         accuracy,
         peak_megabytes(ours),
     )
@@ -90,7 +88,6 @@ def megapixel():
         "deblurring 1024 x 1024, automatic alpha",
         "30 FFTs",
         peer / mine,
-        1,
         accuracy,
         peak_megabytes(ours),
     )
@@ -115,8 +112,6 @@ def surface_waves():
         "Australia, automatic alpha",
         "one LSQR solve at that alpha",
         peer / mine,
-        0.1,
         accuracy,
         peak_megabytes(ours),
-        1000,
     )

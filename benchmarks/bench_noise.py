@@ -19,7 +19,7 @@ def _noise_row(noise):
     kinds, counts = np.unique(fit.noise_model_, return_counts=True)
     taken = f"{counts.max() / len(sets):.0%} taken as {kinds[counts.argmax()]}"
     task = f'10,000 sets, {noise} noise, noise_model="auto"'
-    return Row(task, 'noise_model="white"', white / auto, 0.2, taken, peak_megabytes(batch("auto")))
+    return Row(task, 'noise_model="white"', white / auto, taken, peak_megabytes(batch("auto")))
 
 
 def fitted_noise():

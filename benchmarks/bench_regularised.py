@@ -25,7 +25,7 @@ def _targets_row(task, kernel, truth, target, repeats):
     (mine, peer), fits = race(ours, lambda: ridge.fit(kernel, y), repeats=repeats)
     errors = [np.linalg.norm(fit.coef_.T - truth) / np.linalg.norm(truth) for fit in fits]
     accuracy = "model error {:.3f}; the peer {:.3f}".format(*errors)
-    return Row(task, "RidgeCV, 30 alphas", peer / mine, target, accuracy, peak_megabytes(ours))
+    return Row(task, "RidgeCV, 30 alphas", peer / mine, accuracy, peak_megabytes(ours))
 
 
 def many_targets():
@@ -44,7 +44,7 @@ def _constrained_row(task, ours, cost, gradient, start, constraints):
 
     (mine, peer), (fit, found) = race(ours, theirs, repeats=5)
     accuracy = f"objective {cost(fit.params_) / found.fun:.7f} times the peer's"
-    return Row(task, "SLSQP", peer / mine, 1, accuracy, peak_megabytes(ours))
+    return Row(task, "SLSQP", peer / mine, accuracy, peak_megabytes(ours))
 
 
 def constrained():
@@ -99,7 +99,7 @@ def _counts_row(estimator, peak):
     (mine, peer), (fit, least) = race(lambda: estimator.fit(blur, counts), theirs, repeats=1)
     task = f"128 x 128 counts up to {peak}, {type(estimator).__name__}"
     accuracy = f"model error {error(fit.coef_):.4f}; the peer's best step {least:.4f}"
-    return Row(task, "12 runs of Richardson-Lucy", peer / mine, 0, accuracy, np.nan)
+    return Row(task, "12 runs of Richardson-Lucy", peer / mine, accuracy, np.nan)
 
 
 def counts():

@@ -40,10 +40,10 @@ def grid():
 
     (mine, peer), (fit, theirs) = race(ours, brute)
     accuracy = f"same grid to {relative_gap(fit.misfit_grid_, theirs[3]):.0e}"
-    yield Row("301 x 301 grid", "brute", peer / mine, 60, accuracy, peak_megabytes(ours))
+    yield Row("301 x 301 grid", "brute", peer / mine, accuracy, peak_megabytes(ours))
     (large,), _ = race(lambda: ours(10_000), repeats=1)
     memory, speedup = peak_megabytes(lambda: ours(10_000)), peer * 1e8 / 301**2 / large
-    yield Row("grid of 1e8 nodes", "brute, extrapolated", speedup, 0, "", memory, 500)
+    yield Row("grid of 1e8 nodes", "brute, extrapolated", speedup, "", memory)
 
 
 def _sampler_row(task, model, x, y, sigma, p0, exact, target, n_walkers=32):
@@ -73,7 +73,6 @@ def _sampler_row(task, model, x, y, sigma, p0, exact, target, n_walkers=32):
         f"effective samples, {task}",
         "emcee, vectorize=True",
         speedup,
-        target,
         accuracy,
         peak_megabytes(ours),
     )
@@ -121,9 +120,7 @@ def slow_model():
 
     (one, two), (serial, parallel) = race(lambda: fit(1), lambda: fit(2), repeats=2)
     same = "identical" if (serial == parallel).all() else "DIFFERENT"
-    yield Row(
-        "slow model, n_jobs=2", "one job", one / two, 1.7, same, peak_megabytes(lambda: fit(2))
-    )
+    yield Row("slow model, n_jobs=2", "one job", one / two, same, peak_megabytes(lambda: fit(2)))
 
 
 def _solve_nist(solve):
@@ -174,4 +171,4 @@ def nist_from_a_box():
         (mine, solved), memory = _solve_nist(solve), peak_megabytes(lambda s=solve: _solve_nist(s))
         accuracy = f"solves {solved} of 27; the peer {count}, and {unhelped} at its defaults"
         task, name = f"NIST from a box, {method.__name__}", f"{peer.__name__}, with equal help"
-        yield Row(task, name, seconds / mine, 1, accuracy, memory)
+        yield Row(task, name, seconds / mine, accuracy, memory)

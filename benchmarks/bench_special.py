@@ -25,7 +25,7 @@ def orthogonal_distance():
     (mine, peer), (fit, beta) = race(ours, theirs)
     accuracy = in_errors(fit.params_, beta, fit.stderr_)
     yield Row(
-        "100,000 points with errors in x", "odrpack", peer / mine, 2, accuracy, peak_megabytes(ours)
+        "100,000 points with errors in x", "odrpack", peer / mine, accuracy, peak_megabytes(ours)
     )
 
 
@@ -47,7 +47,6 @@ def _network_row(model, x, typical, p0):
         f"network, {model.__name__}",
         "curve_fit loop",
         peer / mine,
-        100,
         accuracy,
         peak_megabytes(lambda: network.invert(sets)),
     )

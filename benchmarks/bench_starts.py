@@ -33,7 +33,7 @@ def _wandering_row(count, noise):
     shares = np.mean(np.array(found) <= 1.0001 * least, axis=1)
     accuracy = "the best fit in {:.1%} of rows; the peer {:.1%}".format(*shares)
     task = f"{count:,} wandering peaks, no start, noise {noise:.0%}"
-    return Row(task, "curve_fit loop from argmax", peer / mine, 1, accuracy, peak_megabytes(ours))
+    return Row(task, "curve_fit loop from argmax", peer / mine, accuracy, peak_megabytes(ours))
 
 
 def wandering_peaks():

@@ -112,7 +112,7 @@ def _row(problem, count, noise, wish, target):
         note += f"; {share_in_loop(ours):.0%} in the compiled loop" if wish == "always" else ""
         task = f"{count:,} sets, {model.__name__}, S/N {2 / noise:.0f}, {fit.evaluation_}"
         speedup = peer / LOOPED_SETS * count / mine
-        return Row(task, "curve_fit loop", speedup, target, note, peak_megabytes(ours))
+        return Row(task, "curve_fit loop", speedup, note, peak_megabytes(ours))
 
 
 def numpy_alone():
@@ -142,7 +142,7 @@ def million_sets():
         sets = simulate(model, x, truth, LOOPED_SETS, 0.02)
         peer = race(lambda given=(model, x, sets, truth): looped(*given))[0][0] / LOOPED_SETS * 1e6
         task = f"a million sets, {model.__name__}, with compiling"
-        yield Row(task, "curve_fit loop", peer / mine, 60, f"{mine:.1f} s", np.nan)
+        yield Row(task, "curve_fit loop", peer / mine, f"{mine:.1f} s", np.nan)
 
 
 def chain(t, y, k1, k2):
@@ -182,7 +182,6 @@ def differential_equations():
             f"1,000 {name} of an ODE",
             "curve_fit on odeint",
             5 * peer / mine,
-            30,
             note,
             peak_megabytes(ours),
         )

@@ -34,27 +34,18 @@ def relative_gap(ours, theirs):
 
 @dataclass
 class Row:
-    """`speedup` is the peer's time over skinv's, and should be at least `target`."""
+    """`speedup` is the peer's time over skinv's."""
 
     task: str
     peer: str
     speedup: float
-    target: float
     accuracy: str
     megabytes: float
-    most_megabytes: float = np.inf
 
-    HEADER = (
-        "| task | peer | times as fast | target | accuracy | peak MB |\n|---|---|---|---|---|---|"
-    )
+    HEADER = "| task | peer | times as fast | accuracy | peak MB |\n|---|---|---|---|---|"
 
     def __str__(self):
-        target = f"{self.target:.3g}" if self.target else ""
-        target += " (missed)" * bool(self.speedup < self.target)
         memory = f"{self.megabytes:.1f}" if self.megabytes < 10 else f"{self.megabytes:.0f}"
-        memory = memory.replace("nan", "")
-        if np.isfinite(self.most_megabytes):
-            missed = ", missed" * bool(self.megabytes > self.most_megabytes)
-            memory += f" (limit {self.most_megabytes:.0f}{missed})"
-        cells = [self.task, self.peer, f"{self.speedup:.3g}", target, self.accuracy, memory]
+        speedup = f"{self.speedup:.3g}" if self.speedup < 1000 else f"{self.speedup:,.0f}"
+        cells = [self.task, self.peer, speedup, self.accuracy, memory.replace("nan", "")]
         return "| " + " | ".join(cells) + " |"

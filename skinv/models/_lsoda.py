@@ -12,7 +12,7 @@ from skinv._core.model.failures import BUGS
 from skinv._core.typing import Array
 from skinv._core.warnings import silenced
 
-from ._rhs import SAMPLES_IN_A_STEP, generic_states
+from ._rhs import SAMPLES_IN_A_STEP, RightHandSide, generic_states
 from ._runs import MARGIN, Course, Runs
 
 # It gets as many calls of rhs as our explicit steps would make. Its errors add up to more.
@@ -27,6 +27,7 @@ _MOST_WORK = 1e9
 def lsoda_each(course: Course, runs: Runs, function: Callable[..., Any]) -> Array:
     """From event to event. Returns which runs failed for another cause than too many steps."""
     order, band = _banded_order(runs, function)
+    takes_floats = RightHandSide(function).takes_floats(runs.t[0], runs.y[:, 0], runs.params[:, 0])
     times, stop = course.schedule.times, course.schedule.stop
     is_stuck = np.zeros(len(runs.t), bool)
     with silenced():
@@ -34,7 +35,9 @@ def lsoda_each(course: Course, runs: Runs, function: Callable[..., Any]) -> Arra
             run = runs.take([index])
             while run.next_knot[0] <= run.last[0]:
                 knots = np.arange(run.next_knot[0], stop[run.next_knot[0]] + 1)
-                states, is_slow = _lsoda(course, run, function, times[knots], order, band)
+                states, is_slow = _lsoda(
+                    course, run, function, times[knots], order, band, takes_floats
+                )
                 course.out[:, run.shift[0] + knots[: len(states)]] = states.T[course.shown]
                 if len(states) < len(knots):
                     is_stuck[index] = not is_slow
@@ -52,10 +55,12 @@ def _lsoda(
     times: Array,
     order: Array | slice,
     band: int | None,
+    takes_floats: bool,
 ) -> tuple[Array, bool]:
     """A row of states for each of the times that is reached, and whether the steps ran out."""
     accuracy = course.accuracy
     params = list(run.params[:, 0])
+    floats = run.params[:, 0].tolist()
     back = order if isinstance(order, slice) else np.argsort(order)
     latest = float(times[-1] - MARGIN * abs(times[-1]))
 
@@ -63,12 +68,19 @@ def _lsoda(
     n_calls = 0
 
     def rates(t: float, y: Array) -> Any:
-        nonlocal n_calls
+        nonlocal n_calls, takes_floats
         n_calls += 1
         if n_calls > most_calls:
             return np.full(len(y), np.nan)
+        t = t if t < latest else latest
+        if takes_floats:
+            # Python's floats raise, or turn complex, where NumPy's give inf or NaN.
+            try:
+                return [*map(float, function(t, y.tolist(), *floats))]
+            except Exception:
+                takes_floats = False
         # The copy spares the solver's own array, to which rhs might write.
-        return function(t if t < latest else latest, y.copy(), *params)
+        return function(t, y.copy(), *params)
 
     def reordered(t: float, y: Array) -> Array:
         return np.asarray(rates(t, y[back]))[order]

@@ -121,6 +121,16 @@ class RightHandSide:
         same = np.isclose(together, alone, rtol=1e-12, atol=1e-12 * largest, equal_nan=True)
         return bool(same.all())
 
+    def takes_floats(self, t: float, y: Array, params: Array) -> bool:
+        """Whether one set gives the same as a list of Python's floats, which is much quicker."""
+        y = generic_states(y)
+        try:
+            rates = self.function(t, y.tolist(), *params.tolist())
+            expected = self.function(t, y, *params)
+            return isinstance(rates, list | tuple) and np.array_equal(rates, expected)
+        except Exception:
+            return False
+
     def runs_with(self, *arguments: Any) -> bool:
         """Whether it gives numbers. An `object()` among the arguments shows if that one is used."""
         try:

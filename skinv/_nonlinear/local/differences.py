@@ -7,6 +7,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from skinv._core.arguments import check_fits_in_memory
+from skinv._core.model.patience import is_exploring
 from skinv._core.parallel import split
 from skinv._core.reductions import row_dot, row_norm
 from skinv._core.typing import EPS, Array
@@ -327,11 +328,24 @@ def second_derivatives(
 def squares_by_differences(
     objective: Objective, start: Array
 ) -> Callable[[Array, Array | None], Array]:
-    """Like `Squares`, for an integrator: one call gives the points and their neighbours."""
+    """Like `Squares`, for an integrator: one call gives the points and their neighbours.
+
+    A slope that is lost in the solver's noise, even with a longer step, counts as zero.
+    """
     size = len(start)
     least = np.median(np.abs(start), axis=1, keepdims=True) / 10
     least = np.where(least > 0, least, 1)
     row, column = np.tril_indices(size + 1)
+
+    def differences(some: Objective, theta: Array, step: Array, moved: Array) -> Array:
+        """The values at theta come last, after their slopes by the `moved` parameters."""
+        step = (theta + np.where(theta + step > objective.upper, -step, step)) - theta
+        shifts = np.eye(size, size + 1)[:, np.append(moved, True), None] * step[:, None]
+        values = some.values(theta[:, None] + shifts)
+        values[:-1] -= values[-1]
+        is_lost = row_norm(values[:-1]) <= 100 * objective.precision * row_norm(values[-1])
+        values[:-1] /= np.where(is_lost, np.inf, step[moved])[:, :, None]
+        return values
 
     def squares(theta: Array, rows: Array | None) -> Array:
         some = objective if rows is None else objective.take(rows)
@@ -340,12 +354,13 @@ def squares_by_differences(
             some = common
             theta = theta[:, :1]
         step = np.sqrt(objective.precision) * np.maximum(np.abs(theta), least)
-        step = (theta + np.where(theta + step > objective.upper, -step, step)) - theta
-        values = some.values(theta[:, None] + np.eye(size, size + 1)[:, :, None] * step[:, None])
-        values[:-1] -= values[-1]
-        # A slope that is lost in rounding becomes NaN, which leaves the problem to `passes`.
-        responds = row_norm(values[:-1]) > 100 * objective.precision * row_norm(values[-1])
-        values[:-1] /= np.where(responds, step, np.nan)[:, :, None]
+        values = differences(some, theta, step, np.ones(size, bool))
+        is_lost = ~values[:-1].any(axis=2)
+        if (moved := is_lost.any(axis=1)).any() and not is_exploring.get():
+            longer = differences(some, theta, 100 * step, moved)[:-1]
+            values[:-1][is_lost] = longer[is_lost[moved]]
+        # Near zero a parameter's size is no guide to its step, and `passes` must find one.
+        values[:-1][~values[:-1].any(axis=2) & (np.abs(theta) < least)] = np.nan
         if some is not objective and rows is None:
             factor = np.ones((1, 1)) if objective.factor is None else objective.factor
             values = values * factor + np.zeros((len(objective.target), 1))

@@ -8,6 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from skinv._core.model.patience import is_exploring
 from skinv._core.progress import Progress
 from skinv._core.trace.compiled_loop import compiles_always
 from skinv._core.typing import EPS, Array
@@ -93,6 +94,11 @@ def is_past_help(solution: Solution, settings: Settings) -> Array:
     return ~sound & (solution.cost <= np.quantile(solution.cost[sound], 0.999))
 
 
+def is_worth_retrying(objective: Objective, solution: Solution) -> Array:
+    """The degenerate fits, except those of an ODE, which would take 30 times as long."""
+    return solution.degenerate & (not objective.integrates)
+
+
 def _minimise_by_quick_steps(
     objective: Objective, start: Array, settings: Settings
 ) -> Solution | None:
@@ -105,7 +111,7 @@ def _minimise_by_quick_steps(
     squares: NormalSums | None = None
     if objective.precision == EPS and not settings.rough_only:
         squares = objective.exact.squares(objective, start, work)
-    if objective.exact.model.integrates and objective.loss.is_squared:
+    if objective.integrates and objective.loss.is_squared:
         squares = squares_by_differences(objective, start)
         tol = max(tol, _INTEGRATED_TOL)
     if squares is None:
@@ -115,7 +121,11 @@ def _minimise_by_quick_steps(
     if isinstance(squares, Squares) and not squares.confirm(objective, solution.theta):
         # The compiled loop was wrong, and is now switched off.
         return _minimise_by_quick_steps(objective, start, settings)
-    wanted = (~solution.converged | solution.degenerate) & (solution.n_iter < settings.max_iter)
+    if objective.integrates and is_exploring.get():
+        return solution
+    wanted = (~solution.converged | is_worth_retrying(objective, solution)) & (
+        solution.n_iter < settings.max_iter
+    )
     if (rows := np.flatnonzero(wanted & ~is_past_help(solution, settings))).size:
         rest = replace(settings, max_iter=settings.max_iter - int(solution.n_iter[rows].max()))
         later = run_passes(objective.take(rows), solution.theta[:, rows], rest, None)

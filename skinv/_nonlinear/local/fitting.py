@@ -12,7 +12,7 @@ from skinv._core.typing import Array
 from skinv._nonlinear.problem.objective import Objective
 
 from .corners import confirm_minima
-from .engine import is_past_help, minimise
+from .engine import is_past_help, is_worth_retrying, minimise
 from .projection import Projected, find_linear
 from .solution import Settings, Solution, Status
 
@@ -117,7 +117,8 @@ def _persist(objective: Objective, start: Array, settings: Settings, solution: S
     hopeful |= (solution.status == Status.MAX_ITER) & (solution.n_iter <= _attempt_length(settings))
     hopeful &= solution.status != Status.BAD_START
     for retry in _RETRIES:
-        wanted = np.isin(solution.status, retry.statuses) | (solution.degenerate & retry.restarts)
+        wanted = np.isin(solution.status, retry.statuses)
+        wanted |= is_worth_retrying(objective, solution) & retry.restarts
         rows = np.flatnonzero(wanted & hopeful & (solution.n_iter < settings.max_iter))
         if not rows.size:
             continue

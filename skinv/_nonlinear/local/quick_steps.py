@@ -1,7 +1,7 @@
 """A shortcut for a traced model or an ODE: Levenberg-Marquardt on the normal equations alone.
 
 No values or slopes are stored, so a step costs little more than the model. Problems leave as they
-finish. One that meets a bound, or has a slope that is not finite, is left to `passes`.
+finish. One that has a slope that is not finite is left to `passes`.
 """
 
 from collections.abc import Callable
@@ -12,7 +12,7 @@ import numpy as np
 
 from skinv._core.progress import Progress
 from skinv._core.reductions import column_dot, row_norm
-from skinv._core.typing import Array
+from skinv._core.typing import EPS, Array
 from skinv._nonlinear.problem.objective import Objective
 
 from .rules import (
@@ -23,7 +23,7 @@ from .rules import (
     rounding_floor,
 )
 from .solution import Solution, Status
-from .triangles import Cholesky, diagonal_of, times
+from .triangles import Cholesky, diagonal_of, holding, times
 
 # From theta, and which problems it belongs to, to their normal equations; see `triangles`.
 NormalSums = Callable[[Array, Array | None], Array]
@@ -32,6 +32,8 @@ NormalSums = Callable[[Array, Array | None], Array]
 _PLAIN_STEPS = 5
 _MAX_STEPS = 150
 _MAX_REJECTIONS = 12
+# A step crosses at most this share of a box. A parameter with little effect would leap across it.
+_REACH = 0.25
 # The share of a column's squared length that the earlier columns must leave unexplained, for the
 # factor to give a covariance, and for it to give an undamped step.
 _SOUND_PIVOT = 1e-6
@@ -55,12 +57,18 @@ class _State:
     n_rejected: Array  # steps in a row
     checkpoint: Array  # the cost at the last test for a stall
     squared_metric: Array
+    held: Array  # the step of a parameter that meets a bound or has no effect; else NaN
     # The part of the Hessian that Gauss-Newton leaves out, as learnt from the steps so far.
     curvature: Array = field(default_factory=lambda: np.empty((0, 1)))
 
     @property
     def cost(self) -> Array:
         return self.sums[-1]
+
+    @property
+    def gradient(self) -> Array:
+        """Downhill: J.T r."""
+        return self.sums[-len(self.theta) - 1 : -1]
 
     def take(self, rows: Array) -> Self:
         parts = (part.take(rows, -1) if len(part) else part for part in vars(self).values())
@@ -81,6 +89,20 @@ class _State:
         terms = column_dot(self.sums[diagonal_of(size)] * self.theta, self.theta)
         return precision * (self.data_norm + np.sqrt(size * terms))
 
+    def stay_in_box(self, objective: Objective, step: Array, gain: Array) -> None:
+        """Hold the parameter that overshoots most at its limit, and solve again until none does."""
+        reach = _REACH * (objective.upper - objective.lower)
+        low = np.maximum(objective.lower - self.theta, -reach)
+        high = np.minimum(objective.upper - self.theta, reach)
+        while (rows := np.flatnonzero(((step < low) | (step > high)).any(axis=0))).size:
+            allowed = np.clip(step, low, high)
+            worst = np.nan_to_num(allowed / step, nan=1)[:, rows].argmin(axis=0)
+            self.held[worst, rows] = allowed[worst, rows]
+            self.solve_again(rows, step, gain, curved=False)
+            own = step.take(rows, 1)
+            slope = 2 * self.gradient.take(rows, 1) - times(self.sums.take(rows, 1), own)
+            gain[rows] = column_dot(slope, own)
+
     def solve_again(self, rows: Array, step: Array, gain: Array, curved: bool = True) -> None:
         """Replace the step and the gain of these problems by those with damping and curvature."""
         size = len(step)
@@ -90,7 +112,7 @@ class _State:
         curved = curved and len(self.curvature) > 0
         if curved:
             sums[: len(self.curvature)] += self.curvature.take(rows, 1)
-        factor = Cholesky(sums, size)
+        factor = Cholesky(holding(sums, self.held.take(rows, 1)), size)
         step[:, rows] = damped = factor.step()
         gain[rows] = factor.gain + column_dot(added * damped, damped)
         if curved and (indefinite := rows[~(factor.pivots > 0).all(axis=0)]).size:
@@ -119,12 +141,12 @@ class _State:
         near = (gain < 1e-3 * self.cost) & (gain > floor) & (sums[-1] < np.inf)
         self.curvature = np.where(near, self.curvature + update, 0)
 
-    def move(self, step: Array, gain: Array, floor: Array, sums: Array) -> None:
-        """Take the step where it helps, and update the damping. `sums` are those after it."""
+    def move(self, theta: Array, gain: Array, floor: Array, sums: Array) -> None:
+        """Go to `theta` where that helps, and update the damping. `sums` are those there."""
         # Where rounding hides the gain, a step need only do no harm.
         harmless = sums[-1] <= self.cost + floor
         ratio = np.where(gain <= floor, harmless, (self.cost - sums[-1]) / gain)
-        theta = self.theta + step
+        step = theta - self.theta
         n_rejected = np.zeros(len(gain))
         if (rows := np.flatnonzero((self.damping > 0) | ~(ratio >= POOR_RATIO))).size:
             own = step.take(rows, 1)
@@ -168,7 +190,9 @@ def take_quick_steps(
         n_rejected=np.zeros(count),
         checkpoint=np.full(count, np.inf),
         squared_metric=sums[diagonal],
+        held=np.empty(theta.shape),
     )
+    was_finite = np.ones(count, bool)
     max_iter = min(max_iter, _MAX_STEPS)
     for n_iter in range(max_iter + 1):
         if count == 1:
@@ -180,10 +204,15 @@ def take_quick_steps(
             break
 
         # Solve for the undamped step, and apply the stop test to it.
-        factor = Cholesky(state.sums, size)
-        step, gain = factor.step(), factor.gain.copy()
         column_squares = state.sums[diagonal]
-        least_pivot = (factor.pivots / column_squares).min(axis=0)
+        is_held = has_no_effect = column_squares == 0
+        if objective.is_bounded:
+            is_held = is_held | ((state.theta <= objective.lower) & (state.gradient < 0))
+            is_held |= (state.theta >= objective.upper) & (state.gradient > 0)
+        state.held = np.where(is_held, 0, np.nan)
+        factor = Cholesky(holding(state.sums, state.held), size)
+        step, gain = factor.step(), factor.gain.copy()
+        least_pivot = np.where(is_held, 1, factor.pivots / column_squares).min(axis=0)
         state.squared_metric = np.maximum(column_squares, state.squared_metric)
         noise = state.noise(objective.precision)
         floor = rounding_floor(np.sqrt(state.cost), noise, state.cost)
@@ -199,17 +228,21 @@ def take_quick_steps(
         if (rows := np.flatnonzero((state.damping > 0) | state.curvature.any(axis=0))).size:
             state.solve_again(rows, step, gain)
 
-        running = (gain + floor < np.inf) & (state.n_rejected < _MAX_REJECTIONS)
         if objective.is_bounded:
-            trial = state.theta + step
-            running &= ((trial >= objective.lower) & (trial <= objective.upper)).all(axis=0)
+            state.stay_in_box(objective, step, gain)
+        if objective.precision > EPS:
+            # A step has failed, and the solver's noise would hide the gain of a shorter one.
+            converged |= (state.n_rejected > 0) & (gain <= floor) & was_finite
+        trial = np.clip(state.theta + step, objective.lower, objective.upper)
+        running = (gain + floor < np.inf) & (state.n_rejected < _MAX_REJECTIONS)
 
         # The last step is too small to need checking against the model.
         if (done := np.flatnonzero(converged & running)).size:
             rows = state.write(solution, done, Status.CONVERGED, n_iter + 1)
-            solution.theta[:, rows] += step.take(done, 1)
+            solution.theta[:, rows] = trial.take(done, 1)
             solution.cost[rows] = np.maximum(solution.cost[rows] - gain[done], 0)
-            sound = least_pivot[done] > _SOUND_PIVOT
+            solution.degenerate[rows] = has_no_effect.take(done, 1).any(axis=0)
+            sound = (least_pivot[done] > _SOUND_PIVOT) & np.isnan(state.held[:, done]).all(axis=0)
             solution.root[..., rows] = np.where(sound, factor.root(done), np.nan)
             if count == 1:
                 solution.record(solution.theta, solution.cost[0])
@@ -221,13 +254,14 @@ def take_quick_steps(
             break
         if len(rows) < len(gain):
             state = state.take(rows)
-            step, gain, floor = step.take(rows, 1), gain[rows], floor[rows]
+            trial, gain, floor = trial.take(rows, 1), gain[rows], floor[rows]
 
         running_rows = None if len(rows) == count else state.rows
-        sums = squares(state.theta + step, running_rows)
+        sums = squares(trial, running_rows)
+        was_finite = sums[-1] < np.inf
         if n_iter >= _PLAIN_STEPS:
-            state.update_curvature(step, gain, floor, sums)
-        state.move(step, gain, floor, sums)
+            state.update_curvature(trial - state.theta, gain, floor, sums)
+        state.move(trial, gain, floor, sums)
     if count == 1 and solution.status[0] == Status.BAD_START:
         solution.path, solution.history = [], []
     return solution

@@ -22,6 +22,18 @@ def times(triangle: Array, vector: Array) -> Array:
     return np.einsum("ijb,jb->ib", triangle[high * (high + 1) // 2 + low], vector)
 
 
+def holding(sums: Array, held: Array) -> Array:
+    """The equations, changed so that their solution is `held` wherever that is not NaN."""
+    is_held = ~np.isnan(held)
+    if not is_held.any():
+        return sums
+    row, column = np.tril_indices(len(held))
+    matrix, gradient = sums[: len(row)], sums[len(row) : -1]
+    gradient = np.where(is_held, held, gradient - times(matrix, np.nan_to_num(held)))
+    matrix = np.where(is_held[row] | is_held[column], (row == column)[:, None], matrix)
+    return np.vstack([matrix, gradient, sums[-1:]])
+
+
 class Cholesky:
     """As L D L.T, which takes no roots. `gain` is the fall in cost that the step predicts."""
 

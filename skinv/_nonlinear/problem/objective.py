@@ -84,6 +84,11 @@ class Objective:
         """The source of exact derivatives. A subclass has none: its values are not the model's."""
         return self.calculus if type(self) is Objective and self.jacobian is None else None
 
+    @property
+    def integrates(self) -> bool:
+        """Whether the model is an ODE, whose every call is slow."""
+        return self.calculus is not None and self.calculus.model.integrates
+
     def take(self, rows: Array | slice) -> Self:
         """The objective of some of the problems."""
         parts = {name: getattr(self, name) for name in _BY_PROBLEM}

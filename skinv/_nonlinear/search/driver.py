@@ -7,6 +7,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from skinv._core.arguments import check_option
+from skinv._core.model.parameters import WIDE_RATIO
 from skinv._core.progress import Progress
 from skinv._core.typing import Array
 from skinv._core.warnings import list_names
@@ -57,6 +58,13 @@ def run_search(
             f"{type(estimator).__name__} needs finite bounds on what it searches, but has none for "
             f"{names}. Pass bounds (above zero for log_params), or use fixed or linear_params."
         )
+    given_logs = space.is_log
+    if model.integrates and not space.constraints:
+        # The rates of an ODE that are known only to within decades are best sought as logarithms.
+        is_wide = (space.lower > 0) & (space.upper >= WIDE_RATIO * space.lower)
+        is_wide[space.free[linear]] = False
+        space = replace(space, is_log=given_logs | is_wide)
+        problem = replace(problem, space=space)
     follow(progress, problem)
     start = None if estimator.p0 is None else problem.start
     landscape = Landscape(problem.objective(), problem.start, linear, progress, start)
@@ -89,6 +97,7 @@ def run_search(
         _hold_integers(result)
         if estimator.polish:
             result.solution = _polished(result, settings)
+        _restore_logs(result, given_logs)
         if model.interrupted:
             raise KeyboardInterrupt
         if review is not None:
@@ -96,10 +105,23 @@ def run_search(
     except KeyboardInterrupt:
         if result.solution.cost[0] == np.inf:
             raise
+        _restore_logs(result, given_logs)
         _mark_interrupted(result, problem)
     finally:
         model.absorbs_interrupts = False
     return result
+
+
+def _restore_logs(result: NonlinearFit, is_log: Array) -> None:
+    """Go back to the user's coordinates, in which the errors are stated."""
+    searched, solution = result.problem.space, result.solution
+    if (searched.is_log == is_log).all():
+        return
+    space = replace(searched, is_log=is_log)
+    points = space.to_theta(searched.to_params(np.column_stack([*solution.path, solution.theta])))
+    solution.path, solution.theta = list(points.T[:-1]), points[:, -1:]
+    solution.root[:] = np.nan
+    result.problem = replace(result.problem, space=space)
 
 
 def _mark_interrupted(result: NonlinearFit, problem: Problem) -> None:

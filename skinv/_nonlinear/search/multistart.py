@@ -72,8 +72,9 @@ def _screened_per_start(landscape: Landscape) -> int:
     batches = landscape.whole.batches
     points = landscape.best.theta.repeat(3, axis=1)
     points[~landscape.linear] = landscape.to_theta(np.tile([0.2, 0.5, 0.7], (landscape.size, 1)))
-    cheap = landscape.is_wide and batches is not None and batches(points)
-    return _SCREENED_PER_START * (4 if cheap else 1)
+    if not landscape.is_wide or landscape.whole.integrates or batches is None:
+        return _SCREENED_PER_START
+    return _SCREENED_PER_START * (4 if batches(points) else 1)
 
 
 def _variations(landscape: Landscape, rng: np.random.Generator, count: int) -> Array:
