@@ -124,8 +124,7 @@ def single_fit():
         repeats=500,
     )
     accuracy = in_errors(results[0].params_, results[1][0], results[0].stderr_)
-    peers = [("curve_fit", 1 / 3), ("lmfit.Model", 1), ("lmfit.minimize", 1)]
-    for (peer, target), theirs in zip(peers, seconds[1:]):
+    for peer, theirs in zip(["curve_fit", "lmfit.Model", "lmfit.minimize"], seconds[1:]):
         yield Row("one 40-point fit", peer, theirs / seconds[0], accuracy, peak_megabytes(ours))
 
 

@@ -14,7 +14,7 @@ def bell(x, centre, width):
     return np.exp(-0.5 * ((x - centre) / width) ** 2)
 
 
-def _targets_row(task, kernel, truth, target, repeats):
+def _targets_row(task, kernel, truth, repeats):
     clean = kernel @ truth
     y = clean + 0.1 * clean.std() * np.random.default_rng(2).normal(size=clean.shape)
     ridge = RidgeCV(np.logspace(-3, 3, 30), fit_intercept=False, alpha_per_target=True)
@@ -31,10 +31,10 @@ def _targets_row(task, kernel, truth, target, repeats):
 def many_targets():
     rng = np.random.default_rng(0)
     table, truth = rng.normal(size=(100, 30)), rng.normal(size=(30, 1000))
-    yield _targets_row("1,000 targets on a table", table, truth, 1 / 20, 3)
-    yield _targets_row("one target on a table", table, truth[:, 0], 1 / 3, 30)
+    yield _targets_row("1,000 targets on a table", table, truth, 3)
+    yield _targets_row("one target on a table", table, truth[:, 0], 30)
     blur = bell(np.linspace(0, 1, 100)[:, None], np.linspace(0, 1, 30), 0.05)
-    yield _targets_row("200 targets on a blur", blur, truth[:, :200].cumsum(axis=0), 1 / 20, 1)
+    yield _targets_row("200 targets on a blur", blur, truth[:, :200].cumsum(axis=0), 1)
 
 
 def _constrained_row(task, ours, cost, gradient, start, constraints):

@@ -46,7 +46,7 @@ def grid():
     yield Row("grid of 1e8 nodes", "brute, extrapolated", speedup, "", memory)
 
 
-def _sampler_row(task, model, x, y, sigma, p0, exact, target, n_walkers=32):
+def _sampler_row(task, model, x, y, sigma, p0, exact, n_walkers=32):
     """`exact` holds the posterior's standard deviations, where they are known."""
 
     def ours():
@@ -80,7 +80,7 @@ def _sampler_row(task, model, x, y, sigma, p0, exact, target, n_walkers=32):
 
 def sampler():
     model, t, truth, p0 = PROBLEMS[0]
-    yield _sampler_row("decay", model, t, simulate(model, t, truth, 1)[0], 0.03, p0, None, 10)
+    yield _sampler_row("decay", model, t, simulate(model, t, truth, 1)[0], 0.03, p0, None)
 
     def banana(x, a, b):
         return np.where(x == 0, a, b - a**2)
@@ -93,7 +93,6 @@ def sampler():
         np.array([1, 0.3]),
         [0.1, 0.1],
         [1, 2.09**0.5],
-        1,
     )
     kernel = np.random.default_rng(0).normal(size=(80, 50)) * np.geomspace(1, 100, 50) + 1
     exact = np.sqrt(np.diag(np.linalg.inv(kernel.T @ kernel)))
@@ -105,7 +104,6 @@ def sampler():
         1.0,
         np.zeros(50),
         exact,
-        1,
         128,
     )
 

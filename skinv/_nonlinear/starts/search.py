@@ -4,7 +4,7 @@ Each round draws candidates from the scales of the data, ranks them with their l
 solved for, breeds the best as a genetic algorithm does, and runs short descents from the winners.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -27,10 +27,8 @@ from .surrogate import as_squares, is_exact
 # The most evaluations of a model that cannot be batched.
 LOOPED_BUDGET = 3000
 _VALUES_PER_CALL = 100_000
-_ROUGH = Settings(max_iter=15, tol=1e-4, exact=False, rough_only=True)
+_ROUGH = Settings(tol=1e-4, exact=False, rough_only=True)
 _N_PARENTS = 40
-# With a single idle round, one more of 147 standard models is missed.
-_MOST_IDLE_ROUNDS = 3
 
 # Points as the columns of theta, and their costs.
 Ranked = tuple[Array, Array]
@@ -45,12 +43,15 @@ class Effort:
     n_generations: int
     n_runs: int
     n_rounds: int
+    n_steps: int = 15  # of each descent
+    # With a single idle round, one more of 147 standard models is missed.
+    n_idle_rounds: int = 3
 
 
 def _effort(n_searched: int, model: ForwardModel) -> Effort:
     if model.integrates:
-        # Each call costs as much as its slowest set, so there are few generations.
-        return Effort(n_draws=600, n_children=200, n_generations=1, n_runs=10, n_rounds=6)
+        # Each call costs as much as its slowest set, so there are few calls, of many sets.
+        return Effort(n_draws=600, n_children=200, n_generations=1, n_runs=10, n_rounds=6, n_steps=10, n_idle_rounds=1)
     if not model.vectorized:
         # Five such rounds fit into LOOPED_BUDGET.
         return Effort(n_draws=150, n_children=60, n_generations=3, n_runs=2, n_rounds=5)
@@ -165,11 +166,12 @@ class StartSearch:
         return np.hstack([np.where(self.drawn[:, None], alike, theta[:, :count]), theta[:, count:]])
 
     def descend(self, theta: Array) -> Solution:
+        rough = replace(_ROUGH, max_iter=self.effort.n_steps)
         if self.open.all():
             linear = self.linear if self.drawn.any() else None
-            return fit(self.objective, theta, _ROUGH, persist=False, linear=linear)
+            return fit(self.objective, theta, rough, persist=False, linear=linear)
         pinned = np.broadcast_to(~self.open[:, None], theta.shape)
-        return fit(self.objective, theta, _ROUGH, pinned=pinned, persist=False)
+        return fit(self.objective, theta, rough, pinned=pinned, persist=False)
 
     def with_penalty(self, theta: Array, cost: Array) -> Array:
         """The costs, raised where the curve has a pole between the data."""
@@ -231,7 +233,7 @@ class StartSearch:
             # The budget of a model that cannot be batched covers two dimensions at most.
             thorough = model.vectorized or n_drawn < 3
             self.settled = bool(thorough and (confirmed or n_drawn < 2))
-            if idle_rounds >= _MOST_IDLE_ROUNDS or model.evaluations_left < 200:
+            if idle_rounds >= self.effort.n_idle_rounds or model.evaluations_left < 200:
                 break
             if confirmed and self.is_noise(minima[:, :1]):
                 break
