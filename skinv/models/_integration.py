@@ -17,6 +17,8 @@ from ._lsoda import MANY_EQUATIONS, lsoda_each
 from ._runs import MARGIN, TINY, Course, Runs
 from ._stiff import extrapolate_all
 
+# A first step that is longer than this many times the whole run says nothing.
+_MOST_SPANS = 1000
 # The first steps may be short for a transient or a jump, so they do not show how many are needed.
 _SHARE_BEFORE_JUDGING = 0.01
 _STEPS_BEFORE_JUDGING = 20
@@ -95,7 +97,7 @@ def _first_step(y: Array, slope: Array, span: Array) -> Array:
     The step control soon corrects this guess. It saves about a twentieth of the work.
     """
     step = 0.3 / (np.abs(slope).max(axis=0) / np.abs(y).max(axis=0))
-    return np.where((step > 0) & (step < span / 8), step, span / 8)
+    return np.where((step > 0) & (step < _MOST_SPANS * span), step, span / 8)
 
 
 def _run_explicit(course: Course, runs: Runs) -> list[Runs]:
@@ -130,7 +132,9 @@ def _explicit_step(course: Course, runs: Runs) -> None:
     t, y = runs.t, runs.y
     stop = course.schedule.stop[runs.next_knot]
     goal = course.schedule.times[stop]
-    lands = runs.step >= goal - t
+    # An rhs that ignores t may run past the end, so that no output depends on the other times.
+    is_open = (stop == runs.last) & (course.accuracy.longest_step == np.inf)
+    lands = (runs.step >= goal - t) & ~is_open
     step = np.where(lands, goal - t, runs.step)
     stage_times = np.minimum(t + _NODES[:, None] * step, goal - MARGIN * np.abs(goal))
     stages = np.empty((_ALL_STAGES, *y.shape))
@@ -165,12 +169,14 @@ def _explicit_step(course: Course, runs: Runs) -> None:
     in_a_row = np.where(is_limited, runs.stiff_steps + 1, 0)
     runs.stiff_steps = np.where(accepted, in_a_row, runs.stiff_steps)
 
-    passed = np.minimum(course.schedule.reached(runs.next_knot, runs.t), stop)
+    passed = np.minimum(course.schedule.reached(runs.next_knot, runs.t), stop + is_open)
     if (passed > runs.next_knot).any():
         for stage in range(_END + 1, _ALL_STAGES):
             evaluate(stage)
         _interpolate(course, runs, passed, t, y, step, stages, new)
         runs.next_knot = passed
+        if (ended := np.flatnonzero(passed > runs.last)).size:
+            course.peak[:, runs.index[ended]] = runs.peak[:, ended]
     if (arrived := np.flatnonzero(accepted & lands)).size:
         course.arrive(runs, arrived, stop[arrived])
 

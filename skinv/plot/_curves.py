@@ -16,6 +16,7 @@ from skinv._core.data.tables import (
 from skinv._core.pipelines import last_step
 from skinv._core.typing import Array
 from skinv._linear.problem.matrices import is_operator
+from skinv.models import ODE
 
 _CURVE_POINTS = 300
 # With more series than this, each curve gets half of the points.
@@ -46,18 +47,27 @@ def _grid(x: Array, count: int) -> Array:
     return np.union1d(grid, np.geomspace(low, x.max(), count))
 
 
-def _with_column(X: Any, rows: Array, place: int, values: Array) -> Any:
-    """These rows of X, with other values in the column at `place`."""
+def _with_columns(X: Any, rows: Array, changed: dict[int, Array]) -> Any:
+    """These rows of X, with other values in the columns at some places."""
     if np.ndim(X) == 1:
-        return values
+        return changed[0]
     table = take_rows(X, rows, X.shape[0])
     if not hasattr(table, "columns"):
         table = table.astype(table.dtype if table.dtype.kind == "O" else float)
-        table[:, place] = values
+        table[:, list(changed)] = np.column_stack(list(changed.values()))
         return table
     columns = {name: np.asarray(table[name]) for name in X.columns}
-    columns[X.columns[place]] = values
-    return type(X)(columns)
+    return type(X)(columns | {X.columns[place]: values for place, values in changed.items()})
+
+
+def _ode_on_table(estimator: Any, X: Any) -> ODE | None:
+    """The estimator's model, if that is an ODE that reads named columns of X."""
+    while not hasattr(estimator := last_step(estimator), "forward"):
+        if (estimator := getattr(estimator, "estimator", None)) is None:
+            return None
+    model = estimator.forward
+    reads_table = isinstance(model, ODE) and model._columns
+    return model if reads_table and set(model._columns) <= set(column_names(X) or ()) else None
 
 
 def _used_columns(estimator: Any, X: Any) -> tuple[list[int], int | None]:
@@ -86,27 +96,32 @@ def _refined(estimator: Any, layout: Layout, place: int, valid: Array) -> Layout
     X, x = layout.table, layout.x
     n_series = len(layout.labels)
     n_points = _CURVE_POINTS if n_series <= _FEW_SERIES else _CURVE_POINTS // 2
-    grids, sources, data_rows, data_places = [], [], [], []
-    offset = 0
+    grids, sources, are_data = [], [], []
     for index in range(n_series):
         rows = np.flatnonzero((layout.series == index) & valid)
         if not rows.size:
             continue
-        grid = _grid(x[rows], n_points)
-        grids.append(grid)
-        # The series' first row supplies the other columns.
-        sources.append(np.full(len(grid), rows[0]))
-        data_rows.append(rows)
-        data_places.append(offset + np.searchsorted(grid, x[rows]))
-        offset += len(grid)
-    curve_x = np.concatenate(grids)
-    source_rows = np.concatenate(sources)
-    fine = _with_column(X, source_rows, place, curve_x)
+        rows = rows[np.argsort(x[rows], kind="stable")]
+        # A point between the data takes its other columns from the row before it.
+        between = np.setdiff1d(_grid(x[rows], n_points), x[rows])
+        before = np.maximum(np.searchsorted(x[rows], between) - 1, 0)
+        grids += [x[rows], between]
+        sources += [rows, rows[before]]
+        are_data += [np.ones(len(rows), bool), np.zeros(len(between), bool)]
+    curve_x, source_rows, is_datum = map(np.concatenate, (grids, sources, are_data))
+    order = np.lexsort([curve_x, layout.series[source_rows]])
+    curve_x, source_rows, is_datum = curve_x[order], source_rows[order], is_datum[order]
+    changed = {place: curve_x}
+    if ode := _ode_on_table(estimator, X):
+        for name in ode.doses:
+            amounts = np.asarray(X[name], dtype=float)[source_rows]
+            changed[place_of_column(X, name, "doses")] = np.where(is_datum, amounts, 0)
+    fine = _with_columns(X, source_rows, changed)
 
     # A model that sums over its rows, or ignores x, gives other values on another grid.
     try:
-        on_grid = estimator.predict(fine)[np.concatenate(data_places)]
-        on_data = estimator.predict(X)[np.concatenate(data_rows)]
+        on_grid = estimator.predict(fine)[is_datum]
+        on_data = estimator.predict(X)[source_rows[is_datum]]
         if not np.allclose(on_grid, on_data, rtol=1e-4, atol=0, equal_nan=True):
             return layout
     except Exception:
@@ -123,6 +138,10 @@ def lay_out(estimator: Any, X: Any, column: Any) -> Layout:
     table = X if np.ndim(X) == 2 else np.ma.asarray(X)[:, None]
     count = table.shape[0]
     used, group_column = _used_columns(estimator, table)
+    if ode := _ode_on_table(estimator, table):
+        # Doses and inputs change along a curve, and only the experiment starts another.
+        used = [place_of_column(table, name, "x") for name in ode._columns[: 2 if ode.by else 1]]
+        column = ode._columns[0] if column is None else column
     if column is None and len(used) != 1:
         return _against_rows(X, count)
 
@@ -133,7 +152,7 @@ def lay_out(estimator: Any, X: Any, column: Any) -> Layout:
     if not isinstance(name, str):
         name = "x"
 
-    others = [k for k in [group_column, *used] if k is not None and k != place]
+    others = [k for k in dict.fromkeys([group_column, *used]) if k is not None and k != place]
     coded = [encode(split_off_column(table, k)[0]) for k in others]
     keys = np.column_stack([np.zeros(count, int), *(codes for _, codes in coded)])
     _, first_rows, series = np.unique(keys, axis=0, return_index=True, return_inverse=True)

@@ -34,8 +34,6 @@ def minimise(
     """`start` has a column for each problem, or one for all. `pinned` parameters stay there."""
     if objective.constraints and len(start):
         return _minimise_each_within_constraints(objective, start, settings, pinned)
-    if pinned is not None and pinned.all() and start.shape == pinned.shape:
-        return Solution.at(start, objective.energy(start), n_iter=1)
     needs_passes = settings.damping or settings.short_steps or settings.full_hessian
     first = None
     if not needs_passes and pinned is None:

@@ -51,7 +51,15 @@ class Effort:
 def _effort(n_searched: int, model: ForwardModel) -> Effort:
     if model.integrates:
         # Each call costs as much as its slowest set, so there are few calls, of many sets.
-        return Effort(n_draws=600, n_children=200, n_generations=1, n_runs=10, n_rounds=6, n_steps=10, n_idle_rounds=1)
+        return Effort(
+            n_draws=600,
+            n_children=200,
+            n_generations=1,
+            n_runs=10,
+            n_rounds=6,
+            n_steps=10,
+            n_idle_rounds=1,
+        )
     if not model.vectorized:
         # Five such rounds fit into LOOPED_BUDGET.
         return Effort(n_draws=150, n_children=60, n_generations=3, n_runs=2, n_rounds=5)

@@ -152,7 +152,9 @@ def refitted_twins(
     """
     symmetries = _Symmetries(objective, theta, open_)
     gaps = np.diff(np.unique(X[:, 0]))
-    moves = list(_moves(open_ & ~symmetries.linear, gaps.min() if gaps.size else 0, only_aliases))
+    # An ODE is too slow at the frequency of an alias for a search to end there.
+    spacing = gaps.min() if gaps.size and not objective.integrates else 0
+    moves = list(_moves(open_ & ~symmetries.linear, spacing, only_aliases))
     theta = theta.copy()
     is_usable = np.isfinite(symmetries.cost)
 
