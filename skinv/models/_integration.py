@@ -41,6 +41,7 @@ _WEIGHTS = np.zeros((_ALL_STAGES, _ALL_STAGES))
 _WEIGHTS[:_END, :_END] = DOP853.A
 _WEIGHTS[_END, :_END] = DOP853.B
 _WEIGHTS[_END + 1 :] = DOP853.A_EXTRA
+_ROWS = [row[:stage] for stage, row in enumerate(_WEIGHTS)]
 _ERROR_WEIGHTS = np.array([DOP853.E5, DOP853.E3])
 
 
@@ -140,11 +141,13 @@ def _explicit_step(course: Course, runs: Runs) -> None:
     stages = np.empty((_ALL_STAGES, *y.shape))
     stages[0] = runs.slope
     flat = stages.reshape(_ALL_STAGES, -1)
+    # NumPy is quicker on small arrays if it need not broadcast.
+    steps = step[None].repeat(len(y), 0)
 
     def evaluate(stage: int) -> Array:
         """Fill in this stage's slope, and return the point at which it was taken."""
-        point = (_WEIGHTS[stage, :stage] @ flat[:stage]).reshape(y.shape)
-        point *= step
+        point = _ROWS[stage].dot(flat[:stage]).reshape(y.shape)
+        point *= steps
         point += y
         course.rates(stage_times[stage], point, runs.params, stages[stage])
         return point

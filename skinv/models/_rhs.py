@@ -80,8 +80,10 @@ class RightHandSide:
         if isinstance(rates, np.ndarray) and (len(out) == 1 or rates.shape == out.shape):
             out[:] = rates.reshape(len(out), -1)
             return
-        for row, rate in zip(out, rates, strict=True):
-            row[:] = rate
+        if len(rates) != len(out):
+            raise ValueError(f"rhs returned {len(rates)} rate(s), but y0 has {len(out)} entries.")
+        for index, rate in enumerate(rates):
+            out[index] = rate
 
     def one_by_one(self, t: Array, y: Array, params: Array, out: Array) -> None:
         """Write dy/dt to `out` from a call for each set; NaN where its arithmetic fails."""

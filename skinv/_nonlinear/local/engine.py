@@ -24,6 +24,8 @@ from .solution import Settings, Solution, Status
 
 # An integrator's own errors make a tighter tolerance pointless.
 _INTEGRATED_TOL = 1e-5
+# With a hundred data, this leaves a thousandth of a standard error.
+_INTEGRATED_BATCH_TOL = 1e-4
 # It takes this many sound fits to tell what cost is usual.
 _LEAST_FOR_COMPARISON = 200
 
@@ -113,7 +115,7 @@ def _minimise_by_quick_steps(
         squares = objective.exact.squares(objective, start, work)
     if objective.integrates and objective.loss.is_squared:
         squares = squares_by_differences(objective, start)
-        tol = max(tol, _INTEGRATED_TOL)
+        tol = max(tol, _INTEGRATED_TOL if settings.exact else _INTEGRATED_BATCH_TOL)
     if squares is None:
         return None
     max_iter = max(settings.max_iter, settings.max_quick_iter)

@@ -259,7 +259,7 @@ def take_quick_steps(
         running_rows = None if len(rows) == count else state.rows
         sums = squares(trial, running_rows)
         was_finite = sums[-1] < np.inf
-        if n_iter >= _PLAIN_STEPS:
+        if n_iter >= _PLAIN_STEPS or objective.integrates:
             state.update_curvature(trial - state.theta, gain, floor, sums)
         state.move(trial, gain, floor, sums)
     if count == 1 and solution.status[0] == Status.BAD_START:
