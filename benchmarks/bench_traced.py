@@ -1,11 +1,13 @@
 """Batches of five models against a curve_fit loop: with NumPy alone, and with a compiled loop."""
 
+import inspect
 import os
 import subprocess
 import sys
 import time
 import warnings
 from contextlib import contextmanager
+from functools import partial, wraps
 from unittest import mock
 
 import numpy as np
@@ -14,7 +16,6 @@ from scipy.integrate import odeint
 from scipy.optimize import curve_fit
 
 from skinv import BatchInverter, BootstrapCI, NewtonInverter
-from skinv._core.trace.compiled_loop import CompiledLoop
 from skinv.models import ODE
 
 
@@ -48,7 +49,16 @@ PROBLEMS = [
     (rational, LINE, [1.0, 1.5, 0.3]),
     (spot, np.indices((7, 7)).reshape(2, -1).T * 1.0, [2.0, 3.0, 3.0, 1.2, 0.5]),
 ]
-LOOPED_SETS = 2000
+IN_UNITS_OF_Y = {
+    peak: [1, 0, 0, 1],
+    sigmoid: [1, 0, 0, 1],
+    two_exponentials: [1, 0, 1, 0],
+    rational: [1, 1, 0],
+    spot: [1, 0, 0, 0, 1],
+}
+LOOPED_SETS = 1000
+SINGLE_FITS = 50
+CASES = ["clean", "S/N 5", "Poisson", "a tie", "no start", "Poisson and no start", "Huber"]
 
 
 def simulate(model, x, truth, count, noise):
@@ -75,56 +85,101 @@ def compiling(wish):
 
 
 def share_in_loop(run):
-    inside, sums = [], CompiledLoop.sums
+    inside = []
 
-    def timed(*args):
-        began, result = time.perf_counter(), sums(*args)
+    @contextmanager
+    def timed():
+        began = time.perf_counter()
+        yield
         inside.append(time.perf_counter() - began)
-        return result
 
-    with mock.patch.object(CompiledLoop, "sums", timed):
+    with mock.patch("skinv._nonlinear.local.compiled_steps.letting_others_run", timed):
         began = time.perf_counter()
         run()
         return sum(inside) / (time.perf_counter() - began)
 
 
-def agreement(model, x, sets, fit, theirs):
-    """Where noise leaves several minima or none, a fit counts if it is as good as the peer's."""
-    count = len(theirs)
-    misfit = np.sum((model(x, *theirs.T[:, :, None]) - sets[:count]) ** 2, axis=1)
-    gaps = np.max(np.abs(fit.params_[:count] - theirs) / fit.stderr_[:count], axis=1)
-    worse = np.mean(fit.misfit_[:count] > misfit * (1 + 1e-6))
-    return f"median gap {np.nanmedian(gaps):.0e} std. errors; a worse fit in {worse:.1%}"
+def as_case(case, model, x, truth, count):
+    """The estimator's arguments and the sets; and the peer's model and start."""
+    arguments, noise = {"p0": truth}, 0.4 if case == "S/N 5" else 0.02
+    sets = simulate(model, x, truth, count, 0 if "Poisson" in case else noise)
+    rng = np.random.default_rng(1)
+    if "Poisson" in case:
+        # There are about a hundred counts at the top.
+        truth = [value * 50**power for value, power in zip(truth, IN_UNITS_OF_Y[model])]
+        sets, arguments = 1.0 * rng.poisson(50 * sets), {"p0": truth, "loss": "poisson"}
+    if "no start" in case:
+        del arguments["p0"]
+    if case == "Huber":
+        sets += (rng.random(sets.shape) < 0.05) * rng.normal(0, 0.3, sets.shape)
+        arguments["loss"] = "huber"
+    if case == "untraceable":
+        arguments["forward"] = wraps(model)(lambda *given: np.asarray(model(*given)))
+    if case != "a tie":
+        return {"forward": model} | arguments, sets, model, truth
+    first, *_, last = list(inspect.signature(model).parameters)[1:]
+    ratio = truth[-1] / truth[0]
+
+    def reduced(x, *params):
+        return model(x, *params, ratio * params[0])
+
+    def tie(**params):
+        return ratio * params[first]
+
+    tie.__signature__ = inspect.Signature([inspect.signature(model).parameters[first]])
+    sets = simulate(reduced, x, truth[:-1], count, noise)
+    return {"forward": model, "p0": truth, "tied": {last: tie}}, sets, reduced, truth[:-1]
 
 
-def _row(problem, count, noise, wish, target):
-    model, x, truth = problem
-    sets = simulate(model, x, truth, count, noise)
+def agreement(arguments, x, sets, fit):
+    """With single fits. Where noise leaves several minima, a fit counts if it is as good."""
+    singles = [NewtonInverter(**arguments).fit(x, data) for data in sets[:SINGLE_FITS]]
+    params, stderr, misfit = (
+        np.array([getattr(single, name) for single in singles])
+        for name in ("params_", "stderr_", "misfit_")
+    )
+    gaps = np.nanmax(np.abs(fit.params_[:SINGLE_FITS] - params) / stderr, axis=1)
+    worse = (fit.misfit_[:SINGLE_FITS] > misfit * (1 + 1e-6)) & (gaps > 0.05)
+    return np.nanmedian(gaps), worse.mean()
 
-    def ours():
-        return BatchInverter(NewtonInverter(model, truth), x).fit(sets)
 
-    with compiling(wish):
-        (mine, peer), (fit, theirs) = race(
-            ours, lambda: looped(model, x, sets[:LOOPED_SETS], truth)
-        )
-        note = agreement(model, x, sets, fit, theirs)
-        note += f"; {share_in_loop(ours):.0%} in the compiled loop" if wish == "always" else ""
-        task = f"{count:,} sets, {model.__name__}, S/N {2 / noise:.0f}, {fit.evaluation_}"
-        speedup = peer / LOOPED_SETS * count / mine
-        return Row(task, "curve_fit loop", speedup, note, peak_megabytes(ours))
+def _row(case, count, wish):
+    """Over the five models: the median speed-up, with each one's in the note."""
+    speedups, shares, gaps = [], [], []
+    for model, x, truth in PROBLEMS:
+        arguments, sets, *given = as_case(case, model, x, truth, count)
+        ours = partial(BatchInverter(NewtonInverter(**arguments), x).fit, sets)
+        with compiling(wish):
+            (mine, peer), (fit, _) = race(
+                ours, partial(looped, given[0], x, sets[:LOOPED_SETS], given[1])
+            )
+            shares.append(share_in_loop(ours) if wish == "always" else 0)
+        speedups.append(peer / LOOPED_SETS * count / mine)
+        with compiling("never"):
+            gaps.append(agreement(arguments, x, sets, fit))
+    gap, worse = np.max(gaps, axis=0)
+    note = f"by model {', '.join(f'{s:.0f}' for s in speedups)}; gap {gap:.0e}; {worse:.0%} worse"
+    note += f"; {min(shares):.0%} to {max(shares):.0%} in the loop" if wish == "always" else ""
+    task = f"{count:,} sets, {case}, {fit.evaluation_}"
+    return Row(task, "curve_fit loop", np.median(speedups), note, np.nan)
 
 
 def numpy_alone():
-    yield from (_row(problem, 20_000, 0.02, "never", 40) for problem in PROBLEMS)
-
-
-def noisy():
-    yield from (_row(problem, 20_000, 0.4, "never", 15) for problem in PROBLEMS)
+    yield from (_row(case, 20_000, "never") for case in [*CASES, "untraceable"])
 
 
 def compiled():
-    yield from (_row(problem, 100_000, 0.02, "always", 100) for problem in PROBLEMS)
+    yield from (_row(case, 100_000, "always") for case in CASES)
+
+
+def two_threads():
+    model, x, truth = PROBLEMS[0]
+    sets = simulate(model, x, truth, 1_000_000, 0.02)
+    batches = [BatchInverter(NewtonInverter(model, truth), x, n_jobs=n_jobs) for n_jobs in (2, 1)]
+    with compiling("always"):
+        (two, one), fits = race(*(partial(batch.fit, sets) for batch in batches))
+    note = f"gap {np.abs(fits[0].params_ - fits[1].params_).max():.0e}"
+    yield Row("a million sets, compiled, two jobs", "one job", one / two, note, np.nan)
 
 
 def _cold_seconds(number):

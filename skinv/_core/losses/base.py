@@ -103,6 +103,10 @@ class Loss(ABC):
     weights_are_trials: ClassVar[bool] = False
     # The likelihood may rise without end as a parameter goes to infinity.
     may_separate: ClassVar[bool] = False
+    # `value` and `derivatives` are elementwise NumPy, and so can be traced along with the model.
+    is_traceable: ClassVar[bool] = False
+    # In traced steps, the share of the safe weight in the curvature. The rest is the true one.
+    irls_share: ClassVar[float] = 1.0
 
     def scale_at(self, y: Array, f: Array, weight: Array | None, scale: Array) -> Array:
         """The `scale` that `value` and `derivatives` get, for a loss that fits its own."""

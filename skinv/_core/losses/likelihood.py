@@ -20,6 +20,7 @@ class Likelihood(Loss):
 
     sets_noise = True
     can_draw = True
+    is_traceable = True
 
     @abstractmethod
     def variance_slope(self, f: Array) -> Array | float:

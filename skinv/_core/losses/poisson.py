@@ -15,11 +15,9 @@ class Poisson(Likelihood):
 
     def value(self, y: Array, f: Array, scale: Array) -> Array:
         """A negative expectation is impossible, as is a count where none is due."""
-        excess = (f - y) / np.where(y > 0, y, 1)
-        # log1p keeps the digits when a large count is close to its expectation.
-        near = y * (excess - np.log1p(excess))
-        far = f - y + xlogy(y, y) - xlogy(y, f)
-        deviance = 2 * np.where((y > 0) & (np.abs(excess) < 0.5), near, far)
+        ratio = f / np.where(y > 0, y, 1)
+        # In this form a large count that is close to its expectation keeps its digits.
+        deviance = 2 * np.where(y > 0, y * (ratio - 1 - np.log(ratio)), f)
         return np.where(f < TINY * (y > 0), np.nan, deviance)
 
     def variance(self, f: Array) -> Array:

@@ -113,7 +113,7 @@ class Huber(RobustLoss):
         return np.where(size <= 1, size**2, 2 * size - 1)
 
     def curvatures(self, size: Array) -> tuple[Array, Array]:
-        return (size <= 1).astype(float), 1 / np.maximum(size, 1)
+        return 1.0 * (size <= 1), 1 / np.maximum(size, 1)
 
 
 class SoftL1(RobustLoss):

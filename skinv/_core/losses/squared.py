@@ -16,6 +16,7 @@ class Squared(Loss):
     name = "squared"
     is_squared = True
     weights_are_precisions = True
+    is_traceable = True
     degree = 2
 
     def value(self, y: Array, f: Array, scale: Array) -> Array:

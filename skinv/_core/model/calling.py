@@ -41,8 +41,8 @@ class Convention:
 
     @property
     def is_plain(self) -> bool:
-        """Whether one call gives one float64 for each row, from parameters that are floats."""
-        other = self.x_form == "rows" or self.integers or self.response_shape or self.is_complex
+        """Whether one call gives doubles for all rows, from parameters that are floats."""
+        other = self.x_form == "rows" or self.integers or len(self.response_shape) > 1
         return not other and self.precision == EPS
 
     def zeros(self, n_rows: int) -> Array:

@@ -59,7 +59,7 @@ class ForwardModel(BatchedModel):
         return self.tracer.evaluation or ("batched" if self.vectorized else "looped")
 
     def record(self, params: Array) -> Recorded | None:
-        trace = Trace.record(self._call, len(params), self.size)
+        trace = Trace.record(self._call, len(params), self.shape[0], self.size // self.shape[0])
         return (trace, PointLayout()) if trace else None
 
     def plain_for(self, params: Array, groups: Array | None) -> Array:

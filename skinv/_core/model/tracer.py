@@ -1,6 +1,6 @@
 """What a model remembers of its trace."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from skinv._core.trace.program import PointLayout
@@ -20,12 +20,15 @@ class Tracer:
     evaluation: str | None = None  # the quickest way in which the trace has been run
     compiles: bool | None = None  # settled in advance for many fits, so that workers agree
     loop_failed: bool = False  # a compiled loop once gave other costs than the model
+    programs: dict[Any, Any] = field(default_factory=dict)  # built from the trace, for reuse
 
     def keep(self, recorded: Recorded | None) -> None:
         self.is_untried = False
         self.recorded = recorded
         self.evaluation = None
+        self.programs = {}
 
     def __getstate__(self) -> dict[str, Any]:
         # A trace is not pickled. A worker records its own.
-        return vars(self) | {"is_untried": self.is_untried or bool(self.recorded), "recorded": None}
+        is_untried = self.is_untried or bool(self.recorded)
+        return vars(self) | {"is_untried": is_untried, "recorded": None, "programs": {}}

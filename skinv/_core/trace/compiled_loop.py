@@ -1,4 +1,4 @@
-"""A program's sums as one compiled loop, if numba is installed.
+"""A program's sums for one parameter set as a compiled function, if numba is installed.
 
 No text of the user's reaches the source that is compiled. It holds only the lines below, numbered
 names, and the templates.
@@ -8,7 +8,7 @@ import os
 from collections import Counter
 from functools import cache
 from importlib.util import find_spec
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,9 +16,8 @@ from skinv._core.arguments import check_option
 from skinv._core.typing import Array
 
 from .graph import Node
-from .program import Program, Source, lower_pairs
+from .program import Program, Source
 
-# Other operations would call the C library for each value, which is slower than NumPy's loops.
 _TEMPLATES = {
     "add": "{} + {}",
     "subtract": "{} - {}",
@@ -39,9 +38,19 @@ _TEMPLATES = {
     "minimum": "choose(({0} < {1}) | ({0} != {0}), {0}, {1})",
     **{name: f"math.{name}({{}})" for name in ("sin", "cos", "erf", "erfc")},
     "arctan": "math.atan({})",
+    "arctan2": "math.atan2({}, {})",
+    # The second term restores what the rounding of 1 + x loses.
+    "log1p": "log(1.0 + {0}) + ({0} - (1.0 + {0} - 1.0)) / (1.0 + {0})",
 }
-# These bound the time to compile. The number of sums grows as the square of that of the shapes.
-_MOST_SHAPES = 16
+# These call the C library, which is slower than NumPy's loops, and so pays only once for a set.
+_TEMPLATES_BY_SET = {
+    **{name: f"math.{name}({{}})" for name in ("tan", "sinh", "cosh", "expm1", "gamma")},
+    **{f"arc{name}": f"math.a{name}({{}})" for name in ("sin", "cos", "sinh", "cosh", "tanh")},
+    "gammaln": "math.lgamma({})",
+    "ndtr": "math.erfc(-{} / root(2.0)) / 2",
+}
+# These bound the time to compile. Fifteen parameters have so many totals.
+_MOST_TOTALS = 137
 _MOST_STEPS = 300
 # Work is counted in data values fitted. So much, over all fits of one program, repays compiling.
 _WORK_TO_COMPILE = 12_000_000
@@ -61,45 +70,47 @@ def _has_numba() -> bool:
         return False
 
 
-def _scalars_of(program: Program) -> list[Node]:
-    """The nodes that the loop reads and that are the same for all points."""
-    used = [arg for node in program.steps for arg in node.args] + program.shapes
-    return [node for node in dict.fromkeys(used) if not node.by_point]
+def _numbers_of(program: Program) -> list[Node]:
+    return [node for node in program.early if node.op == "number"]
 
 
 def source_of(program: Program) -> str | None:
-    """Python source that loops over sets b and points i; None if the program is not suitable."""
-    steps, shapes = program.steps, program.shapes
-    if len(shapes) > _MOST_SHAPES or len(steps) > _MOST_STEPS:
+    """Python source for the sums of one set; None if the program is not suitable."""
+    templates = _TEMPLATES | _TEMPLATES_BY_SET
+    by_set = [node for node in program.early + program.late if node.args]
+    if len(program.totals) > _MOST_TOTALS or len(program.steps) > _MOST_STEPS:
         return None
-    if any(node.op not in _TEMPLATES for node in steps):
+    if any(
+        node.op not in (_TEMPLATES if node.by_point else templates)
+        for node in by_set + program.steps
+    ):
         return None
-    scalars = _scalars_of(program)
-    leaves = range(len(program.leaves))
-    name = {node: f"v{k}" for k, node in enumerate([*program.leaves, *scalars, *steps])}
-    pairs = lower_pairs(shapes)
+    nodes = [*program.early, *program.leaves, *program.steps, *program.totals, *program.late]
+    name = {node: f"v{k}" for k, node in enumerate(nodes)}
 
-    each_set = [f"row{k} = rows[{k}, b]" for k in leaves]
-    each_set += [f"{name[node]} = scalars[{k}, b]" for k, node in enumerate(scalars)]
-    each_set += [f"sum{k} = 0.0" for k in range(len(pairs))]
+    def computed(nodes: list[Node]) -> list[str]:
+        return [
+            f"{name[node]} = {templates[node.op].format(*map(name.get, node.args))}"
+            for node in nodes
+            if node.args
+        ]
 
-    each_point = [f"v{k} = table{k}[row{k}, i]" for k in leaves]
-    for node in steps:
-        expression = _TEMPLATES[node.op].format(*(name[arg] for arg in node.args))
-        each_point.append(f"{name[node]} = {expression}")
-    for k, (a, b) in enumerate(pairs):
-        each_point.append(f"sum{k} = add_product(sum{k}, {name[a]}, {name[b]})")
+    before = [f"{name[node]} = numbers[{k}]" for k, node in enumerate(_numbers_of(program))]
+    before += [f"{name[n]} = params[{n.value}]" for n in program.early if n.op == "parameter"]
+    before += computed(program.early)
+    before += [f"row{k} = doubles_at(rows[{k}])" for k in range(len(program.leaves))]
+    before += [f"{name[node]} = 0.0" for node in program.totals]
 
-    tables = ", ".join(f"table{k}" for k in leaves)
-    lines = [
-        f"def loop(out, scalars, rows, length, {tables}):",
-        " for b in range(out.shape[1]):",
-        *(f"  {line}" for line in each_set),
-        "  for i in range(length):",
-        *(f"   {line}" for line in each_point),
-        *(f"  out[{k}, b] = sum{k}" for k in range(len(pairs))),
-    ]
-    return "\n".join(lines)
+    each_point = [f"{name[node]} = row{k}[i]" for k, node in enumerate(program.leaves)]
+    each_point += computed(program.steps)
+    for node in program.totals:
+        total, a, b = map(name.get, (node, *node.args))
+        each_point.append(f"{total} = add_product({total}, {a}, {b})")
+
+    after = computed(program.late)
+    after += [f"out[{k}] = {name[term.scale]}" for k, term in enumerate(program.terms)]
+    lines = [*before, "for i in range(length):", *(f" {line}" for line in each_point), *after]
+    return "\n ".join(["def sums(out, params, numbers, rows, length):", *lines])
 
 
 def _setting() -> str:
@@ -122,41 +133,52 @@ def worth_compiling(source: str | None, work: float) -> bool:
     return compiles_always() or _work[source] >= _WORK_TO_COMPILE
 
 
+class Kernel(NamedTuple):
+    """What compiled code needs to get the sums of any set, by `compiling.call_kernel`."""
+
+    address: int
+    numbers: Array
+    rows: Array  # for each set, the address of its row in each table
+    length: int
+
+
 class CompiledLoop:
     """Stands in for `Program.sums`."""
 
     def __init__(self, program: Program, function: Any):
+        self.program = program
         self.function = function
-        self.length = program.length
-        self.scalars = _scalars_of(program)
-        self.n_sums = len(program.shapes) * (len(program.shapes) + 1) // 2
+        self.numbers = np.array([node.value for node in _numbers_of(program)], float)
 
     @classmethod
-    def of(cls, program: Program) -> "CompiledLoop | None":
+    def of(cls, program: Program, source: str | None) -> "CompiledLoop | None":
         """None if the program has no source, or numba cannot be used."""
-        source = source_of(program)
         if source is None:
             return None
         if source not in _loops:
             try:
-                from .compiling import compile_loop
+                from .compiling import compile_kernel
 
-                _loops[source] = compile_loop(source, len(program.leaves))
+                _loops[source] = compile_kernel(source)
             except ImportError:
                 # This is often a numba that is too old for the installed NumPy.
                 _loops[source] = None
         function = _loops[source]
         return None if function is None else cls(program, function)
 
-    def sums(self, known: dict[Node, Any], count: int, sources: list[Source]) -> Array:
-        out = np.empty((self.n_sums, count))
-        scalars = np.empty((len(self.scalars), count))
-        for row, node in zip(scalars, self.scalars):
-            row[:] = known[node]
-        # For each table and set, the row to read. A table of one row serves all sets.
-        rows = np.zeros((len(sources), count), np.uint64)
-        for index, (table, own) in zip(rows, sources):
-            if len(table.values) > 1:
-                index[:] = np.arange(count) if own is None else own
-        self.function(out, scalars, rows, self.length, *(table.values for table, _ in sources))
-        return out
+    def kernel(self, count: int, sources: list[Source]) -> Kernel:
+        """It is valid for as long as the sources live."""
+        rows = np.empty((count, len(sources)), np.intp)
+        for addresses, (table, own) in zip(rows.T, sources):
+            values = table.values
+            assert values.shape[1] == self.program.length
+            each = values.ctypes.data + values[0].nbytes * np.arange(len(values))
+            addresses[:] = each if own is None or len(each) == 1 else each[own]
+        return Kernel(self.function.address, self.numbers, rows, self.program.length)
+
+    def sums(self, params: Array, sources: list[Source]) -> Array:
+        from .compiling import run_kernel
+
+        out = np.empty((params.shape[1], len(self.program.terms)))
+        run_kernel(self.kernel(len(out), sources), np.array(params.T, order="C"), out)
+        return np.ascontiguousarray(out.T)

@@ -1,7 +1,4 @@
-"""What a compiled loop calls, as LLVM instructions without branches, so that it is vectorised.
-
-This is the one module that imports numba.
-"""
+"""What a compiled loop calls, as LLVM instructions without branches, so that it is vectorised."""
 
 import math
 from collections.abc import Callable
@@ -10,6 +7,7 @@ from typing import Any
 import numba
 from llvmlite import ir
 from numba import types
+from numba.core import cgutils
 from numba.extending import intrinsic
 
 _DOUBLE, _INTEGER = ir.DoubleType(), ir.IntType(64)
@@ -147,7 +145,55 @@ def _of_three(build: Callable[..., Any], first: Any) -> Any:
     return intrinsic(typed)
 
 
+_DOUBLES = types.CPointer(types.float64)
+_KERNEL = types.void(_DOUBLES, _DOUBLES, _DOUBLES, types.CPointer(types.intp), types.intp)
+# Compiled code allocates nothing, and divides by zero as NumPy does.
+OPTIONS: Any = {"error_model": "numpy", "_nrt": False}
+
+
+@intrinsic
+def _doubles_at(context: Any, address: Any) -> Any:
+    return _DOUBLES(types.intp), lambda _, code, __, args: code.inttoptr(
+        *args, _DOUBLE.as_pointer()
+    )
+
+
+@intrinsic(prefer_literal=True)
+def on_stack(context: Any, length: Any) -> Any:
+    """Room for a constant number of doubles, which the compiler may keep in registers."""
+
+    def build(_: Any, code: Any, *__: Any) -> Any:
+        return cgutils.alloca_once(code, _DOUBLE, size=length.literal_value)
+
+    return _DOUBLES(length), build
+
+
+@intrinsic
+def call_kernel(
+    context: Any, address: Any, out: Any, params: Any, numbers: Any, rows: Any, length: Any
+) -> Any:
+    """A kernel is called by its address, so that one compiled caller serves every model."""
+
+    def build(target: Any, code: Any, signature: Any, args: Any) -> None:
+        arrays = zip(signature.args[1:-1], args[1:-1])
+        given = [target.make_array(kind)(target, code, array).data for kind, array in arrays]
+        given.append(args[-1])
+        function = ir.FunctionType(ir.VoidType(), [value.type for value in given])
+        code.call(code.inttoptr(args[0], function.as_pointer()), given)
+
+    return types.void(types.intp, out, params, numbers, rows, types.intp), build
+
+
+@numba.njit(nogil=True, no_cfunc_wrapper=True, **OPTIONS)
+def run_kernel(kernel: Any, params: Any, out: Any) -> None:
+    """`params` and `out` have a row for each set."""
+    address, numbers, rows, length = kernel
+    for b in range(len(out)):
+        call_kernel(address, out[b], params[b], numbers, rows[b], length)
+
+
 _NAMES = {
+    "doubles_at": _doubles_at,
     "math": math,
     "exp": _of_one(_exp),
     "log": _of_one(_log),
@@ -159,14 +205,10 @@ _NAMES = {
 }
 
 
-def compile_loop(source: str, n_tables: int) -> Any:
+def compile_kernel(source: str) -> Any:
     """The function that `source` defines, compiled; None if the user has switched numba off."""
     if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
         return None
     names = dict(_NAMES)
-    table = types.Array(types.float64, 2, "C", readonly=True)
     exec(source, names)
-    arguments = types.float64[:, ::1], table, types.uint64[:, ::1], types.int64, *[table] * n_tables
-    # The loop allocates nothing and is called only from Python, so two slow stages are left out.
-    options: Any = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
-    return numba.njit(types.void(*arguments), **options)(names["loop"])
+    return numba.cfunc(_KERNEL, **OPTIONS)(names["sums"])

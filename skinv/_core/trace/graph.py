@@ -24,7 +24,7 @@ def _where(condition: Any, yes: Any, no: Any, out: Array | None = None) -> Array
 
 _NUMPY = """add subtract multiply reciprocal negative power sqrt cbrt absolute sign floor ceil
 exp expm1 log log1p sin cos tan arcsin arccos arctan arctan2 sinh cosh tanh arcsinh arccosh arctanh
-maximum minimum hypot logaddexp less less_equal equal"""
+maximum minimum logaddexp less less_equal equal"""
 _SPECIAL = "erf erfc erfcx gamma gammaln psi ndtr exp1 dawsn j0 j1 i0 i1 k0 k1"
 OPERATIONS: dict[str, Callable[..., Any]] = {
     **{name: getattr(np, name) for name in _NUMPY.split()},
@@ -39,7 +39,8 @@ _MOST_NODES = 2000
 class Node:
     """An operation on `args`; or a leaf: a "number", a "parameter", known "data" or an "input".
 
-    `value` is the number, the data, or the place of the parameter or the input.
+    `value` is the number, the data, or the place of the parameter or the input. The operation
+    "total" sums the product of its two arguments over the points.
     """
 
     op: str
@@ -60,6 +61,7 @@ class Graph:
     def __init__(self, length: int):
         self.length = length
         self._nodes: dict[Any, Node] = {}
+        self.most_nodes: float = _MOST_NODES
         self.n_symbols = 0  # Those still alive after the call have been kept by the model.
         self._overwritten: list[tuple[Array, Array]] = []
         self.zero, self.one, self.minus_one = map(self.constant, (0.0, 1.0, -1.0))
@@ -76,7 +78,7 @@ class Graph:
         """The node with this key, which is made if it is new."""
         node = self._nodes.get(key)
         if node is None:
-            if len(self._nodes) > _MOST_NODES:
+            if len(self._nodes) > self.most_nodes:
                 raise UntraceableError
             node = self._nodes[key] = Node(op, args, value, by_point, by_set, len(self._nodes))
         return node
@@ -151,6 +153,17 @@ class Graph:
         by_point = any(arg.by_point for arg in args)
         by_set = any(arg.by_set for arg in args)
         return self._node((op, *args), op, args, by_point=by_point, by_set=by_set)
+
+    def total(self, a: Node, b: Node) -> Node:
+        args = (a, b) if a.number <= b.number else (b, a)
+        return self._node(("total", *args), "total", args, by_set=True)
+
+    def repeat_points(self, times: int) -> None:
+        """Put so many copies of each point in its place."""
+        self.length *= times
+        for node in self._nodes.values():
+            if node.op == "data":
+                node.value = node.value.repeat(times)
 
 
 def needed_by(outputs: Iterable[Node]) -> list[Node]:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,19 +12,12 @@ from skinv._core.typing import Array
 from .graph import OPERATIONS, Node, needed_by
 from .terms import Term
 
-Item = TypeVar("Item")
-
 # Values in one piece: few enough that several buffers fit in the second-level cache.
 _PIECE_VALUES = 16_000
 # NumPy copies rows that are shorter than its buffer, which costs more than the operations do.
 # Flipped pieces therefore get the smallest buffer that it allows.
 _SMALLEST_BUFFER = 16
 _DEFAULT_BUFFER = 8192
-
-
-def lower_pairs(items: Sequence[Item]) -> list[tuple[Item, Item]]:
-    """Each item with each earlier one and itself: the lower triangle of a matrix, by rows."""
-    return [(a, b) for row, a in enumerate(items) for b in items[: row + 1]]
 
 
 class PointLayout(NamedTuple):
@@ -42,7 +35,7 @@ class Table:
     """Values with a row for each set, for each group, or one for all."""
 
     def __init__(self, values: Array):
-        self.values = np.ascontiguousarray(values)
+        self.values = np.ascontiguousarray(values, float)
 
     def piece(self, rows: Array | None, sets: slice, points: slice, flipped: bool) -> Array:
         """The values at some sets and points; sets along the last axis if `flipped`."""
@@ -63,18 +56,25 @@ class Program:
     """Computes terms for many parameter sets.
 
     The nodes that are the same for all points are computed first, for all sets. Each of the others
-    is a step that writes to a buffer, which a later step takes over once it is free.
+    is a step that writes to a buffer, which a later step takes over once it is free. Any totals
+    over the points come next, and last the nodes that need those.
     """
 
     def __init__(self, terms: Sequence[Term], points: PointLayout):
         self.terms = terms
         self.points = points
         self.length = points.of(np.empty(terms[0].graph.length)).shape[1]
-        # Terms may share a shape. `places` has the index of each term's shape.
-        self.shapes = list(dict.fromkeys(term.shape for term in terms))
-        self.places = np.array([self.shapes.index(term.shape) for term in terms])
-        nodes = needed_by([*self.shapes, *(term.scale for term in terms)])
-        self.by_set = [node for node in nodes if not node.by_point]
+        nodes = needed_by(part for term in terms for part in (term.shape, term.scale))
+        self.totals = [node for node in nodes if node.op == "total"]
+        # The nodes whose values at the points are wanted.
+        summed = [arg for node in self.totals for arg in node.args]
+        self.shapes = list(dict.fromkeys([*(term.shape for term in terms), *summed]))
+        late = dict.fromkeys(self.totals)
+        for node in nodes:
+            if any(arg in late for arg in node.args):
+                late[node] = None
+        self.early = [node for node in nodes if not node.by_point and node not in late]
+        self.late = list(late)[len(self.totals) :]
         self.leaves = [node for node in nodes if node.by_point and not node.args]
         self.steps = [node for node in nodes if node.by_point and node.args]
         self.tables = {n: Table(points.of(n.value)) for n in self.leaves if n.op == "data"}
@@ -93,19 +93,16 @@ class Program:
             buffer_of[node] = free.pop() if free else len(set(buffer_of.values()))
         return buffer_of
 
-    def scalars(self, params: Array) -> dict[Node, Any]:
-        """The values of the nodes that are the same for all points."""
-        known: dict[Node, Any] = {}
-        for node in self.by_set:
+    def _scalars(self, nodes: list[Node], params: Array, known: dict[Node, Any]) -> None:
+        """Add the values of these nodes, which are the same for all points, to those `known`."""
+        for node in nodes:
             if node.args:
                 value = OPERATIONS[node.op](*(known[arg] for arg in node.args))
                 known[node] = value.astype(float, copy=False)
             else:
                 known[node] = params[node.value] if node.op == "parameter" else node.value
-        return known
 
-    def scales(self, known: dict[Node, Any], count: int) -> Array:
-        """Of shape (n_terms, n_sets), from the values that `scalars` gave."""
+    def _scales(self, known: dict[Node, Any], count: int) -> Array:
         scales = np.empty((len(self.terms), count))
         for row, term in zip(scales, self.terms):
             row[:] = known[term.scale]
@@ -126,14 +123,14 @@ class Program:
         count: int,
         sources: list[Source],
         flipped: bool,
-    ) -> Iterator[tuple[slice, slice, list[Any]]]:
+    ) -> Iterator[tuple[slice, slice, dict[Node, Any]]]:
         """The shapes for some sets and some points; sets along the last axis if `flipped`."""
         width = min(self.length, _PIECE_VALUES)
         n_pieces = math.ceil(count / (_PIECE_VALUES // width))
         height = math.ceil(count / n_pieces)
         if self._buffers.shape[-1] < width * height:
             self._buffers = np.empty((len(set(self._buffer_of.values())), width * height))
-        varying = [(node, known[node]) for node in self.by_set if node.by_set]
+        varying = [(node, known[node]) for node in self.early if node.by_set]
         values = dict(known)
         for sets in split(count, height):
             for node, whole in varying:
@@ -148,35 +145,40 @@ class Program:
                 for node in self.steps:
                     args = [values[arg] for arg in node.args]
                     values[node] = OPERATIONS[node.op](*args, out=buffers[self._buffer_of[node]])
-                yield sets, points, [values[node] for node in self.shapes]
+                yield sets, points, {node: values[node] for node in self.shapes}
 
     def values(self, params: Array, groups: Array | None) -> Array:
         """Of shape (n_terms, n_sets, n_points)."""
         count = params.shape[1]
-        known = self.scalars(params)
-        scales = self.scales(known, count)
+        known: dict[Node, Any] = {}
+        self._scalars(self.early, params, known)
+        scales = self._scales(known, count)
         sources = self.sources(groups, (), None)
         out = np.empty((len(self.terms), count, self.length))
         for sets, points, shapes in self._pieces(known, count, sources, flipped=False):
-            for row, scale, place in zip(out, scales, self.places):
-                np.multiply(shapes[place], scale[sets, None], out=row[sets, points])
+            for row, scale, term in zip(out, scales, self.terms):
+                np.multiply(shapes[term.shape], scale[sets, None], out=row[sets, points])
         return out
 
-    def sums(self, known: dict[Node, Any], count: int, sources: list[Source]) -> Array:
-        """The Gram matrix of the shapes for each set, with a row for each of `lower_pairs`."""
-        size = len(self.shapes)
-        out = np.zeros((size * (size + 1) // 2, count))
+    def sums(self, params: Array, sources: list[Source]) -> Array:
+        """Of shape (n_terms, n_sets), for terms that are totals over the points."""
+        count = params.shape[1]
+        known: dict[Node, Any] = {}
+        self._scalars(self.early, params, known)
+        out = np.zeros((len(self.totals), count))
         # NumPy is quickest along a long last axis, so many short data sets are transposed.
         flipped = count > 2 * self.length
         usual_buffer = np.setbufsize(_SMALLEST_BUFFER if flipped else _DEFAULT_BUFFER)
         try:
             for sets, points, shapes in self._pieces(known, count, sources, flipped):
                 ones = np.ones((points.stop - points.start, 1))
-                if not flipped:
-                    shapes = [s if isinstance(s, float) else s.T for s in shapes]
                 # A shape that is a number is the 1 of a term that has only a scale.
-                columns = [ones if isinstance(s, float) else s for s in shapes]
-                for total, (a, b) in zip(out[:, sets], lower_pairs(columns)):
+                columns = {
+                    node: ones if isinstance(shape, float) else shape if flipped else shape.T
+                    for node, shape in shapes.items()
+                }
+                for total, node in zip(out[:, sets], self.totals):
+                    a, b = columns[node.args[0]], columns[node.args[1]]
                     if b.shape[1] == 1:
                         total += b[:, 0] @ a
                     elif a.shape[1] == 1:
@@ -185,4 +187,6 @@ class Program:
                         total += np.einsum("nb,nb->b", a, b)
         finally:
             np.setbufsize(usual_buffer)
-        return out
+        known.update(zip(self.totals, out))
+        self._scalars(self.late, params, known)
+        return self._scales(known, count)

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
 from scipy import special
 
+from .complex_terms import COMPLEX_ARITHMETIC, Parts
 from .graph import OPERATIONS, UntraceableError
 from .terms import Term
 
@@ -46,6 +47,8 @@ _ARITHMETIC: dict[Any, Callable[..., Term]] = {
     **dict.fromkeys((np.deg2rad, np.radians), lambda u: u * (math.pi / 180)),
     **dict.fromkeys((np.rad2deg, np.degrees), lambda u: u * (180 / math.pi)),
     np.heaviside: lambda u, v: u.call("equal", 0.0).where(v, (-u).call("less", 0.0)),
+    np.hypot: lambda u, v: (u * u + v * v).call("sqrt"),
+    special.rel_entr: lambda u, v: (-u).call("less", 0.0).where(u * (u / v).call("log"), 0.0),
     special.expit: lambda u: ((-u).call("exp") + 1).inverse(),
 }
 
@@ -75,8 +78,10 @@ class Symbol(NDArrayOperatorsMixin):
         return value._term if isinstance(value, Symbol) else self._term.like(value)
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
-        if any(isinstance(value, Vector) for value in inputs):
+        if any(isinstance(value, Vector | Complex) for value in inputs):
             return NotImplemented
+        if any(not isinstance(value, Symbol) and np.iscomplexobj(value) for value in inputs):
+            return Complex.of(self, self._term).__array_ufunc__(ufunc, method, *inputs, **options)
         (out,) = options.pop("out", (None,))
         if method != "__call__" or options:
             raise UntraceableError
@@ -120,6 +125,48 @@ class Symbol(NDArrayOperatorsMixin):
 
     def __deepcopy__(self, memo: Any) -> "Symbol":
         return self.copy()
+
+
+class Complex(NDArrayOperatorsMixin):
+    """A complex number or array that depends on a parameter. It is never changed in place."""
+
+    __bool__ = __complex__ = __array__ = _refuse
+
+    def __init__(self, parts: Parts):
+        self.real, self.imag = map(Symbol, parts)
+
+    @classmethod
+    def of(cls, value: Any, like: Term) -> "Complex":
+        if isinstance(value, Complex):
+            return value
+        if isinstance(value, Symbol):
+            return cls((value._term, like.like(0.0)))
+        real, imag = (part if np.any(part) else 0.0 for part in (np.real(value), np.imag(value)))
+        return cls((like.like(real), like.like(imag)))
+
+    @property
+    def parts(self) -> Parts:
+        return self.real._term, self.imag._term
+
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
+        if method != "__call__" or options or ufunc not in COMPLEX_ARITHMETIC:
+            raise UntraceableError
+        found = COMPLEX_ARITHMETIC[ufunc](*(Complex.of(z, self.real._term).parts for z in inputs))
+        return Symbol(found) if isinstance(found, Term) else Complex(found)
+
+    def __array_function__(self, function: Any, types: Any, args: Any, kwargs: Any) -> Any:
+        return _FUNCTIONS.get(function, _refuse)(*args, **kwargs)
+
+
+class Columns:
+    """Several responses side by side. Nothing more can be done with them."""
+
+    __array__ = _refuse
+
+    def __init__(self, columns: Any, axis: int = 1):
+        if axis not in (1, -1):
+            raise UntraceableError
+        self.columns = list(columns)
 
 
 class Vector(NDArrayOperatorsMixin):
@@ -174,6 +221,10 @@ def _sinc(value: Any) -> Any:
 
 
 _FUNCTIONS: dict[Any, Callable[..., Any]] = {
+    np.column_stack: Columns,
+    np.stack: lambda arrays, axis=0: Columns(arrays, axis),
+    np.real: lambda value: value.real,
+    np.imag: lambda value: value.imag,
     np.dot: _dot,
     np.clip: _clip,
     np.sinc: _sinc,

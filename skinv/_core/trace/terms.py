@@ -1,13 +1,13 @@
 """Arithmetic on a graph that keeps apart what is the same for all points, and its derivatives."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
-from .graph import Graph, Node, UntraceableError
+from .graph import Graph, Node, UntraceableError, needed_by
 
 # Whole and half powers up to this become a few multiplications, which are quicker than np.power.
-_MOST_MULTIPLIED = 8
+MOST_MULTIPLIED = 8
 _TWO_BY_ROOT_PI = 2 / math.sqrt(math.pi)
 
 
@@ -79,7 +79,7 @@ class Term(NamedTuple):
 
     def __pow__(self, other: Any) -> "Term":
         power = self.like(other).node
-        is_small = power.op == "number" and abs(power.value) <= _MOST_MULTIPLIED
+        is_small = power.op == "number" and abs(power.value) <= MOST_MULTIPLIED
         if not is_small or 2 * power.value % 1 != 0:
             return self.call("power", other)
         if power.value < 0:
@@ -92,10 +92,28 @@ class Term(NamedTuple):
         half = self ** (power.value // 2)
         return half * half * self if power.value % 2 else half * half
 
+    def dot(self, other: "Term") -> "Term":
+        """The sum over the points of the product of the two."""
+        graph = self.graph
+        scale = graph.apply("multiply", self.scale, other.scale)
+        return Term.of(graph, scale) * Term.of(graph, graph.total(self.shape, other.shape))
+
     def where(self, yes: Any, no: Any) -> "Term":
         """`yes` where this term is not zero, and `no` elsewhere."""
         yes, no = self.like(yes), self.like(no)
         return yes if yes.is_zero and no.is_zero else self.call("where", yes, no)
+
+
+def substituted(terms: Sequence[Term], leaves: Mapping[Node, Node]) -> list[Term]:
+    """The terms, with other nodes in the place of these leaves."""
+    graph = terms[0].graph
+    new = dict(leaves)
+    for node in needed_by(part for term in terms for part in (term.scale, term.shape)):
+        if node not in new:
+            new[node] = (
+                graph.apply(node.op, *map(new.__getitem__, node.args)) if node.args else node
+            )
+    return [Term.of(graph, new[term.scale]) * Term.of(graph, new[term.shape]) for term in terms]
 
 
 def _log_of_base(base: Term) -> Term:
@@ -130,7 +148,6 @@ _SLOPES: dict[str, Callable[..., tuple[Any, ...]]] = {
     "arcsinh": lambda y, u: ((u * u + 1) ** -0.5,),
     "arccosh": lambda y, u: ((u * u - 1) ** -0.5,),
     "arctanh": lambda y, u: ((-u * u + 1).inverse(),),
-    "hypot": lambda y, u, v: (u / y, v / y),
     "logaddexp": lambda y, u, v: ((u - y).call("exp"), (v - y).call("exp")),
     "erf": lambda y, u: ((-u * u).call("exp") * _TWO_BY_ROOT_PI,),
     "erfc": lambda y, u: ((-u * u).call("exp") * -_TWO_BY_ROOT_PI,),

@@ -112,7 +112,8 @@ class GroupModel(ForwardModel):
         if self._padded is None:
             return None
         X = self._padded.reshape(-1, self._X.shape[1])
-        trace = Trace.record(Caller(self.function, X, self.convention), len(params), len(X))
+        call = Caller(self.function, X, self.convention)
+        trace = Trace.record(call, len(params), len(X), self.size // self.shape[0])
         return (trace, PointLayout(len(self._rows))) if trace else None
 
     def _is_elementwise(self, n_params: int) -> bool:

@@ -328,7 +328,7 @@ def second_derivatives(
 def squares_by_differences(
     objective: Objective, start: Array
 ) -> Callable[[Array, Array | None], Array]:
-    """Like `Squares`, for an integrator: one call gives the points and their neighbours.
+    """Like `TracedSums`, for an integrator: one call gives the points and their neighbours.
 
     A slope that is lost in the solver's noise, even with a longer step, counts as zero.
     """

@@ -12,20 +12,21 @@ from skinv._core.model.patience import is_exploring
 from skinv._core.progress import Progress
 from skinv._core.trace.compiled_loop import compiles_always
 from skinv._core.typing import EPS, Array
-from skinv._nonlinear.problem.calculus import Squares
 from skinv._nonlinear.problem.objective import Objective
 
 from .constrained import minimise_under_constraints
 from .differences import squares_by_differences
 from .gauss_newton import suits_full_steps, take_full_steps
 from .passes import run_passes
-from .quick_steps import NormalSums, take_quick_steps
+from .quick_steps import take_quick_steps
 from .solution import Settings, Solution, Status
 
 # An integrator's own errors make a tighter tolerance pointless.
 _INTEGRATED_TOL = 1e-5
 # With a hundred data, this leaves a thousandth of a standard error.
 _INTEGRATED_BATCH_TOL = 1e-4
+# In data values.
+_LEAST_WORK = 20_000
 # It takes this many sound fits to tell what cost is usual.
 _LEAST_FOR_COMPARISON = 200
 
@@ -109,25 +110,40 @@ def _minimise_by_quick_steps(
     work = count * objective.n_data
     if not objective.exact or not len(start):
         return None
-    tol = settings.tol
-    squares: NormalSums | None = None
-    if objective.precision == EPS and not settings.rough_only:
-        squares = objective.exact.squares(objective, start, work)
-    if objective.integrates and objective.loss.is_squared:
-        squares = squares_by_differences(objective, start)
-        tol = max(tol, _INTEGRATED_TOL if settings.exact else _INTEGRATED_BATCH_TOL)
-    if squares is None:
-        return None
+    is_plain = objective.loss.is_squared and objective.target.shape[1] == objective.n_data
+    if settings.rough_only or (count == 1 and not is_plain):
+        # Tracing repays a search's short descents, and a lone fit under another loss, only so.
+        if work < _LEAST_WORK and not objective.integrates and not compiles_always():
+            return None
     max_iter = max(settings.max_iter, settings.max_quick_iter)
-    solution = take_quick_steps(objective, squares, start, max_iter, tol, settings.progress)
-    if isinstance(squares, Squares) and not squares.confirm(objective, solution.theta):
-        # The compiled loop was wrong, and is now switched off.
-        return _minimise_by_quick_steps(objective, start, settings)
+    if objective.integrates and objective.loss.is_squared:
+        tol = max(settings.tol, _INTEGRATED_TOL if settings.exact else _INTEGRATED_BATCH_TOL)
+        by_differences = squares_by_differences(objective, start)
+        solution = take_quick_steps(
+            objective, by_differences, start, max_iter, tol, settings.progress
+        )
+    elif objective.precision == EPS and (sums := objective.exact.sums(objective, start, work)):
+        # A lone fit has a path and a callback, which need Python.
+        if sums.loop and count > 1:
+            from .compiled_steps import take_compiled_steps
+
+            solution = take_compiled_steps(objective, sums, start, max_iter, settings.tol)
+        else:
+            solution = take_quick_steps(
+                objective, sums, start, max_iter, settings.tol, settings.progress
+            )
+        if not sums.confirm(objective, solution.theta):
+            # The shortcut was wrong, and is now switched off.
+            return _minimise_by_quick_steps(objective, start, settings)
+    else:
+        return None
     if objective.integrates and is_exploring.get():
         return solution
     wanted = (~solution.converged | is_worth_retrying(objective, solution)) & (
         solution.n_iter < settings.max_iter
     )
+    if settings.rough_only:
+        wanted &= solution.status == Status.BAD_START
     if (rows := np.flatnonzero(wanted & ~is_past_help(solution, settings))).size:
         rest = replace(settings, max_iter=settings.max_iter - int(solution.n_iter[rows].max()))
         later = run_passes(objective.take(rows), solution.theta[:, rows], rest, None)

@@ -1,7 +1,8 @@
 """A shortcut for a traced model or an ODE: Levenberg-Marquardt on the normal equations alone.
 
 No values or slopes are stored, so a step costs little more than the model. Problems leave as they
-finish. One that has a slope that is not finite is left to `passes`.
+finish. One that has a slope that is not finite is left to `passes`. `compiled_steps` is the same
+method for one problem after the other.
 """
 
 from collections.abc import Callable
@@ -29,19 +30,25 @@ from .triangles import Cholesky, diagonal_of, holding, times
 NormalSums = Callable[[Array, Array | None], Array]
 
 # Easy problems finish within this many steps, and so never pay for the secant update.
-_PLAIN_STEPS = 5
-_MAX_STEPS = 150
-_MAX_REJECTIONS = 12
+PLAIN_STEPS = 5
+MAX_STEPS = 150
+MAX_REJECTIONS = 12
 # A step crosses at most this share of a box. A parameter with little effect would leap across it.
-_REACH = 0.25
+REACH = 0.25
 # The share of a column's squared length that the earlier columns must leave unexplained, for the
 # factor to give a covariance, and for it to give an undamped step.
-_SOUND_PIVOT = 1e-6
-_LEAST_PIVOT = 1e-13
+SOUND_PIVOT = 1e-6
+LEAST_PIVOT = 1e-13
+# Singular equations need a damping well above their rounding errors.
+SINGULAR_DAMPING = 1e3 * LEAST_PIVOT
+# The secant update divides by a product of two vectors, and is skipped where their cosine is lower.
+LEAST_COSINE = 0.01
+# Far from the minimum, where the gain is over this share of the cost, curvature cannot be learnt.
+NEAR = 1e-3
 # A problem has stalled if this many steps lower its cost by less than this share. Without the
 # test, 2% of noisy sums of two decays go on until the steps run out.
-_PATIENCE = 8
-_LEAST_FALL = 1e-7
+PATIENCE = 8
+LEAST_FALL = 1e-7
 
 
 @dataclass
@@ -91,7 +98,7 @@ class _State:
 
     def stay_in_box(self, objective: Objective, step: Array, gain: Array) -> None:
         """Hold the parameter that overshoots most at its limit, and solve again until none does."""
-        reach = _REACH * (objective.upper - objective.lower)
+        reach = REACH * (objective.upper - objective.lower)
         low = np.maximum(objective.lower - self.theta, -reach)
         high = np.minimum(objective.upper - self.theta, reach)
         while (rows := np.flatnonzero(((step < low) | (step > high)).any(axis=0))).size:
@@ -133,12 +140,11 @@ class _State:
         gradient_change = (self.sums - sums)[n_entries:-1]
         missed = gradient_change - times(normal + self.curvature, step)
         along = column_dot(missed, step)
-        # The update divides by `along`, so it is skipped where the cosine is below 0.01.
         scale = normal[diagonal_of(size)]
-        safe = along**2 > 1e-4 * column_dot(missed / scale, missed) * column_dot(step * scale, step)
+        lengths = column_dot(missed / scale, missed) * column_dot(step * scale, step)
+        safe = along**2 > LEAST_COSINE**2 * lengths
         update = np.where(safe, missed[row] * missed[column] / along, 0)
-        # Far from the minimum the curvature changes too fast to be learnt.
-        near = (gain < 1e-3 * self.cost) & (gain > floor) & (sums[-1] < np.inf)
+        near = (gain < NEAR * self.cost) & (gain > floor) & (sums[-1] < np.inf)
         self.curvature = np.where(near, self.curvature + update, 0)
 
     def move(self, theta: Array, gain: Array, floor: Array, sums: Array) -> None:
@@ -154,7 +160,7 @@ class _State:
             damping = next_damping(
                 self.damping[rows], ratio[rows], gain[rows], squared_length, self.n_rejected[rows]
             )
-            self.damping[rows] = np.where(damping < _LEAST_PIVOT, 0, damping)
+            self.damping[rows] = np.where(damping < LEAST_PIVOT, 0, damping)
             rejected = rows[~(ratio[rows] > ACCEPTABLE_RATIO)]
             sums[:, rejected] = self.sums[:, rejected]
             theta[:, rejected] = self.theta[:, rejected]
@@ -163,6 +169,11 @@ class _State:
         self.theta = theta
         self.sums = sums
         self.n_rejected = n_rejected
+
+
+def data_norm_of(objective: Objective) -> Array:
+    """Another loss weighs the values otherwise, and there their terms alone bound the rounding."""
+    return row_norm(objective.target) if objective.loss.is_squared else np.zeros(1)
 
 
 def take_quick_steps(
@@ -184,7 +195,7 @@ def take_quick_steps(
         rows=np.arange(count),
         theta=theta,
         sums=sums,
-        data_norm=np.broadcast_to(row_norm(objective.target), count),
+        data_norm=np.broadcast_to(data_norm_of(objective), count),
         last_gain=np.full(count, np.inf),
         damping=np.zeros(count),
         n_rejected=np.zeros(count),
@@ -193,7 +204,7 @@ def take_quick_steps(
         held=np.empty(theta.shape),
     )
     was_finite = np.ones(count, bool)
-    max_iter = min(max_iter, _MAX_STEPS)
+    max_iter = min(max_iter, MAX_STEPS)
     for n_iter in range(max_iter + 1):
         if count == 1:
             solution.record(state.theta, state.cost[0])
@@ -221,9 +232,8 @@ def take_quick_steps(
         )
         state.last_gain = factor.gain
 
-        # Singular equations need a damping well above their rounding errors.
-        if (singular := ~(least_pivot > _LEAST_PIVOT)).any():
-            state.damping[singular] = np.maximum(state.damping[singular], 1e3 * _LEAST_PIVOT)
+        if (singular := ~(least_pivot > LEAST_PIVOT)).any():
+            state.damping[singular] = np.maximum(state.damping[singular], SINGULAR_DAMPING)
             converged[singular] = False
         if (rows := np.flatnonzero((state.damping > 0) | state.curvature.any(axis=0))).size:
             state.solve_again(rows, step, gain)
@@ -234,7 +244,7 @@ def take_quick_steps(
             # A step has failed, and the solver's noise would hide the gain of a shorter one.
             converged |= (state.n_rejected > 0) & (gain <= floor) & was_finite
         trial = np.clip(state.theta + step, objective.lower, objective.upper)
-        running = (gain + floor < np.inf) & (state.n_rejected < _MAX_REJECTIONS)
+        running = (gain + floor < np.inf) & (state.n_rejected < MAX_REJECTIONS)
 
         # The last step is too small to need checking against the model.
         if (done := np.flatnonzero(converged & running)).size:
@@ -242,12 +252,12 @@ def take_quick_steps(
             solution.theta[:, rows] = trial.take(done, 1)
             solution.cost[rows] = np.maximum(solution.cost[rows] - gain[done], 0)
             solution.degenerate[rows] = has_no_effect.take(done, 1).any(axis=0)
-            sound = (least_pivot[done] > _SOUND_PIVOT) & np.isnan(state.held[:, done]).all(axis=0)
+            sound = (least_pivot[done] > SOUND_PIVOT) & np.isnan(state.held[:, done]).all(axis=0)
             solution.root[..., rows] = np.where(sound, factor.root(done), np.nan)
             if count == 1:
                 solution.record(solution.theta, solution.cost[0])
         running &= ~converged
-        if n_iter % _PATIENCE == 0:
+        if n_iter % PATIENCE == 0:
             running &= ~_write_stalled(solution, state, running, n_iter)
         rows = np.flatnonzero(running)
         if not rows.size:
@@ -259,7 +269,7 @@ def take_quick_steps(
         running_rows = None if len(rows) == count else state.rows
         sums = squares(trial, running_rows)
         was_finite = sums[-1] < np.inf
-        if n_iter >= _PLAIN_STEPS or objective.integrates:
+        if n_iter >= PLAIN_STEPS or objective.integrates:
             state.update_curvature(trial - state.theta, gain, floor, sums)
         state.move(trial, gain, floor, sums)
     if count == 1 and solution.status[0] == Status.BAD_START:
@@ -269,12 +279,12 @@ def take_quick_steps(
 
 def _write_stalled(solution: Solution, state: _State, running: Array, n_iter: int) -> Array:
     """Write out the problems whose cost has hardly fallen since the last call, and mark them."""
-    stalled = running & (state.checkpoint - state.cost < _LEAST_FALL * state.cost)
+    stalled = running & (state.checkpoint - state.cost < LEAST_FALL * state.cost)
     state.checkpoint = state.cost.copy()
     if stalled.any():
         # Where a parameter has ceased to matter, there is nothing more to gain.
         effect = state.sums[diagonal_of(len(state.theta))] * state.theta**2
-        faded = (effect < _LEAST_FALL**2 * state.cost).any(axis=0)[stalled]
+        faded = (effect < LEAST_FALL**2 * state.cost).any(axis=0)[stalled]
         status = np.where(faded, Status.CONVERGED, Status.STALLED)
         rows = state.write(solution, np.flatnonzero(stalled), status, n_iter)
         solution.degenerate[rows] = faded

@@ -55,6 +55,11 @@ _TINY = 5e-324
 Numbers = Any
 
 
+def choose(condition: Numbers, yes: Numbers, no: Numbers) -> Numbers:
+    """The compiled loop has its own version of this, for numbers."""
+    return np.where(condition, yes, no)
+
+
 def rounding_floor(slope: Numbers, noise: Numbers, cost: Numbers) -> Numbers:
     """The change in cost that rounding can cause.
 
@@ -78,7 +83,6 @@ def has_converged(
     target: Numbers,
     noise: Numbers = 0.0,
     floor: Numbers = 0.0,
-    *,
     undamped: Numbers = True,
 ) -> Numbers:
     """Whether the step with this gain is the last one that is needed.
@@ -106,10 +110,12 @@ def next_damping(
     """
     # The gain is (h + 2 * damping) * ||D s||**2.
     halving = np.maximum(gain / squared_length - damping, damping)
-    raised = damping + halving * np.where(ratio > ACCEPTABLE_RATIO, 0.5, 2.0**n_rejected)
-    divisor = np.where(ratio > GOOD_RATIO, _GOOD_DIVISOR, 1)
-    divisor = np.where(abs(ratio - 1) < _LINEAR_WITHIN, _LINEAR_DIVISOR, divisor)
-    return np.where(ratio >= POOR_RATIO, damping / divisor, np.nan_to_num(raised))
+    raised = damping + halving * choose(ratio > ACCEPTABLE_RATIO, 0.5, 2.0**n_rejected)
+    divisor = choose(ratio > GOOD_RATIO, _GOOD_DIVISOR, 1)
+    divisor = choose(abs(ratio - 1) < _LINEAR_WITHIN, _LINEAR_DIVISOR, divisor)
+    return choose(
+        ratio >= POOR_RATIO, damping / divisor, choose(raised > 0, np.minimum(raised, 1e300), 0.0)
+    )
 
 
 def next_irls_share(share: Array, ratio: Array, harmless: Array) -> Array:

@@ -1,18 +1,21 @@
 """Exact derivatives of a problem, from the trace of its model."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from skinv._core.model.forward import TRACE_TOLERANCE, sets_to_confirm
 from skinv._core.model.tracer import Recorded
 from skinv._core.trace.compiled_loop import CompiledLoop, source_of, worth_compiling
-from skinv._core.trace.program import Program, Table
-from skinv._core.trace.terms import Term
+from skinv._core.trace.graph import UntraceableError
+from skinv._core.trace.program import Program, Source, Table
 from skinv._core.typing import Array
+
+from .normal_equations import constants_of, normal_equations, tables_of
 
 if TYPE_CHECKING:
     from .objective import Objective
@@ -24,46 +27,48 @@ _SHARE_OF_COST = 1 / 25
 _LEAST_COST_VALUES = 20_000_000
 # A trace is checked at a second point, unless the model has so many values that this is costly.
 _MOST_FOR_SECOND_POINT = 100_000
+# The graph of a prior grows as the cube of the number of parameters.
+_MOST_WITH_PRIOR = 10
+_MOST_PROGRAMS = 8
 
 
 @dataclass
-class Squares:
-    """Sums of products among the slopes by theta and the residual, which comes last."""
+class TracedSums:
+    """The normal equations of an objective's problems, at any theta."""
 
     problem: "Problem"
     program: Program
-    runner: Program | CompiledLoop
+    loop: CompiledLoop | None
     inputs: list[Table]
+    constants: list[Any]
     groups: Array | None
 
+    def arguments(self, theta: Array, rows: Array | None) -> tuple[Array, list[Source]]:
+        """The program's parameters and sources, for the problems in `rows`; by default all."""
+        size, count = theta.shape
+
+        def own(values: Any) -> Any:
+            return values if rows is None or np.size(values) == 1 else values[rows]
+
+        params = np.empty((size + len(self.constants), count))
+        params[:size] = theta
+        for row, values in zip(params[size:], self.constants):
+            row[:] = own(values)
+        groups = None if self.groups is None else np.broadcast_to(own(self.groups), count)
+        return params, self.program.sources(groups, self.inputs, rows)
+
     def __call__(self, theta: Array, rows: Array | None = None) -> Array:
-        """For the problems in `rows`, by default all: the lower triangle, row by row."""
-        program = self.program
-        count = theta.shape[1]
-        sets = self.groups
-        if sets is not None:
-            sets = np.broadcast_to(sets, count) if rows is None else sets[rows]
-        params = self.problem.params_of(theta, sets)
-        known = program.scalars(params)
-        sums = self.runner.sums(known, count, program.sources(sets, self.inputs, rows))
-        self.problem.model.n_evaluations += count
-        if self._order is not None:
-            sums = sums[self._order]
-        # Factors that are the same for all data were left out of the loop.
-        factors = program.scales(known, count)
-        if len(factors) > 1 and not self.problem.space.is_plain:
-            factors[:-1] *= self.problem.space.slopes(params)
-        for row, factor in enumerate(factors):
-            sums[row * (row + 1) // 2 :][: row + 1] *= factor * factors[: row + 1]
-        return sums
+        self.problem.model.n_evaluations += theta.shape[1]
+        return (self.loop or self.program).sums(*self.arguments(theta, rows))
 
     def confirm(self, objective: "Objective", theta: Array) -> bool:
-        """Check a compiled loop's costs against the model's, and give up compiling if they differ.
+        """Check the costs against the objective's own, and give up the shortcut if they differ.
 
         `theta` has a column for each problem, or many for one. A cost that is not finite counts
         for nothing, since the callers leave those to the model.
         """
-        if not isinstance(self.runner, CompiledLoop):
+        # The model's trace has its own check, and only a tie adds more of the user's code.
+        if not self.loop and not self.problem.space.ties:
             return True
         model = self.problem.model
         rows = sets_to_confirm(theta)
@@ -71,24 +76,20 @@ class Squares:
             return True
         some = objective.take(rows)
         evaluations = model.n_evaluations
-        found = np.sqrt(self(theta[:, rows], rows)[-1])
-        expected = np.sqrt(some.cost(some.values(theta[:, rows])))
+        found = self(theta[:, rows], rows)[-1]
+        expected = some.cost(some.values(theta[:, rows]))
         model.n_evaluations = evaluations
-        allowed = TRACE_TOLERANCE * (np.linalg.norm(some.target, axis=1) + found)
-        if (np.isfinite(found) & (np.abs(found - expected) > allowed)).any():
+        # The cost changes by about so much if the values change by the tolerance.
+        step = TRACE_TOLERANCE * (np.linalg.norm(some.target, axis=1) + np.sqrt(np.abs(found)))
+        slope = 2 * np.sqrt(np.abs(found)) + step if some.loss.is_squared else some.n_data
+        if not (np.isfinite(found) & (np.abs(found - expected) > step * slope)).any():
+            return True
+        if self.loop:
             model.tracer.loop_failed = True
             model.tracer.evaluation = None
-        return not model.tracer.loop_failed
-
-    @cached_property
-    def _order(self) -> Array | None:
-        """Where two slopes have the same shape, they share their sums."""
-        places = self.program.places
-        if len(places) == len(self.program.shapes):
-            return None
-        pairs = np.array(np.tril_indices(len(places)))
-        low, high = np.sort(places[pairs], axis=0)
-        return high * (high + 1) // 2 + low
+        else:
+            model.tracer.keep(None)
+        return False
 
 
 class Calculus:
@@ -98,7 +99,7 @@ class Calculus:
         self.problem = problem
         self.model = problem.model
         self._cost_values = 0  # how many data values `energy` has been asked for
-        self._cost: tuple[Objective | None, Squares | None] = None, None
+        self._cost: tuple[Objective | None, TracedSums | None] = None, None
 
     def _recorded(self, theta: Array) -> Recorded | None:
         if self.model.tracer.is_untried:
@@ -128,50 +129,59 @@ class Calculus:
         return self.problem.finish_jacobian(self._slopes.values(params, sets), params)
 
     def _program(
-        self, objective: "Objective", theta: Array, with_slopes: bool
-    ) -> tuple[Program, list[Table]] | None:
-        """The weighted slopes and residual, and their inputs; only for plain least squares."""
-        problem, noise = self.problem, self.problem.data.noise
-        if (
-            not objective.loss.is_squared
-            or noise.is_correlated
-            or problem.prior
-            or problem.space.ties
-        ):
+        self, objective: "Objective", theta: Array, size: int, tables: tuple[str, ...]
+    ) -> tuple[Program, str | None] | None:
+        """That of `normal_equations`, and its source; None if they cannot be traced."""
+        problem, space, noise = self.problem, self.problem.space, self.problem.data.noise
+        previous = None if objective.carry is None else objective.previous
+        if not objective.loss.is_traceable or noise.is_correlated:
             return None
-        if objective.carry is not None or not (recorded := self._recorded(theta)):
+        if problem.prior is not None and len(space.names) > _MOST_WITH_PRIOR:
             return None
-        trace, points = recorded
-        weight = objective.factor
-        if noise.factor is not None:
-            weight = noise.factor * (np.ones((1, objective.n_data)) if weight is None else weight)
-        graph = trace.value.graph
-        inputs = [Table(objective.target)]
-        terms = [trace.slopes[index] for index in problem.space.free if with_slopes] + [trace.value]
-        if weight is not None:
-            inputs.append(Table(np.broadcast_to(weight, (len(weight), objective.n_data))))
-            terms = [term * Term.of(graph, graph.input(1)) for term in terms]
-        terms[-1] = Term.of(graph, graph.apply("subtract", graph.input(0), terms[-1].node))
-        return Program(terms, points._replace(keep=noise.keep)), inputs
+        if previous is not None and (len(previous) > 1 or problem.group_rows is not None):
+            return None
+        if not (recorded := self._recorded(theta)):
+            return None
+        arrays = space.free, space.is_log, space.unit, noise.keep, previous
+        # The entry holds on to these, so that no other object can take their id.
+        objects = objective.loss, problem.prior, *space.ties
+        key = size, tables, *map(id, objects), *(a if a is None else a.tobytes() for a in arrays)
+        programs = self.model.tracer.programs
+        if key not in programs:
+            if len(programs) > _MOST_PROGRAMS:
+                programs.clear()
+            programs[key] = None, objects
+            # A tie may do what cannot be traced.
+            with suppress(Exception if space.ties else UntraceableError):
+                terms = normal_equations(problem, objective, recorded[0], tables, size)
+                program = Program(terms, recorded[1]._replace(keep=noise.keep))
+                programs[key] = (program, source_of(program)), objects
+        return programs[key][0]
 
     def plan(self, objective: "Objective", theta: Array, work: float) -> None:
         """Decide whether to compile. `work` counts the data values that are to be fitted."""
-        found = self._program(objective, theta, True)
-        self.model.tracer.compiles = bool(found and worth_compiling(source_of(found[0]), work))
+        tables = tuple(tables_of(self.problem, objective))
+        found = self._program(objective, theta, len(theta), tables)
+        self.model.tracer.compiles = bool(found and worth_compiling(found[1], work))
 
-    def squares(
+    def sums(
         self, objective: "Objective", theta: Array, work: float, with_slopes: bool = True
-    ) -> Squares | None:
-        if not (found := self._program(objective, theta, with_slopes)):
+    ) -> TracedSums | None:
+        tables = tables_of(self.problem, objective)
+        found = self._program(objective, theta, len(theta) if with_slopes else 0, tuple(tables))
+        if not found:
             return None
-        program, inputs = found
-        compiles = self.model.tracer.compiles
+        program, source = found
+        tracer = self.model.tracer
+        compiles = tracer.compiles
         if compiles is None or not with_slopes:
-            compiles = worth_compiling(source_of(program), work)
-        loop = CompiledLoop.of(program) if compiles and not self.model.tracer.loop_failed else None
+            compiles = worth_compiling(source, work)
+        loop = CompiledLoop.of(program, source) if compiles and not tracer.loop_failed else None
         if loop or with_slopes:
             self._note_evaluation("compiled" if loop else "traced")
-        return Squares(self.problem, program, loop or program, inputs, objective.sets)
+        inputs = [Table(table) for table in tables.values()]
+        constants = constants_of(self.problem, objective)
+        return TracedSums(self.problem, program, loop, inputs, constants, objective.sets)
 
     def energy(
         self, objective: "Objective", theta: Array, plain: Callable[[Array], Array]
@@ -181,18 +191,18 @@ class Calculus:
         self._cost_values += theta.shape[1] * objective.n_data
         if self._cost_values < _LEAST_COST_VALUES:
             return plain(theta)
-        owner, squares = self._cost
+        owner, sums = self._cost
         # Asking again at each doubling costs next to nothing.
         doubled = before.bit_length() < self._cost_values.bit_length()
-        if not squares and doubled:
-            found = self.squares(objective, theta, _SHARE_OF_COST * self._cost_values / 2, False)
-            if found and isinstance(found.runner, CompiledLoop):
-                self._cost = owner, squares = objective, found
-        if owner is not objective or not squares or not self.model.tracer.recorded:
+        if not sums and doubled:
+            found = self.sums(objective, theta, _SHARE_OF_COST * self._cost_values / 2, False)
+            if found and found.loop:
+                self._cost = owner, sums = objective, found
+        if owner is not objective or not sums or not self.model.tracer.recorded:
             return plain(theta)
-        if self.model.tracer.loop_failed or (doubled and not squares.confirm(objective, theta)):
+        if self.model.tracer.loop_failed or (doubled and not sums.confirm(objective, theta)):
             return plain(theta)
-        cost = squares(theta)[0]
+        cost = sums(theta)[0]
         # The loop orders its arithmetic otherwise, so it may overflow where the model does not.
         if (rows := np.flatnonzero(~np.isfinite(cost))).size:
             cost[rows] = plain(theta[:, rows])

@@ -130,6 +130,11 @@ class Problem:
         """From flat data or predictions to the values that count, in units of their noise."""
         return self._noise.whiten(flat if self.transform is None else self.transform(flat))
 
+    @property
+    def noise_factor(self) -> Array | None:
+        """What `standardise` multiplies by, where the noise is independent."""
+        return self._noise.factor
+
     def unit_values(self, objective: Objective) -> Array:
         """What the objective makes of a model that is 1 for every datum."""
         unit = self.standardise(np.ones((1, self.model.size)))
