@@ -25,29 +25,27 @@ _TEMPLATES = {
     "reciprocal": "1.0 / {}",
     "sqrt": "root({})",
     "absolute": "abs({})",
-    "sign": "choose({0} != {0}, {0}, 1.0 * ({0} > 0) - 1.0 * ({0} < 0))",
-    "exp": "exp({})",
-    "log": "log({})",
+    "sign": "choose({0} > 0, 1.0, choose({0} < 0, -1.0, {0}))",
     "power": "power({}, {})",
-    "tanh": "tanh({})",
-    "less": "1.0 * ({} < {})",
-    "less_equal": "1.0 * ({} <= {})",
-    "equal": "1.0 * ({} == {})",
+    "less": "choose({} < {}, 1.0, 0.0)",
+    "less_equal": "choose({} <= {}, 1.0, 0.0)",
+    "equal": "choose({} == {}, 1.0, 0.0)",
     "where": "choose({} != 0, {}, {})",
     "maximum": "choose(({0} > {1}) | ({0} != {0}), {0}, {1})",
     "minimum": "choose(({0} < {1}) | ({0} != {0}), {0}, {1})",
-    **{name: f"math.{name}({{}})" for name in ("sin", "cos", "erf", "erfc")},
-    "arctan": "math.atan({})",
-    "arctan2": "math.atan2({}, {})",
+    **{name: f"{name}({{}})" for name in ("exp", "log", "tanh", "sin", "cos", "erf", "erfc")},
+    "arctan": "atan({})",
+    "arctan2": "atan2({}, {})",
     # The second term restores what the rounding of 1 + x loses.
     "log1p": "log(1.0 + {0}) + ({0} - (1.0 + {0} - 1.0)) / (1.0 + {0})",
 }
 # These call the C library, which is slower than NumPy's loops, and so pays only once for a set.
 _TEMPLATES_BY_SET = {
-    **{name: f"math.{name}({{}})" for name in ("tan", "sinh", "cosh", "expm1", "gamma")},
-    **{f"arc{name}": f"math.a{name}({{}})" for name in ("sin", "cos", "sinh", "cosh", "tanh")},
-    "gammaln": "math.lgamma({})",
-    "ndtr": "math.erfc(-{} / root(2.0)) / 2",
+    **{name: f"{name}({{}})" for name in ("tan", "sinh", "cosh", "expm1")},
+    "gamma": "tgamma({})",
+    **{f"arc{name}": f"a{name}({{}})" for name in ("sin", "cos", "sinh", "cosh", "tanh")},
+    "gammaln": "lgamma({})",
+    "ndtr": "erfc(-{} / root(2.0)) / 2",
 }
 # These bound the time to compile. Fifteen parameters have so many totals.
 _MOST_TOTALS = 137
@@ -57,8 +55,8 @@ _WORK_TO_COMPILE = 12_000_000
 # A smaller fit gains too little from a loop that is already compiled.
 _WORK_TO_USE = 20_000
 
-# Both are by source. A loop is None if it could not be compiled.
-_loops: dict[str, Any] = {}
+# Both are by source. The kernels are for one set, or for eight.
+_kernels: dict[tuple[str, bool], Any] = {}
 _work: Counter[str] = Counter()
 
 
@@ -68,6 +66,16 @@ def _has_numba() -> bool:
         return find_spec("numba") is not None
     except (ImportError, ValueError):
         return False
+
+
+@cache
+def _numba_works() -> bool:
+    try:
+        import numba
+    except ImportError:
+        # This is often a numba that is too old for the installed NumPy.
+        return False
+    return not numba.config.DISABLE_JIT  # type: ignore[attr-defined]
 
 
 def _numbers_of(program: Program) -> list[Node]:
@@ -98,7 +106,7 @@ def source_of(program: Program) -> str | None:
     before = [f"{name[node]} = numbers[{k}]" for k, node in enumerate(_numbers_of(program))]
     before += [f"{name[n]} = params[{n.value}]" for n in program.early if n.op == "parameter"]
     before += computed(program.early)
-    before += [f"row{k} = doubles_at(rows[{k}])" for k in range(len(program.leaves))]
+    before += [f"row{k} = values_at(rows[{k}], params)" for k in range(len(program.leaves))]
     before += [f"{name[node]} = 0.0" for node in program.totals]
 
     each_point = [f"{name[node]} = row{k}[i]" for k, node in enumerate(program.leaves)]
@@ -145,36 +153,30 @@ class Kernel(NamedTuple):
 class CompiledLoop:
     """Stands in for `Program.sums`."""
 
-    def __init__(self, program: Program, function: Any):
+    def __init__(self, program: Program, source: str):
         self.program = program
-        self.function = function
+        self.source = source
         self.numbers = np.array([node.value for node in _numbers_of(program)], float)
 
     @classmethod
     def of(cls, program: Program, source: str | None) -> "CompiledLoop | None":
         """None if the program has no source, or numba cannot be used."""
-        if source is None:
-            return None
-        if source not in _loops:
-            try:
-                from .compiling import compile_kernel
+        return cls(program, source) if source is not None and _numba_works() else None
 
-                _loops[source] = compile_kernel(source)
-            except ImportError:
-                # This is often a numba that is too old for the installed NumPy.
-                _loops[source] = None
-        function = _loops[source]
-        return None if function is None else cls(program, function)
-
-    def kernel(self, count: int, sources: list[Source]) -> Kernel:
+    def kernel(self, count: int, sources: list[Source], in_lanes: bool = False) -> Kernel:
         """It is valid for as long as the sources live."""
+        from .compiling import compile_kernel
+
+        key = self.source, in_lanes
+        if key not in _kernels:
+            _kernels.setdefault(key, compile_kernel(*key))
         rows = np.empty((count, len(sources)), np.intp)
         for addresses, (table, own) in zip(rows.T, sources):
             values = table.values
             assert values.shape[1] == self.program.length
             each = values.ctypes.data + values[0].nbytes * np.arange(len(values))
             addresses[:] = each if own is None or len(each) == 1 else each[own]
-        return Kernel(self.function.address, self.numbers, rows, self.program.length)
+        return Kernel(_kernels[key].address, self.numbers, rows, self.program.length)
 
     def sums(self, params: Array, sources: list[Source]) -> Array:
         from .compiling import run_kernel

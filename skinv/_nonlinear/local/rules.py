@@ -50,13 +50,14 @@ _LEAST_IRLS_SHARE = 1e-10
 
 # Python's floats raise an error on division by zero.
 _TINY = 5e-324
+_HUGE = 1e300
 
 # Arrays or floats. The stop test is written with operators alone, so that it is quick on both.
 Numbers = Any
 
 
 def choose(condition: Numbers, yes: Numbers, no: Numbers) -> Numbers:
-    """The compiled loop has its own version of this, for numbers."""
+    """The compiled loop has its own version of this."""
     return np.where(condition, yes, no)
 
 
@@ -109,13 +110,14 @@ def next_damping(
     `n_rejected` counts the rejections in a row before this trial.
     """
     # The gain is (h + 2 * damping) * ||D s||**2.
-    halving = np.maximum(gain / squared_length - damping, damping)
+    curvature = gain / squared_length - 2 * damping
+    halving = choose(curvature < 0, 0.0, curvature) + damping
     raised = damping + halving * choose(ratio > ACCEPTABLE_RATIO, 0.5, 2.0**n_rejected)
+    # A step that overflows leaves NaN or inf here.
+    raised = choose(raised < _HUGE, raised, choose(raised > 0, _HUGE, 0.0))
     divisor = choose(ratio > GOOD_RATIO, _GOOD_DIVISOR, 1)
     divisor = choose(abs(ratio - 1) < _LINEAR_WITHIN, _LINEAR_DIVISOR, divisor)
-    return choose(
-        ratio >= POOR_RATIO, damping / divisor, choose(raised > 0, np.minimum(raised, 1e300), 0.0)
-    )
+    return choose(ratio >= POOR_RATIO, damping / divisor, raised)
 
 
 def next_irls_share(share: Array, ratio: Array, harmless: Array) -> Array:
