@@ -134,11 +134,11 @@ def as_case(case, model, x, truth, count):
 def agreement(arguments, x, sets, fit):
     """With single fits. Where noise leaves several minima, a fit counts if it is as good."""
     singles = [NewtonInverter(**arguments).fit(x, data) for data in sets[:SINGLE_FITS]]
-    params, stderr, misfit = (
-        np.array([getattr(single, name) for single in singles])
-        for name in ("params_", "stderr_", "misfit_")
-    )
-    gaps = np.nanmax(np.abs(fit.params_[:SINGLE_FITS] - params) / stderr, axis=1)
+    misfit = np.array([single.misfit_ for single in singles])
+    curves = fit.inverse_transform(fit.params_[:SINGLE_FITS])
+    theirs = np.array([single.predict(x) for single in singles])
+    # In units of the noise, which bounds the gap in each parameter by its standard error.
+    gaps = np.linalg.norm(curves - theirs, axis=1) / np.std(sets[:SINGLE_FITS] - theirs)
     worse = (fit.misfit_[:SINGLE_FITS] > misfit * (1 + 1e-6)) & (gaps > 0.05)
     return np.nanmedian(gaps), worse.mean()
 

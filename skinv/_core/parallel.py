@@ -8,9 +8,9 @@ import warnings
 from asyncio import CancelledError
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, nullcontext, suppress
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass, field
-from functools import cache
+from functools import cache, partial
 from types import BuiltinFunctionType, FunctionType
 from typing import Any, Self, TypeVar
 from uuid import uuid4
@@ -20,6 +20,7 @@ from joblib import Parallel, delayed, effective_n_jobs, wrap_non_picklable_objec
 from joblib.parallel import LokyBackend, get_active_backend
 from sklearn import config_context, get_config
 
+from .threads import in_turns
 from .typing import Array
 from .warnings import warn
 
@@ -282,13 +283,19 @@ class Workers:
             spent += time.perf_counter() - began
             yield result
 
+    def run_on_threads(
+        self, function: Callable[[Any, Any], Result], shared: Any, tasks: Sequence[Any]
+    ) -> Iterator[Result]:
+        """Like `run`, for compiled work. A backend that the user chose still gets it."""
+        n_threads = min(count_workers(self.n_jobs), len(tasks))
+        if n_threads == 1 or not _is_local():
+            return self.run(function, shared, tasks)
+        stream, kept = _pack(shared, for_threads=True)
+        copy = partial(_unpack, np.frombuffer(stream, np.uint8), kept)
+        return in_turns(function, copy, tasks, n_threads)
+
 
 def split(count: int, size: int) -> list[slice]:
     """Consecutive slices of at most `size` that cover `count` items."""
     size = max(size, 1)
     return [slice(first, min(first + size, count)) for first in range(0, count, size)]
-
-
-@contextmanager
-def letting_others_run() -> Iterator[None]:
-    yield

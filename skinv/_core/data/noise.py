@@ -154,5 +154,5 @@ def is_beyond_noise(misfit: Array, dof: Array) -> Array:
     """The chi-square test of whether a known sigma can explain each misfit."""
     beyond = (misfit > _FAR_RATIO * dof) & (dof > 0)
     if beyond.any():
-        beyond &= special.chdtrc(dof, misfit) < _CHANCE
+        beyond &= special.chdtrc(dof, np.where(beyond, misfit, 0)) < _CHANCE
     return beyond

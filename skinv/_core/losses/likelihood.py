@@ -5,6 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from skinv._core.reductions import row_dot, sorted_with_totals
 from skinv._core.typing import Array
 
 from .base import TINY, Derivatives, FittedData, Information, Loss
@@ -30,13 +31,16 @@ class Likelihood(Loss):
     def log_probability(self, y: Array, weight: Array) -> Array:
         """Of each datum, under the prediction that equals it: the saturated model."""
 
+    def precision(self, f: Array) -> Array:
+        return 1 / np.maximum(self.variance(f), TINY)
+
     def derivatives(self, y: Array, f: Array, scale: Array) -> Derivatives:
-        precision = 1 / np.maximum(self.variance(f), TINY)
+        precision = self.precision(f)
         score = (y - f) * precision
         return Derivatives(score, precision * (1 + score * self.variance_slope(f)), precision)
 
     def information(self, fit: FittedData) -> Information:
-        return Information(1 / np.maximum(self.variance(fit.predicted), TINY))
+        return Information(self.precision(fit.predicted))
 
     def allow_for_leverage(
         self, information: Information, fit: FittedData, leverage: Callable[[], Array]
@@ -47,8 +51,10 @@ class Likelihood(Loss):
         background of zero. They then count as if that one event were due, which gives the
         likelihood's own width.
         """
+        if np.max(information.curvature) <= fit.weight.min():  # type: ignore[arg-type]
+            return information
         variance = np.maximum(self.variance(fit.predicted), TINY)
-        floor = _level_for_one_event(variance, np.broadcast_to(fit.weight, variance.shape))
+        floor = _level_for_one_event(variance, fit.weight)
         if not (below := variance < floor).any():
             return information
         # Together they decide more than half of a parameter.
@@ -59,14 +65,13 @@ class Likelihood(Loss):
 
     def deviance(self, fit: FittedData, misfit: Array) -> Array:
         # A resample repeats a datum, and does not give it more exposure.
-        exposure = fit.weight / np.where(fit.counts > 0, fit.counts, 1)
-        return misfit - 2 * (fit.counts * self.log_probability(fit.y, exposure)).sum(axis=1)
+        counts = fit.counts if any(fit.counts.strides) else fit.counts[:1]
+        exposure = fit.weight / np.where(counts > 0, counts, 1)
+        return misfit - 2 * row_dot(counts, self.log_probability(fit.y, exposure))
 
 
 def _level_for_one_event(expected: Array, exposure: Array) -> Array:
     """The highest level to which the lowest bins can be raised for one event in all."""
-    order = np.argsort(expected, axis=1)
-    total = np.take_along_axis(exposure, order, 1).cumsum(axis=1)
-    rising = np.take_along_axis(expected, order, 1)
+    rising, total = sorted_with_totals(expected, exposure)
     following = np.c_[rising[:, 1:], np.full(len(rising), np.inf)]
     return np.where(total > 0, np.minimum(1 / total, following), 0).max(axis=1, keepdims=True)

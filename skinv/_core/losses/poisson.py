@@ -15,9 +15,9 @@ class Poisson(Likelihood):
 
     def value(self, y: Array, f: Array, scale: Array) -> Array:
         """A negative expectation is impossible, as is a count where none is due."""
-        ratio = f / np.where(y > 0, y, 1)
+        ratio = y * self.precision(f)
         # In this form a large count that is close to its expectation keeps its digits.
-        deviance = 2 * np.where(y > 0, y * (ratio - 1 - np.log(ratio)), f)
+        deviance = 2 * f * (ratio * np.log(ratio + TINY) - (ratio - 1))
         return np.where(f < TINY * (y > 0), np.nan, deviance)
 
     def variance(self, f: Array) -> Array:
@@ -27,7 +27,11 @@ class Poisson(Likelihood):
         return 1.0
 
     def log_probability(self, y: Array, weight: Array) -> Array:
-        return weight * (xlogy(y, y) - y - gammaln(y + 1))
+        # Many counts have few distinct values, and the gamma function is slow.
+        is_few = 0 <= y.min() <= y.max() < y.size / 4 and ((whole := y.astype(int)) == y).all()
+        k = np.arange(y.max() + 1) if is_few else y
+        saturated = xlogy(k, k) - k - gammaln(k + 1)
+        return weight * (saturated.take(whole) if is_few else saturated)
 
     def draw(self, rng: np.random.Generator, f: Array, weight: Array | float = 1.0) -> Array:
         return rng.poisson(weight * np.maximum(f, 0)) / weight

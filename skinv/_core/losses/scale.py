@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import special
 
-from skinv._core.reductions import row_dot
+from skinv._core.reductions import row_dot, row_mean, sorted_with_totals
 from skinv._core.typing import Array
 
 # The standard deviation of a Gaussian over its median absolute deviation.
@@ -22,17 +22,23 @@ def median_size(
     The `n_exact` least are left out, since a fit by least absolute deviations passes through as
     many data as it has parameters. The result is never below the rounding in data of `data_size`.
     """
-    weight = np.broadcast_to(weight, residual.shape)
-    size = np.where(weight > 0, np.abs(residual), 0)
-    order = np.argsort(np.where(weight > 0, size, np.inf), axis=1)
-    order = order[:, min(n_exact, size.shape[1] - 1) :]
-    size = np.take_along_axis(size, order, 1)
-    below = np.cumsum(np.take_along_axis(weight, order, 1), axis=1)
+    weight = np.atleast_2d(weight)
+    if not any(weight.strides):
+        weight = weight[:1, :1]
+    is_used = weight > 0
+    size = np.abs(residual) if is_used.all() else np.where(is_used, np.abs(residual), np.inf)
+    size, below = sorted_with_totals(size, weight)
+    if n_exact := min(n_exact, size.shape[1] - 1):
+        size, below = size[:, n_exact:], below[:, n_exact:] - below[:, n_exact - 1, None]
+    if not is_used.all():
+        size[size == np.inf] = 0
     half = below[:, -1:] / 2
     rows = np.arange(len(size))
-    median = (size[rows, (below >= half).argmax(1)] + size[rows, (below > half).argmax(1)]) / 2
+    # Sums of equal weights may miss the half by rounding.
+    middle = ((below >= half * (1 - 1e-12)).argmax(1), (below > half * (1 + 1e-12)).argmax(1))
+    median = (size[rows, middle[0]] + size[rows, middle[1]]) / 2
     # Where most residuals vanish, the scale still must not.
-    least = np.maximum(1e-9 * size.mean(axis=1), 1e-14 * data_size)
+    least = np.maximum(1e-9 * row_mean(size), 1e-14 * data_size)
     return np.fmax(np.fmax(median, least), 1e-100)[:, None]
 
 

@@ -191,8 +191,8 @@ class Fitter(Protocol):
 class Plans(Protocol):
     """A fitter that works otherwise if there is much to do."""
 
-    def expect(self, count: int) -> None:
-        """Called once, before any worker gets the fitter."""
+    def expect(self, count: int) -> bool:
+        """Called once, before any worker gets the fitter. Tells whether its work is compiled."""
 
 
 @runtime_checkable

@@ -63,8 +63,7 @@ def fit_many(
     check_fits_in_memory(
         "The parameters of all fits", (count, fitter.width), "Fit fewer at a time."
     )
-    if isinstance(fitter, Plans):
-        fitter.expect(count)
+    is_compiled = isinstance(fitter, Plans) and fitter.expect(count)
     parts = split(count, fitter.sets_per_task)
     fits = Fits.failed(count, fitter.width)
     tasks: list[Any]
@@ -78,7 +77,8 @@ def fit_many(
         tasks = parts
         first = slice(0, 1)
     workers = Workers(n_jobs, partial(_sample_of_users_code, first))
-    for part, found in zip(parts, workers.run(_fit_task, (fitter, errors, draw), tasks)):
+    run = workers.run_on_threads if is_compiled else workers.run
+    for part, found in zip(parts, run(_fit_task, (fitter, errors, draw), tasks)):
         fits.put(part, found)
         progress.advance(len(found.params))
     return fits

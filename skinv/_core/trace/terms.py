@@ -8,6 +8,7 @@ from .graph import Graph, Node, UntraceableError, needed_by
 
 # Whole and half powers up to this become a few multiplications, which are quicker than np.power.
 MOST_MULTIPLIED = 8
+_HUGE = 1e300
 _TWO_BY_ROOT_PI = 2 / math.sqrt(math.pi)
 
 
@@ -174,6 +175,9 @@ def derivative(term: Term, index: int) -> Term:
     zero = term.like(0.0)
     known = {graph.parameter(index): term.like(1.0)}
 
+    nodes = needed_by([term.scale, term.shape])
+    divisors = set(needed_by(node for node in nodes if node.op == "reciprocal"))
+
     def of(node: Node) -> Term:
         if node not in known:
             known[node] = derive(node) if node.args and node.op not in _STEPPED else zero
@@ -199,6 +203,9 @@ def derivative(term: Term, index: int) -> Term:
                 if other.is_constant:
                     relative = args[1] * of(factor) / Term.of(graph, factor)
                     return (relative + inner[1] * _log_of_base(args[0])) * Term.of(graph, node)
+        if node.op == "exp" and node in divisors:
+            # Far out on a sigmoid it overflows, and the slope of zero would become 0 * inf.
+            return inner[0] * Term.of(graph, node).call("minimum", _HUGE)
         slopes = _SLOPES[node.op](Term.of(graph, node), *args)
         return sum((part * slope for part, slope in zip(inner, slopes)), zero)
 

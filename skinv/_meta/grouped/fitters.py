@@ -88,8 +88,8 @@ class GroupFitter:
     def sample(self, fit_one: Callable[[Fitter], Array]) -> Array:
         return self.engine.sample(fit_one)
 
-    def expect(self, count: int) -> None:
-        self.engine.expect(count)
+    def expect(self, count: int) -> bool:
+        return self.engine.expect(count)
 
     def given_starts(self, chosen: Array) -> Array:
         if not callable(self.engine.statement.p0):
@@ -149,8 +149,8 @@ class TableRefitter:
     def sample(self, fit_one: Callable[[Fitter], Array]) -> Array:
         return self.engine.sample(fit_one)
 
-    def expect(self, count: int) -> None:
-        self.engine.expect(count * len(self.params))
+    def expect(self, count: int) -> bool:
+        return self.engine.expect(count * len(self.params))
 
     def __call__(self, sets: DataSets, errors: Errors) -> Fits:
         return self._by_resample(self._fit_groups(sets, errors), len(sets))

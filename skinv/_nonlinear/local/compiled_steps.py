@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numba
 import numpy as np
 
-from skinv._core.parallel import letting_others_run
+from skinv._core.threads import letting_others_run
 from skinv._core.trace.compiling import call_kernel, values_at
 from skinv._core.trace.lanes import N_LANES, OPTIONS, any_of, load, on_stack, store
 from skinv._core.typing import EPS, Array

@@ -52,6 +52,7 @@ RESAMPLE_TOL = 1e-5
 FEW_SETS = 12
 # The arrays of a task take a few megabytes each, which spreads the cost of Python's calls.
 VALUES_PER_TASK = 400_000
+_VALUES_PER_SEARCH = 5_000_000
 _COVARIANCE_VALUES_PER_TASK = 2_000_000
 # A model that is called once for each set gains nothing from large tasks.
 LOOPED_SETS_PER_TASK = 32
@@ -162,16 +163,19 @@ class EngineFitter:
     @property
     def sets_per_task(self) -> int:
         model = self.problem.model
-        most = min(VALUES_PER_TASK // model.size, _COVARIANCE_VALUES_PER_TASK // self.width**2)
+        # The cost of a search is mostly fixed, so it is shared by as many sets as can be.
+        values = _VALUES_PER_SEARCH if self.searches_together else VALUES_PER_TASK
+        most = min(values // model.size, _COVARIANCE_VALUES_PER_TASK // self.width**2)
         return max(most if model.vectorized else min(most, LOOPED_SETS_PER_TASK), 1)
 
-    def expect(self, count: int) -> None:
+    def expect(self, count: int) -> bool:
         """Settle whether compiling would pay for this many data sets like the problem's."""
         objective = self.problem.objective()
         start = self.problem.start
         if objective.exact and len(start):
             with np.errstate(all="ignore"):
                 objective.exact.plan(objective, start, count * objective.n_data)
+        return bool(self.problem.model.tracer.compiles)
 
     def sample(self, fit_one: Callable[[Fitter], Array]) -> Array:
         """The model at the start, and at a point where no parameter has a special value."""

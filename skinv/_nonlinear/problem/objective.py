@@ -227,7 +227,7 @@ class Objective:
             return row_dot(residual, residual)
         terms = self.loss.value(y, f, self.loss.scale_at(y, f, self.weight, self.scale))
         if self.weight is None:
-            return terms.sum(axis=-1)
+            return np.einsum("...n->...", terms)
         return np.where(self.weight > 0, self.weight * terms, 0).sum(axis=-1)
 
     def cost(self, values: Array) -> Array:

@@ -13,6 +13,7 @@ import numpy as np
 
 from skinv._core.data.fitted_noise import NoiseShape
 from skinv._core.losses.base import Information
+from skinv._core.losses.likelihood import Likelihood
 from skinv._core.losses.squared import Squared
 from skinv._core.model.parameters import ParameterSpace
 from skinv._core.typing import Array
@@ -20,7 +21,7 @@ from skinv._nonlinear.local.solution import Solution
 from skinv._nonlinear.problem.objective import Objective, cost_of_rounding
 from skinv._nonlinear.problem.problem import Problem
 
-from .inverse import DenseInverse, Inverse
+from .inverse import DenseInverse, Inverse, SoundInverse, traced_root
 
 # By chance, one sound estimate of zero in a thousand is this far below its error.
 _VAGUE = 1e3
@@ -66,6 +67,7 @@ def linearised_errors(
     n_params: int,
     noise_is_known: bool,
     invert: Callable[[Array | None], AnyInverse],
+    misfit: Array | None = None,
 ) -> tuple[AnyInverse, Scatter]:
     """The covariance is the inverse times the dispersion.
 
@@ -87,7 +89,7 @@ def linearised_errors(
         inverse.use_hessian(np.asarray(information.use_hessian))
     if information.excess is not None:
         inverse.sandwich(information.excess)
-    misfit = objective.misfit(values)
+    misfit = objective.misfit(values) if misfit is None else misfit
     return inverse, Scatter.of(information, misfit, objective.n_used, inverse.n_fitted())
 
 
@@ -159,7 +161,7 @@ class Uncertainty:
         added = np.eye(len(extra))[:, :, None] * np.nan_to_num(extra / np.sqrt(self.dispersion))
         self.root = np.concatenate([self.root, added], axis=1)
 
-    def put(self, rows: Array, inverse: DenseInverse, scatter: Scatter) -> None:
+    def put(self, rows: Array | slice, inverse: DenseInverse, scatter: Scatter) -> None:
         """Replace the errors of some of the problems."""
         for name in ("root", "null", "undetermined", "resolution", "inflation"):
             getattr(self, name)[..., rows] = getattr(inverse, name)
@@ -231,25 +233,52 @@ def _mark_false_errors(errors: Uncertainty, objective: Objective, theta: Array) 
         errors.undetermined[index, rows] = rise > limit
 
 
+def _put_errors(
+    errors: Uncertainty,
+    objective: Objective,
+    solution: Solution,
+    which: Array,
+    noise_is_known: bool,
+    is_sound: bool,
+) -> None:
+    """`is_sound` says that the solver found the normal equations of these well conditioned."""
+    if not which.any():
+        return
+    rows = slice(None) if which.all() else np.flatnonzero(which)
+    precision = max(objective.precision, solution.precision.max())
+    some = replace(objective.take(rows), precision=precision)
+    theta = solution.theta[:, rows]
+    values = some.values(theta)
+    # The solver's own root serves first, if its weights were the information that the loss states.
+    has_same_weights = some.loss.is_squared or isinstance(some.loss, Likelihood)
+    roots = [solution.root[..., rows]] if has_same_weights else []
+
+    def invert(information: Array | None) -> DenseInverse:
+        if is_sound:
+            root = roots.pop() if roots else traced_root(some, theta, information)
+            if root is not None:
+                return SoundInverse(some, theta, values, information, root)
+        return DenseInverse(some, theta, values, information)
+
+    misfit = solution.cost[rows] if is_sound else None
+    errors.put(rows, *linearised_errors(some, values, len(theta), noise_is_known, invert, misfit))
+
+
 def assess(objective: Objective, solution: Solution, noise_is_known: bool) -> Uncertainty:
     """The errors of each problem. Known noise means that the objective is in its units."""
     errors = from_solver(objective, solution, noise_is_known)
-    is_plain = (
-        objective.loss.is_squared
-        and (objective.response is None or noise_is_known)
-        and objective.target.shape[1] == objective.n_data
-    )
-    needs_jacobian = np.isnan(errors.root).any(axis=(0, 1)) if is_plain else True
-    if (rows := (needs_jacobian & np.isfinite(solution.cost)).nonzero()[0]).size:
-        precision = max(objective.precision, solution.precision.max())
-        some = replace(objective.take(rows), precision=precision)
-        theta = solution.theta[:, rows]
-        values = some.values(theta)
-
-        def invert(information: Array | None) -> DenseInverse:
-            return DenseInverse(some, theta, values, information)
-
-        errors.put(rows, *linearised_errors(some, values, len(theta), noise_is_known, invert))
+    has_prior = objective.target.shape[1] > objective.n_data
+    has_one_level = objective.response is None or noise_is_known
+    is_plain = objective.loss.is_squared and has_one_level and not has_prior
+    has_root = ~np.isnan(errors.root).any(axis=(0, 1))
+    is_usable = np.isfinite(solution.cost)
+    if not is_plain:
+        # A single fit can afford the most careful inverse.
+        has_root &= len(has_root) > 1 and not has_prior and not objective.constraints
+        _put_errors(
+            errors, objective, solution, has_root & is_usable, noise_is_known, is_sound=True
+        )
+    _put_errors(errors, objective, solution, ~has_root & is_usable, noise_is_known, is_sound=False)
     if _vague(errors, solution.theta).any():
         mark_runaways(errors, solution.theta)
         _mark_false_errors(errors, objective, solution.theta)

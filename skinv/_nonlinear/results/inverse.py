@@ -1,12 +1,16 @@
 """The inverse of the normal matrix J'WJ at a solution, with W the information of each datum."""
 
 from abc import ABC, abstractmethod
+from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
+from skinv._core.losses import SQUARED
 from skinv._core.typing import Array
 from skinv._nonlinear.local.differences import DEFAULT_GOAL, TIGHTEST_GOAL, Scales, best_slopes
 from skinv._nonlinear.local.local_model import LocalModel
+from skinv._nonlinear.local.triangles import Cholesky, diagonal_of
 from skinv._nonlinear.problem.objective import Objective
 
 # A Jacobian of the default accuracy leaves five digits in errors whose condition is below this.
@@ -114,6 +118,60 @@ class DenseInverse(Inverse):
         usable = wanted & is_smooth & (squares[:, 0] > 1e-3)
         refined = np.einsum("ijb,bjk,bk->ikb", self.root, axes, squares**-0.5)
         self.root = np.where(usable, refined, self.root)
+
+
+class SoundInverse(DenseInverse):
+    """For many well-conditioned problems, from the `root` that their normal equations gave.
+
+    It spares the Jacobian, unless the loss asks for the leverage or a sandwich.
+    """
+
+    def __init__(
+        self,
+        objective: Objective,
+        theta: Array,
+        values: Array,
+        information: Array | None,
+        root: Array,
+    ):
+        self._objective = objective
+        self._theta = theta
+        self._values = values
+        self._information = information
+        self._first_root = self.root = root
+        self.inflation = np.ones((1, 1))
+        self.null = np.zeros((1, 1, 1))
+        self.undetermined = np.zeros((1, 1), dtype=bool)
+        self.resolution = np.eye(len(theta))[:, :, None]
+
+    @cached_property
+    def basis(self) -> Array:  # type: ignore[override]
+        scales = Scales.guess(self._theta, self._objective.precision)
+        columns = best_slopes(self._objective, self._theta, self._values, scales).columns
+        if self._information is not None:
+            columns *= np.sqrt(self._information)
+        return self._first_root.T @ columns.transpose(1, 0, 2)
+
+    def n_fitted(self) -> Array:
+        return np.full(self._theta.shape[1], float(len(self._theta)))
+
+
+def traced_root(objective: Objective, theta: Array, information: Array | None) -> Array | None:
+    """The root of inv(J'WJ) from a trace of the model, if that is accurate for every problem."""
+    factor = objective.factor
+    # Information that is the same for all data of a problem only scales its root.
+    scale: Array | float = 1.0
+    if information is not None and information.shape[1] == 1:
+        scale = information[:, 0] ** -0.5
+    elif information is not None:
+        factor = np.sqrt(information) * (1.0 if factor is None else factor)
+    squares = replace(objective, loss=SQUARED, weight=None, factor=factor)
+    if not squares.exact or not (sums := squares.exact.sums(squares, theta, 0)):
+        return None
+    normal = sums(theta)
+    cholesky = Cholesky(normal, len(theta))
+    is_sound = (cholesky.pivots > _WELL_CONDITIONED**-2 * normal[diagonal_of(len(theta))]).all()
+    return scale * cholesky.root(np.arange(theta.shape[1])) if is_sound else None
 
 
 def _active_rows(objective: Objective, theta: Array, columns: Array) -> Array | None:

@@ -10,7 +10,7 @@ from scipy import special
 from skinv._core.data.noise import is_beyond_noise
 from skinv._core.losses.scale import MEDIAN_EFFICIENCY
 from skinv._core.reasons import Reason
-from skinv._core.reductions import row_dot, row_norm, sum_by_response
+from skinv._core.reductions import row_dot, row_mean, row_norm, sum_by_response
 from skinv._core.typing import Array
 from skinv._nonlinear.local.fitting import robust_scale
 from skinv._nonlinear.local.solution import Solution, Status
@@ -110,7 +110,7 @@ def constant_misfit(problem: Problem, objective: Objective) -> Array:
         return np.full(len(target), np.nan)
     is_unweighted = objective.factor is None and problem.data.noise.is_uniform
     if objective.loss.is_squared and is_unweighted and objective.response is None:
-        centred = target - target.sum(axis=1, keepdims=True) / objective.n_data
+        centred = target - row_mean(target)[:, None]
         misfit = row_dot(centred, centred)
     else:
         misfit = objective.misfit(_best_constant(problem, objective))
@@ -125,7 +125,11 @@ def _best_constant(problem: Problem, objective: Objective) -> Array:
     response = objective.response
     unit = problem.unit_values(objective)
     if objective.loss.is_robust and response is None:
-        level = np.median(target / unit, axis=1, keepdims=True)
+        # Many short rows are sorted faster than np.median selects from them.
+        middle = np.sort(target / unit, axis=1)[
+            :, (objective.n_data - 1) // 2 : objective.n_data // 2 + 1
+        ]
+        level = row_mean(middle)[:, None]
     else:
         weight = unit if objective.weight is None else unit * objective.weight
         level = sum_by_response(weight * target, response) / sum_by_response(

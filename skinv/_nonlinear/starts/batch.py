@@ -11,14 +11,15 @@ from skinv._core.parallel import split
 from skinv._core.reductions import row_dot
 from skinv._core.typing import Array
 from skinv._nonlinear.local.fitting import fit
+from skinv._nonlinear.local.projection import find_linear
 from skinv._nonlinear.local.solution import Settings, Solution
 from skinv._nonlinear.problem.objective import Objective
 from skinv._nonlinear.problem.problem import Problem
-from skinv._nonlinear.results.patterns import FAINT, has_pattern
+from skinv._nonlinear.results.patterns import FAINT, Strength, has_pattern
 from skinv._nonlinear.results.verdict import constant_misfit
 
 from .scales import DataScales
-from .screening import Screen
+from .screening import Screen, amplitude_unit
 from .search import StartSearch
 from .surrogate import as_squares, data_weights, in_natural_units, is_exact, made_feasible
 from .twins import conventional_twins, plainest_twins, refitted_twins
@@ -33,6 +34,14 @@ _N_LENDERS = 200
 _FEW_DATA = 20
 MOST_ROUNDS = 12
 MOST_IDLE_ROUNDS = 2
+# From this many sets on, starts are learnt from a sample of them.
+_LEAST_TO_LEARN = 2000
+_LEARNT_SETS = 200
+_PROBED_LENDERS = 12
+# A lender serves a set if its cost there is within this factor of the best lender's.
+_NEARLY_AS_GOOD = 3.0
+# Learnt starts seldom fail, so a search needs more evidence than chance gives in a large batch.
+_AFTER_LEARNING = Strength(3.5, -1.0)
 _COSTS_PER_CALL = 60_000
 _PLAIN = Settings(max_iter=10, tol=1e-4, exact=False, rough_only=True)
 _FROM_CANDIDATE = replace(_PLAIN, max_iter=15)
@@ -59,9 +68,12 @@ def _with_one_noise(objective: Objective, order: Array) -> tuple[Objective, Arra
         return one, objective.target
     data = slice(0, objective.n_data)
     known = factor > 0
-    typical = np.sqrt(np.nanmean(np.where(known, factor, 0) ** 2, axis=0, keepdims=True))
-    raw = np.where(known, objective.target / factor, 0)
-    raw[:, data] = _filled(raw[:, data], known[:, data], order)
+    typical = np.sqrt(np.mean(np.where(known, factor, 0) ** 2, axis=0, keepdims=True))
+    raw = objective.target / factor
+    if (gappy := np.flatnonzero(~known.all(axis=1))).size:
+        own = np.where(known[gappy], raw[gappy], 0)
+        own[:, data] = _filled(own[:, data], known[gappy, data], order)
+        raw[gappy] = own
     shared = replace(
         one, target=0 * typical, factor=typical, masked=typical[:, data] == 0, counts=None
     )
@@ -71,11 +83,15 @@ def _with_one_noise(objective: Objective, order: Array) -> tuple[Objective, Arra
 class BestFits:
     """The best fit so far of each of many data sets, beginning with a short one from `start`.
 
-    `problem` is in natural units. Only its `open` parameters are searched.
+    `problem` is in natural units. Only its `open` parameters are searched. A fit is in doubt if its
+    residuals have a `pattern` of that strength.
     """
 
-    def __init__(self, problem: Problem, objective: Objective, start: Array):
+    def __init__(
+        self, problem: Problem, objective: Objective, start: Array, pattern: Strength = FAINT
+    ):
         self.problem = problem
+        self.pattern = pattern
         self.objective = as_squares(problem, objective)
         self.open = problem.space.not_given(Origin.GUESSED)
         self.linear = np.zeros(len(start), dtype=bool)
@@ -97,7 +113,7 @@ class BestFits:
         cost = row_dot(residual, residual)
         unsound = ~self.sound[sets]
         few_data = some.n_used < _FEW_DATA
-        doubt = has_pattern(residual, len(self.theta), FAINT, some.n_used)
+        doubt = has_pattern(residual, len(self.theta), self.pattern, some.n_used)
         doubt |= ~np.isfinite(cost) | (unsound & few_data)
         if strictly:
             doubt |= unsound | few_data | (cost > constant_misfit(self.problem, some) / 2)
@@ -164,7 +180,8 @@ def _search_together(fits: BestFits) -> None:
     problem = fits.problem
     doubtful = fits.in_doubt(fits.usable, strictly=True)
     # Another loss needs the linear parameters even so, to make its starts feasible.
-    if not fits.usable.size or (not doubtful.size and problem.loss.is_squared):
+    needs_linear = not problem.loss.is_squared and not fits.linear.any()
+    if not fits.usable.size or not (doubtful.size or needs_linear):
         return
     shared, targets = _with_one_noise(fits.objective, problem.data.order_of_values)
     search = StartSearch(problem, shared, fits.open)
@@ -173,7 +190,8 @@ def _search_together(fits: BestFits) -> None:
     for number in range(MOST_ROUNDS):
         if not doubtful.size or fits.idle_rounds == MOST_IDLE_ROUNDS:
             break
-        lenders = search.rng.permutation(np.setdiff1d(fits.usable, doubtful))[:_N_LENDERS]
+        solved = np.setdiff1d(fits.usable, doubtful, assume_unique=True)
+        lenders = search.rng.permutation(solved)[:_N_LENDERS]
         sample = search.rng.permutation(doubtful)[:_SAMPLED_SETS]
         seeds = np.where(fits.open[:, None], fits.theta[:, lenders], problem.start)
         pool = _breed_pool(search, shared, targets[sample], seeds)
@@ -192,12 +210,43 @@ def _search_together(fits: BestFits) -> None:
         doubtful = fits.in_doubt(doubtful, strictly=number == 0 and shared.n_data < _FEW_DATA)
 
 
+def _learnt_starts(problem: Problem, objective: Objective) -> tuple[Array, Array]:
+    """For each set the best of the fits to a sample of them; and which parameters are linear."""
+    sample = np.random.default_rng(0).choice(len(objective.target), _LEARNT_SETS, replace=False)
+    fits = BestFits(problem, objective.take(sample), problem.start)
+    _search_together(fits)
+    fits.choose_twins(problem.data.X)
+    lenders = fits.theta[:, fits.usable[fits.sound[fits.usable]]]
+    lenders = np.where(fits.open[:, None], np.hstack([lenders, problem.start]), problem.start)
+    shared, targets = _with_one_noise(as_squares(problem, objective), problem.data.order_of_values)
+    linear = find_linear(shared, lenders[:, :_PROBED_LENDERS], fits.open)
+    unit = amplitude_unit(np.median(np.abs(lenders[linear]), axis=1))
+    # Like sets need few lenders: only those are kept that are the best for a set of another sample.
+    cost = Screen(shared, lenders, linear, unit).costs_for_all(targets[sample - 1])
+    kept = _covering(cost[np.isfinite(cost).any(axis=1)])
+    return _best_candidates(Screen(shared, lenders[:, kept], linear, unit), targets), linear
+
+
+def _covering(cost: Array) -> list[int]:
+    """Few columns, among which each row has one that is nearly as good as its best."""
+    serves = cost <= _NEARLY_AS_GOOD * np.abs(cost.min(axis=1, keepdims=True))
+    kept = [cost.shape[1] - 1]
+    while len(serves := serves[~serves[:, kept[-1]]]):
+        kept.append(int(serves.sum(axis=0).argmax()))
+    return kept
+
+
 def starts_for_batch(problem: Problem, objective_of: Callable[[Problem], Objective]) -> Array:
     """Theta for each set of the objective, for a model that can be batched."""
     natural = in_natural_units(problem)
     objective = objective_of(natural)
     with problem.model.exploring(natural.space.start, 0):
-        fits = BestFits(natural, objective, natural.start)
+        if len(objective.target) < _LEAST_TO_LEARN:
+            fits = BestFits(natural, objective, natural.start)
+        else:
+            start, linear = _learnt_starts(natural, objective)
+            fits = BestFits(natural, objective, start, _AFTER_LEARNING)
+            fits.linear = linear
         _search_together(fits)
         fits.choose_twins(problem.data.X)
         params = fits.as_starts(objective)
