@@ -49,7 +49,7 @@ class Schedule:
         for total, column in zip(amounts, doses):
             np.add.at(total, knot_of_row, column)
 
-        is_stop = amounts.any(axis=0)
+        is_stop = np.asarray(amounts.any(axis=0))
         is_stop[1:] |= (held[:, 1:] != held[:, :-1]).any(axis=0)
         is_stop[places[len(t) :]] = True
         is_stop[last] = True

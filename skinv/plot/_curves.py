@@ -16,7 +16,6 @@ from skinv._core.data.tables import (
 from skinv._core.pipelines import last_step
 from skinv._core.typing import Array
 from skinv._linear.problem.matrices import is_operator
-from skinv.models import ODE
 
 _CURVE_POINTS = 300
 # With more series than this, each curve gets half of the points.
@@ -60,13 +59,13 @@ def _with_columns(X: Any, rows: Array, changed: dict[int, Array]) -> Any:
     return type(X)(columns | {X.columns[place]: values for place, values in changed.items()})
 
 
-def _ode_on_table(estimator: Any, X: Any) -> ODE | None:
+def _ode_on_table(estimator: Any, X: Any) -> Any:
     """The estimator's model, if that is an ODE that reads named columns of X."""
     while not hasattr(estimator := last_step(estimator), "forward"):
         if (estimator := getattr(estimator, "estimator", None)) is None:
             return None
     model = estimator.forward
-    reads_table = isinstance(model, ODE) and model._columns
+    reads_table = hasattr(model, "doses") and getattr(model, "_columns", None)
     return model if reads_table and set(model._columns) <= set(column_names(X) or ()) else None
 
 

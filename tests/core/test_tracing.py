@@ -148,16 +148,18 @@ def test_nist_in_a_batch(name, wish, monkeypatch):
     assert_allclose(fit.params_[1], problem.params, 2e-6)
 
 
+def compiled_mean(trace, params):
+    program = Program([trace.value.dot(trace.value.like(0.5))], PointLayout())
+    loop = compiled_loop.CompiledLoop.of(program, compiled_loop.source_of(program))
+    return loop.sums(params, program.sources(None, (), None))[0]
+
+
 def test_a_loops_functions_are_accurate():
     x = np.r_[-np.geomspace(1e-12, 700, 300), 0, np.geomspace(1e-300, 700, 900), np.inf, np.nan]
     for function in (np.exp, np.log, np.tanh):
         trace = record(lambda x, a, f=function: f(a * x), 1, np.ones(2))
-        program = Program([trace.value, trace.value.like(1.0)], PointLayout())
         with np.errstate(all="ignore"):
-            sums = compiled_loop.CompiledLoop.of(program).sums(
-                program.scalars(x[None]), len(x), program.sources(None, (), None)
-            )
-            assert_allclose(sums[1] / 2, function(x), 5e-15)
+            assert_allclose(compiled_mean(trace, x[None]), function(x), 5e-15)
 
 
 @pytest.mark.parametrize("wish", ["never", "always"])
@@ -287,8 +289,8 @@ inner = skinv.NewtonInverter(lambda x, secret: np.exp(secret * x * 0.4321), [1])
 batch = skinv.BatchInverter(inner, x)
 print(batch.fit(np.tile(np.exp(x), (500, 1))).evaluation_, "numba" in sys.modules)
 print(batch.fit(np.broadcast_to(np.exp(x), (31_000, 400))).evaluation_)
-sources = skinv._core.trace.compiled_loop._loops
-print(any(word in source for source in sources for word in ("secret", "4321")))
+sources = skinv._core.trace.compiled_loop._kernels
+print(any(word in source for source, _ in sources for word in ("secret", "4321")))
 """
     found = subprocess.run(
         [sys.executable, "-c", program], capture_output=True, text=True, check=True
@@ -319,12 +321,8 @@ def test_a_loops_power_is_numpys():
     pairs = np.array(np.meshgrid(bases, [-11, -10, 0, 0.3, 10, 11, np.nan])).reshape(2, -1)
     pairs = pairs[:, (pairs[0] > -np.inf) | (pairs[1] != 0.3)]
     trace = record(lambda x, a, b: (a * x) ** b, 2, np.ones(2))
-    program = Program([trace.value, trace.value.like(1.0)], PointLayout())
     with np.errstate(all="ignore"):
-        sums = compiled_loop.CompiledLoop.of(program).sums(
-            program.scalars(pairs), pairs.shape[1], program.sources(None, (), None)
-        )
-        assert_allclose(sums[1] / 2, np.power(*pairs), 1e-13)
+        assert_allclose(compiled_mean(trace, pairs), np.power(*pairs), 1e-13)
 
 
 @pytest.mark.parametrize("faulty", [False, True])

@@ -355,8 +355,8 @@ def squares_by_differences(
             theta = theta[:, :1]
         step = np.sqrt(objective.precision) * np.maximum(np.abs(theta), least)
         values = differences(some, theta, step, np.ones(size, bool))
-        is_lost = ~values[:-1].any(axis=2)
-        if (moved := is_lost.any(axis=1)).any() and not is_exploring.get():
+        is_lost = row_norm(values[:-1]) == 0
+        if (moved := np.asarray(is_lost.any(axis=1))).any() and not is_exploring.get():
             longer = differences(some, theta, 100 * step, moved)[:-1]
             values[:-1][is_lost] = longer[is_lost[moved]]
         # Near zero a parameter's size is no guide to its step, and `passes` must find one.

@@ -1,7 +1,7 @@
-"""A shortcut for one small, easy problem: undamped Gauss-Newton steps, without any bookkeeping.
+"""A shortcut for one small, easy problem: Gauss-Newton steps, without any bookkeeping.
 
-A small fit's time is all in NumPy's cost per call, so this is one loop that makes few calls. At the
-first sign of trouble it stops, and `passes` takes over from the last good point.
+A small fit's time is all in NumPy's cost per call, so this is one loop that makes few calls. It damps
+a few steps of a rough start. At any other trouble it stops, and `passes` takes over from the last good point.
 """
 
 import math
@@ -15,12 +15,13 @@ from skinv._core.typing import EPS, Array
 from skinv._nonlinear.problem.objective import Objective
 
 from .differences import DEFAULT_GOAL, FAR_ARM, USABLE_ERROR
-from .rules import POOR_RATIO, has_converged, rounding_floor
+from .rules import POOR_RATIO, has_converged, next_damping, rounding_floor
 from .solution import Solution, Status
 
 # Once the gain is below this share of the cost, the scales of the problem hardly change any more.
 _NEAR = 1e-2
 _MAX_STEPS = 20
+_MOST_FAILED_STEPS = 3
 # With more values than this in a call, arithmetic outweighs the bookkeeping that is saved here.
 _MAX_VALUES = 20_000
 # The normal equations lose the square of the condition number.
@@ -44,6 +45,13 @@ def _stencil(size: int) -> tuple[Array, Array]:
     second_order = (far_slope - near_slope) / (1 - FAR_ARM)
     weights = np.vstack([near_slope + second_order, np.zeros(2 * size + 1), second_order])
     return offsets.T.copy(), weights
+
+
+def _damped(normal: Array, gradient: Array, damping: float) -> tuple[Array, float, float]:
+    """The step, its gain and its squared length, for columns of length 1."""
+    move = lapack.dposv(normal + damping * np.eye(len(normal)), gradient)[1]
+    squared_length = float(move.dot(move))
+    return move, float(move.dot(gradient)) + damping * squared_length, squared_length
 
 
 def suits_full_steps(objective: Objective, start: Array) -> bool:
@@ -70,7 +78,9 @@ def take_full_steps(
     scale = np.where(theta == 0, 1.0, np.abs(theta))
     largest_scale = 1e3 * scale
     gain = cost = np.inf
-    floor = 0.0
+    floor = damping = squared_length = 0.0
+    n_failed = 0
+    normal = gradient = norm = np.empty(0)
     is_far = True
     is_plain = objective.factor is None and objective.masked is None and objective.sets is None
     for n_iter in range(min(max_iter, _MAX_STEPS) + 1):
@@ -90,15 +100,21 @@ def take_full_steps(
         rows[size] = target - centre
         products = rows.dot(rows.T)
 
-        # Accept the point, unless the step to it would have called for damping.
+        # Accept the point, or go back and take a shorter step.
         new_cost = float(products[size, size])
         if n_iter == 0:
             accepted = new_cost < np.inf
         else:
             harmless = gain <= floor and new_cost <= cost + floor
             accepted = harmless or new_cost < cost - POOR_RATIO * gain
-        if not accepted:
+        if not accepted and (not n_iter or n_failed == _MOST_FAILED_STEPS):
             break
+        if not accepted:
+            damping = float(next_damping(damping, 0.0, gain, squared_length, n_failed))
+            n_failed += 1
+            move, gain, squared_length = _damped(normal, gradient, damping)
+            theta = solution.path[-1] + move / norm
+            continue
         cost = new_cost
         solution.path.append(theta)
         solution.history.append(cost)
@@ -108,13 +124,15 @@ def take_full_steps(
         # Solve the normal equations, with columns of length 1. Their inverse is root @ root.T.
         squares = products.diagonal()
         length = np.sqrt(squares[:size])
-        upper, failed = lapack.dpotrf(products[:size, :size] / length / length[:, None])
+        normal = products[:size, :size] / length / length[:, None]
+        gradient = products[size, :size] / length
+        upper, failed = lapack.dpotrf(normal)
         root = lapack.dtrtri(upper)[0]
         entries = root.ravel("K")
         if failed or not entries.dot(entries) < _MAX_CONDITION**2:
             break
-        half = (products[size, :size] / length).dot(root)
-        last_gain, gain = gain, float(half.dot(half))
+        half = gradient.dot(root)
+        last_gain, gain = np.inf if damping else gain, float(half.dot(half))
         norm = length / step
         if is_far:
             values_norm = math.sqrt(centre.dot(centre))
@@ -127,7 +145,9 @@ def take_full_steps(
             error = noise / length + squares[size + 1 :] / squares[:size]
             if not error.max() <= (DEFAULT_GOAL if converged else USABLE_ERROR):
                 break
-        theta = theta + root.dot(half) / norm
+        move = root.dot(half)
+        damping, squared_length = 0.0, float(move.dot(move))
+        theta = theta + move / norm
         if converged and n_iter:
             # The last step is too small to need checking against the model.
             if gain > noise**2:

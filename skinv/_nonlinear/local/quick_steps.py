@@ -29,8 +29,10 @@ from .triangles import Cholesky, diagonal_of, holding, times
 # From theta, and which problems it belongs to, to their normal equations; see `triangles`.
 NormalSums = Callable[[Array, Array | None], Array]
 
-# Easy problems finish within this many steps, and so never pay for the secant update.
-PLAIN_STEPS = 5
+# Steps before the first secant update. In NumPy that costs half as much as a plain model's sums, so
+# there easy problems get the time to finish without it.
+PLAIN_STEPS = 2
+_CHEAP_PLAIN_STEPS = 5
 MAX_STEPS = 150
 MAX_REJECTIONS = 12
 # A step crosses at most this share of a box. A parameter with little effect would leap across it.
@@ -204,6 +206,8 @@ def take_quick_steps(
         held=np.empty(theta.shape),
     )
     was_finite = np.ones(count, bool)
+    is_cheap = objective.loss.is_squared and not objective.integrates
+    plain_steps = _CHEAP_PLAIN_STEPS if is_cheap else PLAIN_STEPS
     max_iter = min(max_iter, MAX_STEPS)
     for n_iter in range(max_iter + 1):
         if count == 1:
@@ -269,7 +273,7 @@ def take_quick_steps(
         running_rows = None if len(rows) == count else state.rows
         sums = squares(trial, running_rows)
         was_finite = sums[-1] < np.inf
-        if n_iter >= PLAIN_STEPS or objective.integrates:
+        if n_iter >= plain_steps:
             state.update_curvature(trial - state.theta, gain, floor, sums)
         state.move(trial, gain, floor, sums)
     if count == 1 and solution.status[0] == Status.BAD_START:
