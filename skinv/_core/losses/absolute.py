@@ -16,8 +16,6 @@ class Absolute(MEstimator):
     name = "absolute"
     has_corner = True
     degree = 1
-    # Few data lie within the rounded corner, and they alone have curvature.
-    irls_share = 0.3
 
     def value(self, y: Array, f: Array, scale: Array) -> Array:
         return 2 * np.hypot(y - f, scale)

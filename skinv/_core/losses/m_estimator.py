@@ -36,7 +36,6 @@ class Moments(NamedTuple):
 class MEstimator(Loss):
     is_robust = True
     is_traceable = True
-    irls_share = 0.01
 
     @abstractmethod
     def gaussian_moments(self, std: Array, scale: Array) -> Moments:

@@ -8,6 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from skinv._core.losses import PILOT_LOSS
 from skinv._core.model.patience import is_exploring
 from skinv._core.progress import Progress
 from skinv._core.trace.compiled_loop import compiles_always
@@ -137,6 +138,9 @@ def _minimise_by_quick_steps(
             return _minimise_by_quick_steps(objective, start, settings)
     else:
         return None
+    if objective.loss is PILOT_LOSS:
+        # It has stalled on a ridge of nearly equal costs, where any point gives the same scale.
+        solution.status[solution.status == Status.STALLED] = Status.CONVERGED
     if objective.integrates and is_exploring.get():
         return solution
     wanted = (~solution.converged | is_worth_retrying(objective, solution)) & (

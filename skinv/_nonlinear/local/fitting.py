@@ -161,10 +161,10 @@ def _minimise_absolute(
     count = max(start.shape[1], len(objective.target))
     theta = np.repeat(start, count // start.shape[1], axis=1)
     solution = Solution.at(theta, np.full(count, np.inf))
-    # The smoothing ends at this share of a typical residual. A pilot needs only the residuals' size.
-    finest = 0.1 if objective.loss is PILOT_LOSS else 1e-8
+    # The smoothing ends at this share of a typical residual.
+    finest = 1e-3 if objective.loss is PILOT_LOSS else 1e-8
     if objective.loss is PILOT_LOSS and method is minimise:
-        settings = replace(settings, tol=1e-4, exact=False)
+        settings = replace(settings, tol=1e-5, exact=False)
     scale = typical_residual(objective, theta)
     rows = np.arange(count)
     resolution = np.broadcast_to(np.abs(objective.target).mean(axis=1), count)
