@@ -59,6 +59,7 @@ IN_UNITS_OF_Y = {
 LOOPED_SETS = 1000
 SINGLE_FITS = 50
 CASES = ["clean", "S/N 5", "Poisson", "a tie", "no start", "Poisson and no start", "Huber"]
+CASES += ["Huber with a given scale"]
 
 
 def simulate(model, x, truth, count, noise):
@@ -110,9 +111,9 @@ def as_case(case, model, x, truth, count):
         sets, arguments = 1.0 * rng.poisson(50 * sets), {"p0": truth, "loss": "poisson"}
     if "no start" in case:
         del arguments["p0"]
-    if case == "Huber":
+    if "Huber" in case:
         sets += (rng.random(sets.shape) < 0.05) * rng.normal(0, 0.3, sets.shape)
-        arguments["loss"] = "huber"
+        arguments |= {"loss": "huber", "loss_scale": 0.027 if "given" in case else None}
     if case == "untraceable":
         arguments["forward"] = wraps(model)(lambda *given: np.asarray(model(*given)))
     if case != "a tie":

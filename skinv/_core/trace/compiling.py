@@ -7,9 +7,8 @@ from typing import Any
 import numba
 from llvmlite import ir
 from numba import types
-from numba.extending import intrinsic
 
-from .lanes import DOUBLE, FLAGS, LANES, N_LANES, OPTIONS, call_c, call_llvm, define
+from .lanes import DOUBLE, FLAGS, LANES, N_LANES, OPTIONS, call_c, call_llvm, define, intrinsic
 
 _INTEGER = ir.IntType(64)
 # A double has 52 bits of fraction, and above them its exponent plus a bias of 1023.
@@ -173,7 +172,7 @@ def call_kernel(
     return types.void(types.intp, out, params, numbers, rows, types.intp), build
 
 
-@numba.njit(nogil=True, no_cfunc_wrapper=True, **OPTIONS)
+@numba.njit(nogil=True, **OPTIONS)
 def run_kernel(kernel: Any, params: Any, out: Any) -> None:
     """For one set after the other. `params` and `out` have a row for each."""
     address, numbers, rows, length = kernel
@@ -197,9 +196,9 @@ _NAMES = {
 
 
 def compile_kernel(source: str, in_lanes: bool) -> Any:
-    """The function that `source` defines, for one set, or for eight with their values interleaved."""
+    """The function that `source` defines: for one set, or for eight with interleaved values."""
     names = dict(_NAMES)
     exec(source, names)
     values = types.CPointer(LANES if in_lanes else types.float64)
     others = types.CPointer(types.float64), types.CPointer(types.intp), types.intp
-    return numba.cfunc(types.void(values, values, *others), **OPTIONS)(names["sums"])
+    return numba.cfunc(types.void(values, values, *others), error_model="numpy")(names["sums"])

@@ -9,11 +9,10 @@ from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
-from numba import types
+from numba import extending, types
 from numba.core import cgutils
 from numba.core.typeconv import Conversion
 from numba.extending import (
-    intrinsic,
     lower_builtin,
     lower_cast,
     models,
@@ -23,7 +22,9 @@ from numba.extending import (
 
 N_LANES = 8
 # Compiled code allocates nothing, and divides by zero as NumPy does.
-OPTIONS: Any = {"error_model": "numpy", "_nrt": False}
+OPTIONS: Any = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+# Compiled code calls an intrinsic without its first argument, which a type checker cannot know.
+intrinsic: Any = extending.intrinsic
 DOUBLE = ir.DoubleType()
 _PLACE = ir.IntType(32)
 

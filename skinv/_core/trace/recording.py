@@ -24,7 +24,7 @@ _MOST_WIDTH = 6
 
 
 def _call_with_symbols(call: Callable[[Any], Any], graph: Graph, n_params: int) -> list[Term]:
-    """The model's real values in a row. The symbols die on return, unless the model has kept them."""
+    """The real values of a row. The symbols die on return, unless the model has kept them."""
     parameters = [Term.of(graph, graph.parameter(index)) for index in range(n_params)]
     output = call(Vector([Symbol(term) for term in parameters]))
     if not isinstance(output, Symbol | Complex | Columns):

@@ -202,8 +202,9 @@ class Evidence:
             return score.reshape(n_sets, *corner.shape[1:]), noise
 
         # Corners are measured from the least value. Those far below are for next to no noise.
+        # The grid passes through the largest, as the finer ones do.
         steps = np.r_[-92:-9:4, -9 : (most - least + 3) / _COARSE_STEP]
-        place = np.tile(_COARSE_STEP * steps, (1, len(slopes), 1))
+        place = np.tile(_COARSE_STEP * steps + (most - least) % _COARSE_STEP, (1, len(slopes), 1))
         score = evaluate(least + place)[0]
         # Many data make the likelihood narrow, so each slope gets a finer grid over its peak.
         for _ in range(1 + (spectrum.counts.sum() > _MOST_FOR_ONE_GRID)):

@@ -1,7 +1,7 @@
 """The method of `quick_steps` as one compiled loop, from the start of a fit to its covariance.
 
-It takes eight problems at a time, in `lanes`, until all eight are done. Only the kernel, which gives
-the normal equations, depends on the model. So the loop is compiled once for each size of theta.
+It takes eight problems at a time, in `lanes`, until all eight are done. Only the kernel, which
+gives the normal equations, depends on the model. So the loop is compiled once for each size.
 """
 
 from functools import cache
@@ -55,7 +55,7 @@ class _Limits(NamedTuple):
 
 @inlined
 def _interleave(rows: Any, first: int, tables: Any) -> None:
-    """Copy the data of these eight problems to `tables`, unless they are those of the last eight."""
+    """Copy the data of these eight problems to `tables`, unless they are there already."""
     for k in range(len(tables)):
         for lane in range(N_LANES):
             address = rows[first + lane, k]
@@ -130,7 +130,7 @@ def _loop_for(size: int) -> Any:
     first_root = _THETA + size
     n_results = first_root + n_entries
 
-    @numba.njit(nogil=True, no_cfunc_wrapper=True, **OPTIONS)
+    @numba.njit(nogil=True, **OPTIONS)
     def loop(kernel: Any, params: Any, data_norms: Any, limits: Any, room: Any, out: Any) -> None:
         address, numbers, rows, length = kernel
         tables, table_addresses, trial_address = room

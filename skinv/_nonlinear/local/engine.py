@@ -111,11 +111,11 @@ def _minimise_by_quick_steps(
     work = count * objective.n_data
     if not objective.exact or not len(start):
         return None
+    # A trace does not repay a small search, nor a small single fit that has more than squares.
     is_plain = objective.loss.is_squared and objective.target.shape[1] == objective.n_data
-    if settings.rough_only or (count == 1 and not is_plain):
-        # Tracing repays a search's short descents, and a lone fit under another loss, only so.
-        if work < _LEAST_WORK and not objective.integrates and not compiles_always():
-            return None
+    is_small = work < _LEAST_WORK and not objective.integrates and not compiles_always()
+    if is_small and (settings.rough_only or (count == 1 and not is_plain)):
+        return None
     max_iter = max(settings.max_iter, settings.max_quick_iter)
     if objective.integrates and objective.loss.is_squared:
         tol = max(settings.tol, _INTEGRATED_TOL if settings.exact else _INTEGRATED_BATCH_TOL)
@@ -139,20 +139,28 @@ def _minimise_by_quick_steps(
     else:
         return None
     if objective.loss is PILOT_LOSS:
-        # It has stalled on a ridge of nearly equal costs, where any point gives the same scale.
+        # It has stalled among nearly equal costs, where any point gives the same scale.
         solution.status[solution.status == Status.STALLED] = Status.CONVERGED
-    if objective.integrates and is_exploring.get():
-        return solution
-    wanted = (~solution.converged | is_worth_retrying(objective, solution)) & (
-        solution.n_iter < settings.max_iter
-    )
-    if settings.rough_only:
-        wanted &= solution.status == Status.BAD_START
-    if (rows := np.flatnonzero(wanted & ~is_past_help(solution, settings))).size:
+    rows = np.flatnonzero(_needs_passes(objective, solution, settings))
+    if rows.size:
         rest = replace(settings, max_iter=settings.max_iter - int(solution.n_iter[rows].max()))
         later = run_passes(objective.take(rows), solution.theta[:, rows], rest, None)
         solution.continue_with(rows, later)
     return solution
+
+
+def _needs_passes(objective: Objective, solution: Solution, settings: Settings) -> Array:
+    """Which problems go on after quick steps."""
+    has_steps_left = solution.n_iter < settings.max_iter
+    if objective.integrates and is_exploring.get():
+        return np.zeros_like(has_steps_left)
+    if settings.rough_only:
+        return solution.status == Status.BAD_START
+    if objective.loss.has_corner:
+        # Along an edge of the cost, quick steps get so short that they seem to have converged.
+        return has_steps_left & (~solution.converged | (objective.loss is not PILOT_LOSS))
+    wanted = ~solution.converged | is_worth_retrying(objective, solution)
+    return wanted & has_steps_left & ~is_past_help(solution, settings)
 
 
 def _is_lone_and_looped(objective: Objective, start: Array) -> bool:

@@ -164,7 +164,7 @@ def _minimise_absolute(
     # The smoothing ends at this share of a typical residual.
     finest = 1e-3 if objective.loss is PILOT_LOSS else 1e-8
     if objective.loss is PILOT_LOSS and method is minimise:
-        settings = replace(settings, tol=1e-5, exact=False)
+        settings = replace(settings, tol=1e-6, exact=False)
     scale = typical_residual(objective, theta)
     rows = np.arange(count)
     resolution = np.broadcast_to(np.abs(objective.target).mean(axis=1), count)
@@ -173,7 +173,7 @@ def _minimise_absolute(
     while rows.size:
         some = replace(objective.take(rows), scale=scale[rows])
         left = replace(settings, max_iter=settings.max_iter - int(solution.n_iter[rows].min()))
-        if method is minimise and (scale[rows, 0] > 2 * least).all():
+        if method is minimise and (scale[rows, 0] > _NARROWING * least).all():
             # This stage only prepares the next. Its steps are small beside the whole residual.
             tol = 0.01 * np.sqrt(np.min(scale[rows, 0] / typical))
             left = replace(left, tol=float(np.clip(tol, settings.tol, 0.01)), exact=False)
@@ -182,11 +182,11 @@ def _minimise_absolute(
         solution.continue_with(rows, stage)
         typical = typical_residual(some, stage.theta, len(theta))[:, 0]
         least = np.maximum(finest * typical, 1e3 * objective.precision * resolution[rows])
-        unfinished = (scale[rows, 0] > 2 * least) & np.isfinite(stage.cost)
+        unfinished = (scale[rows, 0] > least) & np.isfinite(stage.cost)
         spent = solution.n_iter[rows] >= settings.max_iter
         solution.status[rows[unfinished & spent]] = Status.MAX_ITER
         rows, typical, least = (part[unfinished & ~spent] for part in (rows, typical, least))
-        scale[rows, 0] = np.maximum(scale[rows, 0] / _NARROWING, least)
+        scale[rows] /= _NARROWING
     if count == 1 or objective.loss is not PILOT_LOSS:
         solution.cost = objective.energy(solution.theta)
     return solution

@@ -1,7 +1,8 @@
 """A shortcut for one small, easy problem: Gauss-Newton steps, without any bookkeeping.
 
-A small fit's time is all in NumPy's cost per call, so this is one loop that makes few calls. It damps
-a few steps of a rough start. At any other trouble it stops, and `passes` takes over from the last good point.
+A small fit's time is all in NumPy's cost per call, so this is one loop that makes few calls. It
+damps a few steps of a rough start. At any other trouble it stops, and `passes` takes over from the
+last good point.
 """
 
 import math

@@ -68,7 +68,7 @@ def hold(size: int, work: Any, held: Any) -> None:
 
 @inlined
 def root_of(size: int, work: Any, root: Any) -> None:
-    """From the factor in `work`: an upper triangle whose product with its transpose is the inverse."""
+    """From the factor in `work`: an upper triangle R for which R @ R.T is the inverse."""
     for column in range(size):
         root[at(column, column)] = work[at(column, column)] ** 0.5
         for row in range(column - 1, -1, -1):

@@ -274,7 +274,7 @@ def assess(objective: Objective, solution: Solution, noise_is_known: bool) -> Un
     is_usable = np.isfinite(solution.cost)
     if not is_plain:
         # A single fit can afford the most careful inverse.
-        has_root &= len(has_root) > 1 and not has_prior and not objective.constraints
+        has_root &= len(is_usable) > 1 and not has_prior and not objective.constraints
         _put_errors(
             errors, objective, solution, has_root & is_usable, noise_is_known, is_sound=True
         )

@@ -1,0 +1,186 @@
+"""Batches by traced and compiled normal equations, against single fits by finite differences."""
+
+import threading
+from functools import wraps
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+from skinv import BatchInverter, GaussianPrior, GroupedInverter, NewtonInverter
+from skinv._core.trace.program import PointLayout, Program
+from skinv._core.trace.recording import Trace
+
+X = np.linspace(0.1, 4, 30)
+START = [0.55, 1.2, 0.25]
+# Not a multiple of the lanes.
+N_SETS = 700 + 3
+pytestmark = pytest.mark.filterwarnings("ignore::skinv.FitWarning")
+
+
+def decay(x, a, k, c):
+    return a * np.exp(-k * x) + c
+
+
+def two_responses(x, a, k, c):
+    return np.column_stack([decay(x, a, k, c), c + 0.1 * a * k * x])
+
+
+def circuit(x, a, k, c):
+    return c + a / (1 + (1j * x / k) ** 0.9)
+
+
+def by_differences(model):
+    return wraps(model)(lambda *given: np.asarray(model(*given)))
+
+
+def simulate(model=decay, loss="squared", count=N_SETS):
+    rng = np.random.default_rng(0)
+    truths = np.multiply([0.6, 1, 0.2], rng.uniform(0.8, 1.2, (count, 3)))
+    clean = np.array([model(X, *truth) for truth in truths])
+    if loss == "poisson":
+        return rng.poisson(300 * clean) / 300
+    if loss == "binomial":
+        return rng.binomial(300, clean) / 300
+    noise = rng.normal(0, 0.02, (2, *clean.shape))
+    return clean + noise[0] + (1j * noise[1] if np.iscomplexobj(clean) else 0)
+
+
+@pytest.fixture(params=["traced", "compiled"])
+def way(request, monkeypatch):
+    if request.param == "compiled":
+        pytest.importorskip("numba")
+    monkeypatch.setenv("SKINV_COMPILE", "always" if request.param == "compiled" else "never")
+    return request.param
+
+
+def assert_as_single_fits(way, model, sets, options, within=1e-4, **given):
+    batch = BatchInverter(NewtonInverter(model, START, **options), X, **given).fit(sets)
+    assert batch.evaluation_ == way and batch.converged_.mean() > 0.99
+    for row in (0, 1, 2, len(sets) - 1):
+        single = NewtonInverter(by_differences(model), START, **options).fit(X, sets[row], **given)
+        assert (np.abs(batch.params_[row] - single.params_) <= within * single.stderr_).all()
+        assert_allclose(batch.stderr_[row], single.stderr_, rtol=10 * within)
+        assert_allclose(batch.misfit_[row], single.misfit_, rtol=within)
+
+
+FEATURES = {
+    "plain": {},
+    "bounds": {"bounds": {"c": (0.2, 1), "k": (0, 1.25)}},
+    "logarithms": {"log_params": ["k"]},
+    "a prior": {"prior": GaussianPrior({"k": 1.1}, {"k": 0.01}, log=True)},
+    "a tie": {"tied": {"c": lambda a, k: a / (2 + k)}},
+}
+
+
+@pytest.mark.parametrize("feature", FEATURES)
+@pytest.mark.parametrize("loss", ["squared", "poisson", "binomial", "huber", "soft_l1", "cauchy"])
+def test_each_loss_with_each_feature_and_with_weights_and_masks(way, loss, feature):
+    sets = np.ma.array(simulate(loss=loss), mask=False)
+    sets[1, 3:6] = np.ma.masked
+    options = {"loss": loss} | FEATURES[feature]
+    if loss in ("huber", "soft_l1", "cauchy"):
+        options["loss_scale"] = 0.5
+    weight = np.full(30, 300) if loss in ("poisson", "binomial") else np.linspace(1000, 3000, 30)
+    assert_as_single_fits(way, decay, sets, options, sample_weight=weight)
+
+
+@pytest.mark.parametrize("loss", ["huber", "absolute"])
+def test_the_automatic_scale_and_absolute_deviations(way, loss):
+    assert_as_single_fits(way, decay, simulate(), {"loss": loss}, within=2e-3)
+
+
+@pytest.mark.parametrize("model", [two_responses, circuit])
+def test_several_responses_and_complex_data(way, model):
+    assert_as_single_fits(way, model, simulate(model), {})
+
+
+@pytest.mark.parametrize("noise_model", ["correlated", "auto"])
+def test_fitted_noise(way, noise_model):
+    sets = simulate(count=40)
+    sets += np.random.default_rng(1).normal(0, 0.02, sets.shape).cumsum(axis=1)
+    assert_as_single_fits(way, decay, sets, {"noise_model": noise_model}, 2e-3, sigma=None)
+
+
+def test_counts_that_are_mostly_zero(way):
+    sets = np.random.default_rng(0).poisson(decay(X, 6, 2, 0.05), (N_SETS, 30))
+    assert_as_single_fits(way, decay, sets, {"loss": "poisson", "bounds": (0, None)}, 1e-3)
+
+
+def test_groups_of_complex_data(way):
+    sets = simulate(circuit, count=20)
+    table = np.c_[np.tile(X, 20), np.arange(20).repeat(30)]
+    grouped = GroupedInverter(NewtonInverter(circuit, START), by=1).fit(table, sets.ravel())
+    assert_allclose(
+        grouped.params_[7], NewtonInverter(circuit, START).fit(X, sets[7]).params_, 1e-6
+    )
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        np.exp,
+        np.log,
+        np.sqrt,
+        np.tanh,
+        np.conj,
+        np.abs,
+        np.real,
+        np.imag,
+        lambda z: z**-3,
+        lambda z: 2**z,
+    ],
+)
+def test_complex_functions_and_their_slopes(function):
+    def model(p):
+        return 1j * function(p[0] * X - 0.3 + 1j * (X - 2) / p[1])
+
+    trace, point = Trace.record(model, 2, len(X), 2), np.array([0.7, 1.3])
+    found = Program([trace.value, *trace.slopes], PointLayout()).values(point[:, None], None)
+    slopes = [(model(point + step) - model(point - step)) / 2e-6 for step in 1e-6 * np.eye(2)]
+    assert_allclose(found[:, 0].view(complex), [model(point), *slopes], rtol=1e-7, atol=1e-8)
+
+
+def test_a_tie_that_cannot_be_traced_or_is_traced_wrongly(way):
+    for tie in (
+        lambda a: float(a) / 3,
+        lambda a: a / (3 if isinstance(a, np.ndarray | float) else 2),
+    ):
+        fit = BatchInverter(NewtonInverter(decay, START, tied={"c": tie}), X).fit(simulate())
+        single = NewtonInverter(lambda x, a, k: decay(x, a, k, a / 3), START[:2])
+        assert_allclose(fit.params_[5, :2], single.fit(X, simulate()[5]).params_, 1e-6)
+
+
+@pytest.mark.parametrize("count", [1999, 2000])
+def test_learnt_starts_serve_sets_of_all_sizes_and_the_odd_one_out(way, count):
+    def peak(x, height, centre, width, floor):
+        return height * np.exp(-0.5 * ((x - centre) / width) ** 2) + floor
+
+    rng = np.random.default_rng(0)
+    size = 10 ** rng.uniform(0, 3, count)
+    truth = np.array([size, rng.uniform(0.8, 2, count), rng.uniform(0.2, 0.4, count), size / 4])
+    truth[:, -1] = -5, 3.5, 0.15, 1
+    clean = peak(X, *truth[:, :, None])
+    sets = clean + 0.02 * truth[0, :, None] * rng.normal(size=clean.shape)
+    fit = BatchInverter(NewtonInverter(peak), X).fit(sets)
+    assert (fit.misfit_ <= np.sum((sets - clean) ** 2, axis=1)).all()
+
+
+def test_threads_give_the_same_numbers_and_never_share_the_model(monkeypatch):
+    pytest.importorskip("numba")
+    monkeypatch.setenv("SKINV_COMPILE", "always")
+    monkeypatch.setattr("skinv._nonlinear.many.engine.VALUES_PER_TASK", 3000)
+    inside, threads = threading.Lock(), set()
+
+    def model(x, a, k, c):
+        threads.add(threading.get_ident())
+        assert inside.acquire(blocking=False)
+        try:
+            return decay(x, a, k, c)
+        finally:
+            inside.release()
+
+    one, two = (BatchInverter(NewtonInverter(model, START), X, n_jobs=n) for n in (1, 2))
+    assert_array_equal(one.fit(simulate()).params_, two.fit(simulate()).params_)
+    assert_array_equal(one.stderr_, two.stderr_)
+    assert len(threads) > 1
