@@ -113,7 +113,7 @@ def as_case(case, model, x, truth, count):
         del arguments["p0"]
     if "Huber" in case:
         sets += (rng.random(sets.shape) < 0.05) * rng.normal(0, 0.3, sets.shape)
-        arguments |= {"loss": "huber", "loss_scale": 0.027 if "given" in case else None}
+        arguments |= {"loss": "huber", "loss_scale": 0.027 if "given" in case else "auto"}
     if case == "untraceable":
         arguments["forward"] = wraps(model)(lambda *given: np.asarray(model(*given)))
     if case != "a tie":

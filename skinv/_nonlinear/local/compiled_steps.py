@@ -153,9 +153,11 @@ def _loop_for(size: int) -> Any:
                 theta[i], result[_THETA + i], metric[i] = trial[i], trial[i], 0.0
             result[_STATUS], result[_COST] = _BAD_START, np.inf
             result[_N_ITER] = result[_DEGENERATE] = 0.0
-            damping = n_rejected = 0.0
+            damping: Any = 0.0
+            n_rejected = 0.0
             last_gain = checkpoint = np.inf
-            running, is_curved = True, False
+            running = True
+            is_curved: Any = False
 
             for n_iter in range(limits.max_iter + 1):
                 cost = sums[n_sums - 1]
