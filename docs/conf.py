@@ -1,14 +1,19 @@
 """Build with `sphinx-build --fail-on-warning docs docs/_build`."""
 
 import os
+import sys
+from pathlib import Path
 
 import skinv
+
+sys.path.append(str(Path(__file__).parent / "_ext"))
 
 project = "skinv"
 release = skinv.__version__
 copyright = "the skinv developers"
 
 extensions = [
+    "manual",
     "myst_parser",
     "numpydoc",
     "sphinx.ext.autodoc",
@@ -18,29 +23,29 @@ extensions = [
 templates_path = ["_templates"]
 exclude_patterns = ["_build", "_templates"]
 default_role = "literal"
-myst_heading_anchors = 2
+myst_heading_anchors = 3
 autodoc_typehints = "none"
 numpydoc_show_class_members = False
-html_theme_options = {"page_width": "1100px"}
+# Every check of a docstring's form. A method needs no long summary, example or See Also, and the
+# order of arguments is that of their importance. Displays are made by `from_estimator`.
+numpydoc_validation_checks = {"all", "ES01", "EX01", "SA01", "SS05", "PR03"}
+numpydoc_validation_exclude = {r"Display$", r"^skinv\.(models|datasets|plot)$"}
+
+html_theme = "pydata_sphinx_theme"
+html_title = f"skinv {release}"
+html_static_path = ["_static"]
+html_css_files = ["manual.css"]
+html_show_sourcelink = False
+html_sidebars = {"index": [], "tutorial_*": [], "contributing": []}
+html_theme_options = {"header_links_before_dropdown": 6}
 
 sphinx_gallery_conf = {
     "examples_dirs": "../examples",
     "gallery_dirs": "gallery",
     "filename_pattern": r"\.py$" if os.environ.get("SKINV_DATA") else r"[\\/](?!measured_)\w+\.py$",
     "ignore_pattern": r"data_folder\.py",
-    "within_subsection_order": "FileNameSortKey",
+    "within_subsection_order": "manual.ReadingOrder",
     "abort_on_example_error": True,
     "download_all_examples": False,
     "write_computation_times": False,
 }
-
-
-def skip_plumbing(app, what, name, member, skip, options):
-    """Methods that come from scikit-learn or SciPy are documented there."""
-    function = getattr(member, "fget", member)
-    foreign = not (getattr(function, "__module__", None) or "").startswith("skinv")
-    return True if foreign or name.endswith("_request") else None
-
-
-def setup(app):
-    app.connect("autodoc-skip-member", skip_plumbing)

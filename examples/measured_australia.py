@@ -49,7 +49,7 @@ ax.set(
     ylabel="latitude (°N)",
     aspect=1.1,
     facecolor="0.85",
-    title="Cells that a path crosses",
+    title="Speed of surface waves (grey where no path crosses)",
 )
 figure.colorbar(cells, label="phase velocity (km/s)", extend="both", shrink=0.8)
 plt.show()

@@ -1,7 +1,7 @@
 """What all skinv estimators share: scikit-learn's conventions, and fits that are all or nothing."""
 
 import operator
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from functools import reduce
 from typing import Any, ClassVar
 
@@ -27,6 +27,7 @@ from skinv._core.data.tables import (
 from skinv._core.data.units import in_unit, unit_of
 
 from .losses import SQUARED, Loss, read_loss
+from .notebook import MOST_ROWS, as_html
 from .pipelines import innermost
 from .typing import Array
 from .warnings import FitWarning, Notice, silenced, warn
@@ -120,6 +121,38 @@ class Estimator(BaseEstimator):
         names = set(object.__dir__(self)).difference(self._costly_attributes())
         with silenced():
             return [name for name in names if hasattr(self, name)]
+
+    def _overview(self) -> list[list[str]]:
+        """The table that a notebook shows, with its header. Errors appear if they are stored."""
+        params = np.atleast_2d(self.params_)
+        names = vars(self).get("param_names_") or [f"m[{k}]" for k in range(params.shape[1])]
+        columns = {"value" if len(params) == 1 else "value for the first y": params[0]}
+        if np.shape(stderr := vars(self).get("stderr_")) == params.shape[1:]:
+            columns["std. error"] = stderr
+        rows = [
+            [str(name), *(f"{number:.6g}" for number in numbers)]
+            for name, *numbers in zip(names[:MOST_ROWS], *columns.values())
+        ]
+        if len(names) > MOST_ROWS:
+            rows.append([f"and {len(names) - MOST_ROWS} more"])
+        return [["parameter", *columns], *rows]
+
+    def _results_as_html(self) -> str:
+        if "_fitted_names" not in vars(self):
+            return ""
+        return as_html(type(self).__name__, self._overview(), self._reason)
+
+    @property
+    def _repr_html_(self) -> Callable[[], str]:
+        """The results, above scikit-learn's diagram, and like it only if that is switched on."""
+        diagram = super()._repr_html_
+        return lambda: self._results_as_html() + diagram()
+
+    def _repr_mimebundle_(self, **options: Any) -> dict[str, str]:
+        bundle = super()._repr_mimebundle_(**options)
+        if "text/html" in bundle:
+            bundle["text/html"] = self._results_as_html() + bundle["text/html"]
+        return bundle
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if state.get("_state_version", STATE_VERSION) > STATE_VERSION:

@@ -17,6 +17,7 @@ from skinv._core.model.calling import Convention
 from skinv._core.model.failures import is_failure
 from skinv._core.model.forward import ForwardModel
 from skinv._core.model.parameters import ParameterSpace
+from skinv._core.notebook import MOST_ROWS
 from skinv._core.pipelines import innermost
 from skinv._core.reasons import Reason
 from skinv._core.typing import Array
@@ -160,6 +161,7 @@ class ManyFits(CurveResults):
 
     @property
     def message_(self) -> Array:
+        """For each fit: that it converged, or why it should not be trusted."""
         self._check_fitted()
         messages = np.empty(self.converged_.size, dtype=object)
         messages[:] = CONVERGED
@@ -183,6 +185,18 @@ class ManyFits(CurveResults):
         critical = critical_value(check_confidence(confidence_level), self._error_dof)
         reach = reach_of(critical[..., None], self.stderr_)
         return wald_intervals(self.params_, reach, self._space())
+
+    def _overview(self) -> list[list[str]]:
+        """How each parameter is spread over the trusted fits."""
+        size = len(self.param_names_)
+        trusted = self.trusted_.ravel()
+        params, stderr = (part.reshape(-1, size)[trusted] for part in (self.params_, self.stderr_))
+        rows = [["parameter", "median", "5% of fits below", "5% above", "median std. error"]]
+        for name, values, errors in zip(self.param_names_[:MOST_ROWS], params.T, stderr.T):
+            if trusted.any():
+                numbers = [*np.quantile(values, [0.5, 0.05, 0.95]), np.median(errors)]
+                rows.append([name, *(f"{number:.5g}" for number in numbers)])
+        return rows
 
     def _space(self) -> ParameterSpace | None:
         """For its bounds and its log parameters."""

@@ -98,6 +98,7 @@ class Model:
 
     @property
     def param_names(self) -> list[str]:
+        """The names of the parameters, in the order in which the model takes them."""
         if self._parts:
             return [name for part in self._parts for name in part.param_names]
         return [self._named(name) for name in self._names]

@@ -17,6 +17,8 @@ from skinv._core.pipelines import last_step
 from skinv._core.typing import Array
 from skinv._linear.problem.matrices import is_operator
 
+# The name of x where no one column can serve.
+PREDICTION = "prediction of the model"
 _CURVE_POINTS = 300
 # With more series than this, each curve gets half of the points.
 _FEW_SERIES = 3
@@ -129,7 +131,7 @@ def _refined(estimator: Any, layout: Layout, place: int, valid: Array) -> Layout
 
 
 def lay_out(estimator: Any, X: Any, column: Any) -> Layout:
-    """Against this column; by default the model's only one, or else the row number."""
+    """Against this column; by default the model's only one."""
     if is_operator(X) or sparse.issparse(X):
         return _against_rows(X, X.shape[0])
     if np.ndim(X) == 2 and not hasattr(X, "columns"):
@@ -142,7 +144,8 @@ def lay_out(estimator: Any, X: Any, column: Any) -> Layout:
         used = [place_of_column(table, name, "x") for name in ode._columns[: 2 if ode.by else 1]]
         column = ode._columns[0] if column is None else column
     if column is None and len(used) != 1:
-        return _against_rows(X, count)
+        is_kernel = hasattr(last_step(getattr(estimator, "estimator_", estimator)), "coef_")
+        return _against_rows(X, count)._replace(name="row" if is_kernel else PREDICTION)
 
     place = used[0] if column is None else place_of_column(table, column, "x")
     x = np.ma.filled(np.ma.asarray(split_off_column(table, place)[0]).astype(float), np.nan)

@@ -13,13 +13,15 @@ from skinv._core.data.sigma import read_noise
 from skinv._core.typing import Array
 from skinv._linear.problem.kernel import flatten_images
 
-from ._curves import Layout, lay_out
+from ._curves import PREDICTION, Layout, lay_out
 from ._display import Display, literal, panel_grid, pyplot
 
 # With more series than these, a legend or overlapping bands would hide the data.
 _MOST_IN_LEGEND = 12
 _MOST_WITH_BANDS = 6
 _MOST_BINS = 80
+# More dots than these merge into a solid mass, so they get smaller and fainter.
+_MOST_FULL_DOTS = 1000
 # matplotlib's colours repeat after so many, and its legends leave out this label.
 _N_COLORS = 10
 _NO_LABEL = "_nolegend_"
@@ -108,6 +110,8 @@ class FitDisplay(Display):
     # The series of each datum and of each point of the curves, and their labels. With no labels
     # the fit is drawn as points.
     series: tuple[Array, Array, list[str]] | None = None
+    # Each datum is drawn against its own prediction, which `curve` holds.
+    against_prediction: bool = False
 
     @classmethod
     def from_estimator(
@@ -135,13 +139,14 @@ class FitDisplay(Display):
             The data. Samples from a density, which have no y, are drawn as a histogram.
         x : str or int, optional
             The column of X to draw against. Groups, and rows that agree in the other columns, each
-            get a curve. By default the model's only column, or else the row number.
+            get a curve. By default it is the model's only column. A model of several columns is
+            drawn as data against prediction, and a kernel against the row number.
         xscale : str, optional
             "log" for a logarithmic axis, which keeps a place for zero. By default that of `ax`.
         components : bool, default=False
             Draw each term of a sum of `skinv.models`.
         sigma : float or array-like, optional
-            Draws error bars, and residuals in units of sigma.
+            Draws residuals in units of sigma, and error bars on up to 1,000 points.
         confidence_level : float, default=0.95
             Of the bands.
         xlabel, ylabel : str, optional
@@ -165,15 +170,16 @@ class FitDisplay(Display):
         observed = flatten(values if mask is None else np.where(mask, np.nan, values), 1)
 
         layout = lay_out(estimator, X, x)
+        against_prediction = layout.name == PREDICTION
         order = np.lexsort([layout.curve_x, layout.curve_series])
         curve_x = layout.curve_x[order]
         curve = _as_columns(layout.table, np.asarray(estimator.predict(layout.table)))
-        bands = _bands(estimator, layout, confidence_level)
+        bands = {} if against_prediction else _bands(estimator, layout, confidence_level)
         return cls(
-            x=layout.x,
+            x=predicted[:, 0] if against_prediction else layout.x,
             y=observed,
             residuals=observed - predicted,
-            curve_x=curve_x,
+            curve_x=predicted[:, 0] if against_prediction else curve_x,
             curve=curve[order],
             bands={label: band[order] for label, band in bands.items()},
             sigma=None if sigma is None else _error_bars(sigma, values, mask),
@@ -182,6 +188,7 @@ class FitDisplay(Display):
             xscale=xscale,
             components=_components(estimator, curve_x) if components else None,
             series=(layout.series, layout.curve_series[order], layout.labels),
+            against_prediction=against_prediction,
         ).plot(ax)
 
     def _panels(self, ax: Any) -> Any:
@@ -211,7 +218,20 @@ class FitDisplay(Display):
         bottom.set_xlabel(self.xlabel)
         bottom.set_ylabel("residual" if self.sigma is None else "residual / sigma")
         if n_series <= _MOST_IN_LEGEND:
-            top.legend(ncols=2 if n_series > 6 else 1, fontsize="small" if n_series > 3 else None)
+            self._add_legend(top, n_series)
+
+    def _add_legend(self, top: Any, n_series: int) -> None:
+        options = {"ncols": 2 if n_series > 6 else 1, "fontsize": "small" if n_series > 3 else None}
+        if len(self.x) <= _MOST_FULL_DOTS:
+            top.legend(**options)
+            return
+        # matplotlib's own search for a free place is slow among many points, and warns of it.
+        is_left = self.x < (np.nanmin(self.x) + np.nanmax(self.x)) / 2
+        left, right = (np.nanmax(self.y[side], initial=-np.inf) for side in (is_left, ~is_left))
+        legend = top.legend(loc="upper left" if left < right else "upper right", **options)
+        for handle in legend.legend_handles:
+            if handle.get_label() == "data":
+                handle.set(alpha=1, markersize=3)
 
     @property
     def _series(self) -> tuple[Array, Array, list[str]]:
@@ -234,7 +254,7 @@ class FitDisplay(Display):
             return _NO_LABEL
 
         points = series_of_points == series
-        curve_x = self.curve_x[points]
+        curve_x = self.curve[:, response] if self.against_prediction else self.curve_x[points]
         opacities = (0.4 if n_series == 1 else 0.15, 0.15)
         for (name, band), alpha in zip(reversed(self.bands.items()), opacities):
             low, high = band[points, response].T
@@ -244,13 +264,24 @@ class FitDisplay(Display):
         # Dashes tell apart the curves whose colours repeat.
         line = "--" if number // _N_COLORS % 2 else "-"
         style = line if labels else "x"
-        top.plot(curve_x, self.curve[points, response], style, color=color, label=label_of("fit"))
+        if self.against_prediction:
+            ends = np.nanmin(curve_x), np.nanmax(curve_x)
+            top.plot(ends, ends, color=color, label=label_of("data = prediction"))
+        else:
+            curve = self.curve[points, response]
+            top.plot(curve_x, curve, style, color=color, label=label_of("fit"))
 
         rows = series_of_rows == series
-        x, y = self.x[rows], self.y[rows, response]
+        x = curve_x if self.against_prediction else self.x[rows]
+        y = self.y[rows, response]
         sigma = None if self.sigma is None else self.sigma[rows, response]
         dot_color = "k" if n_series * n_responses == 1 else color
         dots = {"color": dot_color, "ms": 3, "marker": "o", "ls": ""}
-        top.errorbar(x, y, sigma, elinewidth=0.8, label=label_of("data"), zorder=1.5, **dots)
+        if (crowding := len(self.x) / _MOST_FULL_DOTS) > 1:
+            dots |= {"ms": 1.5, "mew": 0, "alpha": max(crowding**-0.6, 0.02), "rasterized": True}
+            # The bands go over such dots, which would hide them.
+            top.plot(x, y, label=label_of("data"), zorder=0.5, **dots)
+        else:
+            top.errorbar(x, y, sigma, elinewidth=0.8, label=label_of("data"), zorder=1.5, **dots)
         residuals = self.residuals[rows, response]
         bottom.plot(x, residuals if sigma is None else residuals / sigma, **dots)

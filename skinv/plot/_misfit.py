@@ -100,6 +100,7 @@ class MisfitSurfaceDisplay(Display):
     path: Array
     names: list[str]
     is_log: Sequence[bool] = (False, False)
+    is_lowest: bool = True  # no point of the map is clearly lower than the end of the path
 
     @classmethod
     def from_estimator(
@@ -152,7 +153,9 @@ class MisfitSurfaceDisplay(Display):
         ]
         misfit = _objective_on_grid(fit, indices, axes)
         names = [space.names[index] for index in indices]
-        return cls(axes, misfit, fit.path_[:, indices], names, is_log).plot(ax)
+        at_end = _objective_on_grid(fit, indices, list(fit.params_[indices, None])).item()
+        is_lowest = not (misfit < at_end - 0.05 * abs(at_end)).any()
+        return cls(axes, misfit, fit.path_[:, indices], names, is_log, is_lowest).plot(ax)
 
     def _draw(self, ax: Any) -> None:
         misfit = np.ma.masked_invalid(self.misfit)
@@ -163,8 +166,9 @@ class MisfitSurfaceDisplay(Display):
         filled = ax.contourf(*self.axes, misfit, 20, cmap="Blues_r")
         ax.figure.colorbar(filled, ax=ax, label=label)
         ax.plot(*self.path.T, "o-", color="C1", ms=3, lw=1, label="path")
+        marker, name = ("*", "solution") if self.is_lowest else ("X", "not the lowest point")
         ax.plot(
-            *self.path[-1], "*", ms=11, mec="w", mew=0.6, label="solution", clip_on=False, **CHOSEN
+            *self.path[-1], marker, ms=11, mec="w", mew=0.6, label=name, clip_on=False, **CHOSEN
         )
         scales = ["log" if log else "linear" for log in self.is_log]
         ax.set(xlabel=self.names[0], ylabel=self.names[1], xscale=scales[0], yscale=scales[1])

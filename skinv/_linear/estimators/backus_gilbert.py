@@ -36,6 +36,9 @@ class _FittedAverages:
 class BackusGilbertRegressor(_FittedAverages, LinearRegressor):
     """Estimate at each cell a local average of the true model, and say exactly which average.
 
+    Minimises, for each cell, the spread of the averaging kernel plus `alpha` times the variance of
+    the estimate.
+
     Each estimate is a combination of the data whose averaging kernel sums to 1. `alpha` trades
     the kernel's compactness against the estimate's variance. The averages need not fit the data.
 
@@ -65,6 +68,10 @@ class BackusGilbertRegressor(_FittedAverages, LinearRegressor):
     alpha_ : float
         The alpha used.
     {noise}
+
+    See Also
+    --------
+    TikhonovRegressor : The default for a kernel.
 
     Examples
     --------

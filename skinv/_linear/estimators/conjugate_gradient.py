@@ -14,6 +14,9 @@ from .docstrings import document_iterative
 class ConjugateGradientRegressor(IterativeRegressor):
     """Conjugate gradients on chi-square plus penalty (CGLS). The quickest iterative method.
 
+    Minimises ``chi-square + alpha * ||L (m - prior_mean)||^2``. With alpha at zero, stopping early
+    is what keeps the noise out of the model.
+
     Its iterates are those of LSQR. With `positive` it runs on the parameters above zero, and
     starts again when that set changes.
 
@@ -24,6 +27,11 @@ class ConjugateGradientRegressor(IterativeRegressor):
     Attributes
     ----------
     {attributes}
+
+    See Also
+    --------
+    TikhonovRegressor : The default for a kernel.
+    LandweberRegressor : Slow steps of one length.
 
     Examples
     --------

@@ -24,6 +24,9 @@ _REMEDY = "Kaczmarz needs the kernel's rows; ConjugateGradientRegressor does not
 class KaczmarzRegressor(IterativeRegressor):
     """Project the model onto each datum's equation in turn (ART). A step is one sweep.
 
+    Each projection is the least change of the model that satisfies one datum. Run to convergence,
+    it minimises ``chi-square + alpha * ||L (m - prior_mean)||^2``.
+
     The projections ignore sigma and the weights, and circle round the least-squares solution of
     noisy data. So with alpha > 0, or when running to convergence, each sweep is joined by one over
     the columns (the extended method), which does reach it. That cannot keep the model `positive`,
@@ -46,6 +49,11 @@ class KaczmarzRegressor(IterativeRegressor):
     Attributes
     ----------
     {attributes}
+
+    See Also
+    --------
+    ConjugateGradientRegressor : The quickest iteration.
+    MARTRegressor : Multiplicative steps, for positive models and counts.
 
     Examples
     --------

@@ -22,6 +22,9 @@ class _FittedStep:
 class LandweberRegressor(_FittedStep, IterativeRegressor):
     """Repeat ``m += step * K.T @ (d - K @ m)``, with weights and any Tikhonov term.
 
+    Minimises ``chi-square + alpha * ||L (m - prior_mean)||^2``. With alpha at zero, stopping early
+    is what keeps the noise out of the model.
+
     After k steps from zero, the component with singular value s has the filter factor
     ``1 - (1 - step * s^2)^k``. Slow, and therefore forgiving about when to stop.
 
@@ -36,6 +39,10 @@ class LandweberRegressor(_FittedStep, IterativeRegressor):
     {attributes}
     step_ : float
         The step used.
+
+    See Also
+    --------
+    ConjugateGradientRegressor : The quickest iteration.
 
     Examples
     --------

@@ -40,6 +40,9 @@ def _has_negative_entry(kernel: Any, size: int) -> bool:
 class MARTRegressor(IterativeRegressor):
     """Multiply each parameter by a ratio that tends to 1. The kernel must not be negative.
 
+    Its updates lower the Kullback-Leibler divergence between the data and their prediction. With
+    ``update="em"`` that minimises the Poisson deviance.
+
     The model is never negative, whatever `positive` says, and zeros in `coef_init` stay zero,
     which masks out cells. The default start is `prior_mean` if that is positive, else flat.
     An intercept, `bounds` and correlated noise are refused.
@@ -55,6 +58,11 @@ class MARTRegressor(IterativeRegressor):
     Attributes
     ----------
     {attributes}
+
+    See Also
+    --------
+    MaxEntropyRegressor : For positive peaks on a dark ground.
+    KaczmarzRegressor : One datum at a time, for tomography.
 
     Examples
     --------

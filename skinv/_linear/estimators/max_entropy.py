@@ -33,6 +33,11 @@ class MaxEntropyRegressor(ConvexRegressor[EntropySolver]):
     {attributes}
     {convex attributes}
 
+    See Also
+    --------
+    MARTRegressor : Multiplicative steps, for positive models and counts.
+    TikhonovRegressor : The default for a kernel.
+
     Examples
     --------
     >>> from skinv import MaxEntropyRegressor

@@ -17,6 +17,9 @@ from .docstrings import document_iterative
 class SteepestDescentRegressor(IterativeRegressor):
     """Step along the gradient of chi-square plus penalty, each time to the least cost on that line.
 
+    Minimises ``chi-square + alpha * ||L (m - prior_mean)||^2``. With alpha at zero, stopping early
+    is what keeps the noise out of the model.
+
     Parameters
     ----------
     {iterative}
@@ -26,6 +29,11 @@ class SteepestDescentRegressor(IterativeRegressor):
     Attributes
     ----------
     {attributes}
+
+    See Also
+    --------
+    ConjugateGradientRegressor : The quickest iteration.
+    LandweberRegressor : Slow steps of one length.
 
     Examples
     --------

@@ -61,6 +61,12 @@ class TikhonovRegressor(_FittedAlpha, SpectralRegressor):
     n_iter_ : int
         Krylov steps, or 1.
 
+    See Also
+    --------
+    TikhonovRegressorCV : Alpha by cross-validation.
+    TotalVariationRegressor : For a model with sharp edges.
+    TruncatedSVDRegressor : A number of components in place of a penalty.
+
     Examples
     --------
     >>> import numpy as np

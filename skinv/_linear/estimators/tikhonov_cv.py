@@ -66,6 +66,9 @@ class _FittedPath:
 class TikhonovRegressorCV(_FittedPath, SpectralRegressor):
     """`TikhonovRegressor` with the alpha that best predicts rows held out.
 
+    Each fit minimises ``chi-square + alpha * ||L (m - prior_mean)||^2``, and the chosen alpha
+    minimises the error on the rows that were held out.
+
     One factorisation a fold serves all alphas. A noisy model can still predict well, so for an
     ill-posed kernel prefer ``TikhonovRegressor(alpha="auto")``. Cross-validate when groups of rows,
     such as those of one instrument, share their errors, and hold out whole groups.
@@ -96,6 +99,10 @@ class TikhonovRegressorCV(_FittedPath, SpectralRegressor):
     {noise}
     solver_ : str
         The solver used.
+
+    See Also
+    --------
+    TikhonovRegressor : The default for a kernel.
 
     Examples
     --------

@@ -53,6 +53,11 @@ class TotalVariationRegressor(ConvexRegressor[VariationSolver]):
     {attributes}
     {convex attributes}
 
+    See Also
+    --------
+    TikhonovRegressor : The default for a kernel.
+    MaxEntropyRegressor : For positive peaks on a dark ground.
+
     Examples
     --------
     >>> import numpy as np

@@ -28,6 +28,8 @@ class _FittedRank:
 class TruncatedSVDRegressor(_FittedRank, SpectralRegressor):
     """Keep the data's components along the largest singular values, and drop the rest.
 
+    Minimises chi-square among the models that the kept components can make.
+
     With a penalty other than the identity the singular values are generalised ones, and what the
     penalty leaves free is always kept. It needs a dense copy of the kernel, and refuses
     `positive` and `bounds`. The diagnostics are those of `TikhonovRegressor`.
@@ -47,6 +49,10 @@ class TruncatedSVDRegressor(_FittedRank, SpectralRegressor):
     rank_ : int
         The number kept.
     {noise}
+
+    See Also
+    --------
+    TikhonovRegressor : The default for a kernel.
 
     Examples
     --------

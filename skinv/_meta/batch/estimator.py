@@ -26,7 +26,7 @@ from skinv._core.data.tables import column_names
 from skinv._core.data.units import Unit, in_unit, unit_of
 from skinv._core.many.clones import CloneFitter, give_values
 from skinv._core.many.protocol import NO_DATA, DataSets, FitCall, Fits, Fitter, given_arguments
-from skinv._core.many.running import fit_many
+from skinv._core.many.running import fit_many, list_reasons
 from skinv._core.model.calling import Convention
 from skinv._core.model.memory import memory_notices
 from skinv._core.progress import Progress
@@ -54,8 +54,10 @@ from skinv._nonlinear.results.noise_check import (
     NoiseDoubt,
     check_noise,
     may_be_checked,
+    noise_warning,
     sample_of,
 )
+from skinv._nonlinear.results.report import Summary, format_table
 
 from .stacks import (
     check_inside,
@@ -165,6 +167,8 @@ class _BatchAttributes(ManyFits):
 class BatchInverter(TransformerMixin, _BatchAttributes):
     """Turn each row of D, a data set measured at `x`, into its fitted parameters.
 
+    Each set's fit minimises what the inner estimator does, with no regard to the other sets.
+
     With `NewtonInverter` or `LevenbergMarquardtInverter` thousands of sets advance together;
     `MLPInverter` is trained once; others are cloned for each set.
     D is read in chunks, so it may be a memory map.
@@ -211,6 +215,11 @@ class BatchInverter(TransformerMixin, _BatchAttributes):
         What it would warn of.
     param_names_ : list of str
         The names of the columns.
+
+    See Also
+    --------
+    GroupedInverter : The groups of a long table, each with its own x.
+    MLPInverter : A network that inverts millions of sets.
 
     Examples
     --------
@@ -368,6 +377,27 @@ class BatchInverter(TransformerMixin, _BatchAttributes):
             return np.asarray(self._names_out, dtype=object)
         self._check_fitted()
         return np.asarray(self.param_names_, dtype=object)
+
+    def summary(self) -> Summary:
+        """How many fits are trusted, how their parameters are spread, and why others are doubted.
+
+        Returns
+        -------
+        str
+            Print it, or let a notebook show it. `to_frame` lists every fit.
+        """
+        self._check_fitted()
+        header, *rows = ([*row, ""] for row in self._overview())
+        lines = [
+            f"BatchInverter: {self.trusted_.size} data sets, {self.converged_.sum()} converged, "
+            f"{self.trusted_.sum()} trusted",
+            *(["", "Over the trusted fits:", *format_table(header, rows)] if rows else []),
+        ]
+        if self._reasons:
+            lines += ["", f"Not trusted:{list_reasons(self._reasons.values())}"]
+        if message := noise_warning(self._noise_doubts()):
+            lines += ["", message]
+        return Summary("\n".join(lines))
 
     def _labels_of_fits(self) -> dict[str, Any]:
         if self._set_labels is not None:

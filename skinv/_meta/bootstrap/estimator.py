@@ -73,6 +73,9 @@ def _plan_of(refitting: Refitting, call: FitCall, groups: Jackknife | None) -> t
 class BootstrapCI(BootstrapResults):
     """Confidence intervals from refitting resampled data.
 
+    Each refit minimises what the inner estimator does. The scatter of the results gives the
+    intervals.
+
     `NewtonInverter` and `LevenbergMarquardtInverter` fit all resamples together, starting from
     the solution. Other estimators are cloned and refitted. A regularised linear estimator keeps
     the alpha that it chose for the data, and its intervals leave out the bias. In a pipeline that
@@ -125,6 +128,11 @@ class BootstrapCI(BootstrapResults):
         The quickest way in which the model was run.
     n_failed_ : int
         Resamples left out because their fit failed. Any at all gives a warning.
+
+    See Also
+    --------
+    NewtonInverter : The default for a model with a few parameters.
+    MetropolisInverter : Samples of the posterior.
 
     Examples
     --------

@@ -186,6 +186,7 @@ class BootstrapResults(Regressor, CurveResults):
 
     @property
     def covariance_(self) -> Array:
+        """The covariance of the resamples' estimates."""
         self._check_fitted()
         check_fits_in_memory("The covariance", self.params_.shape * 2, "Use stderr_ or samples_.")
         if self._n_clusters and np.isnan(self.samples_).any():

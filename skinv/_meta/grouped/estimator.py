@@ -24,6 +24,7 @@ from skinv._core.losses.censored import censored_loss
 from skinv._core.many.clones import CloneFitter, one_fit, refuse_counts_with_covariance
 from skinv._core.many.protocol import Errors, FitCall, Fits, FittedValues, Fitter, given_arguments
 from skinv._core.model.bounds import mask_of_names
+from skinv._core.notebook import MOST_ROWS
 from skinv._core.pipelines import innermost
 from skinv._core.typing import Array
 from skinv._core.warnings import silenced
@@ -80,6 +81,8 @@ class _GroupedAttributes(ManyFits):
 class GroupedInverter(Regressor, _GroupedAttributes):
     """Fit a model to each group of a long table, with some parameters shared if you like.
 
+    Minimises the inner estimator's objective, summed over the groups.
+
     Each group has its own x and its own length. With `NewtonInverter` or
     `LevenbergMarquardtInverter` all groups advance together; others are cloned for each. A group
     that fails is named in a warning, and costs no other its result.
@@ -114,6 +117,11 @@ class GroupedInverter(Regressor, _GroupedAttributes):
         ``aic_``, ``aicc_`` and ``bic_`` are those of the whole table.
     converged_, trusted_, message_ : ndarray of shape (n_groups,)
         As for `BatchInverter`.
+
+    See Also
+    --------
+    BatchInverter : Many data sets at the same x.
+    NewtonInverter : The default for a model with a few parameters.
 
     Examples
     --------
@@ -346,6 +354,16 @@ class GroupedInverter(Regressor, _GroupedAttributes):
             *(f"{self.groups_[group]}: {why}" for group, why in doubts),
         ]
         return Summary("\n".join(lines))
+
+    def _overview(self) -> list[list[str]]:
+        """A row for each group, unless they are many."""
+        if len(self.groups_) > MOST_ROWS:
+            return super()._overview()
+        rows = [
+            [str(group), *(f"{value:.5g} ± {error:.2g}" for value, error in zip(values, errors))]
+            for group, values, errors in zip(self.groups_, self.params_, self.stderr_)
+        ]
+        return [["group", *self.param_names_], *rows]
 
     def _noise_lines(self) -> list[str]:
         if self._noise_shape is not None:

@@ -21,6 +21,9 @@ from .docstrings import document
 class AnnealingInverter(ForwardInverter):
     """Search the box with random walks that cool.
 
+    Minimises the same objective as `NewtonInverter`: the misfit, by default chi-square, plus any
+    prior's penalty.
+
     A step that raises the objective by dE is accepted with probability ``exp(-dE / T)``. While T
     is high the chains cross hills; as it falls they settle in the deepest valleys.
 
@@ -45,6 +48,11 @@ class AnnealingInverter(ForwardInverter):
     {attributes}
     temperatures_ : ndarray of shape (max_iter,)
         T at each step.
+
+    See Also
+    --------
+    MultiStartInverter : Many starts within bounds, and the minima that they reach.
+    GeneticInverter : A search by breeding, for a rugged misfit.
 
     Examples
     --------

@@ -177,6 +177,7 @@ class BaseInverter(FittedAttributes, NamedResults):
         params : list of names or indices, optional
             The rows that are wanted; all by default. In a large fit, each costs one iterative
             solve.
+
         Returns
         -------
         ndarray of shape (n_chosen, n_params)

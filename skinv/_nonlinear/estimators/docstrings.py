@@ -7,8 +7,8 @@ forward : callable
     ``f(x, a, b, ...)`` or ``f(X, m)``: the predicted data, of shape (n,) or (n, k), real or
     complex. Write it for one parameter set; batching is automatic.
 p0 : sequence, dict or callable, optional
-    The start, or ``p0(X, y)`` that returns it. Where it is silent the signature's defaults
-    serve, and the rest is searched for.
+    The values to start from, or a function ``p0(X, y)`` that returns them. A parameter that you
+    leave out starts at its default in the model's signature. If it has none, skinv finds a start.
 """
 
 PARAMETERS = """
@@ -50,9 +50,8 @@ jac : callable, optional
     The Jacobian, of shape (n, n_params), with the signature of `forward`: dense, sparse or a
     ``LinearOperator``. It is checked against differences. An error of up to 30% gives a warning.
 callback : callable, optional
-    ``callback(params, misfit)`` is called after each iteration; the sampler takes none.
-    Raising ``StopIteration`` ends the
-    fit, and keeps the best point.
+    ``callback(params, misfit)`` is called after each iteration, except in the sampler. If it
+    raises ``StopIteration``, the fit ends and keeps its best point.
 vectorized : "auto" or bool, default="auto"
     Whether `forward` may be called with arrays of parameter sets. "auto" tries and checks.
 n_jobs : int, optional
@@ -67,9 +66,9 @@ max_iter : int, default=1000
     The most iterations.
 tol : float, optional
     Stop when the step that remains would change the fitted values by less than `tol` times the
-    residual. The default is 1e-10; 1e-7 for batches, looped models and above 200,000 data; 1e-5
-    for resamples;
-    1e-4 with a large sparse Jacobian; and 3e-4 where a rule chooses alpha.
+    residual. The default is 1e-10 for a single fit. It is 1e-7 for batches, for models that are
+    called in a loop, and above 200,000 data. It is 1e-5 for resamples, 1e-4 with a large sparse
+    Jacobian, and 3e-4 where a rule chooses alpha.
 """
 
 SPARSITY = """

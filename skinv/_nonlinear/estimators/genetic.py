@@ -20,6 +20,9 @@ from .docstrings import document
 class GeneticInverter(ForwardInverter):
     """Search the box with populations that breed.
 
+    Minimises the same objective as `NewtonInverter`: the misfit, by default chi-square, plus any
+    prior's penalty.
+
     Parents are chosen by tournament, recombined and mutated, and the fittest survive unchanged.
     Islands evolve apart, so that one early leader cannot take over the whole search. It stops
     after 30 generations that gain less than 0.1%.
@@ -45,6 +48,11 @@ class GeneticInverter(ForwardInverter):
     Attributes
     ----------
     {attributes}
+
+    See Also
+    --------
+    MultiStartInverter : Many starts within bounds, and the minima that they reach.
+    AnnealingInverter : A search by random walks, for a rugged misfit.
 
     Examples
     --------

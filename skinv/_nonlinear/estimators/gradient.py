@@ -28,6 +28,9 @@ _MOST_WITH_ERRORS = 200
 class GradientInverter(ForwardInverter):
     """Go downhill along the gradient, halving each step until Armijo's rule accepts it.
 
+    Minimises the same objective as `NewtonInverter`: the misfit, by default chi-square, plus any
+    prior's penalty.
+
     Made for models with many parameters and an adjoint code: an iteration costs about one
     forward and one adjoint run, and no Jacobian. A few more adjoint runs find each
     parameter's scale, so units do not matter. Where errors are computed, their Jacobian also checks
@@ -57,6 +60,10 @@ class GradientInverter(ForwardInverter):
     Attributes
     ----------
     {attributes}
+
+    See Also
+    --------
+    NewtonInverter : The default for a model with a few parameters.
 
     Examples
     --------

@@ -25,6 +25,9 @@ from .docstrings import document
 class GridSearchInverter(ForwardInverter):
     """Evaluate the misfit at every node of a grid, and polish the best.
 
+    Minimises the same objective as `NewtonInverter`: the misfit, by default chi-square, plus any
+    prior's penalty.
+
     Sure to find the global minimum if the grid is fine enough, and the one method that takes
     integer parameters. The cost grows as a power of their number, so it suits up to about four;
     `linear_params` need no axis. At most 1e10 nodes are accepted.
@@ -52,6 +55,11 @@ class GridSearchInverter(ForwardInverter):
     misfit_grid_ : ndarray or None
         Misfit plus penalty at each node, with an axis for each of `grid_axes_`. None above
         1e7 nodes.
+
+    See Also
+    --------
+    MonteCarloInverter : The misfit at random points.
+    MultiStartInverter : Many starts within bounds, and the minima that they reach.
 
     Examples
     --------

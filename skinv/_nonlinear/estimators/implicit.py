@@ -37,6 +37,9 @@ from .docstrings import document
 class ImplicitInverter(BaseInverter):
     """Fit a theory ``f(Z, a, b, ...) = 0`` to points that have errors in every variable.
 
+    Minimises the sum of ``((Z - Z') / sigma)^2`` over the parameters and the points Z' that satisfy
+    the theory.
+
     Finds the parameters for which the least change of the data, in units of their errors,
     satisfies the theory. Each trial moves the points onto the theory by the Tarantola-Valette
     iteration, and the Newton engine safeguards the parameters. With independent points the cost
@@ -60,6 +63,10 @@ class ImplicitInverter(BaseInverter):
     {attributes}
     adjusted_ : ndarray of shape (n, n_variables)
         The corrected data, which satisfy the theory.
+
+    See Also
+    --------
+    OrthogonalDistanceInverter : For a curve with errors in x too.
 
     Examples
     --------

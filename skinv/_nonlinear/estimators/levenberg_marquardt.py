@@ -34,6 +34,11 @@ class LevenbergMarquardtInverter(EngineInverter):
     ----------
     {attributes}
 
+    See Also
+    --------
+    NewtonInverter : The default for a model with a few parameters.
+    MultiStartInverter : Many starts within bounds, and the minima that they reach.
+
     Examples
     --------
     >>> from skinv import LevenbergMarquardtInverter

@@ -24,6 +24,8 @@ from .docstrings import document
 class LinearizedInverter(Inverter):
     """Fit ``a * exp(b * x)`` or ``a * x**b`` as a straight line through log y. Needs no start.
 
+    Minimises the weighted sum of ``(log(y) - log(model))^2``.
+
     The logarithm magnifies the noise on small values. Multiplying each residual of log y by y
     undoes that to first order, and comes close to `NewtonInverter`'s answer. With several
     columns in X there is a ``b1``, ``b2``, ... for each.
@@ -44,6 +46,10 @@ class LinearizedInverter(Inverter):
     Attributes
     ----------
     {attributes}
+
+    See Also
+    --------
+    NewtonInverter : The default for a model with a few parameters.
 
     Examples
     --------

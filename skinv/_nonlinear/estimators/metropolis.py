@@ -144,6 +144,8 @@ def _summarise(
 class MetropolisInverter(ForwardInverter):
     """Sample the posterior ``exp(-(misfit + penalty) / 2)`` with many Metropolis chains.
 
+    Nothing is minimised. The posterior is highest where `NewtonInverter`'s objective is least.
+
     Before any prior, parameters are uniform within their bounds, and `log_params` have density
     1/m. Without sigma the noise level is integrated out; as in the other estimators it then
     scales the penalty too.
@@ -175,6 +177,11 @@ class MetropolisInverter(ForwardInverter):
         The effective sample size. Below 100 it gives a ``ConvergenceWarning``.
     acceptance_rate_ : float
         The share of proposals accepted after the warm-up.
+
+    See Also
+    --------
+    NewtonInverter : The default for a model with a few parameters.
+    BootstrapCI : Intervals from refitting resampled data.
 
     Examples
     --------

@@ -70,6 +70,8 @@ def _own_error(inversion: Inversion, noisy: Array) -> Array:
 class MLPInverter(Inverter):
     """Learn the map from data to parameters on simulations, then invert new data sets at once.
 
+    Training minimises the error of the parameters that the network gives for simulated data sets.
+
     Parameters are drawn from the prior, if it covers them all, or else evenly within the bounds.
     A network returns the mean of all parameter sets that fit, which may itself fit badly, so
     every estimate is checked against its data.
@@ -105,6 +107,10 @@ class MLPInverter(Inverter):
         ``stderr_`` adds the network's distance from least squares to the error of least squares.
     inverse_matrix_ : ndarray of shape (n_free_params, n_values)
         With no hidden layer: the change of the parameters for a change of the data.
+
+    See Also
+    --------
+    BatchInverter : Many data sets at the same x.
 
     Examples
     --------

@@ -29,6 +29,9 @@ _POLISHED = 8
 class MonteCarloInverter(ForwardInverter):
     """Evaluate the misfit at random points in the box, and polish the best.
 
+    Minimises the same objective as `NewtonInverter`: the misfit, by default chi-square, plus any
+    prior's penalty.
+
     Where the ends of a range differ by a factor of 50 or more, half of the points are spread evenly
     in the logarithm.
 
@@ -51,6 +54,11 @@ class MonteCarloInverter(ForwardInverter):
     {attributes}
     n_trials_ : int
         Points tried.
+
+    See Also
+    --------
+    GridSearchInverter : The misfit on a whole grid.
+    MetropolisInverter : Samples of the posterior.
 
     Examples
     --------

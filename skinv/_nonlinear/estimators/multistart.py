@@ -22,7 +22,10 @@ from .docstrings import document
 @document
 @dataclass(eq=False, repr=False, kw_only=True)
 class MultiStartInverter(ForwardInverter):
-    """Run Newton's method from many starts at once. The first choice when you have no start.
+    """Run Newton's method from many starts at once. The first choice when you have bounds.
+
+    Minimises the same objective as `NewtonInverter`: the misfit, by default chi-square, plus any
+    prior's penalty.
 
     A third of the starts cover the box, a third are the best of a larger sample, and the rest
     vary the best result so far. If another minimum
@@ -50,6 +53,12 @@ class MultiStartInverter(ForwardInverter):
         Where the runs began.
     basins_ : ndarray of shape (n_starts,)
         The row of `minima_` that each run reached, or -1 if it did not converge.
+
+    See Also
+    --------
+    NewtonInverter : The default for a model with a few parameters.
+    AnnealingInverter : A search by random walks, for a rugged misfit.
+    MetropolisInverter : Samples of the posterior.
 
     Examples
     --------

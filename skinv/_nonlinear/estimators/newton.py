@@ -16,9 +16,9 @@ from .on_engine import EngineInverter
 class NewtonInverter(EngineInverter):
     """Fit a nonlinear model by safeguarded Gauss-Newton steps. The default choice.
 
-    Minimises ``misfit(y, forward(X, m)) + alpha * ||L (m - mean)||^2`` from a start. Full steps
-    are taken while they work and damped when they do not. A run that stalls is tried again with
-    the amplitudes solved for first, and with short steps.
+    Minimises ``misfit(y, forward(X, m)) + alpha * ||L (m - mean)||^2`` over the parameters m.
+    The misfit is chi-square unless you choose another `loss`, and the second term is there only
+    with a `prior`. Full steps are taken while they work, and damped when they do not.
 
     Parameters
     ----------
@@ -36,6 +36,13 @@ class NewtonInverter(EngineInverter):
     Attributes
     ----------
     {attributes}
+
+    See Also
+    --------
+    MultiStartInverter : Many starts within bounds, and the minima that they reach.
+    BootstrapCI : Intervals from refitting resampled data.
+    BatchInverter : Many data sets at the same x.
+    GroupedInverter : The groups of a long table, each with its own x.
 
     Examples
     --------

@@ -67,6 +67,11 @@ class OrthogonalDistanceInverter(Inverter):
     adjusted_ : ndarray of shape (n, n_features + n_responses)
         The nearest point of the curve to each observation: x', then y.
 
+    See Also
+    --------
+    ImplicitInverter : For a theory that cannot be solved for y.
+    NewtonInverter : The default for a model with a few parameters.
+
     Examples
     --------
     >>> from skinv import OrthogonalDistanceInverter

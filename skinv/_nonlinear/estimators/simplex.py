@@ -17,6 +17,9 @@ from .docstrings import document
 class SimplexInverter(ForwardInverter):
     """Go downhill with a Nelder-Mead simplex, which compares values and needs no slopes.
 
+    Minimises the same objective as `NewtonInverter`: the misfit, by default chi-square, plus any
+    prior's penalty.
+
     Use it for a model with corners or steps and up to about ten parameters. It restarts from the
     best point until two runs in a row find nothing more. The errors still come from slopes.
 
@@ -31,6 +34,11 @@ class SimplexInverter(ForwardInverter):
     Attributes
     ----------
     {attributes}
+
+    See Also
+    --------
+    NewtonInverter : The default for a model with a few parameters.
+    AnnealingInverter : A search by random walks, for a rugged misfit.
 
     Examples
     --------
