@@ -13,12 +13,12 @@ release = skinv.__version__
 copyright = "the skinv developers"
 
 extensions = [
-    "manual",
     "myst_parser",
     "numpydoc",
     "sphinx.ext.autodoc",
     "sphinx.ext.autosummary",
     "sphinx_gallery.gen_gallery",
+    "manual",
 ]
 templates_path = ["_templates"]
 exclude_patterns = ["_build", "_templates"]

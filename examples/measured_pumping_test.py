@@ -41,7 +41,8 @@ print(plain.summary())
 
 # %%
 # The summary says that the residuals of each well drift, so 69 readings are worth far fewer
-# independent ones. With the noise fitted too, the errors allow for that.
+# independent ones. With the noise fitted too, the errors allow for that. The fit now follows the
+# changes from one reading to the next, and takes the offset of the nearer well for drift.
 
 fit = NewtonInverter(theis, log_params=["T", "S"], noise_model="auto").fit(table, drawdown)
 print(fit.summary())

@@ -6,13 +6,15 @@ Splines turn positions into a kernel, and ``GridSearchCV`` tunes the penalty and
 known noise follows the rows into each fold.
 """
 
+import warnings
+
 import matplotlib.pyplot as plt
 import numpy as np
 from sklearn.model_selection import GridSearchCV, KFold
 from sklearn.pipeline import Pipeline
 from sklearn.preprocessing import SplineTransformer
 
-from skinv import TikhonovRegressor
+from skinv import FitWarning, TikhonovRegressor
 
 rng = np.random.default_rng(0)
 depth, sigma = np.sort(rng.uniform(0, 10, (120, 1)), axis=0), rng.uniform(0.1, 0.4, 120)
@@ -21,7 +23,9 @@ anomaly = np.sin(depth[:, 0]) + 0.2 * depth[:, 0] + rng.normal(0, sigma)
 pipeline = Pipeline([("splines", SplineTransformer(n_knots=40)), ("fit", TikhonovRegressor())])
 grid = {"fit__alpha": np.logspace(-1, 4, 11), "fit__penalty": ["identity", "gradient", "curvature"]}
 search = GridSearchCV(pipeline, grid, cv=KFold(5, shuffle=True, random_state=0))
-search.fit(depth, anomaly, fit__sigma=sigma)
+# Much of the grid smooths too hard on purpose, and each such fit would warn that it is poor.
+with warnings.catch_warnings(action="ignore", category=FitWarning):
+    search.fit(depth, anomaly, fit__sigma=sigma)
 print(search.best_params_)
 
 _, (left, right) = plt.subplots(1, 2, figsize=(10, 4), layout="constrained")

@@ -1,4 +1,4 @@
-"""Runs the manual's code and shows its results, links names to the reference, and sorts the gallery.
+"""Runs the manual's code, links names to the reference, and sorts the gallery.
 
 The pages stay plain Markdown, so they also read well in the repository.
 """

@@ -13,7 +13,20 @@ from ._common import check_size, midpoints, observe, observe_linear
 
 
 def sine_model(x: Array, m1: float, m2: float) -> Array:
-    """The forward model of `make_sine`."""
+    """The forward model of `make_sine`.
+
+    Parameters
+    ----------
+    x : ndarray
+        Where to evaluate it.
+    m1, m2 : float
+        The parameters.
+
+    Returns
+    -------
+    ndarray
+        ``sin(20 * m1 * x) + m1 * m2``.
+    """
     return np.sin(20 * m1 * x) + m1 * m2
 
 

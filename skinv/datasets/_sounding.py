@@ -25,7 +25,20 @@ def _layer_weights(peaks: Array, n_layers: int) -> Array:
 
 
 def radiance_model(X: Array, temperature: Array) -> Array:
-    """The forward model of `make_radiative_transfer`; X holds wavenumbers and peak heights."""
+    """The forward model of `make_radiative_transfer`.
+
+    Parameters
+    ----------
+    X : ndarray of shape (n_channels, 2)
+        Each channel's wavenumber, and the height to which it is most sensitive.
+    temperature : ndarray
+        Of each layer, in kelvin.
+
+    Returns
+    -------
+    ndarray
+        The radiance in each channel.
+    """
     wavenumber = X[:, :1]
     planck = _C1 * wavenumber**3 / np.expm1(_C2 * wavenumber / temperature)
     return np.sum(_layer_weights(X[:, 1], len(temperature)) * planck, axis=1)

@@ -1,6 +1,7 @@
 """The fit to the data."""
 
 import itertools
+from contextlib import nullcontext
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -11,6 +12,7 @@ from skinv._core.data.arrays import as_numbers, flatten, mask_missing
 from skinv._core.data.observations import read_target
 from skinv._core.data.sigma import read_noise
 from skinv._core.typing import Array
+from skinv._core.warnings import silenced
 from skinv._linear.problem.kernel import flatten_images
 
 from ._curves import PREDICTION, Layout, lay_out
@@ -74,7 +76,9 @@ def _bands(estimator: Any, layout: Layout, confidence_level: float) -> dict[str,
         kinds.insert(0, "prediction")
     bands = {}
     for kind in kinds:
-        ends = estimator.predict_interval(layout.table, confidence_level, kind)
+        # One warning about the noise serves both bands.
+        with silenced() if bands else nullcontext():
+            ends = estimator.predict_interval(layout.table, confidence_level, kind)
         real_ends = flatten(np.moveaxis(ends, -1, 1), 2)
         bands[f"{confidence_level:.0%} {kind}"] = np.moveaxis(real_ends, 1, -1)
     return bands

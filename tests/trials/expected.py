@@ -21,6 +21,13 @@ EXPECTED = [
             and pick(outcome.seed, "scheme", SCHEMES) == "wild"
         ),
     ),
+    (
+        "Conjugate gradients magnify rounding, here from taking the background off the data.",
+        ("same fit",),
+        lambda outcome: (
+            {("method", "iterative"), ("way", "with_a_background")} <= outcome.choices.items()
+        ),
+    ),
 ]
 
 

@@ -92,7 +92,7 @@ class IterativeRegressor(_FittedIteration, StoringRegressor):
 
         Parameters
         ----------
-        X, y, sample_weight, sigma
+        X, y, sample_weight, sigma : array-like
             As for `TikhonovRegressor`.
         coef_init : array-like of shape (n_params,) or (n_sets, n_params), optional
             The start; by default `prior_mean`. It is no prior: the penalty does not pull to it.

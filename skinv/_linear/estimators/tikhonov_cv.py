@@ -82,7 +82,7 @@ class TikhonovRegressorCV(_FittedPath, SpectralRegressor):
         As in scikit-learn. None is exact leave-one-out, which needs a dense copy of the kernel.
         It ranks the alphas without bounds or constraints; folds keep them.
     {shared}
-    solver, max_iter, tol
+    solver, max_iter, tol : optional
         As for `TikhonovRegressor`.
     {running}
     {constraints}
@@ -140,7 +140,7 @@ class TikhonovRegressorCV(_FittedPath, SpectralRegressor):
 
         Parameters
         ----------
-        X, y, sample_weight, sigma
+        X, y, sample_weight, sigma : array-like
             As for `TikhonovRegressor`.
         groups : array-like of shape (n,), optional
             For a splitter such as ``GroupKFold``. With metadata routing, ask for it by

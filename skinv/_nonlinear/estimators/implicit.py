@@ -190,7 +190,7 @@ class ImplicitInverter(BaseInverter):
 
         Parameters
         ----------
-        X, y, sample_weight, sigma
+        X, y, sample_weight, sigma : array-like
             As for `fit`.
 
         Returns

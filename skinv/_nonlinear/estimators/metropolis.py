@@ -297,7 +297,7 @@ class MetropolisInverter(ForwardInverter):
 
         Parameters
         ----------
-        X, confidence_level, kind, sigma
+        X, confidence_level, kind, sigma : various
             As for `NewtonInverter`.
 
         Returns

@@ -95,7 +95,7 @@ class MLPInverter(Inverter):
     max_iter : int, default=300
         The most passes over the simulations. Training stops early when the held-out error stalls,
         or comes within 3% of that of least squares.
-    vectorized, n_jobs, verbose
+    vectorized, n_jobs, verbose : optional
         As for `NewtonInverter`.
     {seed}
 
@@ -152,7 +152,7 @@ class MLPInverter(Inverter):
 
         Parameters
         ----------
-        X, sample_weight, sigma
+        X, sample_weight, sigma : array-like
             As for `NewtonInverter`. They hold for every data set given to `invert`.
         y : array-like, optional
             One data set. Without it only `invert` and ``held_out_error_`` are available, and

@@ -113,7 +113,7 @@ class OrthogonalDistanceInverter(Inverter):
 
         Parameters
         ----------
-        X, y, sample_weight
+        X, y, sample_weight : array-like
             As for `NewtonInverter`.
         sigma : float or array-like, optional
             The noise in y, as for `NewtonInverter`. Without it, it counts as 1, and both it and

@@ -53,6 +53,8 @@ FEW_SETS = 12
 # The arrays of a task take a few megabytes each, which spreads the cost of Python's calls.
 VALUES_PER_TASK = 400_000
 _VALUES_PER_SEARCH = 5_000_000
+# A compiled fit is so quick that a task's checks would be a tenth of its time.
+_TIMES_IF_COMPILED = 2
 _COVARIANCE_VALUES_PER_TASK = 2_000_000
 # A model that is called once for each set gains nothing from large tasks.
 LOOPED_SETS_PER_TASK = 32
@@ -165,6 +167,7 @@ class EngineFitter:
         model = self.problem.model
         # The cost of a search is mostly fixed, so it is shared by as many sets as can be.
         values = _VALUES_PER_SEARCH if self.searches_together else VALUES_PER_TASK
+        values = max(values, VALUES_PER_TASK * _TIMES_IF_COMPILED * bool(model.tracer.compiles))
         most = min(values // model.size, _COVARIANCE_VALUES_PER_TASK // self.width**2)
         return max(most if model.vectorized else min(most, LOOPED_SETS_PER_TASK), 1)
 

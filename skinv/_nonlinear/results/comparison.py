@@ -113,6 +113,8 @@ def _test(simple: Candidate, full: Candidate) -> dict[str, Any]:
     if full.noise_model != "white":
         # Each fit has its own weights, so only the whole likelihoods can be compared.
         gain = simple.likelihood.deviance - full.likelihood.deviance
+        # The larger fit may also have more parameters for its noise.
+        extra = max(extra, full.likelihood.n_params - simple.likelihood.n_params)
     is_ratio_test = loss.sets_noise or full.data.noise.known or full.noise_model != "white"
     variance = 1.0 if is_ratio_test else full.misfit / max(full.dof, 1)
     if gain < -_SOLVER_SLACK * variance:
