@@ -197,6 +197,22 @@ def automatic_alpha():
     )
 
 
+def kernel_bands():
+    for penalty in ("identity", "gradient", "curvature"):
+        held = []
+        for name in EQUATIONS:
+            for seed, noise in enumerate([1e-3, 1e-2, 1e-1] * 10):
+                problem = datasets.make_integral_equation(name, noise=noise, random_state=seed)
+                fit = skinv.TikhonovRegressor(penalty=penalty).fit(problem.X, problem.data)
+                low, high = fit.conf_int().T
+                held.append(np.mean((low <= problem.truth) & (problem.truth <= high)))
+        worst = np.reshape(held, (len(EQUATIONS), -1)).mean(axis=1).min()
+        yield (
+            f"95% bands on the classic equations, {penalty} penalty",
+            f"hold the truth in {np.mean(held):.1%} of the cells; {worst:.0%} on the worst equation",
+        )
+
+
 def other_noise():
     problems = [datasets.make_integral_equation(name, 100, noise=0) for name in EQUATIONS]
     problems = [(p.X, p.truth) for p in problems] + smooth_problems(100)
@@ -270,6 +286,7 @@ def main(names):
         coverage,
         searches,
         automatic_alpha,
+        kernel_bands,
         other_noise,
         stated_noise,
         nonlinear_alpha,

@@ -1,6 +1,6 @@
 """Estimators saved by each release still open, whole.
 
-Run this file as a script to save those of a new state version. Never replace an old file.
+Run this file as a script to save those of a new release. Never replace an old file.
 """
 
 import pickle
@@ -10,9 +10,9 @@ import joblib
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy.optimize import LinearConstraint
 
 import skinv
-from skinv._core.base import STATE_VERSION
 from skinv.datasets import make_sine
 from skinv.operators import Convolution, Kronecker
 
@@ -114,10 +114,21 @@ if __name__ == "__main__":
     from test_saved_estimators import fit_one, rates
 
     fits = [fit_one(name) for name in skinv.__all__ if hasattr(getattr(skinv, name), "fit")]
-    decay = skinv.models.ODE(rates, ["initial"])
+    decay = skinv.models.ODE(rates, ["initial"], breaks=[0.5], rtol=1e-8)
     fits.append(skinv.NewtonInverter(decay, [0.1, 2]).fit(SINE.X, SINE.data))
     factors = Kronecker(np.eye(3) + 0.1, np.eye(4) + 0.2)
     bounded = skinv.TikhonovRegressor(0.1, bounds=(0, 1.2), loss="huber")
     fits.append(bounded.fit(factors, SINE.data.reshape(3, 4)))
-    with open(FOLDER / f"version_{STATE_VERSION}.joblib", "xb") as file:
+    correlated = skinv.NewtonInverter(SINE.forward, [1.2, 1.5], noise_model="correlated")
+    fits.append(correlated.fit(SINE.X, SINE.data))
+    total = LinearConstraint([1, 1], 2.7, 2.7)
+    fits.append(
+        skinv.NewtonInverter(SINE.forward, [1.2, 1.5], constraints=total).fit(SINE.X, SINE.data)
+    )
+    censored = {"sigma": 0.05, "censored": -1 * (SINE.data < 1.2)}
+    limited = np.maximum(SINE.data, 1.2)
+    fits.append(skinv.NewtonInverter(SINE.forward, [1.2, 1.5]).fit(SINE.X, limited, **censored))
+    counts = skinv.TikhonovRegressor(loss="poisson", positive=True)
+    fits.append(counts.fit(KERNEL, np.round(20 * SINE.data), background=1))
+    with open(FOLDER / f"release_{skinv.__version__}.joblib", "xb") as file:
         joblib.dump([(fit, answers(fit)) for fit in fits], file, compress=3)

@@ -126,3 +126,31 @@ def test_a_model_is_drawn_in_its_band():
     ax = plot.ModelDisplay.from_estimator(fit, confidence_level=0.9).ax_
     assert_allclose(ax.lines[0].get_ydata(), fit.coef_)
     assert ax.collections[0].get_paths()[0].vertices[:, 1].max() == fit.conf_int(0.9).max()
+
+
+def test_a_model_of_several_columns_is_drawn_against_its_prediction():
+    table = pd.DataFrame(np.random.default_rng(0).uniform(1, 2, (30, 2)), columns=["u", "v"])
+    y = 2 * table.u / table.v + np.random.default_rng(1).normal(0, 0.01, 30)
+    fit = NewtonInverter(lambda u, v, a: a * u / v).fit(table, y)
+    display = plot.FitDisplay.from_estimator(fit, table, y)
+    line, dots = display.ax_[0].lines[:2]
+    assert_allclose(line.get_xdata(), line.get_ydata())
+    assert_allclose(dots.get_xydata(), np.c_[fit.predict(table), y])
+
+
+@pytest.mark.parametrize("count", [1000, 1001, 50_000])
+def test_many_points_are_faint_and_lie_under_the_bands(count):
+    t = np.linspace(0, 4, count)
+    y = decay(t, 2, 1, 0.3) + np.random.default_rng(0).normal(0, 0.1, count)
+    top = plot.FitDisplay.from_estimator(NewtonInverter(decay).fit(t, y), t, y).ax_[0]
+    is_under = top.lines[1].get_zorder() < top.collections[0].get_zorder()
+    assert is_under == (count > 1000) == ((top.lines[1].get_alpha() or 1) < 1)
+
+
+@pytest.mark.filterwarnings("ignore::skinv.FitWarning")
+@pytest.mark.parametrize(("start", "is_lowest"), [([1.2, 1.5], True), ([0.6, 1], False)])
+def test_only_the_lowest_point_of_a_surface_is_called_the_solution(start, is_lowest):
+    sine = skinv.datasets.make_sine(random_state=0)
+    fit = NewtonInverter(sine.forward, start, bounds=sine.bounds).fit(sine.X, sine.data)
+    labels = plot.MisfitSurfaceDisplay.from_estimator(fit).ax_.get_legend_handles_labels()[1]
+    assert ("solution" in labels) == is_lowest
