@@ -209,7 +209,7 @@ def kernel_bands():
         worst = np.reshape(held, (len(EQUATIONS), -1)).mean(axis=1).min()
         yield (
             f"95% bands on the classic equations, {penalty} penalty",
-            f"hold the truth in {np.mean(held):.1%} of the cells; {worst:.0%} on the worst equation",
+            f"hold the truth in {np.mean(held):.1%} of the cells; worst equation {worst:.0%}",
         )
 
 

@@ -191,7 +191,7 @@ def _cold_seconds(number):
 
 
 def million_sets():
-    """Each in a new process, which has yet to import numba."""
+    """Each in a new process, which has yet to import numba. The loop is in its cache on disk."""
     for number, (model, x, truth) in enumerate(PROBLEMS):
         with compiling("auto"):
             mine = float(subprocess.check_output([sys.executable, __file__, str(number)]))

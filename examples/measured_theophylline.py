@@ -3,8 +3,8 @@ A fit for each subject, and a shared rate
 =========================================
 
 Twelve people took theophylline by mouth, and their blood was sampled at different times. Each
-absorbs it at their own rate. Do they also differ in how fast they eliminate it? The warning says that
-the noise grows with the concentration, so the errors here are somewhat too small.
+absorbs it at their own rate. Do they also differ in how fast they eliminate it? The warning says
+that the noise grows with the concentration, so the errors here are somewhat too small.
 
 Data: Upton's study, in Boeckmann, Sheiner and Beal (1994), from R's datasets package.
 """

@@ -20,6 +20,11 @@ FOLDER = Path(__file__).parent / "saved"
 SINE = make_sine(12, noise=0.05, random_state=0)
 GROUPED_X = np.c_[SINE.X, np.arange(12) % 2]
 KERNEL = Convolution([0.2, 0.6, 0.2], 12, "reflect")
+WITHOUT_INTERVALS = (
+    skinv.BackusGilbertRegressor,
+    skinv.MaxEntropyRegressor,
+    skinv.TotalVariationRegressor,
+)
 
 
 def theory(Z, m1, m2):
@@ -67,15 +72,18 @@ def answers(estimator, asked=None):
     X = GROUPED_X if hasattr(estimator, "groups_") else X
     if hasattr(estimator, "estimator_") and not hasattr(estimator.estimator_, "param_names_"):
         X = X[:, None]
+    has_profile = not hasattr(estimator, "estimator") and not hasattr(estimator, "coef_")
     questions = {
         "predict": (KERNEL if hasattr(estimator, "coef_") else X,),
         "predict_interval": (X, 0.9, "prediction"),
-        "conf_int": (0.9,) if hasattr(estimator, "estimator") else (0.9, "profile"),
+        "conf_int": (0.9, "profile") if has_profile else (0.9,),
         "resolution_matrix": (),
         "covariance": (),
         "transform": ([SINE.data],),
         "invert": (SINE.data,),
     }
+    if isinstance(estimator, WITHOUT_INTERVALS):
+        del questions["conf_int"]
     return {
         name: getattr(estimator, name)(*given)
         for name, given in questions.items()

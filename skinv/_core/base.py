@@ -127,7 +127,8 @@ class Estimator(BaseEstimator):
         params = np.atleast_2d(self.params_)
         names = vars(self).get("param_names_") or [f"m[{k}]" for k in range(params.shape[1])]
         columns = {"value" if len(params) == 1 else "value for the first y": params[0]}
-        if np.shape(stderr := vars(self).get("stderr_")) == params.shape[1:]:
+        stderr: Any = vars(self).get("stderr_")
+        if np.shape(stderr) == params.shape[1:]:
             columns["std. error"] = stderr
         rows = [
             [str(name), *(f"{number:.6g}" for number in numbers)]

@@ -74,7 +74,7 @@ def _bands(estimator: Any, layout: Layout, confidence_level: float) -> dict[str,
     # Only a loss that is a deviance says how new data would scatter.
     if n_series == 1 and loss_of(estimator).is_deviance:
         kinds.insert(0, "prediction")
-    bands = {}
+    bands: dict[str, Array] = {}
     for kind in kinds:
         # One warning about the noise serves both bands.
         with silenced() if bands else nullcontext():

@@ -184,3 +184,15 @@ def test_threads_give_the_same_numbers_and_never_share_the_model(monkeypatch):
     assert_array_equal(one.fit(simulate()).params_, two.fit(simulate()).params_)
     assert_array_equal(one.stderr_, two.stderr_)
     assert len(threads) > 1
+
+
+@pytest.mark.parametrize("count", [1999, 2500])
+def test_no_set_of_a_batch_stays_on_a_far_alias(count):
+    def ringing(t, a, frequency, lifetime, floor):
+        return a * np.cos(2 * np.pi * frequency * t) * np.exp(-t / lifetime) + floor
+
+    t, rng = np.linspace(0, 2e-6, 80), np.random.default_rng(6)
+    truth = np.array([[0.5], [5e6], [1.5e-6], [0.5]]) * rng.uniform(0.8, 1.25, (4, 2500))
+    sets = ringing(t, *truth[:, :, None]) + 0.04 * rng.normal(size=(2500, 80))
+    fit = BatchInverter(NewtonInverter(ringing), t).fit(sets[:count])
+    assert_allclose(fit.params_[:, 1], truth[1, :count], rtol=0.05)

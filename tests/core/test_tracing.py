@@ -288,7 +288,7 @@ x = np.linspace(0, 1, 400)
 inner = skinv.NewtonInverter(lambda x, secret: np.exp(secret * x * 0.4321), [1])
 batch = skinv.BatchInverter(inner, x)
 print(batch.fit(np.tile(np.exp(x), (500, 1))).evaluation_, "numba" in sys.modules)
-print(batch.fit(np.broadcast_to(np.exp(x), (91_000, 400))).evaluation_)
+print(batch.fit(np.broadcast_to(np.exp(x), (31_000, 400))).evaluation_)
 sources = skinv._core.trace.compiled_loop._kernels
 print(any(word in source for source, _ in sources for word in ("secret", "4321")))
 """

@@ -4,13 +4,18 @@ It takes eight problems at a time, in `lanes`, until all eight are done. Only th
 gives the normal equations, depends on the model. So the loop is compiled once for each size.
 """
 
+import inspect
+import zlib
+from contextlib import suppress
 from functools import cache
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numba
 import numpy as np
 
 from skinv._core.threads import letting_others_run
+from skinv._core.trace import compiling, lanes
 from skinv._core.trace.compiling import call_kernel, values_at
 from skinv._core.trace.lanes import N_LANES, OPTIONS, any_of, load, on_stack, store
 from skinv._core.typing import EPS, Array
@@ -123,15 +128,25 @@ def _hold_the_worst(size: int, limits: Any, theta: Any, step: Any, held: Any) ->
     return worst >= 0
 
 
+def _edition() -> int:
+    """A checksum of the modules that the loop is made from. numba watches only this file."""
+    parts: list[Any] = [has_converged, solve, data_norm_of, Solution, compiling, lanes]
+    with suppress(OSError):
+        return 1 + zlib.crc32(b"".join(Path(inspect.getfile(part)).read_bytes() for part in parts))
+    return 1  # In an archive, which numba cannot write to either.
+
+
 @cache
 def _loop_for(size: int) -> Any:
     n_entries = size * (size + 1) // 2
     n_sums = n_entries + size + 1
     first_root = _THETA + size
     n_results = first_root + n_entries
+    edition = _edition()
 
     @numba.njit(nogil=True, **OPTIONS)
     def loop(kernel: Any, params: Any, data_norms: Any, limits: Any, room: Any, out: Any) -> None:
+        assert edition  # This makes it part of the key of numba's cache.
         address, numbers, rows, length = kernel
         tables, table_addresses, trial_address = room
         sums, new, work = on_stack(n_sums), on_stack(n_sums), on_stack(n_sums)
@@ -275,6 +290,9 @@ def _loop_for(size: int) -> Any:
             for i in range(n_results):
                 store(out[i], first, result[i])
 
+    # numba keeps the loop on disk for later processes, if it finds a folder to write to.
+    with suppress(RuntimeError):
+        loop.enable_caching()
     return loop
 
 

@@ -92,11 +92,6 @@ class TracedSums:
         return False
 
 
-def _repays_loop(source: str | None, objective: "Objective", work: float) -> bool:
-    """The loop over sets takes three times as long to compile. Other losses gain that much more."""
-    return worth_compiling(source, work / 3 if objective.loss.is_squared else work)
-
-
 class Calculus:
     """Nothing is traced until a solver asks."""
 
@@ -167,7 +162,7 @@ class Calculus:
         """Decide whether to compile. `work` counts the data values that are to be fitted."""
         tables = tuple(tables_of(self.problem, objective))
         found = self._program(objective, theta, len(theta), tables)
-        self.model.tracer.compiles = bool(found and _repays_loop(found[1], objective, work))
+        self.model.tracer.compiles = bool(found and worth_compiling(found[1], work))
 
     def sums(
         self, objective: "Objective", theta: Array, work: float, with_slopes: bool = True
@@ -179,10 +174,7 @@ class Calculus:
         program, source = found
         tracer = self.model.tracer
         compiles = tracer.compiles
-        is_batch = with_slopes and max(theta.shape[1], len(objective.target)) > 1
-        if compiles is None and is_batch:
-            compiles = _repays_loop(source, objective, work)
-        elif compiles is None or not with_slopes:
+        if compiles is None or not with_slopes:
             compiles = worth_compiling(source, work)
         loop = CompiledLoop.of(program, source) if compiles and not tracer.loop_failed else None
         if loop or with_slopes:

@@ -154,6 +154,9 @@ def refitted_twins(
     gaps = np.diff(np.unique(X[:, 0]))
     # An ODE is too slow at the frequency of an alias for a search to end there.
     spacing = gaps.min() if gaps.size and not objective.integrates else 0
+    if spacing and abs((n_gaps := gaps.sum() / spacing) - round(n_gaps)) < 1e-6:
+        # A far alias needs every digit of the spacing, and one gap has lost some to rounding.
+        spacing = np.ptp(X[:, 0]) / round(n_gaps)
     moves = list(_moves(open_ & ~symmetries.linear, spacing, only_aliases))
     theta = theta.copy()
     is_usable = np.isfinite(symmetries.cost)
