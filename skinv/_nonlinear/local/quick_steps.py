@@ -103,9 +103,10 @@ class _State:
         reach = REACH * (objective.upper - objective.lower)
         low = np.maximum(objective.lower - self.theta, -reach)
         high = np.minimum(objective.upper - self.theta, reach)
-        while (rows := np.flatnonzero(((step < low) | (step > high)).any(axis=0))).size:
+        while (overshoots := ((step < low) | (step > high)) & np.isnan(self.held)).any():
+            rows = np.flatnonzero(overshoots.any(axis=0))
             allowed = np.clip(step, low, high)
-            worst = np.nan_to_num(allowed / step, nan=1)[:, rows].argmin(axis=0)
+            worst = np.where(overshoots, np.fmin(allowed / step, 1), 2)[:, rows].argmin(axis=0)
             self.held[worst, rows] = allowed[worst, rows]
             self.solve_again(rows, step, gain, curved=False)
             own = step.take(rows, 1)
