@@ -83,7 +83,10 @@ class StoringRegressor(_FittedProblem, LinearRegressor):
 
         @cache
         def intervals_of(first_set: int) -> Intervals:
-            return Intervals(fit.problem_of(first_set), fit.kept_solver(first_set))
+            # A loaded fit has lost its solver, and another kind would give slightly other numbers.
+            was_dense = "solver_" in vars(self) and fit.of_set("solver_", first_set) == "svd"
+            solver = fit.solver_of(first_set) if was_dense else fit.kept_solver(first_set)
+            return Intervals(fit.problem_of(first_set), solver)
 
         def compute(index: int) -> Array:
             problem, column = fit.sets[index]
