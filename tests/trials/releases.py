@@ -80,6 +80,11 @@ def pickle_breaks(old):
             yield f"its pickle no longer gives {question}"
         elif question == "stderr_" and getattr(fit, "positive", False):
             continue  # These are computed on demand, and 0.2.0 corrected them beside a bound.
+        elif question == "predict_interval" and np.isinf(old["answers"]["stderr_"]).any():
+            # In 0.1.0 the rounding of differences decided which of these ends were infinite.
+            ends = np.isfinite(answer)
+            if not np.allclose(found[question][ends], answer[ends], rtol, 1e-8 * size):
+                yield f"its pickle gives another {question}"
         elif not np.allclose(found[question], answer, rtol, 1e-8 * size, equal_nan=True):
             yield f"its pickle gives another {question}"
 
