@@ -37,7 +37,11 @@ html_static_path = ["_static"]
 html_css_files = ["manual.css"]
 html_show_sourcelink = False
 html_sidebars = {"index": [], "tutorial_*": [], "contributing": []}
-html_theme_options = {"header_links_before_dropdown": 6}
+html_theme_options = {
+    "header_links_before_dropdown": 6,
+    # With a second sidebar, lines of code would not fit. The long reference pages keep theirs.
+    "secondary_sidebar_items": {"**": [], "api/*": ["page-toc"]},
+}
 
 sphinx_gallery_conf = {
     "examples_dirs": "../examples",
