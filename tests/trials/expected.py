@@ -28,6 +28,11 @@ EXPECTED = [
             {("method", "iterative"), ("way", "with_a_background")} <= outcome.choices.items()
         ),
     ),
+    (
+        "A resample under the absolute loss may stop early, on a nearly flat edge of the cost.",
+        ("same resamples",),
+        lambda outcome: ("loss", "absolute") in outcome.choices.items(),
+    ),
 ]
 
 
