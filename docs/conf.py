@@ -40,7 +40,7 @@ html_sidebars = {"index": [], "tutorial_*": [], "contributing": []}
 html_theme_options = {
     "header_links_before_dropdown": 6,
     # With a second sidebar, lines of code would not fit. The long reference pages keep theirs.
-    "secondary_sidebar_items": {"**": [], "api/*": ["page-toc"]},
+    "secondary_sidebar_items": {"api/*": ["page-toc"]},
 }
 
 sphinx_gallery_conf = {
