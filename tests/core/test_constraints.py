@@ -95,7 +95,9 @@ def test_random_constraints_meet_the_conditions_of_optimality(seed):
     assert slack.min() > -1e-8
     gradient = kernel.T @ (kernel @ model - data)
     active = np.vstack([rows[slack < 1e-7], np.zeros(size)])
-    assert optimize.nnls(active.T, gradient)[1] < 1e-6
+    # The nnls of SciPy 1.12 raises on some degenerate problems.
+    multipliers = optimize.lsq_linear(active.T, gradient, (0, np.inf), "bvls", tol=1e-14)
+    assert np.linalg.norm(multipliers.fun) < 1e-6
 
 
 def test_errors_under_an_equality_are_those_of_the_reduced_problem():

@@ -14,6 +14,7 @@ from scipy.optimize import nnls
 
 from skinv._core.model.constraints import Constraints
 from skinv._core.typing import EPS, Array
+from skinv._core.warnings import silenced
 from skinv._linear.problem.box import Box
 
 from .active_set import bounded_least_squares
@@ -49,7 +50,8 @@ def _first_working_set(factor: Array, rows: Array, gaps: Array) -> tuple[Array, 
     unit = (gaps / lengths).max()
     if unit > 0:
         matrix, right = _dual_of(rows / lengths[:, None], gaps / lengths / unit)
-        with suppress(RuntimeError, ValueError, LinAlgError):
+        # The nnls of SciPy 1.12 warns and raises on degenerate problems. This is only a guess.
+        with suppress(RuntimeError, ValueError, LinAlgError), silenced():
             multipliers = nnls(matrix, right, maxiter=_STEPS_PER_ROW * sum(rows.shape))[0]
             residual = matrix @ multipliers - right
             if residual[-1] < 0:

@@ -337,13 +337,15 @@ def squares_by_differences(
     least = np.where(least > 0, least, 1)
     row, column = np.tril_indices(size + 1)
 
-    def differences(some: Objective, theta: Array, step: Array, moved: Array) -> Array:
-        """The values at theta come last, after their slopes by the `moved` parameters."""
+    def differences(
+        some: Objective, theta: Array, step: Array, moved: Array, margin: float
+    ) -> Array:
+        """The values come last, after their slopes. A change must be `margin` times the noise."""
         step = (theta + np.where(theta + step > objective.upper, -step, step)) - theta
         shifts = np.eye(size, size + 1)[:, np.append(moved, True), None] * step[:, None]
         values = some.values(theta[:, None] + shifts)
         values[:-1] -= values[-1]
-        is_lost = row_norm(values[:-1]) <= 100 * objective.precision * row_norm(values[-1])
+        is_lost = row_norm(values[:-1]) <= margin * objective.precision * row_norm(values[-1])
         values[:-1] /= np.where(is_lost, np.inf, step[moved])[:, :, None]
         return values
 
@@ -354,10 +356,11 @@ def squares_by_differences(
             some = common
             theta = theta[:, :1]
         step = np.sqrt(objective.precision) * np.maximum(np.abs(theta), least)
-        values = differences(some, theta, step, np.ones(size, bool))
+        values = differences(some, theta, step, np.ones(size, bool), 100)
         is_lost = row_norm(values[:-1]) == 0
         if (moved := np.asarray(is_lost.any(axis=1))).any() and not is_exploring.get():
-            longer = differences(some, theta, 100 * step, moved)[:-1]
+            # A rough slope still leads a parameter with little effect the right way.
+            longer = differences(some, theta, 100 * step, moved, 3)[:-1]
             values[:-1][is_lost] = longer[is_lost[moved]]
         # Near zero a parameter's size is no guide to its step, and `passes` must find one.
         values[:-1][~values[:-1].any(axis=2) & (np.abs(theta) < least)] = np.nan
