@@ -13,18 +13,22 @@ def column_dot(a: Array, b: Array) -> Array:
     return np.einsum("jb,jb->b", a, b)
 
 
+def row_sum(a: Array) -> Array:
+    return np.einsum("...n->...", a)
+
+
 def row_mean(a: Array) -> Array:
-    return np.einsum("...n->...", a) / a.shape[-1]
+    return row_sum(a) / a.shape[-1]
 
 
 def row_norm(a: Array) -> Array:
-    return np.sqrt(np.einsum("...n,...n->...", a, a))
+    return np.sqrt(row_dot(a, a))
 
 
 def sum_by_response(values: Array, response: Array | None) -> Array:
     """From a column for each datum to one for each response."""
     if response is None:
-        return np.einsum("bn->b", values)[:, None]
+        return row_sum(values)[:, None]
     width = int(response.max()) + 1
     places = response + width * np.arange(len(values))[:, None]
     return np.bincount(places.ravel(), values.ravel(), width * len(values)).reshape(-1, width)

@@ -152,7 +152,8 @@ def test_an_interrupted_search_keeps_its_best_point(method):
 
     with pytest.warns(ConvergenceWarning, match="interrupted"):
         fit = build(method, impatient, box=(0, 2), vectorized=False).fit(SINE_X, d)
-    # The first two calls only find out how to call the model, and whether it holds a solver.
+    # Two calls at the start find out how to call the model, and whether it holds a solver.
+    assert seen[1] == seen[0]
     assert fit.misfit_ == pytest.approx(min(seen[2:])) and not fit.converged_
     assert fit.misfit_ == pytest.approx(np.sum((sine(SINE_X, *fit.params_) - d) ** 2))
 

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import ClassVar, NamedTuple
 
 import numpy as np
@@ -26,7 +27,10 @@ class Derivatives(NamedTuple):
 
 @dataclass
 class FittedData:
-    """Data and their predictions at a solution, in units of sigma, with a row for each problem."""
+    """Data and their predictions at a solution, in units of sigma, with a row for each problem.
+
+    `weight`, `counts` and `scale` may have one row for all.
+    """
 
     y: Array
     predicted: Array
@@ -38,16 +42,13 @@ class FittedData:
     noise_is_known: bool
     scale_is_estimated: bool = False  # it is the noise level that a pilot fit found
 
-    @property
+    @cached_property
     def residual(self) -> Array:
         return self.y - self.predicted
 
     @property
     def n_used(self) -> Array:
-        if not self.counts.strides[1]:
-            # One value stands for all, which spares a pass over a large batch.
-            return self.counts[:, 0] * self.counts.shape[1]
-        return self.counts.sum(axis=1)
+        return self.counts.sum(axis=1) + np.zeros(len(self.y))
 
 
 @dataclass
@@ -105,6 +106,8 @@ class Loss(ABC):
     may_separate: ClassVar[bool] = False
     # `value` and `derivatives` are elementwise NumPy, and so can be traced along with the model.
     is_traceable: ClassVar[bool] = False
+    # The `irls_weight` of a datum is its information, so the last traced step gives the errors too.
+    steps_by_information: ClassVar[bool] = False
     # In traced steps, the share of the safe weight in the curvature. The rest is the true one.
     irls_share: ClassVar[float] = 1.0
 

@@ -22,6 +22,7 @@ class Likelihood(Loss):
     sets_noise = True
     can_draw = True
     is_traceable = True
+    steps_by_information = True
 
     @abstractmethod
     def variance_slope(self, f: Array) -> Array | float:
@@ -65,9 +66,8 @@ class Likelihood(Loss):
 
     def deviance(self, fit: FittedData, misfit: Array) -> Array:
         # A resample repeats a datum, and does not give it more exposure.
-        counts = fit.counts if any(fit.counts.strides) else fit.counts[:1]
-        exposure = fit.weight / np.where(counts > 0, counts, 1)
-        return misfit - 2 * row_dot(counts, self.log_probability(fit.y, exposure))
+        exposure = fit.weight / np.where(fit.counts > 0, fit.counts, 1)
+        return misfit - 2 * row_dot(fit.counts, self.log_probability(fit.y, exposure))
 
 
 def _level_for_one_event(expected: Array, exposure: Array) -> Array:

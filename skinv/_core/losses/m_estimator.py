@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from skinv._core.reductions import row_dot, sum_by_response
+from skinv._core.reductions import row_dot, row_mean, sum_by_response
 from skinv._core.typing import Array
 
 from .base import FittedData, Information, Loss
@@ -47,12 +47,12 @@ class MEstimator(Loss):
 
     def information(self, fit: FittedData) -> Information:
         weight = _weight_of_one_occurrence(fit)
-        standardised = np.where(fit.counts > 0, fit.residual * np.sqrt(weight), 0)
+        standardised = _without_unused(fit, fit.residual * np.sqrt(weight))
         levels = _response_levels(fit, standardised)
         relative = np.ones((1, 1))
         if levels is not None and (levels != 1).any():
             relative = levels[:, fit.response]
-        data_size = np.abs(fit.y).mean(axis=1)
+        data_size = row_mean(np.abs(fit.y))
         level = robust_std(standardised / relative, fit.counts, fit.n_params, data_size)
         moments = self._estimated_moments(fit, level, relative / np.sqrt(weight))
 
@@ -68,7 +68,7 @@ class MEstimator(Loss):
 
         curvature = moments.curvature
         squared_score = moments.squared_score * weight
-        dispersion = (fit.weight * squared_score).sum(1) / (fit.weight * curvature).sum(1)
+        dispersion = row_dot(fit.weight, squared_score) / row_dot(fit.weight, curvature)
         excess = squared_score / curvature / dispersion[:, None] if curvature.shape[1] > 1 else None
         return Information(curvature, dispersion, is_estimated, excess, level[:, 0], levels)
 
@@ -80,7 +80,7 @@ class MEstimator(Loss):
             return self.gaussian_moments(level * relative, fit.scale)
         # Each datum has its own size of noise, and one residual cannot show its moments.
         moments = self.gaussian_moments(level * relative, fit.scale)
-        standardised = np.where(fit.counts > 0, fit.residual / relative, 0)
+        standardised = _without_unused(fit, fit.residual / relative)
         is_outlier = np.abs(standardised) > _OUTLIER * level
         if not (observed := self.observed_moments(standardised, fit.counts * ~is_outlier, level)):
             return moments
@@ -94,6 +94,10 @@ class MEstimator(Loss):
             np.where(is_outlier, 1e-6 * moments.curvature, moments.curvature),
             np.where(is_outlier, score**2, heavier * moments.squared_score),
         )
+
+
+def _without_unused(fit: FittedData, values: Array) -> Array:
+    return values if fit.counts.all() else np.where(fit.counts > 0, values, 0)
 
 
 def _weight_of_one_occurrence(fit: FittedData) -> Array:

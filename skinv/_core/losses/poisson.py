@@ -23,15 +23,20 @@ class Poisson(Likelihood):
     def variance(self, f: Array) -> Array:
         return np.maximum(f, 0)
 
+    def precision(self, f: Array) -> Array:
+        return 1 / np.maximum(f, TINY)
+
     def variance_slope(self, f: Array) -> float:
         return 1.0
 
     def log_probability(self, y: Array, weight: Array) -> Array:
         # Many counts have few distinct values, and the gamma function is slow.
-        is_few = 0 <= y.min() <= y.max() < y.size / 4 and ((whole := y.astype(int)) == y).all()
-        k = np.arange(y.max() + 1) if is_few else y
+        is_few = (most := y.max()) < y.size / 4 and ((whole := y.astype(int)) == y).all()
+        k = np.arange(max(most, 0) + 1) if is_few else y
         saturated = xlogy(k, k) - k - gammaln(k + 1)
-        return weight * (saturated.take(whole) if is_few else saturated)
+        if is_few:
+            saturated = saturated.take(whole, mode="clip")
+        return saturated if (weight == 1).all() else weight * saturated
 
     def draw(self, rng: np.random.Generator, f: Array, weight: Array | float = 1.0) -> Array:
         return rng.poisson(weight * np.maximum(f, 0)) / weight

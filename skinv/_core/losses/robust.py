@@ -41,7 +41,7 @@ class RobustLoss(MEstimator):
         return Derivatives(irls_weight * (y - f), curvature, irls_weight)
 
     def observed_moments(self, residual: Array, counts: Array, scale: Array) -> Moments:
-        score, curvature, _ = self.derivatives(residual, 0 * residual, scale)
+        score, curvature, _ = self.derivatives(residual, np.zeros(1), scale)
         share = counts / counts.sum(axis=1, keepdims=True)
         # With nearly all residuals beyond the scale, the mean curvature may be zero or negative.
         mean_curvature = np.maximum(row_dot(share, curvature), 1e-3)

@@ -23,8 +23,6 @@ def median_size(
     many data as it has parameters. The result is never below the rounding in data of `data_size`.
     """
     weight = np.atleast_2d(weight)
-    if not any(weight.strides):
-        weight = weight[:1, :1]
     is_used = weight > 0
     size = np.abs(residual) if is_used.all() else np.where(is_used, np.abs(residual), np.inf)
     size, below = sorted_with_totals(size, weight)

@@ -17,6 +17,7 @@ class Squared(Loss):
     is_squared = True
     weights_are_precisions = True
     is_traceable = True
+    steps_by_information = True
     degree = 2
 
     def value(self, y: Array, f: Array, scale: Array) -> Array:

@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from skinv._core.reductions import row_sum
 from skinv._core.trace.program import PointLayout
 from skinv._core.trace.recording import Trace
 from skinv._core.typing import Array
@@ -25,6 +26,8 @@ TRACE_TOLERANCE = 1e-9
 # Each set that is confirmed costs a plain call. These limits keep that small beside a large batch.
 _CONFIRMED_SETS = 50
 _CONFIRMED_PARAMETERS = 16
+# Fewer are not worth compiling a loop for.
+_LEAST_COMPILED_VALUES = 20_000
 
 
 def sets_to_confirm(params: Array) -> Array:
@@ -82,6 +85,18 @@ class ForwardModel(BatchedModel):
                     groups = self._groups_of(params.shape[1])
                     self._check_trace(params, self.plain_for(params, groups), groups)
         return self.tracer.recorded
+
+    def compiled(self, params: Array, sets: Array | None) -> Array:
+        """The model's values from its compiled trace, if there is one and they are many."""
+        count = params.shape[1]
+        if count * self.size < _LEAST_COMPILED_VALUES or not (loop := self.tracer.loop_of_values()):
+            return self(params, sets)
+        values = loop.values(params, sets)[0]
+        self.n_evaluations += count
+        # The loop orders its arithmetic otherwise, so it may overflow where the model does not.
+        if (rows := np.flatnonzero(~np.isfinite(row_sum(values)))).size:
+            values[rows] = self(params[:, rows], None if sets is None else sets[rows])
+        return values
 
     def _check_trace(self, params: Array, plain: Array, groups: Array | None) -> bool:
         """Drop the trace, and return False, if it does not give the plain values."""

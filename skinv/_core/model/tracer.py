@@ -3,7 +3,8 @@
 from dataclasses import dataclass, field
 from typing import Any
 
-from skinv._core.trace.program import PointLayout
+from skinv._core.trace.compiled_loop import CompiledLoop, source_of
+from skinv._core.trace.program import PointLayout, Program
 from skinv._core.trace.recording import Trace
 
 Recorded = tuple[Trace, PointLayout]
@@ -27,6 +28,15 @@ class Tracer:
         self.recorded = recorded
         self.evaluation = None
         self.programs = {}
+
+    def loop_of_values(self) -> CompiledLoop | None:
+        if self.recorded is None or self.loop_failed:
+            return None
+        if "values" not in self.programs:
+            trace, points = self.recorded
+            program = Program([trace.value], points)
+            self.programs["values"] = CompiledLoop.of(program, source_of(program))
+        return self.programs["values"]  # type: ignore[no-any-return]
 
     def __getstate__(self) -> dict[str, Any]:
         # A trace is not pickled. A worker records its own.

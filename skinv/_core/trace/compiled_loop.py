@@ -1,4 +1,4 @@
-"""A program's sums for one parameter set as a compiled function, if numba is installed.
+"""A program for one parameter set as a compiled function, if numba is installed.
 
 No text of the user's reaches the source that is compiled. It holds only the lines below, numbered
 names, and the templates.
@@ -6,6 +6,7 @@ names, and the templates.
 
 import os
 from collections import Counter
+from collections.abc import Iterable
 from functools import cache
 from importlib.util import find_spec
 from typing import Any, NamedTuple
@@ -13,6 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from skinv._core.arguments import check_option
+from skinv._core.threads import letting_others_run
 from skinv._core.typing import Array
 
 from .graph import Node
@@ -22,6 +24,7 @@ _TEMPLATES = {
     "add": "{} + {}",
     "subtract": "{} - {}",
     "multiply": "{} * {}",
+    "total": "add_product({own}, {}, {})",
     "reciprocal": "1.0 / {}",
     "sqrt": "root({})",
     "absolute": "abs({})",
@@ -47,6 +50,7 @@ _TEMPLATES_BY_SET = {
     "gammaln": "lgamma({})",
     "ndtr": "erfc(-{} / root(2.0)) / 2",
 }
+_SLOW = ("reciprocal", "sqrt", "power", "exp", "log", "log1p", "tanh")
 # These bound the time to compile. Fifteen parameters have so many totals.
 _MOST_TOTALS = 137
 _MOST_STEPS = 300
@@ -82,8 +86,27 @@ def _numbers_of(program: Program) -> list[Node]:
     return [node for node in program.early if node.op == "number"]
 
 
+def _stages_of(program: Program) -> dict[Node, int]:
+    """Each step and total has its turn after the slow operations that it waits for.
+
+    A processor overlaps the points of a short loop, but not those of a long one. So a loop for each
+    stage is up to 1.6 times as fast as one loop for all.
+    """
+    stage: dict[Node, int] = {}
+
+    def first_turn(nodes: Iterable[Node]) -> int:
+        return max((stage[node] + (node.op in _SLOW) for node in nodes if node in stage), default=0)
+
+    for node in program.steps:
+        stage[node] = first_turn(node.args)
+    return stage | dict.fromkeys(program.totals, first_turn(program.steps))
+
+
 def source_of(program: Program) -> str | None:
-    """Python source for the sums of one set; None if the program is not suitable."""
+    """Python source for the terms of one set; None if the program is not suitable.
+
+    It gives each term's sum if the program has totals, and otherwise its value at every point.
+    """
     templates = _TEMPLATES | _TEMPLATES_BY_SET
     by_set = [node for node in program.early + program.late if node.args]
     if len(program.totals) > _MOST_TOTALS or len(program.steps) > _MOST_STEPS:
@@ -96,29 +119,38 @@ def source_of(program: Program) -> str | None:
     nodes = [*program.early, *program.leaves, *program.steps, *program.totals, *program.late]
     name = {node: f"v{k}" for k, node in enumerate(nodes)}
 
-    def computed(nodes: list[Node]) -> list[str]:
+    def computed(nodes: Iterable[Node]) -> list[str]:
         return [
-            f"{name[node]} = {templates[node.op].format(*map(name.get, node.args))}"
-            for node in nodes
-            if node.args
+            f"{name[n]} = {templates[n.op].format(*map(name.get, n.args), own=name[n])}"
+            for n in nodes
+            if n.args
         ]
 
-    before = [f"{name[node]} = numbers[{k}]" for k, node in enumerate(_numbers_of(program))]
-    before += [f"{name[n]} = params[{n.value}]" for n in program.early if n.op == "parameter"]
-    before += computed(program.early)
-    before += [f"row{k} = values_at(rows[{k}], params)" for k in range(len(program.leaves))]
-    before += [f"{name[node]} = 0.0" for node in program.totals]
+    # A value that a later stage needs is kept for a block of points.
+    stage = _stages_of(program)
+    last = max(stage.values(), default=0)
+    wanted = [(arg, stage[node]) for node in stage for arg in node.args]
+    wanted += [(term.shape, last) for term in program.terms]
+    kept = dict.fromkeys(node for node, turn in wanted if stage.get(node, last) < turn)
 
-    each_point = [f"{name[node]} = row{k}[i]" for k, node in enumerate(program.leaves)]
-    each_point += computed(program.steps)
-    for node in program.totals:
-        total, a, b = map(name.get, (node, *node.args))
-        each_point.append(f"{total} = add_product({total}, {a}, {b})")
-
-    after = computed(program.late)
-    after += [f"out[{k}] = {name[term.scale]}" for k, term in enumerate(program.terms)]
-    lines = [*before, "for i in range(length):", *(f" {line}" for line in each_point), *after]
-    return "\n ".join(["def sums(out, params, numbers, rows, length):", *lines])
+    lines = [f"{name[node]} = numbers[{k}]" for k, node in enumerate(_numbers_of(program))]
+    lines += [f"{name[n]} = params[{n.value}]" for n in program.early if n.op == "parameter"]
+    lines += computed(program.early)
+    lines += [f"row{k} = values_at(rows[{k}], params)" for k in range(len(program.leaves))]
+    lines += [f"{name[node]} = 0.0" for node in program.totals]
+    lines += [f"kept_{name[node]} = on_stack(BLOCK)" for node in kept]
+    lines += ["for first in range(0, length, BLOCK):"]
+    for turn in range(last + 1):
+        body = [f"{name[node]} = row{k}[first + i]" for k, node in enumerate(program.leaves)]
+        body += [f"{name[n]} = kept_{name[n]}[i]" for n in kept if stage[n] < turn]
+        body += computed(node for node in stage if stage[node] == turn)
+        body += [f"kept_{name[n]}[i] = {name[n]}" for n in kept if stage[n] == turn]
+        lines += [" for i in range(min(BLOCK, length - first)):", *(f"  {line}" for line in body)]
+    lines += computed(program.late)
+    for k, (_, scale, shape) in enumerate(program.terms):
+        at_point = f"  out[{k} * length + first + i] = {name[scale]} * {name[shape]}"
+        lines += [f"out[{k}] = {name[scale]}" if program.totals else at_point]
+    return "\n ".join(["def kernel(out, params, numbers, rows, length):", *lines])
 
 
 def _setting() -> str:
@@ -151,7 +183,7 @@ class Kernel(NamedTuple):
 
 
 class CompiledLoop:
-    """Stands in for `Program.sums`."""
+    """Stands in for the `sums` and the `values` of a `Program`."""
 
     def __init__(self, program: Program, source: str):
         self.program = program
@@ -169,7 +201,7 @@ class CompiledLoop:
 
         key = self.source, in_lanes
         if key not in _kernels:
-            _kernels.setdefault(key, compile_kernel(*key))
+            _kernels[key] = compile_kernel(*key)
         rows = np.empty((count, len(sources)), np.intp)
         for addresses, (table, own) in zip(rows.T, sources):
             values = table.values
@@ -179,8 +211,18 @@ class CompiledLoop:
         return Kernel(_kernels[key].address, self.numbers, rows, self.program.length)
 
     def sums(self, params: Array, sources: list[Source]) -> Array:
+        return np.ascontiguousarray(self._run(params, sources, len(self.program.terms)).T)
+
+    def values(self, params: Array, groups: Array | None) -> Array:
+        shape = len(self.program.terms), self.program.length
+        out = self._run(params, self.program.sources(groups, (), None), shape[0] * shape[1])
+        return out.reshape(-1, *shape).transpose(1, 0, 2)
+
+    def _run(self, params: Array, sources: list[Source], width: int) -> Array:
         from .compiling import run_kernel
 
-        out = np.empty((params.shape[1], len(self.program.terms)))
-        run_kernel(self.kernel(len(out), sources), np.array(params.T, order="C"), out)
-        return np.ascontiguousarray(out.T)
+        out = np.empty((params.shape[1], width))
+        kernel = self.kernel(len(out), sources)
+        with letting_others_run():
+            run_kernel(kernel, np.array(params.T, order="C"), out)
+        return out

@@ -8,8 +8,10 @@ import numba
 from llvmlite import ir
 from numba import types
 
-from .lanes import DOUBLE, FLAGS, LANES, N_LANES, OPTIONS, call_c, call_llvm, define, intrinsic
+from .lanes import DOUBLE, FLAGS, LANES, N_LANES, OPTIONS, call_c, call_llvm, define, intrinsic, stack_of
 
+# The values in a block of points: few enough that all stages of a kernel stay in the fastest cache.
+_BLOCK = 128
 _INTEGER = ir.IntType(64)
 # A double has 52 bits of fraction, and above them its exponent plus a bias of 1023.
 _FRACTION_BITS = 52
@@ -102,7 +104,7 @@ def _power(code: Any, base: Any, exponent: Any) -> Any:
     """As in NumPy, a negative base needs a whole exponent, and x ** 0 and 1 ** y are 1."""
 
     def if_whole(x: Any, yes: Any, no: Any) -> Any:
-        return _unless(code, x, "==", _call(code, "floor", x), yes, _like(x, no))
+        return _unless(code, x, "==", _call(code, "floor", x), yes, no)
 
     size = _exp(code, code.fmul(exponent, _log(code, _call(code, "fabs", base))))
     half = code.fmul(exponent, _like(base, 0.5))
@@ -197,8 +199,9 @@ _NAMES = {
 
 def compile_kernel(source: str, in_lanes: bool) -> Any:
     """The function that `source` defines: for one set, or for eight with interleaved values."""
-    names = dict(_NAMES)
+    kind = LANES if in_lanes else types.float64
+    names = _NAMES | {"on_stack": stack_of(kind), "BLOCK": _BLOCK // N_LANES if in_lanes else _BLOCK}
     exec(source, names)
-    values = types.CPointer(LANES if in_lanes else types.float64)
+    values = types.CPointer(kind)
     others = types.CPointer(types.float64), types.CPointer(types.intp), types.intp
-    return numba.cfunc(types.void(values, values, *others), error_model="numpy")(names["sums"])
+    return numba.cfunc(types.void(values, values, *others), error_model="numpy")(names["kernel"])

@@ -144,14 +144,20 @@ def any_of(context: Any, flags: Any) -> Any:
     return types.boolean(FLAGS), build
 
 
-@intrinsic(prefer_literal=True)
-def on_stack(context: Any, length: Any) -> Any:
-    """Room for a constant number of lanes, which the compiler may keep in registers."""
+def stack_of(kind: Any) -> Any:
+    """A function that makes room for a constant number of such values, perhaps in registers."""
 
-    def build(_: Any, code: Any, *__: Any) -> Any:
-        return cgutils.alloca_once(code, LANES.ir_type, size=length.literal_value)
+    @intrinsic(prefer_literal=True)
+    def on_stack(context: Any, length: Any) -> Any:
+        def build(target: Any, code: Any, *_: Any) -> Any:
+            return cgutils.alloca_once(code, target.get_value_type(kind), size=length.literal_value)
 
-    return types.CPointer(LANES)(length), build
+        return types.CPointer(kind)(length), build
+
+    return on_stack
+
+
+on_stack = stack_of(LANES)
 
 
 def _lanes_of(context: Any, code: Any, signature: Any, args: Any) -> Any:

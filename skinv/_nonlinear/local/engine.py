@@ -112,7 +112,7 @@ def _minimise_by_quick_steps(
     if not objective.exact or not len(start):
         return None
     # A trace does not repay a small search, nor a small single fit that has more than squares.
-    is_plain = objective.loss.is_squared and objective.target.shape[1] == objective.n_data
+    is_plain = objective.loss.is_squared and not objective.has_prior
     is_small = work < _LEAST_WORK and not objective.integrates and not compiles_always()
     if is_small and (settings.rough_only or (count == 1 and not is_plain)):
         return None

@@ -13,7 +13,7 @@ from skinv._core.data.fitted_noise import NoiseFilter, of_previous
 from skinv._core.losses import SQUARED, Loss
 from skinv._core.losses.base import FittedData
 from skinv._core.model.constraints import Constraints
-from skinv._core.reductions import row_dot, row_norm
+from skinv._core.reductions import row_dot, row_norm, row_sum
 from skinv._core.typing import EPS, Array
 
 from .calculus import Calculus
@@ -89,6 +89,10 @@ class Objective:
         """Whether the model is an ODE, whose every call is slow."""
         return self.calculus is not None and self.calculus.model.integrates
 
+    @property
+    def has_prior(self) -> bool:
+        return self.target.shape[1] > self.n_data
+
     def take(self, rows: Array | slice) -> Self:
         """The objective of some of the problems."""
         parts = {name: getattr(self, name) for name in _BY_PROBLEM}
@@ -118,12 +122,12 @@ class Objective:
 
     def fitted_data(self, values: Array, n_params: int, noise_is_known: bool) -> FittedData:
         """The data beside these values, as a loss wants them."""
-        y = self.target[:, : self.n_data]
+        ones = np.ones((1, self.n_data))
         return FittedData(
-            y=y,
+            y=self.target[:, : self.n_data],
             predicted=values[:, : self.n_data],
-            weight=np.ones((1, self.n_data)) if self.weight is None else self.weight,
-            counts=np.broadcast_to(1.0 if self.counts is None else self.counts, y.shape),
+            weight=ones if self.weight is None else self.weight,
+            counts=ones if self.counts is None else self.counts,
             scale=self.scale,
             response=self.response,
             n_params=n_params,
@@ -211,6 +215,12 @@ class Objective:
             np.copyto(values[..., : self.n_data], self.target[:, : self.n_data], where=self.masked)
         return values
 
+    def quick_values(self, theta: Array) -> Array:
+        """As `values`, but compiled if the fits are. Their last digits may then differ."""
+        if not self.exact or not self.exact.model.tracer.compiles:
+            return self.values(theta)
+        return replace(self, curves=self.exact.problem.quick_curves).values(theta)
+
     def near(self, theta: Array, values: Array) -> Self:
         """An objective with the same values and slopes at theta, which may be cheaper."""
         return self
@@ -227,13 +237,13 @@ class Objective:
             return row_dot(residual, residual)
         terms = self.loss.value(y, f, self.loss.scale_at(y, f, self.weight, self.scale))
         if self.weight is None:
-            return np.einsum("...n->...", terms)
+            return row_sum(terms)
         return np.where(self.weight > 0, self.weight * terms, 0).sum(axis=-1)
 
     def cost(self, values: Array) -> Array:
         """Misfit plus penalty, and inf where the model is not finite."""
         cost = self.misfit(values)
-        if self.target.shape[1] > self.n_data:
+        if self.has_prior:
             penalty = self.target[:, self.n_data :] - values[..., self.n_data :]
             cost += row_dot(penalty, penalty)
         cost[~np.isfinite(cost)] = np.inf

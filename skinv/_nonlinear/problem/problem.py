@@ -175,6 +175,10 @@ class Problem:
         params = self.params_of(theta, sets)
         return self._with_prior(self.standardise(self.model(params, sets)), params)
 
+    def quick_curves(self, theta: Array, sets: Array | None) -> Array:
+        params = self.params_of(theta, sets)
+        return self._with_prior(self.standardise(self.model.compiled(params, sets)), params)
+
     def _batches(self, theta: Array) -> bool:
         if self.model.layout is None:
             self.model.probe(self.space.to_params(theta))

@@ -13,7 +13,6 @@ import numpy as np
 
 from skinv._core.data.fitted_noise import NoiseShape
 from skinv._core.losses.base import Information
-from skinv._core.losses.likelihood import Likelihood
 from skinv._core.losses.squared import Squared
 from skinv._core.model.parameters import ParameterSpace
 from skinv._core.typing import Array
@@ -150,7 +149,8 @@ class Uncertainty:
         else:
             covariance = np.einsum("ijb,kjb->ikb", root, root)
         # A fixed parameter keeps its zeros, even if the dispersion is infinite.
-        np.multiply(covariance, self.dispersion, out=covariance, where=covariance != 0)
+        is_scaled = bool(np.isfinite(self.dispersion).all()) or covariance != 0
+        np.multiply(covariance, self.dispersion, out=covariance, where=is_scaled)
         if (unbounded := np.isinf(stderr)).any():
             covariance[unbounded | unbounded[:, None]] = np.nan
             np.einsum("iib->ib", covariance)[unbounded] = np.inf
@@ -180,7 +180,7 @@ def from_solver(objective: Objective, solution: Solution, noise_is_known: bool) 
     n_used = objective.n_used
     information = Squared.information_from_misfit(misfit, n_used, noise_is_known)
     return Uncertainty(
-        solution.root + np.zeros((n_free, n_free, count)),
+        np.broadcast_to(solution.root, (n_free, n_free, count)).copy(),
         np.zeros((n_free, 2 * n_free, count)),
         np.zeros((n_free, count), dtype=bool),
         np.eye(n_free)[:, :, None].repeat(count, axis=2),
@@ -248,17 +248,18 @@ def _put_errors(
     precision = max(objective.precision, solution.precision.max())
     some = replace(objective.take(rows), precision=precision)
     theta = solution.theta[:, rows]
-    values = some.values(theta)
-    # The solver's own root serves first, if its weights were the information that the loss states.
-    has_same_weights = some.loss.is_squared or isinstance(some.loss, Likelihood)
-    roots = [solution.root[..., rows]] if has_same_weights else []
+    values = some.quick_values(theta) if is_sound else some.values(theta)
+    root = solution.root[..., rows] if some.loss.steps_by_information else None
 
     def invert(information: Array | None) -> DenseInverse:
-        if is_sound:
-            root = roots.pop() if roots else traced_root(some, theta, information)
-            if root is not None:
-                return SoundInverse(some, theta, values, information, root)
-        return DenseInverse(some, theta, values, information)
+        nonlocal root
+        if is_sound and root is None:
+            root = traced_root(some, theta, information)
+        if not is_sound or root is None:
+            return DenseInverse(some, theta, values, information)
+        inverse = SoundInverse(some, theta, values, information, root)
+        root = None  # A second call brings other information.
+        return inverse
 
     misfit = solution.cost[rows] if is_sound else None
     errors.put(rows, *linearised_errors(some, values, len(theta), noise_is_known, invert, misfit))
@@ -267,14 +268,13 @@ def _put_errors(
 def assess(objective: Objective, solution: Solution, noise_is_known: bool) -> Uncertainty:
     """The errors of each problem. Known noise means that the objective is in its units."""
     errors = from_solver(objective, solution, noise_is_known)
-    has_prior = objective.target.shape[1] > objective.n_data
     has_one_level = objective.response is None or noise_is_known
-    is_plain = objective.loss.is_squared and has_one_level and not has_prior
+    is_plain = objective.loss.is_squared and has_one_level and not objective.has_prior
     has_root = ~np.isnan(errors.root).any(axis=(0, 1))
     is_usable = np.isfinite(solution.cost)
     if not is_plain:
         # A single fit can afford the most careful inverse.
-        has_root &= len(is_usable) > 1 and not has_prior and not objective.constraints
+        has_root &= len(is_usable) > 1 and not objective.has_prior and not objective.constraints
         _put_errors(
             errors, objective, solution, has_root & is_usable, noise_is_known, is_sound=True
         )

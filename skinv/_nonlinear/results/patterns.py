@@ -52,7 +52,7 @@ def has_pattern(
 
 def residuals_in_order(problem: Problem, objective: Objective, theta: Array) -> Array:
     """Standardised, and tamed by a robust loss; each response along x, or else along the rows."""
-    values = objective.values(theta)
+    values = objective.quick_values(theta)
     if objective.loss.is_robust:
         residual = (objective.target - values)[:, : objective.n_data]
         # Two standard deviations of Gaussian noise.

@@ -4,6 +4,8 @@ It gives `Reason` flags for any number of problems, and a single fit is one of t
 puts the flags into words.
 """
 
+from dataclasses import replace
+
 import numpy as np
 from scipy import special
 
@@ -27,6 +29,9 @@ from .patterns import (
     residuals_in_order,
 )
 
+# In so many values, it pays to look at every few data first.
+_LEAST_FOR_SAMPLE = 50_000
+_SAMPLE_STEP = 5
 # By status. A fit that converged, or that the user's callback stopped, has no such reason.
 _STOP_REASONS = np.array([Reason.__members__.get(status.name, 0) for status in Status])
 OF_RESIDUALS = (
@@ -59,9 +64,8 @@ def judge(problem: Problem, objective: Objective, theta: Array, misfit: Array, d
     verdict[misses_feature(problem, objective, theta, misfit)] = Reason.MISSES_FEATURE.value
     if problem.noise_is_known and objective.loss.is_deviance:
         verdict[_exceeds_noise(problem, objective, theta, misfit, dof)] = Reason.BEYOND_NOISE.value
-    constant = constant_misfit(problem, objective)
-    # These explain less than half of the data's variation.
-    if not (rows := (misfit > constant / 2).nonzero()[0]).size:
+    rows, constant = explain_little(problem, objective, misfit)
+    if not rows.size:
         return verdict
     count = objective.n_used[rows]
     residual = residuals_in_order(problem, objective.take(rows), theta[:, rows])
@@ -73,7 +77,7 @@ def judge(problem: Problem, objective: Objective, theta: Array, misfit: Array, d
     if patterned.size and not _is_linear(objective.take(patterned[:1]), theta[:, patterned[:1]]):
         verdict[patterned] = Reason.MISSES_SIGNAL.value
     # Where there is no signal, a constant may win by chance, by a few data's share of the misfit.
-    is_worse = misfit[rows] > constant[rows] * (1 + 6 / np.maximum(count - 1, 1))
+    is_worse = misfit[rows] > constant * (1 + 6 / np.maximum(count - 1, 1))
     verdict[rows[is_worse]] = Reason.WORSE_THAN_CONSTANT.value
     return verdict
 
@@ -103,38 +107,58 @@ def _exceeds_noise(
     return is_beyond_noise(effective_dof * spread**2, effective_dof) & (spread > 2)
 
 
-def constant_misfit(problem: Problem, objective: Objective) -> Array:
-    """Of the best level for each response. NaN where a constant is no rival to the model."""
-    target = objective.target[:, : objective.n_data]
+def explain_little(problem: Problem, objective: Objective, misfit: Array) -> tuple[Array, Array]:
+    """The fits that explain under half of the data's variation, and their `constant_misfit`."""
+    rows = np.arange(len(misfit))
+    # A robust loss's constant is near the best one only for plain data.
+    is_plain = objective.weight is None and objective.response is None
+    if objective.target.size >= _LEAST_FOR_SAMPLE and (is_plain or not objective.loss.is_robust):
+        # A constant misses all data by more than it misses some, which clears most sound fits.
+        rows = rows[~(misfit <= constant_misfit(problem, objective, _SAMPLE_STEP) / 2)]
+        objective = objective.take(rows)
+    constant = constant_misfit(problem, objective) if rows.size else np.empty(0)
+    is_little = misfit[rows] > constant / 2
+    return rows[is_little], np.broadcast_to(constant, len(rows))[is_little]
+
+
+def constant_misfit(problem: Problem, objective: Objective, step: int = 1) -> Array:
+    """Of the best level for each response, at every `step`th datum.
+
+    It is NaN where a constant is no rival to the model.
+    """
     if not problem.has_constant_rival:
-        return np.full(len(target), np.nan)
+        return np.full(len(objective.target), np.nan)
+    data = slice(0, objective.n_data, step)
+    target = np.ascontiguousarray(objective.target[:, data])
     is_unweighted = objective.factor is None and problem.data.noise.is_uniform
     if objective.loss.is_squared and is_unweighted and objective.response is None:
         centred = target - row_mean(target)[:, None]
         misfit = row_dot(centred, centred)
     else:
-        misfit = objective.misfit(_best_constant(problem, objective))
+        some = replace(
+            objective,
+            target=target,
+            n_data=target.shape[1],
+            weight=None if objective.weight is None else objective.weight[:, data],
+            response=None if objective.response is None else objective.response[data],
+        )
+        misfit = some.misfit(_best_constant(some, problem.unit_values(objective)[:, data]))
     # Constant data, such as zeros, mean that the model returns residuals of its own.
     rounding = 1e-20 * objective.n_data * np.abs(target[:, 0]) ** (objective.loss.degree or 1)
     return np.where(misfit > rounding, misfit, np.nan)
 
 
-def _best_constant(problem: Problem, objective: Objective) -> Array:
+def _best_constant(objective: Objective, unit: Array) -> Array:
     """The values of a model that is a weighted mean, or a median, of each response."""
-    target = objective.target[:, : objective.n_data]
-    response = objective.response
-    unit = problem.unit_values(objective)
+    target, response, count = objective.target, objective.response, objective.n_data
     if objective.loss.is_robust and response is None:
         # Many short rows are sorted faster than np.median selects from them.
-        middle = np.sort(target / unit, axis=1)[
-            :, (objective.n_data - 1) // 2 : objective.n_data // 2 + 1
-        ]
+        middle = np.sort(target / unit, axis=1)[:, (count - 1) // 2 : count // 2 + 1]
         level = row_mean(middle)[:, None]
     else:
         weight = unit if objective.weight is None else unit * objective.weight
-        level = sum_by_response(weight * target, response) / sum_by_response(
-            weight * unit, response
-        )
+        total = sum_by_response(weight * target, response)
+        level = total / sum_by_response(weight * unit, response)
     return unit * np.nan_to_num(level)[:, [0] if response is None else response]
 
 

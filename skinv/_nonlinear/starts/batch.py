@@ -16,7 +16,7 @@ from skinv._nonlinear.local.solution import Settings, Solution
 from skinv._nonlinear.problem.objective import Objective
 from skinv._nonlinear.problem.problem import Problem
 from skinv._nonlinear.results.patterns import FAINT, Strength, has_pattern
-from skinv._nonlinear.results.verdict import constant_misfit
+from skinv._nonlinear.results.verdict import explain_little
 
 from .scales import DataScales
 from .screening import Screen, amplitude_unit
@@ -108,7 +108,7 @@ class BestFits:
         if not sets.size:
             return sets
         some = self.objective.take(sets)
-        residual = some.target - some.values(self.theta[:, sets])
+        residual = some.target - some.quick_values(self.theta[:, sets])
         residual = residual[:, self.problem.data.order_of_values]
         cost = row_dot(residual, residual)
         unsound = ~self.sound[sets]
@@ -116,7 +116,8 @@ class BestFits:
         doubt = has_pattern(residual, len(self.theta), self.pattern, some.n_used)
         doubt |= ~np.isfinite(cost) | (unsound & few_data)
         if strictly:
-            doubt |= unsound | few_data | (cost > constant_misfit(self.problem, some) / 2)
+            doubt |= unsound | few_data
+            doubt[explain_little(self.problem, some, cost)[0]] = True
         return sets[doubt & ~is_exact(cost, some.target)]
 
     def descend(self, sets: Array, theta: Array) -> Solution:

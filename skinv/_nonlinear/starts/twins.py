@@ -113,7 +113,7 @@ class _Symmetries:
     def __init__(self, objective: Objective, theta: Array, open_: Array):
         self.objective = objective
         self.open = open_
-        self.cost = objective.energy(theta)
+        self.cost = objective.cost(objective.quick_values(theta))
         # A typical set tells which symmetries the model has.
         self.typical = np.argsort(self.cost)[[max(np.isfinite(self.cost).sum() - 1, 0) // 2]]
         self.linear = find_linear(objective.take(self.typical), theta[:, self.typical], open_)
