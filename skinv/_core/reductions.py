@@ -35,10 +35,14 @@ def sum_by_response(values: Array, response: Array | None) -> Array:
 
 
 def sorted_with_totals(values: Array, weight: Array) -> tuple[Array, Array]:
-    """Each row in rising order, and the running total of its weights; one row if all are equal."""
+    """Each row in rising order, and the running total of its weights; one row if all are equal.
+
+    `values` may be overwritten.
+    """
     if weight.min() == weight.max():
         # Sorting values alone is several times quicker.
-        return np.sort(values, axis=1), weight.max() * np.arange(1, values.shape[1] + 1)[None]
+        values.sort(axis=1)
+        return values, weight.max() * np.arange(1, values.shape[1] + 1)[None]
     order = np.argsort(values, axis=1)
     weight = np.take_along_axis(np.broadcast_to(weight, values.shape), order, 1)
     return np.take_along_axis(values, order, 1), weight.cumsum(axis=1)

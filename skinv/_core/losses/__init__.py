@@ -7,7 +7,7 @@ from typing import Any
 
 from skinv._core.arguments import check_option
 
-from .absolute import Absolute
+from .absolute import Absolute, Pilot
 from .base import Loss
 from .binomial import Binomial
 from .custom import CustomLoss
@@ -17,11 +17,11 @@ from .robust import Cauchy, Huber, SoftL1
 from .squared import Squared
 
 SQUARED = Squared()
-# For the rough fit that only finds another robust loss its scale.
-PILOT_LOSS = Absolute()
+ABSOLUTE = Absolute()
+PILOT_LOSS = Pilot()
 _NAMED = {
     loss.name: loss
-    for loss in (SQUARED, Huber(), SoftL1(), Cauchy(), Absolute(), Poisson(), Binomial(), Density())
+    for loss in (SQUARED, Huber(), SoftL1(), Cauchy(), ABSOLUTE, Poisson(), Binomial(), Density())
 }
 # These need only a residual, so they also serve distances and transformed data.
 RESIDUAL_LOSSES = tuple(name for name, loss in _NAMED.items() if not loss.sets_noise)

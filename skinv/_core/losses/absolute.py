@@ -48,3 +48,14 @@ class Absolute(MEstimator):
         # The data on the curve could have come from either side.
         sides[sides == 0] = (-1) ** np.arange(np.sum(sides == 0))
         return residuals + sides * pull
+
+
+class Pilot(Absolute):
+    """For the fit that only finds another robust loss its scale.
+
+    Its corner stays a little round. That takes a fifth of the steps, and moves the scale by a
+    fifth of its own error.
+    """
+
+    rounding = 0.1
+    irls_share = 0.03

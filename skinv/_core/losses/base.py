@@ -83,8 +83,10 @@ class Loss(ABC):
     is_robust: ClassVar[bool] = False
     # It has a `loss_scale`, which is the noise level unless the user gives one.
     has_scale: ClassVar[bool] = False
-    # It has a corner at the datum. Solvers round that over `scale`, which they shrink to zero.
+    # It has a corner at the datum. Solvers round that over `scale`, which they shrink in stages.
     has_corner: ClassVar[bool] = False
+    # Where those stages end, as a share of a typical residual.
+    rounding: ClassVar[float] = 0.0
     # It is a likelihood that fixes the noise by itself, so sigma has no meaning with it.
     sets_noise: ClassVar[bool] = False
     # It is zero for a perfect fit, and about 1 for each degree of freedom of a sound one. The

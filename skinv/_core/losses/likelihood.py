@@ -72,6 +72,6 @@ class Likelihood(Loss):
 
 def _level_for_one_event(expected: Array, exposure: Array) -> Array:
     """The highest level to which the lowest bins can be raised for one event in all."""
-    rising, total = sorted_with_totals(expected, exposure)
+    rising, total = sorted_with_totals(expected.copy(), exposure)
     following = np.c_[rising[:, 1:], np.full(len(rising), np.inf)]
     return np.where(total > 0, np.minimum(1 / total, following), 0).max(axis=1, keepdims=True)

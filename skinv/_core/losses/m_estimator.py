@@ -111,7 +111,7 @@ def _response_levels(fit: FittedData, standardised: Array) -> Array | None:
     """Each response's noise relative to the pooled level, where that level is estimated."""
     if fit.response is None or fit.noise_is_known:
         return None
-    totals = sum_by_response(fit.counts, fit.response)
+    totals = sum_by_response(np.broadcast_to(fit.counts, fit.y.shape), fit.response)
     sizes = np.zeros(totals.shape)
     for index in np.unique(fit.response):
         own = fit.response == index

@@ -7,7 +7,7 @@ from skinv._core.reductions import row_dot, row_mean, sorted_with_totals
 from skinv._core.typing import Array
 
 # The standard deviation of a Gaussian over its median absolute deviation.
-_MAD_TO_STD = 1.482602218505602
+MAD_TO_STD = 1.482602218505602
 # The median of Gaussian residuals is as sure as the mean square of this share of them.
 MEDIAN_EFFICIENCY = 0.37
 # How often responses with the same noise may be taken to differ.
@@ -44,7 +44,7 @@ def robust_std(
     residual: Array, weight: Array | float = 1.0, n_exact: int = 0, data_size: Array | float = 0.0
 ) -> Array:
     """The noise level that outliers do not move. It is the automatic scale of every robust loss."""
-    return _MAD_TO_STD * median_size(residual, weight, n_exact, data_size)
+    return MAD_TO_STD * median_size(residual, weight, n_exact, data_size)
 
 
 def relative_levels(variance: Array, dof: Array) -> Array:

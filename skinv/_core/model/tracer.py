@@ -36,7 +36,7 @@ class Tracer:
             trace, points = self.recorded
             program = Program([trace.value], points)
             self.programs["values"] = CompiledLoop.of(program, source_of(program))
-        return self.programs["values"]  # type: ignore[no-any-return]
+        return self.programs["values"]
 
     def __getstate__(self) -> dict[str, Any]:
         # A trace is not pickled. A worker records its own.

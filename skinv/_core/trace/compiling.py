@@ -8,7 +8,18 @@ import numba
 from llvmlite import ir
 from numba import types
 
-from .lanes import DOUBLE, FLAGS, LANES, N_LANES, OPTIONS, call_c, call_llvm, define, intrinsic, stack_of
+from .lanes import (
+    DOUBLE,
+    FLAGS,
+    LANES,
+    N_LANES,
+    OPTIONS,
+    call_c,
+    call_llvm,
+    define,
+    intrinsic,
+    stack_of,
+)
 
 # The values in a block of points: few enough that all stages of a kernel stay in the fastest cache.
 _BLOCK = 128
@@ -200,7 +211,10 @@ _NAMES = {
 def compile_kernel(source: str, in_lanes: bool) -> Any:
     """The function that `source` defines: for one set, or for eight with interleaved values."""
     kind = LANES if in_lanes else types.float64
-    names = _NAMES | {"on_stack": stack_of(kind), "BLOCK": _BLOCK // N_LANES if in_lanes else _BLOCK}
+    names = _NAMES | {
+        "on_stack": stack_of(kind),
+        "BLOCK": _BLOCK // N_LANES if in_lanes else _BLOCK,
+    }
     exec(source, names)
     values = types.CPointer(kind)
     others = types.CPointer(types.float64), types.CPointer(types.intp), types.intp

@@ -36,11 +36,12 @@ from .quick_steps import (
     SINGULAR_DAMPING,
     SOUND_PIVOT,
     data_norm_of,
+    resolvable,
 )
 from .rules import ACCEPTABLE_RATIO, POOR_RATIO, choose, has_converged, next_damping, rounding_floor
 from .solution import Solution, Status
 
-for _rule in (has_converged, next_damping, rounding_floor):
+for _rule in (has_converged, next_damping, resolvable, rounding_floor):
     inlined(_rule)
 
 # The results of a problem: these, then theta, then the triangle of its root.
@@ -279,7 +280,7 @@ def _loop_for(size: int) -> Any:
                     for i in range(size):
                         squared_length += metric[i] * step[i] ** 2
                     damping = next_damping(damping, ratio, gain, squared_length, n_rejected)
-                    damping = choose(damping < LEAST_PIVOT, 0.0, damping)
+                    damping = resolvable(damping, ratio)
                 accepted = ratio > ACCEPTABLE_RATIO
                 for i in range(n_sums):
                     sums[i] = choose(accepted, new[i], sums[i])

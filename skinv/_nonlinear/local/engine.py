@@ -8,7 +8,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from skinv._core.losses import PILOT_LOSS
 from skinv._core.model.patience import is_exploring
 from skinv._core.progress import Progress
 from skinv._core.trace.compiled_loop import compiles_always
@@ -87,7 +86,7 @@ def _minimise_each_within_constraints(
     return solution
 
 
-def is_past_help(solution: Solution, settings: Settings) -> Array:
+def is_past_help(objective: Objective, solution: Solution, settings: Settings) -> Array:
     """Among many problems, those that fit as well as the rest, but have no minimum to settle in.
 
     Noise does that, and no other attempt would help. Sparing them halves a noisy batch's work.
@@ -95,7 +94,12 @@ def is_past_help(solution: Solution, settings: Settings) -> Array:
     sound = solution.converged & ~solution.degenerate
     if settings.exact or sound.sum() < max(len(sound) / 2, _LEAST_FOR_COMPARISON) or sound.all():
         return np.zeros(len(sound), dtype=bool)
-    return ~sound & (solution.cost <= np.quantile(solution.cost[sound], 0.999))
+    usual, high = np.quantile(solution.cost[sound], [0.5, 0.999])
+    # Among thousands of such problems some lie above any quantile, by chance.
+    fits_as_well = solution.cost <= high + (high - usual) / 2
+    # Under another loss, a fit that has not converged may only need its true curvature.
+    has_ended = (solution.converged & objective.loss.is_deviance) | objective.loss.is_squared
+    return ~sound & fits_as_well & has_ended
 
 
 def is_worth_retrying(objective: Objective, solution: Solution) -> Array:
@@ -138,9 +142,6 @@ def _minimise_by_quick_steps(
             return _minimise_by_quick_steps(objective, start, settings)
     else:
         return None
-    if objective.loss is PILOT_LOSS:
-        # It has stalled among nearly equal costs, where any point gives the same scale.
-        solution.status[solution.status == Status.STALLED] = Status.CONVERGED
     rows = np.flatnonzero(_needs_passes(objective, solution, settings))
     if rows.size:
         rest = replace(settings, max_iter=settings.max_iter - int(solution.n_iter[rows].max()))
@@ -156,11 +157,11 @@ def _needs_passes(objective: Objective, solution: Solution, settings: Settings) 
         return np.zeros_like(has_steps_left)
     if settings.rough_only:
         return solution.status == Status.BAD_START
-    if objective.loss.has_corner:
+    if objective.loss.has_corner and not objective.loss.rounding:
         # Along an edge of the cost, quick steps get so short that they seem to have converged.
-        return has_steps_left & (~solution.converged | (objective.loss is not PILOT_LOSS))
+        return has_steps_left
     wanted = ~solution.converged | is_worth_retrying(objective, solution)
-    return wanted & has_steps_left & ~is_past_help(solution, settings)
+    return wanted & has_steps_left & ~is_past_help(objective, solution, settings)
 
 
 def _is_lone_and_looped(objective: Objective, start: Array) -> bool:

@@ -2,12 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from skinv._core.losses import PILOT_LOSS, SQUARED
-from skinv._core.losses.scale import median_size, robust_std
+from skinv._core.losses import ABSOLUTE, PILOT_LOSS, SQUARED
+from skinv._core.losses.scale import MAD_TO_STD, median_size
 from skinv._core.reductions import row_mean
 from skinv._core.typing import Array
 from skinv._nonlinear.problem.objective import Objective
@@ -29,6 +29,12 @@ _NOISY_PRECISION = 1e-5
 _SAME_COST = 1e-6
 # Each stage of a fit by absolute deviations narrows the smoothing by this factor.
 _NARROWING = 20
+# A fit that hops between two minima would widen and narrow its smoothing for ever.
+_MOST_WIDENINGS = 3
+# How near the smoothing must come to where it should end, as a share of a typical residual.
+_CORNER_TOL = 1e-8
+_PILOT_TOL = 1e-4
+_BATCH_PILOT_TOL = 2e-3
 
 # The Newton engine, or another way downhill with its signature.
 Method = Callable[[Objective, Array, Settings, Array | None], Solution]
@@ -114,7 +120,7 @@ def _attempt_length(settings: Settings) -> int:
 
 def _persist(objective: Objective, start: Array, settings: Settings, solution: Solution) -> None:
     """Try other ways on the problems that failed or are degenerate, and keep what is better."""
-    hopeful = ~is_past_help(solution, settings) | (not objective.loss.is_squared)
+    hopeful = ~is_past_help(objective, solution, settings)
     hopeful |= (solution.status == Status.MAX_ITER) & (solution.n_iter <= _attempt_length(settings))
     hopeful &= solution.status != Status.BAD_START
     for retry in _RETRIES:
@@ -140,65 +146,90 @@ def _persist(objective: Objective, start: Array, settings: Settings, solution: S
             solution.continue_with(rows[better], other.take(np.flatnonzero(better)))
 
 
-def _residuals(objective: Objective, theta: Array) -> dict[str, Any]:
-    """As the measures of their size take them."""
-    data = slice(objective.n_data)
-    return {
-        "residual": (objective.target - objective.values(theta))[:, data],
-        "weight": 1.0 if objective.weight is None else objective.weight,
-        "data_size": row_mean(np.abs(objective.target[:, data])),
-    }
+def _data_size(objective: Objective) -> Array:
+    return row_mean(np.abs(objective.target[:, : objective.n_data]))
 
 
-def typical_residual(objective: Objective, theta: Array, n_exact: int = 0) -> Array:
-    return median_size(**_residuals(objective, theta), n_exact=n_exact)
+def typical_residual(objective: Objective, theta: Array, n_exact: int, data_size: Array) -> Array:
+    """As a column. See `median_size`."""
+    values = objective.quick_values(theta)
+    residual = (objective.target - values)[:, : objective.n_data]
+    weight = 1.0 if objective.weight is None else objective.weight
+    return median_size(residual, weight, n_exact, data_size)
 
 
 def _minimise_absolute(
     objective: Objective, start: Array, settings: Settings, pinned: Array | None, method: Method
-) -> Solution:
-    """Smooth the corner of |r| less and less, until that no longer matters."""
+) -> tuple[Solution, Array]:
+    """Smooth the corner of |r| less and less, down to the loss's own `rounding`.
+
+    Returns the typical residuals at the end too.
+    """
+    loss = objective.loss
     count = max(start.shape[1], len(objective.target))
     theta = np.repeat(start, count // start.shape[1], axis=1)
     solution = Solution.at(theta, np.full(count, np.inf))
-    # The smoothing ends at this share of a typical residual.
-    finest = 1e-3 if objective.loss is PILOT_LOSS else 1e-8
-    if objective.loss is PILOT_LOSS and method is minimise:
-        settings = replace(settings, tol=1e-6, exact=False)
-    scale = typical_residual(objective, theta)
-    rows = np.arange(count)
-    resolution = np.broadcast_to(np.abs(objective.target).mean(axis=1), count)
-    typical = scale[:, 0].copy()
-    least = np.zeros(count)
+    last_typical = np.empty(count)
+    closeness = _CORNER_TOL
+    if loss.rounding:
+        closeness = _PILOT_TOL if settings.exact else _BATCH_PILOT_TOL
+        if method is minimise:
+            settings = replace(settings, tol=closeness / 20, exact=False)
+
+    # These are of the problems that are still running.
+    rows, some = np.arange(count), objective
+    data_size = np.broadcast_to(_data_size(objective), count)
+    scale = typical = typical_residual(objective, theta, 0, data_size)[:, 0]
+    n_widenings = np.zeros(count, int)
+    is_first = is_early = True
     while rows.size:
-        some = replace(objective.take(rows), scale=scale[rows])
+        stage = replace(some, scale=scale[:, None])
         left = replace(settings, max_iter=settings.max_iter - int(solution.n_iter[rows].min()))
-        if method is minimise and (scale[rows, 0] > _NARROWING * least).all():
+        if method is minimise and is_early:
             # This stage only prepares the next. Its steps are small beside the whole residual.
-            tol = 0.01 * np.sqrt(np.min(scale[rows, 0] / typical))
+            tol = 0.01 * np.sqrt(np.min(scale / typical))
             left = replace(left, tol=float(np.clip(tol, settings.tol, 0.01)), exact=False)
-        held = None if pinned is None else pinned[:, rows]
-        stage = method(some, solution.theta[:, rows], left, held)
-        solution.continue_with(rows, stage)
-        typical = typical_residual(some, stage.theta, len(theta))[:, 0]
-        least = np.maximum(finest * typical, 1e3 * objective.precision * resolution[rows])
-        unfinished = (scale[rows, 0] > least) & np.isfinite(stage.cost)
+            if is_first and loss.rounding:
+                # Far from the data, only the safe weights of this loss keep to the way.
+                stage, left = replace(stage, loss=ABSOLUTE), replace(left, rough_only=True)
+        found = method(stage, theta, left, None if pinned is None else pinned[:, rows])
+        solution.continue_with(slice(None) if len(rows) == count else rows, found)
+
+        typical = typical_residual(stage, found.theta, objective.n_params(theta), data_size)[:, 0]
+        last_typical[rows] = typical
+        wanted = loss.rounding * typical
+        margin = np.maximum(closeness * typical, 1e3 * objective.precision * data_size)
+        n_widenings += scale < wanted
+        unfinished = (np.abs(scale - wanted) > margin) & (n_widenings <= _MOST_WIDENINGS)
+        unfinished |= is_early and loss.rounding > 0
+        unfinished &= np.isfinite(found.cost)
         spent = solution.n_iter[rows] >= settings.max_iter
         solution.status[rows[unfinished & spent]] = Status.MAX_ITER
-        rows, typical, least = (part[unfinished & ~spent] for part in (rows, typical, least))
-        scale[rows] /= _NARROWING
-    if count == 1 or objective.loss is not PILOT_LOSS:
+
+        scale, theta = np.maximum(scale / _NARROWING, wanted), found.theta
+        on = np.flatnonzero(unfinished & ~spent)
+        is_first, is_early = False, (scale - wanted > _NARROWING * margin)[on].all()
+        if len(on) < len(rows):
+            some, theta = some.take(on), theta[:, on]
+            rows, data_size, scale, typical, n_widenings = (
+                part[on] for part in (rows, data_size, scale, typical, n_widenings)
+            )
+    if count == 1 or not loss.rounding:
         solution.cost = objective.energy(solution.theta)
-    return solution
+    return solution, last_typical
 
 
 def _from_least_squares(
     objective: Objective, start: Array, settings: Settings, solution: Solution
-) -> None:
-    """Far from the data a robust loss is nearly flat, and squares find the way better."""
+) -> Array:
+    """Far from the data a robust loss is nearly flat, and squares find the way better.
+
+    Returns the problems that it has improved.
+    """
     wanted = ~solution.converged | solution.degenerate
+    wanted &= ~is_past_help(objective, solution, settings)
     if not (rows := np.flatnonzero(wanted & (solution.status != Status.BAD_START))).size:
-        return
+        return rows
     some = objective.take(rows)
     origin = np.broadcast_to(start, solution.theta.shape)[:, rows]
     squares = replace(some, loss=SQUARED, weight=None)
@@ -208,6 +239,14 @@ def _from_least_squares(
     if better.size:
         solution.n_iter[rows[better]] = 0
         solution.continue_with(rows[better], other.take(better))
+    return rows[better]
+
+
+def _with_best_amplitudes(objective: Objective, start: Array, linear: Array | None) -> Array:
+    if linear is None or not linear.any():
+        return start
+    start = np.repeat(start, max(len(objective.target) // start.shape[1], 1), axis=1)
+    return Projected.of(objective, start[:, :1], linear).complete(start[~linear])
 
 
 def fit(
@@ -222,10 +261,8 @@ def fit(
 ) -> Solution:
     """Minimise from `start`. With `persist`, failures are tried again in other ways."""
     if objective.loss.has_corner:
-        if linear is not None and linear.any():
-            start = np.repeat(start, max(len(objective.target) // start.shape[1], 1), axis=1)
-            start = Projected.of(objective, start[:, :1], linear).complete(start[~linear])
-        solution = _minimise_absolute(objective, start, settings, pinned, method)
+        start = _with_best_amplitudes(objective, start, linear)
+        solution = _minimise_absolute(objective, start, settings, pinned, method)[0]
         if persist:
             _from_least_squares(objective, start, settings, solution)
         return solution
@@ -252,13 +289,21 @@ def robust_scale(objective: Objective, theta: Array, n_exact: int | None = None)
     deviations, which passes through one for each parameter.
     """
     n_exact = objective.n_params(theta) if n_exact is None else n_exact
-    return robust_std(**_residuals(objective, theta), n_exact=n_exact)
+    return MAD_TO_STD * typical_residual(objective, theta, n_exact, _data_size(objective))
 
 
 def fit_pilot(
-    objective: Objective, start: Array, settings: Settings, **options: Any
+    objective: Objective,
+    start: Array,
+    settings: Settings,
+    linear: Array | None = None,
+    persist: bool = True,
 ) -> tuple[Array, Array]:
     """Least absolute deviations need no scale, so they give a robust loss its start and scale."""
     pilot = replace(objective, loss=PILOT_LOSS, scale=np.zeros((1, 1)))
-    theta = fit(pilot, start, settings, **options).theta
-    return theta, robust_scale(pilot, theta)
+    start = _with_best_amplitudes(pilot, start, linear)
+    solution, typical = _minimise_absolute(pilot, start, settings, None, minimise)
+    scale = MAD_TO_STD * typical[:, None]
+    if persist and (rows := _from_least_squares(pilot, start, settings, solution)).size:
+        scale[rows] = robust_scale(pilot.take(rows), solution.theta[:, rows])
+    return solution.theta, scale

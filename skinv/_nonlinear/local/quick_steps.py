@@ -19,6 +19,8 @@ from skinv._nonlinear.problem.objective import Objective
 from .rules import (
     ACCEPTABLE_RATIO,
     POOR_RATIO,
+    Numbers,
+    choose,
     has_converged,
     next_damping,
     rounding_floor,
@@ -51,6 +53,12 @@ NEAR = 1e-3
 # test, 2% of noisy sums of two decays go on until the steps run out.
 PATIENCE = 8
 LEAST_FALL = 1e-7
+
+
+def resolvable(damping: Numbers, ratio: Numbers) -> Numbers:
+    """The normal equations cannot hold a tiny damping. It ends, unless the step has failed."""
+    least = choose(ratio > ACCEPTABLE_RATIO, 0.0, LEAST_PIVOT)
+    return choose(damping < LEAST_PIVOT, least, damping)
 
 
 @dataclass
@@ -163,7 +171,7 @@ class _State:
             damping = next_damping(
                 self.damping[rows], ratio[rows], gain[rows], squared_length, self.n_rejected[rows]
             )
-            self.damping[rows] = np.where(damping < LEAST_PIVOT, 0, damping)
+            self.damping[rows] = resolvable(damping, ratio[rows])
             rejected = rows[~(ratio[rows] > ACCEPTABLE_RATIO)]
             sums[:, rejected] = self.sums[:, rejected]
             theta[:, rejected] = self.theta[:, rejected]
