@@ -17,8 +17,8 @@ class Poisson(Likelihood):
         """A negative expectation is impossible, as is a count where none is due."""
         ratio = y * self.precision(f)
         # In this form a large count that is close to its expectation keeps its digits.
-        deviance = 2 * f * (ratio * np.log(ratio + TINY) - (ratio - 1))
-        return np.where(f < TINY * (y > 0), np.nan, deviance)
+        half = f * (ratio * np.log(ratio + TINY) - (ratio - 1))
+        return 2 * np.where(f < TINY * y, np.nan, half)
 
     def variance(self, f: Array) -> Array:
         return np.maximum(f, 0)

@@ -45,7 +45,7 @@ class Table:
             values = self.values[sets, points]
         else:
             values = self.values[:, points].take(rows[sets], 0)
-        return values.T if flipped else values
+        return np.ascontiguousarray(values.T) if flipped else values
 
 
 # A table, and its row for each parameter set. None means that the rows are in order.
@@ -123,8 +123,12 @@ class Program:
         count: int,
         sources: list[Source],
         flipped: bool,
+        are_alike: bool = False,
     ) -> Iterator[tuple[slice, slice, dict[Node, Any]]]:
-        """The shapes for some sets and some points; sets along the last axis if `flipped`."""
+        """The shapes for some sets and some points; sets along the last axis if `flipped`.
+
+        If the sets `are_alike` in their parameters, steps without their data are done once.
+        """
         width = min(self.length, _PIECE_VALUES)
         n_pieces = math.ceil(count / (_PIECE_VALUES // width))
         height = math.ceil(count / n_pieces)
@@ -134,7 +138,8 @@ class Program:
         values = dict(known)
         for sets in split(count, height):
             for node, whole in varying:
-                values[node] = whole[sets] if flipped else whole[sets, None]
+                own = slice(1) if are_alike else sets
+                values[node] = whole[own] if flipped else whole[own, None]
             for points in split(self.length, width):
                 shape = (sets.stop - sets.start, points.stop - points.start)
                 if flipped:
@@ -144,7 +149,10 @@ class Program:
                     values[node] = table.piece(rows, sets, points, flipped)
                 for node in self.steps:
                     args = [values[arg] for arg in node.args]
-                    values[node] = OPERATIONS[node.op](*args, out=buffers[self._buffer_of[node]])
+                    out = buffers[self._buffer_of[node]]
+                    if are_alike and all(np.size(arg) <= width for arg in args):
+                        out = np.empty(np.broadcast(*args).shape)
+                    values[node] = OPERATIONS[node.op](*args, out=out)
                 yield sets, points, {node: values[node] for node in self.shapes}
 
     def values(self, params: Array, groups: Array | None) -> Array:
@@ -168,9 +176,11 @@ class Program:
         out = np.zeros((len(self.totals), count))
         # NumPy is quickest along a long last axis, so many short data sets are transposed.
         flipped = count > 2 * self.length
+        # A batch often has one start.
+        are_alike = flipped and bool((params == params[:, :1]).all())
         usual_buffer = np.setbufsize(_SMALLEST_BUFFER if flipped else _DEFAULT_BUFFER)
         try:
-            for sets, points, shapes in self._pieces(known, count, sources, flipped):
+            for sets, points, shapes in self._pieces(known, count, sources, flipped, are_alike):
                 ones = np.ones((points.stop - points.start, 1))
                 # A shape that is a number is the 1 of a term that has only a scale.
                 columns = {
