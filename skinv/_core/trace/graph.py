@@ -14,7 +14,7 @@ class UntraceableError(Exception):
     """The model does something that a graph cannot record."""
 
 
-def _with_out(function: Callable[..., Array]) -> Callable[..., Array]:
+def _with_out(function: Callable[..., Any]) -> Callable[..., Array]:
     """For comparisons too: NumPy's own `out` would cast their flags in slow, small pieces."""
 
     def operation(*args: Any, out: Array | None = None) -> Array:

@@ -39,7 +39,7 @@ from .step import Points, Prediction, advance
 
 # Jacobian entries in one block of problems: enough to hide Python's cost, and few enough that the
 # allocator reuses their memory.
-_BLOCK_VALUES = 150_000
+_BLOCK_VALUES = 300_000
 # Forward differences are good to half the digits, so the rough pass asks for no more.
 _ROUGH_TOL = 1e-7
 # A longer rough pass may be held up by its slopes. A limit of 25 costs 3% more calls.

@@ -52,9 +52,12 @@ RESAMPLE_TOL = 1e-5
 FEW_SETS = 12
 # The arrays of a task take a few megabytes each, which spreads the cost of Python's calls.
 VALUES_PER_TASK = 400_000
+# The cost of a search is mostly fixed, so it is shared by as many sets as can be.
 _VALUES_PER_SEARCH = 5_000_000
-# A compiled fit is so quick that a task's checks would be a tenth of its time.
-_TIMES_IF_COMPILED = 2
+# A compiled fit is so quick that the checks of such a task would be a third of its time. Least
+# squares can take the most, since it then makes no arrays of the data's size.
+_VALUES_IF_COMPILED = 800_000
+_SQUARES_IF_COMPILED = 1_600_000
 _COVARIANCE_VALUES_PER_TASK = 2_000_000
 # A model that is called once for each set gains nothing from large tasks.
 LOOPED_SETS_PER_TASK = 32
@@ -165,9 +168,12 @@ class EngineFitter:
     @property
     def sets_per_task(self) -> int:
         model = self.problem.model
-        # The cost of a search is mostly fixed, so it is shared by as many sets as can be.
-        values = _VALUES_PER_SEARCH if self.searches_together else VALUES_PER_TASK
-        values = max(values, VALUES_PER_TASK * _TIMES_IF_COMPILED * bool(model.tracer.compiles))
+        if self.searches_together:
+            values = _VALUES_PER_SEARCH
+        elif model.tracer.compiles:
+            values = _SQUARES_IF_COMPILED if self.problem.loss.is_squared else _VALUES_IF_COMPILED
+        else:
+            values = VALUES_PER_TASK
         most = min(values // model.size, _COVARIANCE_VALUES_PER_TASK // self.width**2)
         return max(most if model.vectorized else min(most, LOOPED_SETS_PER_TASK), 1)
 

@@ -129,7 +129,7 @@ def constant_misfit(problem: Problem, objective: Objective, step: int = 1) -> Ar
     if not problem.has_constant_rival:
         return np.full(len(objective.target), np.nan)
     data = slice(0, objective.n_data, step)
-    target = np.ascontiguousarray(objective.target[:, data])
+    target = objective.target[:, data]
     is_unweighted = objective.factor is None and problem.data.noise.is_uniform
     if objective.loss.is_squared and is_unweighted and objective.response is None:
         centred = target - row_mean(target)[:, None]
@@ -137,7 +137,7 @@ def constant_misfit(problem: Problem, objective: Objective, step: int = 1) -> Ar
     else:
         some = replace(
             objective,
-            target=target,
+            target=np.ascontiguousarray(target),
             n_data=target.shape[1],
             weight=None if objective.weight is None else objective.weight[:, data],
             response=None if objective.response is None else objective.response[data],
