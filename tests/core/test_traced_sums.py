@@ -6,6 +6,7 @@ from functools import wraps
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.optimize import least_squares, linprog
 
 from skinv import BatchInverter, GaussianPrior, GroupedInverter, NewtonInverter
 from skinv._core.trace.program import PointLayout, Program
@@ -196,3 +197,79 @@ def test_no_set_of_a_batch_stays_on_a_far_alias(count):
     sets = ringing(t, *truth[:, :, None]) + 0.04 * rng.normal(size=(2500, 80))
     fit = BatchInverter(NewtonInverter(ringing), t).fit(sets[:count])
     assert_allclose(fit.params_[:, 1], truth[1, :count], rtol=0.05)
+
+
+# A compiled kernel takes 16 points at a time in the loop, and 128 elsewhere.
+@pytest.mark.parametrize("length", [5, 15, 16, 17, 127, 128, 129, 257])
+def test_every_point_counts_once_on_both_sides_of_a_block(way, length):
+    x, rng = np.linspace(0.1, 4, length), np.random.default_rng(length)
+    sets = decay(x, *START) + rng.normal(0, 0.002, (30_000 // length, length))
+    fit = BatchInverter(NewtonInverter(decay, START, loss="soft_l1", loss_scale=0.002), x).fit(sets)
+    assert fit.evaluation_ == way
+    for row in (0, -1):
+        peer = least_squares(
+            lambda p, y=sets[row]: decay(x, *p) - y,
+            START,
+            loss="soft_l1",
+            f_scale=0.002,
+            **dict.fromkeys(("ftol", "xtol", "gtol"), 1e-15),
+        )
+        single = NewtonInverter(by_differences(decay), peer.x, loss="soft_l1", loss_scale=0.002)
+        assert (np.abs(fit.params_[row] - peer.x) < 1e-3 * fit.stderr_[row]).all()
+        assert_allclose(fit.misfit_[row], 2 * peer.cost, rtol=1e-7)
+        assert_allclose(fit.stderr_[row], single.fit(x, sets[row]).stderr_, rtol=1e-3)
+
+
+# Errors use compiled curves from 20,000 values on, and verdicts begin with a sample from 50,000.
+@pytest.mark.parametrize("count", [666, 667, 1666, 1667])
+@pytest.mark.parametrize("loss", ["squared", "poisson", "huber"])
+def test_errors_and_verdicts_do_not_depend_on_the_size_of_the_batch(way, loss, count):
+    sets = 300 * simulate(loss=loss, count=count)
+    sets[0] = 150 + 100 * np.sin(3 * X)
+    # The sample is every fifth datum, so here it is flat.
+    sets[1] = np.where(np.arange(30) % 5, sets[0], 150)
+    inner = NewtonInverter(decay, [165, 1.2, 75], loss=loss, bounds={"k": (0.5, 2)})
+    many, few = (BatchInverter(inner, X).fit(some) for some in (sets, sets[:20]))
+    assert not many.trusted_[:2].any() and many.trusted_[2:].mean() > 0.99
+    assert_array_equal(many.message_[:20], few.message_)
+    assert_allclose(many.stderr_[2:20], few.stderr_[2:], rtol=2e-3)
+
+
+def test_compiled_curves_serve_ragged_groups(way):
+    sets, kept = 300 * simulate(loss="poisson", count=1000), np.arange(30_000) % 29 > 0
+    table = np.c_[np.tile(X, 1000), np.arange(1000).repeat(30)][kept]
+    inner = NewtonInverter(decay, [165, 1.2, 75], loss="poisson")
+    fit = GroupedInverter(inner, by=1).fit(table, sets.ravel()[kept])
+    for group in (0, 7, 999):
+        own = table[:, 1] == group
+        inner.fit(table[own, 0], sets.ravel()[kept][own])
+        assert_allclose(fit.params_[group], inner.params_, rtol=1e-5)
+        assert_allclose(fit.stderr_[group], inner.stderr_, rtol=1e-4)
+
+
+def test_a_shared_start_gives_what_starts_of_their_own_do(way):
+    batch, sets = BatchInverter(NewtonInverter(decay, START), X), simulate()
+    own = np.tile(START, (N_SETS, 1))
+    own[-1] *= 1.01
+    assert_allclose(batch.fit_transform(sets)[:-1], batch.fit_transform(sets, p0=own)[:-1], 1e-11)
+
+
+def test_the_automatic_scale_is_near_that_of_least_absolute_deviations_from_any_start(way):
+    rng = np.random.default_rng(0)
+    design = np.vander(X, 3)
+    sets = design @ START + 0.02 * rng.standard_t(2, (200, 30))
+    inner = NewtonInverter(lambda x, a, b, c: a * x**2 + b * x + c, loss="huber")
+    near, far = (
+        BatchInverter(inner.set_params(p0=p0), X).fit(sets) for p0 in (START, [50, -9, 300])
+    )
+    assert (np.abs(near.params_ - far.params_) < 0.01 * near.stderr_).all()
+
+    gaps = []
+    for y, found, stderr in zip(sets[:30], near.params_, near.stderr_):
+        # The multipliers of the dual problem are the fit by least absolute deviations.
+        exact = -linprog(-y, A_eq=design.T, b_eq=np.zeros(3), bounds=(-1, 1)).eqlin.marginals
+        # That fit passes through three of the data.
+        scale = 1.4826 * np.median(np.sort(np.abs(y - design @ exact))[3:])
+        peer = least_squares(lambda p, y=y: design @ p - y, exact, loss="huber", f_scale=scale)
+        gaps.append((found - peer.x) / stderr)
+    assert np.sqrt(np.mean(np.square(gaps))) < 0.03

@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 from scipy.optimize import curve_fit
 
 from skinv import NewtonInverter
+from skinv._nonlinear.local.quick_steps import resolvable
 from skinv._nonlinear.local.rules import has_converged, next_damping
 
 
@@ -20,6 +21,12 @@ def test_a_fit_stops_when_the_remaining_steps_add_up_to_the_tolerance(rate):
     assert not has_converged(gain, last_gain, (0.99 * remainder) ** 2)
     assert not has_converged(gain, last_gain, (1.01 * remainder) ** 2, undamped=False)
     assert not has_converged(gain, np.inf, (1.01 * remainder) ** 2)
+
+
+def test_a_tiny_damping_ends_only_after_a_step_that_helped():
+    # Without any, the step that failed would be taken again.
+    after = resolvable(np.full(3, 1e-30), np.array([0.9, -1, np.nan]))
+    assert after[0] == 0 and (after[1:] > 1e-30).all()
 
 
 @pytest.mark.parametrize("damping", [0.0, 0.3, 50.0])

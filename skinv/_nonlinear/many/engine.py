@@ -56,8 +56,8 @@ VALUES_PER_TASK = 400_000
 _VALUES_PER_SEARCH = 5_000_000
 # A compiled fit is so quick that the checks of such a task would be a third of its time. Least
 # squares can take the most, since it then makes no arrays of the data's size.
-_VALUES_IF_COMPILED = 800_000
-_SQUARES_IF_COMPILED = 1_600_000
+_TIMES_IF_COMPILED = 2
+_TIMES_IF_COMPILED_SQUARES = 4
 _COVARIANCE_VALUES_PER_TASK = 2_000_000
 # A model that is called once for each set gains nothing from large tasks.
 LOOPED_SETS_PER_TASK = 32
@@ -168,12 +168,12 @@ class EngineFitter:
     @property
     def sets_per_task(self) -> int:
         model = self.problem.model
+        values = VALUES_PER_TASK
         if self.searches_together:
             values = _VALUES_PER_SEARCH
         elif model.tracer.compiles:
-            values = _SQUARES_IF_COMPILED if self.problem.loss.is_squared else _VALUES_IF_COMPILED
-        else:
-            values = VALUES_PER_TASK
+            is_squared = self.problem.loss.is_squared
+            values *= _TIMES_IF_COMPILED_SQUARES if is_squared else _TIMES_IF_COMPILED
         most = min(values // model.size, _COVARIANCE_VALUES_PER_TASK // self.width**2)
         return max(most if model.vectorized else min(most, LOOPED_SETS_PER_TASK), 1)
 
