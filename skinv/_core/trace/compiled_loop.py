@@ -66,6 +66,7 @@ _work: Counter[str] = Counter()
 
 @cache
 def _has_numba() -> bool:
+    """Told without importing it, which is slow."""
     try:
         return find_spec("numba") is not None
     except (ImportError, ValueError):
@@ -102,6 +103,34 @@ def _stages_of(program: Program) -> dict[Node, int]:
     return stage | dict.fromkeys(program.totals, first_turn(program.steps))
 
 
+def _assignments(nodes: Iterable[Node], name: dict[Node, str]) -> list[str]:
+    templates = _TEMPLATES | _TEMPLATES_BY_SET
+    return [
+        f"{name[n]} = {templates[n.op].format(*map(name.get, n.args), own=name[n])}"
+        for n in nodes
+        if n.args
+    ]
+
+
+def _loops_over_points(program: Program, name: dict[Node, str]) -> list[str]:
+    """For each block of points, a loop for each stage. It keeps what later stages need."""
+    stage = _stages_of(program)
+    last = max(stage.values(), default=0)
+    wanted = [(arg, stage[node]) for node in stage for arg in node.args]
+    wanted += [(term.shape, last) for term in program.terms]
+    kept = dict.fromkeys(node for node, turn in wanted if stage.get(node, last) < turn)
+
+    lines = [f"kept_{name[node]} = on_stack(BLOCK)" for node in kept]
+    lines += ["for first in range(0, length, BLOCK):"]
+    for turn in range(last + 1):
+        body = [f"{name[node]} = row{k}[first + i]" for k, node in enumerate(program.leaves)]
+        body += [f"{name[n]} = kept_{name[n]}[i]" for n in kept if stage[n] < turn]
+        body += _assignments((node for node in stage if stage[node] == turn), name)
+        body += [f"kept_{name[n]}[i] = {name[n]}" for n in kept if stage[n] == turn]
+        lines += [" for i in range(min(BLOCK, length - first)):", *(f"  {line}" for line in body)]
+    return lines
+
+
 def source_of(program: Program) -> str | None:
     """Python source for the terms of one set; None if the program is not suitable.
 
@@ -119,35 +148,15 @@ def source_of(program: Program) -> str | None:
     nodes = [*program.early, *program.leaves, *program.steps, *program.totals, *program.late]
     name = {node: f"v{k}" for k, node in enumerate(nodes)}
 
-    def computed(nodes: Iterable[Node]) -> list[str]:
-        return [
-            f"{name[n]} = {templates[n.op].format(*map(name.get, n.args), own=name[n])}"
-            for n in nodes
-            if n.args
-        ]
-
-    # A value that a later stage needs is kept for a block of points.
-    stage = _stages_of(program)
-    last = max(stage.values(), default=0)
-    wanted = [(arg, stage[node]) for node in stage for arg in node.args]
-    wanted += [(term.shape, last) for term in program.terms]
-    kept = dict.fromkeys(node for node, turn in wanted if stage.get(node, last) < turn)
-
     lines = [f"{name[node]} = numbers[{k}]" for k, node in enumerate(_numbers_of(program))]
     lines += [f"{name[n]} = params[{n.value}]" for n in program.early if n.op == "parameter"]
-    lines += computed(program.early)
+    lines += _assignments(program.early, name)
     lines += [f"row{k} = values_at(rows[{k}], params)" for k in range(len(program.leaves))]
     lines += [f"{name[node]} = 0.0" for node in program.totals]
-    lines += [f"kept_{name[node]} = on_stack(BLOCK)" for node in kept]
-    lines += ["for first in range(0, length, BLOCK):"]
-    for turn in range(last + 1):
-        body = [f"{name[node]} = row{k}[first + i]" for k, node in enumerate(program.leaves)]
-        body += [f"{name[n]} = kept_{name[n]}[i]" for n in kept if stage[n] < turn]
-        body += computed(node for node in stage if stage[node] == turn)
-        body += [f"kept_{name[n]}[i] = {name[n]}" for n in kept if stage[n] == turn]
-        lines += [" for i in range(min(BLOCK, length - first)):", *(f"  {line}" for line in body)]
-    lines += computed(program.late)
+    lines += _loops_over_points(program, name)
+    lines += _assignments(program.late, name)
     for k, (_, scale, shape) in enumerate(program.terms):
+        # Its indent makes this line a part of the last loop.
         at_point = f"  out[{k} * length + first + i] = {name[scale]} * {name[shape]}"
         lines += [f"out[{k}] = {name[scale]}" if program.totals else at_point]
     return "\n ".join(["def kernel(out, params, numbers, rows, length):", *lines])
