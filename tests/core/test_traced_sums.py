@@ -167,10 +167,12 @@ def test_learnt_starts_serve_sets_of_all_sizes_and_the_odd_one_out(way, count):
     assert (fit.misfit_ <= np.sum((sets - clean) ** 2, axis=1)).all()
 
 
-def test_threads_give_the_same_numbers_and_never_share_the_model(monkeypatch):
+@pytest.mark.parametrize("loss", ["squared", "huber"])
+def test_threads_give_the_same_numbers_and_never_share_the_model(monkeypatch, loss):
     pytest.importorskip("numba")
     monkeypatch.setenv("SKINV_COMPILE", "always")
     monkeypatch.setattr("skinv._nonlinear.many.engine.VALUES_PER_TASK", 3000)
+    monkeypatch.setattr("skinv._core.model.forward._LEAST_COMPILED_VALUES", 3000)
     inside, threads = threading.Lock(), set()
 
     def model(x, a, k, c):
@@ -181,7 +183,8 @@ def test_threads_give_the_same_numbers_and_never_share_the_model(monkeypatch):
         finally:
             inside.release()
 
-    one, two = (BatchInverter(NewtonInverter(model, START), X, n_jobs=n) for n in (1, 2))
+    inner = NewtonInverter(model, START, loss=loss)
+    one, two = (BatchInverter(inner, X, n_jobs=n) for n in (1, 2))
     assert_array_equal(one.fit(simulate()).params_, two.fit(simulate()).params_)
     assert_array_equal(one.stderr_, two.stderr_)
     assert len(threads) > 1
@@ -273,3 +276,12 @@ def test_the_automatic_scale_is_near_that_of_least_absolute_deviations_from_any_
         peer = least_squares(lambda p, y=y: design @ p - y, exact, loss="huber", f_scale=scale)
         gaps.append((found - peer.x) / stderr)
     assert np.sqrt(np.mean(np.square(gaps))) < 0.03
+
+
+@pytest.mark.parametrize("loss", ["squared", "poisson", "huber"])
+def test_a_flat_set_leaves_the_rate_open_and_an_exact_zero_does_not(way, loss):
+    sets = np.vstack([np.arange(1.0, 201)[:, None] + 0 * X, decay(X, 40, 1, 0)])
+    fit = BatchInverter(NewtonInverter(decay, [50, 1.2, 5], loss=loss), X).fit(sets)
+    assert not fit.trusted_[:-1].any() and np.isinf(fit.stderr_[:-1]).any(axis=1).all()
+    assert fit.trusted_[-1]
+    assert_allclose(fit.params_[-1], [40, 1, 0], atol=1e-6)

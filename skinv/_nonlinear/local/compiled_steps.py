@@ -22,6 +22,7 @@ from skinv._core.typing import EPS, Array
 from skinv._nonlinear.problem.calculus import TracedSums
 from skinv._nonlinear.problem.objective import Objective
 
+from . import differences
 from .lane_algebra import at, clip, gain_of, hold, inlined, root_of, solve
 from .quick_steps import (
     LEAST_COSINE,
@@ -36,12 +37,13 @@ from .quick_steps import (
     SINGULAR_DAMPING,
     SOUND_PIVOT,
     data_norm_of,
+    is_faint,
     resolvable,
 )
 from .rules import ACCEPTABLE_RATIO, POOR_RATIO, choose, has_converged, next_damping, rounding_floor
 from .solution import Solution, Status
 
-for _rule in (has_converged, next_damping, resolvable, rounding_floor):
+for _rule in (has_converged, is_faint, next_damping, resolvable, rounding_floor):
     inlined(_rule)
 
 # The results of a problem: these, then theta, then the triangle of its root.
@@ -131,7 +133,7 @@ def _hold_the_worst(size: int, limits: Any, theta: Any, step: Any, held: Any) ->
 
 def _edition() -> int:
     """A checksum of the modules that the loop is made from. numba watches only this file."""
-    parts: list[Any] = [has_converged, solve, data_norm_of, Solution, compiling, lanes]
+    parts: list[Any] = [has_converged, solve, data_norm_of, Solution, compiling, differences, lanes]
     with suppress(OSError):
         return 1 + zlib.crc32(b"".join(Path(inspect.getfile(part)).read_bytes() for part in parts))
     return 1  # In an archive, which numba cannot write to either.
@@ -182,12 +184,12 @@ def _loop_for(size: int) -> Any:
                     break
 
                 # Solve for the undamped step, and apply the stop test to it.
-                terms = 0.0
+                effects = 0.0
                 holds = lacks_effect = faded = False
                 for i in range(size):
                     diagonal, slope = sums[at(i, i)], sums[at(size, i)]
                     metric[i] = choose(diagonal > metric[i], diagonal, metric[i])
-                    terms += diagonal * theta[i] ** 2
+                    effects += diagonal * theta[i] ** 2
                     faded |= diagonal * theta[i] ** 2 < LEAST_FALL**2 * cost
                     lacks_effect |= diagonal == 0
                     is_held = (diagonal == 0) | (theta[i] <= limits.lower[i]) & (slope < 0)
@@ -199,7 +201,8 @@ def _loop_for(size: int) -> Any:
                 if any_of(holds):
                     hold(size, work, held)
                 gain, least_pivot = solve(size, work, step)
-                noise = EPS * (data_norm + (size * terms) ** 0.5)
+                amplitude = data_norm + (size * effects) ** 0.5
+                noise = EPS * amplitude
                 floor = rounding_floor(cost**0.5, noise, cost)
                 converged = has_converged(
                     gain, last_gain, limits.tol**2 * cost, noise, floor, damping == 0
@@ -240,9 +243,13 @@ def _loop_for(size: int) -> Any:
                     is_curved &= ~again
                 if any_of(is_cut):
                     gain = choose(is_cut, gain_of(size, sums, step), gain)
-                    result[first_root] = choose(is_cut & running, np.nan, result[first_root])
                 for i in range(size):
-                    trial[i] = clip(theta[i] + step[i], limits.lower[i], limits.upper[i])
+                    stays = converged & is_faint(sums[at(i, i)] * theta[i] ** 2, amplitude)
+                    moved = clip(theta[i] + step[i], limits.lower[i], limits.upper[i])
+                    trial[i] = choose(stays, theta[i], moved)
+                    lacks_effect |= stays
+                has_no_root = running & (is_cut | lacks_effect)
+                result[first_root] = choose(has_no_root, np.nan, result[first_root])
 
                 # The last step is too small to need checking against the model.
                 running &= (gain + floor < np.inf) & (n_rejected < MAX_REJECTIONS)

@@ -25,7 +25,7 @@ TIGHTEST_GOAL = 1e-14
 FAR_ARM = -0.75
 # The relative error of a traced slope, and the least effect on the values that counts as one.
 _EXACT_ERROR = 1e-14
-_FAINT = 1e-12
+FAINT_EFFECT = 1e-12
 # The search for a step has this many rounds. The step grows by so much in one, and in all.
 _MAX_ROUNDS = 12
 _BLIND_GROWTH = 1e4
@@ -269,7 +269,7 @@ def exact_slopes(
     amplitude = _amplitude(theta, row_norm(values), norm)
     # A change that rounding would hide from the values is no use to a fit.
     usable = (norm < np.inf) & (
-        norm * np.maximum(np.abs(theta), scales.length) > _FAINT * amplitude
+        norm * np.maximum(np.abs(theta), scales.length) > FAINT_EFFECT * amplitude
     )
     slopes = Slopes(columns, 1.0, norm, np.full(theta.shape, _EXACT_ERROR), EPS * amplitude)
     scales.plateau = np.zeros(theta.shape, dtype=bool)

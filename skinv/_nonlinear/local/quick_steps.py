@@ -7,7 +7,7 @@ method for one problem after the other.
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from skinv._core.reductions import column_dot, row_norm
 from skinv._core.typing import EPS, Array
 from skinv._nonlinear.problem.objective import Objective
 
+from .differences import FAINT_EFFECT
 from .rules import (
     ACCEPTABLE_RATIO,
     POOR_RATIO,
@@ -61,6 +62,14 @@ def resolvable(damping: Numbers, ratio: Numbers) -> Numbers:
     return choose(damping < LEAST_PIVOT, least, damping)
 
 
+def is_faint(squared_effect: Numbers, amplitude: Numbers) -> Any:
+    """Whether a parameter all but vanishes in the rounding of the values, as on flat data.
+
+    A fit that ends so is degenerate, until `passes` has judged it. Its last step could be wild.
+    """
+    return (squared_effect > 0) & (squared_effect < (FAINT_EFFECT * amplitude) ** 2)
+
+
 @dataclass
 class _State:
     """The problems that are still running, along the last axis."""
@@ -100,11 +109,9 @@ class _State:
         solution.n_iter[rows] = n_iter
         return rows
 
-    def noise(self, precision: float) -> Array:
-        """A bound on the rounding errors in the values, whose terms may cancel."""
-        size = len(self.theta)
-        terms = column_dot(self.sums[diagonal_of(size)] * self.theta, self.theta)
-        return precision * (self.data_norm + np.sqrt(size * terms))
+    def squared_effects(self) -> Array:
+        """Of each parameter on the values."""
+        return self.sums[diagonal_of(len(self.theta))] * self.theta**2
 
     def stay_in_box(self, objective: Objective, step: Array, gain: Array) -> None:
         """Hold the parameter that overshoots most at its limit, and solve again until none does."""
@@ -238,7 +245,10 @@ def take_quick_steps(
         step, gain = factor.step(), factor.gain.copy()
         least_pivot = np.where(is_held, 1, factor.pivots / column_squares).min(axis=0)
         state.squared_metric = np.maximum(column_squares, state.squared_metric)
-        noise = state.noise(objective.precision)
+        effects = state.squared_effects()
+        # The terms of the values may cancel, and then their size sets the rounding.
+        amplitude = state.data_norm + np.sqrt(size * effects.sum(axis=0))
+        noise = objective.precision * amplitude
         floor = rounding_floor(np.sqrt(state.cost), noise, state.cost)
         converged = has_converged(
             gain, state.last_gain, tol**2 * state.cost, noise, floor, undamped=state.damping == 0
@@ -262,10 +272,14 @@ def take_quick_steps(
         # The last step is too small to need checking against the model.
         if (done := np.flatnonzero(converged & running)).size:
             rows = state.write(solution, done, Status.CONVERGED, n_iter + 1)
-            solution.theta[:, rows] = trial.take(done, 1)
+            faint = is_faint(effects.take(done, 1), amplitude[done])
+            solution.theta[:, rows] = np.where(
+                faint, state.theta.take(done, 1), trial.take(done, 1)
+            )
             solution.cost[rows] = np.maximum(solution.cost[rows] - gain[done], 0)
-            solution.degenerate[rows] = has_no_effect.take(done, 1).any(axis=0)
-            sound = (least_pivot[done] > SOUND_PIVOT) & np.isnan(state.held[:, done]).all(axis=0)
+            solution.degenerate[rows] = (faint | has_no_effect.take(done, 1)).any(axis=0)
+            sound = (least_pivot[done] > SOUND_PIVOT) & ~faint.any(axis=0)
+            sound &= np.isnan(state.held[:, done]).all(axis=0)
             solution.root[..., rows] = np.where(sound, factor.root(done), np.nan)
             if count == 1:
                 solution.record(solution.theta, solution.cost[0])
@@ -296,8 +310,7 @@ def _write_stalled(solution: Solution, state: _State, running: Array, n_iter: in
     state.checkpoint = state.cost.copy()
     if stalled.any():
         # Where a parameter has ceased to matter, there is nothing more to gain.
-        effect = state.sums[diagonal_of(len(state.theta))] * state.theta**2
-        faded = (effect < LEAST_FALL**2 * state.cost).any(axis=0)[stalled]
+        faded = (state.squared_effects().min(axis=0) < LEAST_FALL**2 * state.cost)[stalled]
         status = np.where(faded, Status.CONVERGED, Status.STALLED)
         rows = state.write(solution, np.flatnonzero(stalled), status, n_iter)
         solution.degenerate[rows] = faded

@@ -101,7 +101,7 @@ class Calculus:
         self._cost_values = 0  # how many data values `energy` has been asked for
         self._cost: tuple[Objective | None, TracedSums | None] = None, None
 
-    def _recorded(self, theta: Array) -> Recorded | None:
+    def recorded(self, theta: Array) -> Recorded | None:
         if self.model.tracer.is_untried:
             params = self.problem.space.to_params(theta[:, :1])
             if self.model.size < _MOST_FOR_SECOND_POINT:
@@ -121,7 +121,7 @@ class Calculus:
 
     def columns(self, theta: Array, sets: Array | None) -> Array | None:
         """As for `Objective.jacobian`."""
-        if not self._recorded(theta):
+        if not self.recorded(theta):
             return None
         self._note_evaluation("traced")
         self.model.n_evaluations += theta.shape[1]
@@ -140,7 +140,7 @@ class Calculus:
             return None
         if previous is not None and (len(previous) > 1 or problem.group_rows is not None):
             return None
-        if not (recorded := self._recorded(theta)):
+        if not (recorded := self.recorded(theta)):
             return None
         arrays = space.free, space.is_log, space.unit, noise.keep, previous
         # The entry holds on to these, so that no other object can take their id.

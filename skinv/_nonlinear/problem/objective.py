@@ -219,6 +219,8 @@ class Objective:
         """As `values`, but compiled if the fits are. Their last digits may then differ."""
         if not self.exact or not self.exact.model.tracer.compiles:
             return self.values(theta)
+        # A worker has yet to record its trace, and must give the digits that others do.
+        self.exact.recorded(theta)
         return replace(self, curves=self.exact.problem.quick_curves).values(theta)
 
     def near(self, theta: Array, values: Array) -> Self:
