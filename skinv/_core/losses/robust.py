@@ -19,7 +19,8 @@ class RobustLoss(MEstimator):
     """A subclass supplies `shape` and `curvatures`, as functions of |residual| / scale."""
 
     has_scale = True
-    irls_share = 0.01
+    # Less overshoots from a far start, and more slows the last steps.
+    irls_share = 0.3
     # At the scale of the noise, the density is proportional to exp(-power * loss / 2).
     power = 1
     # Below this sharpness, the density in `deviance` has no area that can be computed.
