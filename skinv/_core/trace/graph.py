@@ -14,27 +14,14 @@ class UntraceableError(Exception):
     """The model does something that a graph cannot record."""
 
 
-def _with_out(function: Callable[..., Any]) -> Callable[..., Array]:
-    """For comparisons too: NumPy's own `out` would cast their flags in slow, small pieces."""
-
-    def operation(*args: Any, out: Array | None = None) -> Array:
-        if out is None:
-            return function(*args)
-        out[...] = function(*args)
-        return out
-
-    return operation
-
-
 _NUMPY = """add subtract multiply reciprocal negative power sqrt cbrt absolute sign floor ceil
 exp expm1 log log1p sin cos tan arcsin arccos arctan arctan2 sinh cosh tanh arcsinh arccosh arctanh
-maximum minimum logaddexp"""
+maximum minimum logaddexp less less_equal equal"""
 _SPECIAL = "erf erfc erfcx gamma gammaln psi ndtr exp1 dawsn j0 j1 i0 i1 k0 k1"
 OPERATIONS: dict[str, Callable[..., Any]] = {
     **{name: getattr(np, name) for name in _NUMPY.split()},
     **{name: getattr(special, name) for name in _SPECIAL.split()},
-    **{name: _with_out(getattr(np, name)) for name in ("less", "less_equal", "equal")},
-    "where": _with_out(lambda condition, yes, no: np.where(condition != 0, yes, no)),
+    "where": lambda condition, yes, no: np.where(condition != 0, yes, no),
 }
 # A larger graph comes from a long Python loop, which would take longer to trace than it saves.
 _MOST_NODES = 2000

@@ -52,6 +52,14 @@ class Table:
 Source = tuple[Table, Array | None]
 
 
+def _compute_into(out: Array, op: str, args: list[Any]) -> Array:
+    # With its own `out`, a comparison would cast its flags in small, slow pieces.
+    if op in ("where", "less", "less_equal", "equal"):
+        out[...] = OPERATIONS[op](*args)
+        return out
+    return OPERATIONS[op](*args, out=out)
+
+
 class Program:
     """Computes terms for many parameter sets.
 
@@ -152,7 +160,7 @@ class Program:
                     out = buffers[self._buffer_of[node]]
                     if are_alike and all(np.size(arg) <= width for arg in args):
                         out = np.empty(np.broadcast(*args).shape)
-                    values[node] = OPERATIONS[node.op](*args, out=out)
+                    values[node] = _compute_into(out, node.op, args)
                 yield sets, points, {node: values[node] for node in self.shapes}
 
     def values(self, params: Array, groups: Array | None) -> Array:
