@@ -34,7 +34,6 @@ _MOST_WIDENINGS = 3
 # How near the smoothing must come to where it should end, as a share of a typical residual.
 _CORNER_TOL = 1e-8
 _PILOT_TOL = 1e-4
-_BATCH_PILOT_TOL = 2e-3
 
 # The Newton engine, or another way downhill with its signature.
 Method = Callable[[Objective, Array, Settings, Array | None], Solution]
@@ -170,11 +169,9 @@ def _minimise_absolute(
     theta = np.repeat(start, count // start.shape[1], axis=1)
     solution = Solution.at(theta, np.full(count, np.inf))
     last_typical = np.empty(count)
-    closeness = _CORNER_TOL
-    if loss.rounding:
-        closeness = _PILOT_TOL if settings.exact else _BATCH_PILOT_TOL
-        if method is minimise:
-            settings = replace(settings, tol=closeness / 20, exact=False)
+    closeness = _PILOT_TOL if loss.rounding else _CORNER_TOL
+    if loss.rounding and method is minimise:
+        settings = replace(settings, tol=closeness / 20, exact=False)
 
     # These are of the problems that are still running.
     rows, some = np.arange(count), objective
