@@ -209,7 +209,7 @@ class BatchedModel(PlainModel):
         # In the middle set every parameter differs from the first, if it does in any set.
         farthest = np.abs(params - params[:, :1]).argmax(axis=1)
         middle = params[np.arange(len(params)), farthest]
-        sets = np.column_stack([params[:, 0], middle, params[:, -1]])
+        sets = np.array([params[:, 0], middle, params[:, -1]]).T
         last_params, last_values = self._last
         if last_params == sets[:, 0].tobytes():
             plain = np.concatenate([last_values, self.plain(sets[:, 1:])])

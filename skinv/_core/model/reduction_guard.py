@@ -30,7 +30,7 @@ class ReductionGuard(np.ndarray):
             raise MixesSetsError
         if "out" in options:
             options["out"] = _plain(options["out"])
-        return _watched(getattr(ufunc, method)(*_plain(inputs), **options))
+        return _watched(getattr(ufunc, method)(*map(_plain, inputs), **options))
 
     def __array_function__(self, function: Any, types: Any, args: Any, kwargs: Any) -> Any:
         result = super().__array_function__(function, types, args, kwargs)

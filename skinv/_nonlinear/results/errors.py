@@ -128,7 +128,8 @@ class Uncertainty:
     @property
     def stderr(self) -> Array:
         variance = self.dispersion * np.einsum("ijb,ijb->ib", self.root, self.root)
-        return np.where(self.undetermined | np.isinf(self.dispersion), np.inf, np.sqrt(variance))
+        variance[self.undetermined | np.isinf(self.dispersion)] = np.inf
+        return np.sqrt(variance, out=variance)
 
     def of_all(self, space: ParameterSpace, params: Array) -> tuple[Array, Array]:
         """The standard errors of all parameters, and `root` in their units."""
@@ -180,7 +181,7 @@ def from_solver(objective: Objective, solution: Solution, noise_is_known: bool) 
     n_used = objective.n_used
     information = Squared.information_from_misfit(misfit, n_used, noise_is_known)
     return Uncertainty(
-        np.broadcast_to(solution.root, (n_free, n_free, count)).copy(),
+        np.full((n_free, n_free, count), solution.root),
         np.zeros((n_free, 2 * n_free, count)),
         np.zeros((n_free, count), dtype=bool),
         np.eye(n_free)[:, :, None].repeat(count, axis=2),

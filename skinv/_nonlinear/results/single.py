@@ -78,7 +78,7 @@ class NonlinearFit:
     def to_confirm(self) -> Array:
         space = self.problem.space
         others = space.start[:, None] if self.visited is None else self.visited
-        return np.hstack([space.to_params(self.solution.theta), others])
+        return np.concatenate([space.to_params(self.solution.theta), others], axis=1)
 
 
 Solve = Callable[[Problem, Progress], NonlinearFit]

@@ -118,7 +118,7 @@ def explain_little(problem: Problem, objective: Objective, misfit: Array) -> tup
         objective = objective.take(rows)
     constant = constant_misfit(problem, objective) if rows.size else np.empty(0)
     is_little = misfit[rows] > constant / 2
-    return rows[is_little], np.broadcast_to(constant, len(rows))[is_little]
+    return rows[is_little], np.full(len(rows), constant)[is_little]
 
 
 def constant_misfit(problem: Problem, objective: Objective, step: int = 1) -> Array:
