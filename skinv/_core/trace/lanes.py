@@ -27,6 +27,7 @@ OPTIONS: Any = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
 intrinsic: Any = extending.intrinsic
 DOUBLE = ir.DoubleType()
 _PLACE = ir.IntType(32)
+_BITS = ir.IntType(N_LANES)
 
 
 class _Vector(types.Type):
@@ -136,12 +137,23 @@ _define_operators()
 
 
 @intrinsic
-def any_of(context: Any, flags: Any) -> Any:
-    def build(_: Any, code: Any, __: Any, args: Any) -> Any:
-        bits = code.bitcast(args[0], ir.IntType(N_LANES))
-        return code.icmp_unsigned("!=", bits, bits.type(0))
+def bits_of(context: Any, flags: Any) -> Any:
+    """An integer with a bit for each lane, the first lowest. It is true if any flag is."""
 
-    return types.boolean(FLAGS), build
+    def build(target: Any, code: Any, _: Any, args: Any) -> Any:
+        return code.zext(code.bitcast(args[0], _BITS), target.get_value_type(types.intp))
+
+    return types.intp(FLAGS), build
+
+
+@intrinsic
+def flags_of(context: Any, bits: Any) -> Any:
+    """The inverse of `bits_of`."""
+
+    def build(_: Any, code: Any, __: Any, args: Any) -> Any:
+        return code.bitcast(code.trunc(args[0], _BITS), FLAGS.ir_type)
+
+    return FLAGS(types.intp), build
 
 
 def stack_of(kind: Any) -> Any:
@@ -160,20 +172,11 @@ def stack_of(kind: Any) -> Any:
 on_stack = stack_of(LANES)
 
 
-def _lanes_of(context: Any, code: Any, signature: Any, args: Any) -> Any:
-    start = context.make_array(signature.args[0])(context, code, args[0]).data
-    return code.bitcast(code.gep(start, [args[1]]), LANES.ir_type.as_pointer())
-
-
 @intrinsic
-def load(context: Any, row: Any, first: Any) -> Any:
-    """Neighbours in a contiguous array, from `first` on."""
-    return LANES(row, types.intp), lambda *given: given[1].load(_lanes_of(*given), align=8)
+def numbers_in(context: Any, room: Any, lane: Any) -> Any:
+    """From a pointer to lanes, one to the numbers of one lane. They lie `N_LANES` apart."""
 
+    def build(_: Any, code: Any, __: Any, args: Any) -> Any:
+        return code.gep(code.bitcast(args[0], DOUBLE.as_pointer()), [args[1]])
 
-@intrinsic
-def store(context: Any, row: Any, first: Any, values: Any) -> Any:
-    def build(context: Any, code: Any, signature: Any, args: Any) -> None:
-        code.store(args[2], _lanes_of(context, code, signature, args), align=8)
-
-    return types.void(row, types.intp, LANES), build
+    return types.CPointer(types.float64)(room, types.intp), build

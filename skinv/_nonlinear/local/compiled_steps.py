@@ -1,7 +1,8 @@
 """The method of `quick_steps` as one compiled loop, from the start of a fit to its covariance.
 
-It takes eight problems at a time, in `lanes`, until all eight are done. Only the kernel, which
-gives the normal equations, depends on the model. So the loop is compiled once for each size.
+It runs eight problems at a time, in `lanes`. A lane whose problem is done takes the next one, so a
+slow problem holds up no other. Only the kernel, which gives the normal equations, depends on the
+model. So the loop is compiled once for each size.
 """
 
 import inspect
@@ -17,7 +18,7 @@ import numpy as np
 from skinv._core.threads import letting_others_run
 from skinv._core.trace import compiling, lanes
 from skinv._core.trace.compiling import call_kernel, values_at
-from skinv._core.trace.lanes import N_LANES, OPTIONS, any_of, load, on_stack, store
+from skinv._core.trace.lanes import N_LANES, OPTIONS, bits_of, flags_of, numbers_in, on_stack
 from skinv._core.typing import EPS, Array
 from skinv._nonlinear.problem.calculus import TracedSums
 from skinv._nonlinear.problem.objective import Objective
@@ -46,8 +47,8 @@ from .solution import Solution, Status
 for _rule in (has_converged, is_faint, next_damping, resolvable, rounding_floor):
     inlined(_rule)
 
-# The results of a problem: these, then theta, then the triangle of its root.
-_STATUS, _COST, _N_ITER, _DEGENERATE, _THETA = range(5)
+# The results of a problem: these, and then the triangle of its root.
+_STATUS, _COST, _N_ITER, _DEGENERATE, _ROOT = range(5)
 _CONVERGED, _MAX_ITER, _STALLED, _BAD_START = map(
     float, (Status.CONVERGED, Status.MAX_ITER, Status.STALLED, Status.BAD_START)
 )
@@ -61,35 +62,45 @@ class _Limits(NamedTuple):
     tol: float
 
 
-@inlined
-def _interleave(rows: Any, first: int, tables: Any) -> None:
-    """Copy the data of these eight problems to `tables`, unless they are there already."""
-    for k in range(len(tables)):
-        for lane in range(N_LANES):
-            address = rows[first + lane, k]
-            if not first or address != rows[first + lane - N_LANES, k]:
-                row = values_at(address, tables)
-                for i in range(tables.shape[1]):
-                    tables[k, i, lane] = row[i]
+class _Room(NamedTuple):
+    """Where the lanes keep their problems. The lane is the last axis of the first three."""
+
+    problems: Array  # the place of each in the batch, or -1
+    tables: Array
+    params: Array
+    table_addresses: Array
+    params_address: int
 
 
 @inlined
-def _finish(
-    size: int,
-    result: Any,
-    which: Any,
-    status: Any,
-    theta: Any,
-    cost: Any,
-    n_iter: int,
-    degenerate: Any,
-) -> None:
-    result[_STATUS] = choose(which, status, result[_STATUS])
-    result[_COST] = choose(which, cost, result[_COST])
-    result[_N_ITER] = choose(which, n_iter, result[_N_ITER])
-    result[_DEGENERATE] = choose(which & degenerate, 1.0, result[_DEGENERATE])
+def _take_up(problem: int, lane: int, rows: Any, params: Any, room: Any) -> None:
+    """Copy a problem's start and data to a lane, but not the tables that are there already."""
+    last = room.problems[lane]
+    room.problems[lane] = problem
+    for i in range(len(params)):
+        room.params[i, lane] = params[i, problem]
+    for k in range(len(room.tables)):
+        if last < 0 or rows[problem, k] != rows[last, k]:
+            row = values_at(rows[problem, k], room.tables)
+            for i in range(room.tables.shape[1]):
+                room.tables[k, i, lane] = row[i]
+
+
+@inlined
+def _write_out(size: int, lane: int, result: Any, room: Any, solution: Any) -> None:
+    """A problem that is left to `passes` keeps what the solution has."""
+    theta, cost, status, n_iter, degenerate, root = solution
+    problem, numbers = room.problems[lane], numbers_in(result, lane)
+    if numbers[N_LANES * _STATUS] == _BAD_START:
+        return
+    status[problem] = numbers[N_LANES * _STATUS]
+    cost[problem] = numbers[N_LANES * _COST]
+    n_iter[problem] = numbers[N_LANES * _N_ITER]
+    degenerate[problem] = numbers[N_LANES * _DEGENERATE] > 0
     for i in range(size):
-        result[_THETA + i] = choose(which, theta[i], result[_THETA + i])
+        theta[i, problem] = room.params[i, lane]
+        for j in range(size):
+            root[i, j, problem] = numbers[N_LANES * (_ROOT + at(i, j))] if i <= j else 0.0
 
 
 @inlined
@@ -143,160 +154,150 @@ def _edition() -> int:
 def _loop_for(size: int) -> Any:
     n_entries = size * (size + 1) // 2
     n_sums = n_entries + size + 1
-    first_root = _THETA + size
-    n_results = first_root + n_entries
+    n_results = _ROOT + n_entries
     edition = _edition()
 
     @numba.njit(nogil=True, **OPTIONS)
-    def loop(kernel: Any, params: Any, data_norms: Any, limits: Any, room: Any, out: Any) -> None:
+    def loop(kernel: Any, params: Any, limits: Any, room: Any, solution: Any) -> None:
         assert edition  # This makes it part of the key of numba's cache.
         address, numbers, rows, length = kernel
-        tables, table_addresses, trial_address = room
         sums, new, work = on_stack(n_sums), on_stack(n_sums), on_stack(n_sums)
         theta, step, spare = on_stack(size), on_stack(size), on_stack(size)
         held, metric = on_stack(size), on_stack(size)
-        curvature, result = on_stack(n_entries), on_stack(n_results)
-        trial = values_at(trial_address, theta)
-        for first in range(0, len(rows), N_LANES):
-            _interleave(rows, first, tables)
-            data_norm = load(data_norms, first)
-            for i in range(len(params)):
-                trial[i] = load(params[i], first)
-            call_kernel(address, new, trial, numbers, table_addresses, length)
-            for i in range(n_sums):
-                sums[i] = new[i]
-            for i in range(n_entries):
-                curvature[i], result[first_root + i] = 0.0, np.nan
-            for i in range(size):
-                theta[i], result[_THETA + i], metric[i] = trial[i], trial[i], 0.0
-            result[_STATUS], result[_COST] = _BAD_START, np.inf
-            result[_N_ITER] = result[_DEGENERATE] = 0.0
-            damping: Any = 0.0
-            n_rejected = 0.0
-            last_gain = checkpoint = np.inf
-            running = True
-            is_curved: Any = False
+        curvature, root, result = on_stack(n_entries), on_stack(n_entries), on_stack(n_results)
+        trial = values_at(room.params_address, theta)
+        # A lane sets all of its state when it takes up a problem.
+        cost = gain = floor = last_gain = checkpoint = damping = 0.0
+        n_iter = n_rejected = patience = 0.0
+        running: Any = flags_of(0)
+        n_taken = 0
+        while True:
+            # Idle lanes take up the next problems.
+            new_bits, busy = 0, bits_of(running)
+            for lane in range(N_LANES):
+                if not busy >> lane & 1 and n_taken < len(rows):
+                    _take_up(n_taken, lane, rows, params, room)
+                    new_bits |= 1 << lane
+                    n_taken += 1
+            is_new = flags_of(new_bits)
+            running |= is_new
+            if not bits_of(running):
+                break
 
-            for n_iter in range(limits.max_iter + 1):
-                cost = sums[n_sums - 1]
-                if n_iter == limits.max_iter:
-                    _finish(size, result, running, _MAX_ITER, theta, cost, n_iter, False)
-                    break
-
-                # Solve for the undamped step, and apply the stop test to it.
-                effects = 0.0
-                holds = lacks_effect = faded = False
+            # Evaluate the trial, and go there if that helps.
+            call_kernel(address, new, trial, numbers, room.table_addresses, length)
+            new_cost = new[n_sums - 1]
+            n_iter = choose(is_new, 0.0, n_iter + 1)
+            harmless = choose(new_cost <= cost + floor, 1.0, 0.0)
+            ratio = choose(gain <= floor, harmless, (cost - new_cost) / gain)
+            ratio = choose(is_new, 1.0, ratio)
+            is_curved = (gain < NEAR * cost) & (gain > floor) & (new_cost < np.inf)
+            is_curved &= n_iter > PLAIN_STEPS
+            _learn_curvature(size, curvature, sums, new, step, spare, is_curved)
+            damping = choose(is_new, 0.0, damping)
+            if bits_of(running & ((damping > 0) | ~(ratio >= POOR_RATIO))):
+                squared_length = 0.0
                 for i in range(size):
-                    diagonal, slope = sums[at(i, i)], sums[at(size, i)]
-                    metric[i] = choose(diagonal > metric[i], diagonal, metric[i])
-                    effects += diagonal * theta[i] ** 2
-                    faded |= diagonal * theta[i] ** 2 < LEAST_FALL**2 * cost
-                    lacks_effect |= diagonal == 0
-                    is_held = (diagonal == 0) | (theta[i] <= limits.lower[i]) & (slope < 0)
-                    is_held |= (theta[i] >= limits.upper[i]) & (slope > 0)
-                    held[i] = choose(is_held, 0.0, np.nan)
-                    holds |= is_held
+                    squared_length += metric[i] * step[i] ** 2
+                damping = next_damping(damping, ratio, gain, squared_length, n_rejected)
+                damping = resolvable(damping, ratio)
+            accepted = ratio > ACCEPTABLE_RATIO
+            for i in range(n_sums):
+                sums[i] = choose(accepted, new[i], sums[i])
+            for i in range(size):
+                theta[i] = choose(accepted, trial[i], theta[i])
+            cost = sums[n_sums - 1]
+            last_gain = choose(accepted & ~is_new, last_gain, np.inf)
+            n_rejected = choose(accepted, 0.0, n_rejected + 1)
+
+            # Solve for the undamped step, and apply the stop test to it.
+            effects = 0.0
+            holds = lacks_effect = faded = False
+            for i in range(size):
+                diagonal, slope = sums[at(i, i)], sums[at(size, i)]
+                metric[i] = choose(is_new | (diagonal > metric[i]), diagonal, metric[i])
+                effects += diagonal * theta[i] ** 2
+                faded |= diagonal * theta[i] ** 2 < LEAST_FALL**2 * cost
+                lacks_effect |= diagonal == 0
+                is_held = (diagonal == 0) | (theta[i] <= limits.lower[i]) & (slope < 0)
+                is_held |= (theta[i] >= limits.upper[i]) & (slope > 0)
+                held[i] = choose(is_held, 0.0, np.nan)
+                holds |= is_held
+            for i in range(n_sums):
+                work[i] = sums[i]
+            if bits_of(holds):
+                hold(size, work, held)
+            gain, least_pivot = solve(size, work, step)
+            data_norm = trial[len(params) - 1]
+            amplitude = data_norm + (size * effects) ** 0.5
+            noise = EPS * amplitude
+            floor = rounding_floor(cost**0.5, noise, cost)
+            converged = has_converged(
+                gain, last_gain, limits.tol**2 * cost, noise, floor, damping == 0
+            )
+            last_gain = gain
+            is_regular = least_pivot > LEAST_PIVOT
+            damping = choose(is_regular | (damping > SINGULAR_DAMPING), damping, SINGULAR_DAMPING)
+            is_spent = n_iter >= limits.max_iter
+            converged &= is_regular & running & ~is_spent
+            sound = converged & (least_pivot > SOUND_PIVOT) & ~holds
+            if bits_of(sound):
+                root_of(size, work, root)
+
+            # Solve again with damping and curvature, and until the step stays in the box.
+            again, is_cut = (damping > 0) | is_curved, False
+            while True:
+                if limits.is_bounded and not bits_of(again & running):
+                    again = _hold_the_worst(size, limits, theta, step, held)
+                    is_cut |= again
+                if not bits_of(again & running):
+                    break
+                is_curved &= ~is_cut
                 for i in range(n_sums):
                     work[i] = sums[i]
-                if any_of(holds):
+                for i in range(n_entries):
+                    curvature[i] = choose(is_curved, curvature[i], 0.0)
+                    work[i] += curvature[i]
+                for i in range(size):
+                    work[at(i, i)] += damping * metric[i]
+                if bits_of(holds | is_cut):
                     hold(size, work, held)
                 gain, least_pivot = solve(size, work, step)
-                amplitude = data_norm + (size * effects) ** 0.5
-                noise = EPS * amplitude
-                floor = rounding_floor(cost**0.5, noise, cost)
-                converged = has_converged(
-                    gain, last_gain, limits.tol**2 * cost, noise, floor, damping == 0
-                )
-                last_gain = gain
-                is_regular = least_pivot > LEAST_PIVOT
-                damping = choose(
-                    is_regular | (damping > SINGULAR_DAMPING), damping, SINGULAR_DAMPING
-                )
-                converged &= is_regular & running
-                sound = converged & (least_pivot > SOUND_PIVOT) & ~holds
-                if any_of(sound):
-                    root_of(size, work, new)
-                    for i in range(n_entries):
-                        result[first_root + i] = choose(sound, new[i], result[first_root + i])
-
-                # Solve again with damping and curvature, and until the step stays in the box.
-                again, is_cut = (damping > 0) | is_curved, False
-                while True:
-                    if limits.is_bounded and not any_of(again & running):
-                        again = _hold_the_worst(size, limits, theta, step, held)
-                        is_cut |= again
-                    if not any_of(again & running):
-                        break
-                    is_curved &= ~is_cut
-                    for i in range(n_sums):
-                        work[i] = sums[i]
-                    for i in range(n_entries):
-                        curvature[i] = choose(is_curved, curvature[i], 0.0)
-                        work[i] += curvature[i]
-                    for i in range(size):
-                        work[at(i, i)] += damping * metric[i]
-                    hold(size, work, held)
-                    gain, least_pivot = solve(size, work, step)
-                    for i in range(size):
-                        gain += damping * metric[i] * step[i] ** 2
-                    again = is_curved & ~(least_pivot > 0)
-                    is_curved &= ~again
-                if any_of(is_cut):
-                    gain = choose(is_cut, gain_of(size, sums, step), gain)
                 for i in range(size):
-                    stays = converged & is_faint(sums[at(i, i)] * theta[i] ** 2, amplitude)
-                    moved = clip(theta[i] + step[i], limits.lower[i], limits.upper[i])
-                    trial[i] = choose(stays, theta[i], moved)
-                    lacks_effect |= stays
-                has_no_root = running & (is_cut | lacks_effect)
-                result[first_root] = choose(has_no_root, np.nan, result[first_root])
+                    gain += damping * metric[i] * step[i] ** 2
+                again = is_curved & ~(least_pivot > 0)
+                is_curved &= ~again
+            if bits_of(is_cut):
+                gain = choose(is_cut, gain_of(size, sums, step), gain)
 
-                # The last step is too small to need checking against the model.
-                running &= (gain + floor < np.inf) & (n_rejected < MAX_REJECTIONS)
-                left = choose(gain < cost, cost - gain, 0.0)
-                _finish(
-                    size,
-                    result,
-                    converged & running,
-                    _CONVERGED,
-                    trial,
-                    left,
-                    n_iter + 1,
-                    lacks_effect,
-                )
-                running &= ~converged
-                if n_iter % PATIENCE == 0:
-                    stalled = running & (checkpoint - cost < LEAST_FALL * cost)
-                    status = choose(faded, _CONVERGED, _STALLED)
-                    _finish(size, result, stalled, status, theta, cost, n_iter, faded)
-                    running &= ~stalled
-                    checkpoint = cost
-                if not any_of(running):
-                    break
+            # Find the problems that end here.
+            is_lost = ~((gain + floor < np.inf) & (n_rejected < MAX_REJECTIONS) | is_spent)
+            patience = choose(is_new, PATIENCE, patience - 1)
+            stalled = (patience == 0) & (checkpoint - cost < LEAST_FALL * cost)
+            stalled &= ~(converged | is_spent)
+            patience = choose(patience == 0, PATIENCE, patience)
+            checkpoint = choose(patience == PATIENCE, cost, checkpoint)
+            for i in range(size):
+                faint = converged & is_faint(sums[at(i, i)] * theta[i] ** 2, amplitude)
+                moved = clip(theta[i] + step[i], limits.lower[i], limits.upper[i])
+                trial[i] = choose(faint | stalled | is_spent, theta[i], moved)
+                lacks_effect |= faint
+            ended = bits_of(running & (converged | stalled | is_spent | is_lost))
+            if not ended:
+                continue
 
-                # Evaluate the trial, and go there if that helps.
-                call_kernel(address, new, trial, numbers, table_addresses, length)
-                new_cost = new[n_sums - 1]
-                harmless = choose(new_cost <= cost + floor, 1.0, 0.0)
-                ratio = choose(gain <= floor, harmless, (cost - new_cost) / gain)
-                if n_iter >= PLAIN_STEPS:
-                    is_curved = (gain < NEAR * cost) & (gain > floor) & (new_cost < np.inf)
-                    _learn_curvature(size, curvature, sums, new, step, spare, is_curved)
-                if any_of(running & ((damping > 0) | ~(ratio >= POOR_RATIO))):
-                    squared_length = 0.0
-                    for i in range(size):
-                        squared_length += metric[i] * step[i] ** 2
-                    damping = next_damping(damping, ratio, gain, squared_length, n_rejected)
-                    damping = resolvable(damping, ratio)
-                accepted = ratio > ACCEPTABLE_RATIO
-                for i in range(n_sums):
-                    sums[i] = choose(accepted, new[i], sums[i])
-                for i in range(size):
-                    theta[i] = choose(accepted, trial[i], theta[i])
-                last_gain = choose(accepted, last_gain, np.inf)
-                n_rejected = choose(accepted, 0.0, n_rejected + 1)
-            for i in range(n_results):
-                store(out[i], first, result[i])
+            # The last step is too small to need checking against the model.
+            status = choose(converged | stalled & faded, _CONVERGED, _STALLED)
+            result[_STATUS] = choose(is_lost, _BAD_START, choose(is_spent, _MAX_ITER, status))
+            result[_COST] = choose(converged, choose(gain < cost, cost - gain, 0.0), cost)
+            result[_N_ITER] = choose(converged, n_iter + 1, n_iter)
+            result[_DEGENERATE] = choose(converged & lacks_effect | stalled & faded, 1.0, 0.0)
+            for i in range(n_entries):
+                result[_ROOT + i] = choose(sound & ~is_cut & ~lacks_effect, root[i], np.nan)
+            for lane in range(N_LANES):
+                if ended >> lane & 1:
+                    _write_out(size, lane, result, room, solution)
+            running &= ~flags_of(ended)
 
     # numba keeps the loop on disk for later processes, if it finds a folder to write to.
     with suppress(RuntimeError):
@@ -307,7 +308,7 @@ def _loop_for(size: int) -> Any:
 def _aligned(*shape: int) -> Array:
     """Room for lanes, which must begin at a multiple of their size."""
     size = np.prod(shape) * N_LANES
-    room = np.empty(size + N_LANES)
+    room = np.zeros(size + N_LANES)
     return room[-(room.ctypes.data // room.itemsize) % N_LANES :][:size].reshape(*shape, N_LANES)
 
 
@@ -317,31 +318,20 @@ def take_compiled_steps(
     """As `take_quick_steps`."""
     assert sums.loop is not None
     size, count = len(start), max(start.shape[1], len(objective.target))
-    # The last problem fills any spare lanes.
-    rows = np.minimum(np.arange(count + -count % N_LANES), count - 1)
-    params, sources = sums.arguments(np.broadcast_to(start, (size, count)).take(rows, 1), rows)
-    kernel = sums.loop.kernel(len(rows), sources, in_lanes=True)
-    data_norms = np.broadcast_to(data_norm_of(objective), count)[rows]
+    start = np.broadcast_to(start, (size, count))
+    params, sources = sums.arguments(start, None)
+    # The loop finds the norm of a problem's data after its parameters.
+    params = np.vstack([params, np.broadcast_to(data_norm_of(objective), count)])
+    kernel = sums.loop.kernel(count, sources, in_lanes=True)
     lower, upper = (np.array(side[:, 0], float) for side in (objective.lower, objective.upper))
     limits = _Limits(lower, upper, objective.is_bounded, min(max_iter, MAX_STEPS), float(tol))
     tables, trial = _aligned(len(sources), kernel.length), _aligned(len(params))
-    room = tables, np.array([table.ctypes.data for table in tables], np.intp), trial.ctypes.data
-    out = np.empty((_THETA + size + size * (size + 1) // 2, len(rows)))
+    addresses = np.array([table.ctypes.data for table in tables], np.intp)
+    room = _Room(np.full(N_LANES, -1), tables, trial, addresses, trial.ctypes.data)
+    found = Solution.at(start, np.full(count, np.inf), Status.BAD_START)
+    outputs = found.theta, found.cost, found.status, found.n_iter, found.degenerate, found.root
     loop = _loop_for(size)
     with letting_others_run():
-        loop(kernel, params, data_norms, limits, room, out)
-
-    status, cost, n_iter, degenerate = out[:_THETA, :count]
-    theta, triangle = np.split(out[_THETA:, :count], [size])
-    root = np.zeros((size, size, count))
-    root[np.tril_indices(size)[::-1]] = triangle
-    sums.problem.model.n_evaluations += int(np.maximum(n_iter, 1).sum())
-    return Solution(
-        theta,
-        cost,
-        status.astype(np.int8),
-        n_iter.astype(int),
-        degenerate > 0,
-        root,
-        np.zeros(count),
-    )
+        loop(kernel, params, limits, room, outputs)
+    sums.problem.model.n_evaluations += int(np.maximum(found.n_iter, 1).sum())
+    return found
