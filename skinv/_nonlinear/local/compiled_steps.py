@@ -16,7 +16,7 @@ import numba
 import numpy as np
 
 from skinv._core.threads import letting_others_run
-from skinv._core.trace import compiling, lanes
+from skinv._core.trace import compiling, lanes, unrolling
 from skinv._core.trace.compiling import call_kernel, values_at
 from skinv._core.trace.lanes import N_LANES, OPTIONS, bits_of, flags_of, numbers_in, on_stack
 from skinv._core.typing import EPS, Array
@@ -24,7 +24,7 @@ from skinv._nonlinear.problem.calculus import TracedSums
 from skinv._nonlinear.problem.objective import Objective
 
 from . import differences
-from .lane_algebra import at, clip, gain_of, hold, inlined, root_of, solve
+from .lane_algebra import at, clip, fill_root, gain_of, hold, inlined, least_pivot_of, solve
 from .quick_steps import (
     LEAST_COSINE,
     LEAST_FALL,
@@ -47,8 +47,8 @@ from .solution import Solution, Status
 for _rule in (has_converged, is_faint, next_damping, resolvable, rounding_floor):
     inlined(_rule)
 
-# The results of a problem: these, and then the triangle of its root.
-_STATUS, _COST, _N_ITER, _DEGENERATE, _ROOT = range(5)
+# The results of a problem, beside its theta and its root.
+_STATUS, _COST, _N_ITER, _DEGENERATE, _HAS_ROOT, _N_RESULTS = range(6)
 _CONVERGED, _MAX_ITER, _STALLED, _BAD_START = map(
     float, (Status.CONVERGED, Status.MAX_ITER, Status.STALLED, Status.BAD_START)
 )
@@ -87,9 +87,9 @@ def _take_up(problem: int, lane: int, rows: Any, params: Any, room: Any) -> None
 
 
 @inlined
-def _write_out(size: int, lane: int, result: Any, room: Any, solution: Any) -> None:
+def _write_out(size: int, lane: int, result: Any, root: Any, room: Any, solution: Any) -> None:
     """A problem that is left to `passes` keeps what the solution has."""
-    theta, cost, status, n_iter, degenerate, root = solution
+    theta, cost, status, n_iter, degenerate, roots = solution
     problem, numbers = room.problems[lane], numbers_in(result, lane)
     if numbers[N_LANES * _STATUS] == _BAD_START:
         return
@@ -99,8 +99,9 @@ def _write_out(size: int, lane: int, result: Any, room: Any, solution: Any) -> N
     degenerate[problem] = numbers[N_LANES * _DEGENERATE] > 0
     for i in range(size):
         theta[i, problem] = room.params[i, lane]
-        for j in range(size):
-            root[i, j, problem] = numbers[N_LANES * (_ROOT + at(i, j))] if i <= j else 0.0
+    if numbers[N_LANES * _HAS_ROOT]:
+        for i in range(size * size):
+            roots[i, problem] = numbers_in(root, lane)[N_LANES * i]
 
 
 @inlined
@@ -120,9 +121,10 @@ def _learn_curvature(
     safe = along**2 > LEAST_COSINE**2 * missed_length * step_length
     inverse = 1 / along
     for i in range(size):
-        for j in range(i + 1):
-            update = choose(safe, missed[i] * missed[j] * inverse, 0.0)
-            curvature[at(i, j)] = choose(near, curvature[at(i, j)] + update, 0.0)
+        for j in range(size):
+            if j <= i:
+                update = choose(safe, missed[i] * missed[j] * inverse, 0.0)
+                curvature[at(i, j)] = choose(near, curvature[at(i, j)] + update, 0.0)
 
 
 @inlined
@@ -144,7 +146,8 @@ def _hold_the_worst(size: int, limits: Any, theta: Any, step: Any, held: Any) ->
 
 def _edition() -> int:
     """A checksum of the modules that the loop is made from. numba watches only this file."""
-    parts: list[Any] = [has_converged, solve, data_norm_of, Solution, compiling, differences, lanes]
+    parts: list[Any] = [has_converged, hold, data_norm_of, Solution, differences]
+    parts += [compiling, lanes, unrolling]
     with suppress(OSError):
         return 1 + zlib.crc32(b"".join(Path(inspect.getfile(part)).read_bytes() for part in parts))
     return 1  # In an archive, which numba cannot write to either.
@@ -154,7 +157,7 @@ def _edition() -> int:
 def _loop_for(size: int) -> Any:
     n_entries = size * (size + 1) // 2
     n_sums = n_entries + size + 1
-    n_results = _ROOT + n_entries
+    n_root = size * size
     edition = _edition()
 
     @numba.njit(nogil=True, **OPTIONS)
@@ -164,7 +167,7 @@ def _loop_for(size: int) -> Any:
         sums, new, work = on_stack(n_sums), on_stack(n_sums), on_stack(n_sums)
         theta, step, spare = on_stack(size), on_stack(size), on_stack(size)
         held, metric = on_stack(size), on_stack(size)
-        curvature, root, result = on_stack(n_entries), on_stack(n_entries), on_stack(n_results)
+        curvature, root, result = on_stack(n_entries), on_stack(n_root), on_stack(_N_RESULTS)
         trial = values_at(room.params_address, theta)
         # A lane sets all of its state when it takes up a problem.
         cost = gain = floor = last_gain = checkpoint = damping = 0.0
@@ -227,7 +230,9 @@ def _loop_for(size: int) -> Any:
                 work[i] = sums[i]
             if bits_of(holds):
                 hold(size, work, held)
-            gain, least_pivot = solve(size, work, step)
+            solve(size, work, step)
+            gain = work[n_sums - 1]
+            least_pivot = least_pivot_of(size, work, sums, held)
             data_norm = trial[len(params) - 1]
             amplitude = data_norm + (size * effects) ** 0.5
             noise = EPS * amplitude
@@ -242,7 +247,11 @@ def _loop_for(size: int) -> Any:
             converged &= is_regular & running & ~is_spent
             sound = converged & (least_pivot > SOUND_PIVOT) & ~holds
             if bits_of(sound):
-                root_of(size, work, root)
+                for i in range(size * size):
+                    root[i] = 0.0
+                for i in range(size):
+                    root[i * size + i] = work[at(i, i)] ** 0.5
+                fill_root(size, work, root)
 
             # Solve again with damping and curvature, and until the step stays in the box.
             again, is_cut = (damping > 0) | is_curved, False
@@ -262,10 +271,11 @@ def _loop_for(size: int) -> Any:
                     work[at(i, i)] += damping * metric[i]
                 if bits_of(holds | is_cut):
                     hold(size, work, held)
-                gain, least_pivot = solve(size, work, step)
+                solve(size, work, step)
+                gain, again = work[n_sums - 1], False
                 for i in range(size):
                     gain += damping * metric[i] * step[i] ** 2
-                again = is_curved & ~(least_pivot > 0)
+                    again |= is_curved & ~(work[at(i, i)] > 0)
                 is_curved &= ~again
             if bits_of(is_cut):
                 gain = choose(is_cut, gain_of(size, sums, step), gain)
@@ -292,11 +302,10 @@ def _loop_for(size: int) -> Any:
             result[_COST] = choose(converged, choose(gain < cost, cost - gain, 0.0), cost)
             result[_N_ITER] = choose(converged, n_iter + 1, n_iter)
             result[_DEGENERATE] = choose(converged & lacks_effect | stalled & faded, 1.0, 0.0)
-            for i in range(n_entries):
-                result[_ROOT + i] = choose(sound & ~is_cut & ~lacks_effect, root[i], np.nan)
+            result[_HAS_ROOT] = choose(sound & ~is_cut & ~lacks_effect, 1.0, 0.0)
             for lane in range(N_LANES):
                 if ended >> lane & 1:
-                    _write_out(size, lane, result, room, solution)
+                    _write_out(size, lane, result, root, room, solution)
             running &= ~flags_of(ended)
 
     # numba keeps the loop on disk for later processes, if it finds a folder to write to.
@@ -329,7 +338,8 @@ def take_compiled_steps(
     addresses = np.array([table.ctypes.data for table in tables], np.intp)
     room = _Room(np.full(N_LANES, -1), tables, trial, addresses, trial.ctypes.data)
     found = Solution.at(start, np.full(count, np.inf), Status.BAD_START)
-    outputs = found.theta, found.cost, found.status, found.n_iter, found.degenerate, found.root
+    roots = found.root.reshape(-1, count)
+    outputs = found.theta, found.cost, found.status, found.n_iter, found.degenerate, roots
     loop = _loop_for(size)
     with letting_others_run():
         loop(kernel, params, limits, room, outputs)

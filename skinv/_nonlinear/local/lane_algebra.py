@@ -1,15 +1,18 @@
 """What `triangles` does, for compiled code. Each entry of a matrix or a vector is `lanes`."""
 
+import operator
+from functools import reduce
 from typing import Any
 
 from numba.extending import register_jitable
 
 from skinv._core.trace.compiling import select
 from skinv._core.trace.lanes import FLAGS, LANES, OPTIONS, define
+from skinv._core.trace.unrolling import unrolled
 
 from .rules import choose
 
-# Once a function is inlined, the compiler knows the lengths of its loops, and unrolls them.
+# Once a function is inlined, the compiler knows the lengths of its loops.
 inlined = register_jitable(forceinline=True, **OPTIONS)
 define(choose, select, LANES, FLAGS, LANES, LANES)
 
@@ -26,33 +29,37 @@ def clip(value: Any, low: Any, high: Any) -> Any:
     return choose(value < low, low, choose(value > high, high, value))
 
 
-@inlined
-def solve(size: int, work: Any, step: Any) -> tuple[Any, Any]:
+@unrolled
+def solve(size: int, work: Any, step: Any) -> None:
     """Turn the equations in `work` into L D L.T, with 1 / D on the diagonal, and fill in the step.
 
-    Returns the gain, and the least pivot as a share of its diagonal entry.
+    The gain takes the place of the cost.
     """
-    gain, least = 0.0, 1.0
     for row in range(size + 1):
-        gain = 0.0
+        scaled = [work[at(row, column)] for column in range(row)]  # to be this row of L D
         for column in range(row):
-            # For now `step` holds this row of L D.
-            entry = work[at(row, column)]
             for k in range(column):
-                entry -= step[k] * work[at(column, k)]
-            step[column] = entry
-            work[at(row, column)] = entry * work[at(column, column)]
-            gain += entry * work[at(row, column)]
+                scaled[column] -= scaled[k] * work[at(column, k)]
+            work[at(row, column)] = scaled[column] * work[at(column, column)]
+        squares = [scaled[column] * work[at(row, column)] for column in range(row)]
         if row < size:
-            diagonal = work[at(row, row)]
-            work[at(row, row)] = 1 / (diagonal - gain)
-            share = (diagonal - gain) / abs(diagonal)
-            least = choose(share >= least, least, share)
-    for row in range(size - 1, -1, -1):
+            work[at(row, row)] = 1 / reduce(operator.sub, squares, work[at(row, row)])
+        else:
+            work[at(row, row)] = reduce(operator.add, squares)
+    for row in reversed(range(size)):
         step[row] = work[at(size, row)]
         for k in range(row + 1, size):
             step[row] -= work[at(k, row)] * step[k]
-    return gain, least
+
+
+@inlined
+def least_pivot_of(size: int, work: Any, sums: Any, held: Any) -> Any:
+    """Of the factor in `work`, as a share of the diagonal of `sums`; NaN if one is."""
+    least = 1.0
+    for i in range(size):
+        share = choose(held[i] != held[i], 1 / (work[at(i, i)] * sums[at(i, i)]), 1.0)
+        least = choose((share >= least) | (least != least), least, share)
+    return least
 
 
 @inlined
@@ -66,16 +73,16 @@ def hold(size: int, work: Any, held: Any) -> None:
         work[at(size, i)] = choose(is_free, work[at(size, i)], held[i])
 
 
-@inlined
-def root_of(size: int, work: Any, root: Any) -> None:
-    """From the factor in `work`: an upper triangle R for which R @ R.T is the inverse."""
+@unrolled
+def fill_root(size: int, work: Any, root: Any) -> None:
+    """From the factor in `work`: the upper triangle R for which R @ R.T is the inverse.
+
+    `root` holds it row by row, and has its diagonal and its zeros already.
+    """
     for column in range(size):
-        root[at(column, column)] = work[at(column, column)] ** 0.5
-        for row in range(column - 1, -1, -1):
-            entry = 0.0
+        for row in reversed(range(column)):
             for k in range(row + 1, column + 1):
-                entry -= work[at(k, row)] * root[at(k, column)]
-            root[at(row, column)] = entry
+                root[row * size + column] -= work[at(k, row)] * root[k * size + column]
 
 
 @inlined
