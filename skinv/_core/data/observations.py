@@ -77,6 +77,12 @@ class Data:
             keys if self.response_of_value is None else [*keys, self.response_of_value]
         )
 
+    def in_order(self, values: Array) -> Array:
+        """Rows of values, in the `order_of_values`. They are not copied if that is their order."""
+        order = self.order_of_values
+        is_same = len(order) == values.shape[1] and (np.diff(order) > 0).all()
+        return values if is_same else values.take(order, axis=1)
+
     @property
     def has_whole_rows(self) -> bool:
         """Whether every row counts with all of its values, or with none."""

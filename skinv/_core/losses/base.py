@@ -125,6 +125,11 @@ class Loss(ABC):
     def derivatives(self, y: Array, f: Array, scale: Array) -> Derivatives:
         """What Newton's method needs."""
 
+    def standardised(self, y: Array, f: Array, scale: Array) -> Array:
+        """Each residual over its standard deviation, as the loss sees it: Pearson's residual."""
+        score, _, irls_weight = self.derivatives(y, f, scale)
+        return np.where(irls_weight > 0, score / np.sqrt(irls_weight), 0)
+
     @abstractmethod
     def information(self, fit: FittedData) -> Information:
         """What the errors of the parameters need."""

@@ -40,6 +40,9 @@ class Likelihood(Loss):
         score = (y - f) * precision
         return Derivatives(score, precision * (1 + score * self.variance_slope(f)), precision)
 
+    def standardised(self, y: Array, f: Array, scale: Array) -> Array:
+        return (y - f) * np.sqrt(self.precision(f))
+
     def information(self, fit: FittedData) -> Information:
         return Information(self.precision(fit.predicted))
 

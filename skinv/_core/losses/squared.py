@@ -27,6 +27,9 @@ class Squared(Loss):
         residual = y - f
         return Derivatives(residual, np.ones(residual.shape), np.ones(residual.shape))
 
+    def standardised(self, y: Array, f: Array, scale: Array) -> Array:
+        return y - f
+
     def information(self, fit: FittedData) -> Information:
         residual = fit.residual
         return self.information_from_misfit(

@@ -7,7 +7,7 @@ from scipy import stats
 from scipy.spatial import KDTree
 
 from skinv._core.losses.scale import robust_std
-from skinv._core.reductions import row_dot
+from skinv._core.reductions import row_dot, row_mean
 from skinv._core.typing import Array
 from skinv._nonlinear.problem.objective import Objective
 from skinv._nonlinear.problem.problem import Problem
@@ -52,17 +52,19 @@ def has_pattern(
 
 def residuals_in_order(problem: Problem, objective: Objective, theta: Array) -> Array:
     """Standardised, and tamed by a robust loss; each response along x, or else along the rows."""
-    values = objective.quick_values(theta)
-    if objective.loss.is_robust:
-        residual = (objective.target - values)[:, : objective.n_data]
+    loss, weight = objective.loss, objective.weight
+    y = objective.target[:, : objective.n_data]
+    f = objective.quick_values(theta)[:, : objective.n_data]
+    if loss.is_robust:
         # Two standard deviations of Gaussian noise.
-        limit = 3 * np.median(np.abs(residual), axis=1, keepdims=True)
-        residual = np.clip(residual, -limit, limit)
+        limit = 3 * np.median(np.abs(y - f), axis=1, keepdims=True)
+        residual = np.clip(y - f, -limit, limit)
     else:
-        local = objective.working_residuals(values, objective.cost(values), np.ones(len(values)))
-        residual = local.residual[:, : objective.n_data]
-    order = problem.data.order_of_values
-    return residual[:, order] if len(order) == objective.n_data else residual
+        residual = loss.standardised(y, f, loss.scale_at(y, f, weight, objective.scale))
+        if weight is not None:
+            residual = np.where(weight > 0, np.sqrt(weight) * residual, 0)
+    has_data_as_stated = len(problem.data.values) == objective.n_data
+    return problem.data.in_order(residual) if has_data_as_stated else residual
 
 
 def follows_x(problem: Problem, residual: Array) -> Array:
@@ -92,32 +94,37 @@ def has_local_feature(residual: Array) -> Array:
     """
     count = residual.shape[1]
     found = np.zeros(len(residual), dtype=bool)
-    largest = np.sqrt(2 * np.log(count)) + 0.5
-    rows = np.flatnonzero(
-        np.abs(residual).max(axis=1) ** 2 * count > largest**2 * row_dot(residual, residual)
-    )
+    # Only a row whose largest residual is beyond that of white noise is looked at.
+    largest = (np.sqrt(2 * np.log(count)) + 0.5) * np.sqrt(row_dot(residual, residual) / count)
+    rows = np.unique(np.flatnonzero(np.abs(residual) > largest[:, None]) // count)
     residual = residual[rows]
+    totals = np.zeros((len(rows), count + 1))
+    np.cumsum(residual, axis=1, out=totals[:, 1:])
     width = _NARROWEST
     while rows.size and count >= _LEAST_STRETCHES * width:
-        totals = np.cumsum(np.pad(residual, [(0, 0), (1, 0)]), axis=1)
-        sums = totals[:, width:] - totals[:, :-width]
-        first = np.abs(sums).argmax(axis=1)[:, None]
-
-        def stretch(start: Array, length: int) -> Array:
-            return np.take_along_axis(residual, (start + np.arange(length)) % count, 1)
-
-        within = stretch(first, width)
-        beside = np.hstack(
-            [stretch(first - 3 * width, 2 * width), stretch(first + 2 * width, 2 * width)]
-        )
-        usual = np.maximum(
-            robust_std(sums[:, :: width // 2 + count // 2000])[:, 0] / np.sqrt(width),
-            np.sqrt(np.mean(beside**2, axis=1)),
-        )
-        scatter = np.sqrt(np.mean(np.diff(within) ** 2, axis=1) / 2)
-        size = np.sqrt(width) * np.minimum(
-            np.abs(within.mean(axis=1)), np.abs(np.median(within, axis=1))
-        )
-        found[rows] |= size > _FEATURE * np.maximum(usual, scatter / 2)
+        found[rows[_has_feature_of(width, residual, totals)]] = True
         width *= 2
     return found
+
+
+def _has_feature_of(width: int, residual: Array, totals: Array) -> Array:
+    """The rows with a feature of this width. `totals` are their running sums."""
+    count = residual.shape[1]
+    sums = totals[:, width:] - totals[:, :-width]
+    rows = np.arange(len(sums))
+    first = np.abs(sums).argmax(axis=1)
+
+    def stretch(offsets: Array) -> Array:
+        return residual[rows[:, None], (first[rows, None] + offsets) % count]
+
+    sides = np.r_[-3 * width : -width, 2 * width : 4 * width]
+    beside = np.sqrt(row_mean(stretch(sides) ** 2))
+    # Few rows stand out from the noise beside them, and only those need the slower tests.
+    rows = rows[np.abs(sums[rows, first]) > _FEATURE * np.sqrt(width) * beside]
+    if not rows.size:
+        return rows
+    within = stretch(np.arange(width))
+    others = robust_std(sums[rows, :: width // 2 + count // 2000])[:, 0] / np.sqrt(width)
+    scatter = np.sqrt(row_mean(np.diff(within) ** 2) / 2)
+    size = np.sqrt(width) * np.minimum(np.abs(row_mean(within)), np.abs(np.median(within, axis=1)))
+    return rows[size > _FEATURE * np.maximum.reduce([beside[rows], others, scatter / 2])]

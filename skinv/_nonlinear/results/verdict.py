@@ -130,6 +130,9 @@ def constant_misfit(problem: Problem, objective: Objective, step: int = 1) -> Ar
         return np.full(len(objective.target), np.nan)
     data = slice(0, objective.n_data, step)
     target = objective.target[:, data]
+    if step > 1 and len(target) > target.shape[1]:
+        # NumPy is slow along short rows, so the problems are laid side by side.
+        target = np.asfortranarray(target)
     is_unweighted = objective.factor is None and problem.data.noise.is_uniform
     if objective.loss.is_squared and is_unweighted and objective.response is None:
         centred = target - row_mean(target)[:, None]
@@ -137,7 +140,7 @@ def constant_misfit(problem: Problem, objective: Objective, step: int = 1) -> Ar
     else:
         some = replace(
             objective,
-            target=np.ascontiguousarray(target),
+            target=target,
             n_data=target.shape[1],
             weight=None if objective.weight is None else objective.weight[:, data],
             response=None if objective.response is None else objective.response[data],
@@ -159,7 +162,8 @@ def _best_constant(objective: Objective, unit: Array) -> Array:
         weight = unit if objective.weight is None else unit * objective.weight
         total = sum_by_response(weight * target, response)
         level = total / sum_by_response(weight * unit, response)
-    return unit * np.nan_to_num(level)[:, [0] if response is None else response]
+    level = np.nan_to_num(level if response is None else level[:, response])
+    return np.multiply(unit, level, out=np.empty_like(target))
 
 
 def _is_linear(objective: Objective, theta: Array) -> bool:

@@ -108,8 +108,7 @@ class BestFits:
         if not sets.size:
             return sets
         some = self.objective.take(sets)
-        residual = some.target - some.quick_values(self.theta[:, sets])
-        residual = residual[:, self.problem.data.order_of_values]
+        residual = self.problem.data.in_order(some.target - some.quick_values(self.theta[:, sets]))
         cost = row_dot(residual, residual)
         unsound = ~self.sound[sets]
         few_data = some.n_used < _FEW_DATA

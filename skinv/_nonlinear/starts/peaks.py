@@ -292,7 +292,7 @@ class _Placing:
 
     def leaves_noise(self, theta: Array) -> bool:
         target = self.objective.target
-        residual = (target - self.objective.values(theta))[:, self.problem.data.order_of_values]
+        residual = self.problem.data.in_order(target - self.objective.values(theta))
         # These rough descents get no closer to exact data than eight digits.
         exact = np.sum(residual**2) <= 1e-16 * np.sum(target**2)
         return bool(exact or not has_pattern(residual, len(theta), FAINT)[0])

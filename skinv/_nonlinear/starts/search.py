@@ -195,7 +195,7 @@ class StartSearch:
         """Whether this fit leaves nothing that another could explain."""
         if self.by_loss:
             return True
-        residual = self._residual(theta)[None, self.problem.data.order_of_values]
+        residual = self.problem.data.in_order(self._residual(theta)[None])
         if is_exact(row_dot(residual, residual), self.objective.target)[0]:
             return True
         return not has_pattern(residual, len(theta), FAINT)[0]
