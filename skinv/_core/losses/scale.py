@@ -57,5 +57,6 @@ def relative_levels(variance: Array, dof: Array) -> Array:
     ratio = variance / (row_dot(dof, variance) / total)[:, None]
     correction = 1 + (np.where(seen, 1 / dof, 0).sum(axis=1) - 1 / total) / (3 * (n_seen - 1))
     statistic = -row_dot(dof, np.log(ratio)) / correction
-    differ = special.chdtrc(n_seen - 1, statistic) < _FALSE_ALARM
+    limits = special.chdtri(np.arange(seen.shape[1] + 1) - 1, _FALSE_ALARM)
+    differ = (n_seen > 1) & (statistic > limits[n_seen])
     return np.where(differ[:, None] & seen, np.sqrt(ratio), 1.0)

@@ -96,7 +96,8 @@ def linearised_errors(
 class Uncertainty:
     """The covariance of theta is `dispersion * root @ root.T`. The last axis runs over problems.
 
-    The fields from `misfit` to `response_levels` are those of `Scatter`.
+    The fields from `misfit` to `response_levels` are those of `Scatter`. Only a lone problem has
+    `null`, `resolution` and `inflation`.
     """
 
     root: Array
@@ -164,8 +165,11 @@ class Uncertainty:
 
     def put(self, rows: Array | slice, inverse: DenseInverse, scatter: Scatter) -> None:
         """Replace the errors of some of the problems."""
-        for name in ("root", "null", "undetermined", "resolution", "inflation"):
-            getattr(self, name)[..., rows] = getattr(inverse, name)
+        self.root[..., rows] = inverse.root
+        self.undetermined[:, rows] = inverse.undetermined
+        if len(self.dof) == 1:
+            self.null, self.resolution = inverse.null, inverse.resolution
+            self.inflation = inverse.inflation
         for name in ("misfit", "dof", "dispersion", "noise_level"):
             getattr(self, name)[rows] = getattr(scatter, name)
         if scatter.response_levels is not None:
@@ -182,11 +186,11 @@ def from_solver(objective: Objective, solution: Solution, noise_is_known: bool) 
     information = Squared.information_from_misfit(misfit, n_used, noise_is_known)
     return Uncertainty(
         np.full((n_free, n_free, count), solution.root),
-        np.zeros((n_free, 2 * n_free, count)),
+        np.zeros((n_free, 0, 1)),
         np.zeros((n_free, count), dtype=bool),
-        np.eye(n_free)[:, :, None].repeat(count, axis=2),
+        np.eye(n_free)[:, :, None],
         *Scatter.of(information, misfit, n_used, np.full(count, float(n_free))),
-        inflation=np.ones((n_free, count)),
+        inflation=np.ones((n_free, 1)),
     )
 
 

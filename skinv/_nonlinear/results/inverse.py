@@ -97,10 +97,13 @@ class DenseInverse(Inverse):
         return (self._of_data**2).sum(axis=1)
 
     def sandwich(self, excess: Array) -> None:
-        basis = self._of_data
         before = (self.root**2).sum(axis=1)
-        middle = np.eye(len(before)) + (basis * (excess - 1)[:, None]) @ basis.transpose(0, 2, 1)
-        self.root = np.einsum("ijb,bjk->ikb", self.root, matrix_root(middle))
+        extra = np.broadcast_to(excess - 1, (before.shape[1], excess.shape[1]))
+        rows = np.flatnonzero(extra.any(axis=1))
+        basis = self._of_data[rows]
+        middle = np.eye(len(before)) + (basis * extra[rows, None]) @ basis.transpose(0, 2, 1)
+        self.root = self.root.copy()
+        self.root[..., rows] = np.einsum("ijb,bjk->ikb", self.root[..., rows], matrix_root(middle))
         self.inflation = np.nan_to_num((self.root**2).sum(axis=1) / before, nan=1.0)
 
     def use_hessian(self, wanted: Array) -> None:
