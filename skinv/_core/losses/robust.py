@@ -112,7 +112,9 @@ class Huber(RobustLoss):
     name = "huber"
 
     def shape(self, size: Array) -> Array:
-        return np.where(size <= 1, size**2, 2 * size - 1)
+        # This is size^2 up to 1, and then 2 * size - 1.
+        inner = np.minimum(size, 1)
+        return inner * (2 * size - inner)
 
     def curvatures(self, size: Array) -> tuple[Array, Array]:
         return 1.0 * (size <= 1), 1 / np.maximum(size, 1)

@@ -76,7 +76,7 @@ def _has_numba() -> bool:
 @cache
 def _numba_works() -> bool:
     try:
-        import numba
+        from .compiling import numba
     except ImportError:
         # This is often a numba that is too old for the installed NumPy.
         return False
@@ -228,10 +228,10 @@ class CompiledLoop:
         return out.reshape(-1, *shape).transpose(1, 0, 2)
 
     def _run(self, params: Array, sources: list[Source], width: int) -> Array:
-        from .compiling import run_kernel
+        from .compiling import blaming_numba, run_kernel
 
         out = np.empty((params.shape[1], width))
         kernel = self.kernel(len(out), sources)
-        with letting_others_run():
+        with letting_others_run(), blaming_numba():
             run_kernel(kernel, np.array(params.T, order="C"), out)
         return out

@@ -1,12 +1,14 @@
 """What a compiled kernel calls, as LLVM instructions without branches, so that it is vectorised."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numba
 from llvmlite import ir
 from numba import types
+from numba.core.errors import NumbaError
 
 from .lanes import (
     DOUBLE,
@@ -208,6 +210,19 @@ _NAMES = {
 }
 
 
+@contextmanager
+def blaming_numba() -> Iterator[None]:
+    """An error of the compiler must not pass for that of a data set, which would be retried."""
+    try:
+        yield
+    except NumbaError as error:
+        raise NotImplementedError(
+            f"numba {numba.__version__} cannot compile this fit. Set the environment variable "
+            "SKINV_COMPILE to 'never', or install another version of numba."
+        ) from error
+
+
+@blaming_numba()
 def compile_kernel(source: str, in_lanes: bool) -> Any:
     """The function that `source` defines: for one set, or for eight with interleaved values."""
     kind = LANES if in_lanes else types.float64

@@ -17,7 +17,7 @@ import numpy as np
 
 from skinv._core.threads import letting_others_run
 from skinv._core.trace import compiling, lanes, unrolling
-from skinv._core.trace.compiling import call_kernel, values_at
+from skinv._core.trace.compiling import blaming_numba, call_kernel, values_at
 from skinv._core.trace.lanes import N_LANES, OPTIONS, bits_of, flags_of, numbers_in, on_stack
 from skinv._core.typing import EPS, Array
 from skinv._nonlinear.problem.calculus import TracedSums
@@ -322,13 +322,18 @@ def _aligned(*shape: int) -> Array:
 
 
 def take_compiled_steps(
-    objective: Objective, sums: TracedSums, start: Array, max_iter: int, tol: float
+    objective: Objective,
+    sums: TracedSums,
+    start: Array,
+    max_iter: int,
+    tol: float,
+    rows: Array | None = None,
 ) -> Solution:
-    """As `take_quick_steps`."""
+    """As `take_quick_steps`. The objective may have only these `rows` of the problems in `sums`."""
     assert sums.loop is not None
     size, count = len(start), max(start.shape[1], len(objective.target))
     start = np.broadcast_to(start, (size, count))
-    params, sources = sums.arguments(start, None)
+    params, sources = sums.arguments(start, rows)
     # The loop finds the norm of a problem's data after its parameters.
     params = np.vstack([params, np.broadcast_to(data_norm_of(objective), count)])
     kernel = sums.loop.kernel(count, sources, in_lanes=True)
@@ -341,7 +346,12 @@ def take_compiled_steps(
     roots = found.root.reshape(-1, count)
     outputs = found.theta, found.cost, found.status, found.n_iter, found.degenerate, roots
     loop = _loop_for(size)
-    with letting_others_run():
+    with letting_others_run(), blaming_numba():
         loop(kernel, params, limits, room, outputs)
     sums.problem.model.n_evaluations += int(np.maximum(found.n_iter, 1).sum())
     return found
+
+
+def compiled_cost(objective: Objective, sums: TracedSums, theta: Array, rows: Array) -> Array:
+    """As the loop finds it, for these problems."""
+    return take_compiled_steps(objective.take(rows), sums, theta, 0, 0.0, rows).cost

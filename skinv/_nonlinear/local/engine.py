@@ -5,6 +5,7 @@ ODEs. Problems with constraints have a loop of their own. All four follow `rules
 """
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -86,20 +87,26 @@ def _minimise_each_within_constraints(
     return solution
 
 
-def is_past_help(objective: Objective, solution: Solution, settings: Settings) -> Array:
+def fails_by_noise(solution: Solution, settings: Settings) -> Array:
     """Among many problems, those that fit as well as the rest, but have no minimum to settle in.
 
-    Noise does that, and no other attempt would help. Sparing them halves a noisy batch's work.
+    Noise does that, and no other start would help. Sparing them halves a noisy batch's work.
     """
     sound = solution.converged & ~solution.degenerate
     if settings.exact or sound.sum() < max(len(sound) / 2, _LEAST_FOR_COMPARISON) or sound.all():
         return np.zeros(len(sound), dtype=bool)
     usual, high = np.quantile(solution.cost[sound], [0.5, 0.999])
     # Among thousands of such problems some lie above any quantile, by chance.
-    fits_as_well = solution.cost <= high + (high - usual) / 2
-    # Under another loss, a fit that has not converged may only need its true curvature.
-    has_ended = (solution.converged & objective.loss.is_deviance) | objective.loss.is_squared
-    return ~sound & fits_as_well & has_ended
+    return ~sound & (solution.cost <= high + (high - usual) / 2)
+
+
+def has_ended(objective: Objective, solution: Solution) -> Array:
+    """Under another loss than squares, a fit that has not converged may need its true curvature."""
+    return (solution.converged & objective.loss.is_deviance) | objective.loss.is_squared
+
+
+def is_past_help(objective: Objective, solution: Solution, settings: Settings) -> Array:
+    return fails_by_noise(solution, settings) & has_ended(objective, solution)
 
 
 def is_worth_retrying(objective: Objective, solution: Solution) -> Array:
@@ -128,16 +135,18 @@ def _minimise_by_quick_steps(
             objective, by_differences, start, max_iter, tol, settings.progress
         )
     elif objective.precision == EPS and (sums := objective.exact.sums(objective, start, work)):
+        cost_of = None
         # A lone fit has a path and a callback, which need Python.
         if sums.loop and count > 1:
-            from .compiled_steps import take_compiled_steps
+            from .compiled_steps import compiled_cost, take_compiled_steps
 
             solution = take_compiled_steps(objective, sums, start, max_iter, settings.tol)
+            cost_of = partial(compiled_cost, objective, sums)
         else:
             solution = take_quick_steps(
                 objective, sums, start, max_iter, settings.tol, settings.progress
             )
-        if not sums.confirm(objective, solution.theta):
+        if not sums.confirm(objective, solution.theta, cost_of):
             # The shortcut was wrong, and is now switched off.
             return _minimise_by_quick_steps(objective, start, settings)
     else:

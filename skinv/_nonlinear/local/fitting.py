@@ -13,7 +13,7 @@ from skinv._core.typing import Array
 from skinv._nonlinear.problem.objective import Objective
 
 from .corners import confirm_minima
-from .engine import is_past_help, is_worth_retrying, minimise
+from .engine import fails_by_noise, has_ended, is_past_help, is_worth_retrying, minimise
 from .projection import Projected, find_linear
 from .solution import Settings, Solution, Status
 
@@ -97,6 +97,7 @@ class _Retry(NamedTuple):
     run: Callable[[Objective, Array, Settings], Solution | None]
     statuses: tuple[Status, ...]
     restarts: bool  # from the start, which may also cure a degenerate fit
+    is_cheap: bool = False  # enough to serve a problem that `fails_by_noise`
 
 
 _FAILURES = (Status.MAX_ITER, Status.STALLED, Status.UNRESPONSIVE)
@@ -104,9 +105,9 @@ _RETRIES = (
     _Retry(_amplitudes_first, _FAILURES, restarts=True),
     # Without either of the next two, 3 of the 105 runs of More, Garbow and Hillstrom end higher.
     _Retry(_short_steps, _FAILURES, restarts=True),
-    _Retry(_with_curvature, (Status.MAX_ITER, Status.STALLED), restarts=False),
+    _Retry(_with_curvature, (Status.MAX_ITER, Status.STALLED), restarts=False, is_cheap=True),
     # The first attempt was cut short to leave room for the others. This one gets all that is left.
-    _Retry(minimise, (Status.MAX_ITER,), restarts=False),
+    _Retry(minimise, (Status.MAX_ITER,), restarts=False, is_cheap=True),
     _Retry(_noisy_model, (Status.STALLED, Status.UNRESPONSIVE), restarts=False),
     _Retry(_on_a_corner, (Status.STALLED, Status.UNRESPONSIVE), restarts=False),
 )
@@ -119,13 +120,17 @@ def _attempt_length(settings: Settings) -> int:
 
 def _persist(objective: Objective, start: Array, settings: Settings, solution: Solution) -> None:
     """Try other ways on the problems that failed or are degenerate, and keep what is better."""
-    hopeful = ~is_past_help(objective, solution, settings)
-    hopeful |= (solution.status == Status.MAX_ITER) & (solution.n_iter <= _attempt_length(settings))
-    hopeful &= solution.status != Status.BAD_START
+    by_noise = fails_by_noise(solution, settings)
+    may_go_on = ~has_ended(objective, solution)
+    may_go_on |= (solution.status == Status.MAX_ITER) & (
+        solution.n_iter <= _attempt_length(settings)
+    )
     for retry in _RETRIES:
         wanted = np.isin(solution.status, retry.statuses)
         wanted |= is_worth_retrying(objective, solution) & retry.restarts
-        rows = np.flatnonzero(wanted & hopeful & (solution.n_iter < settings.max_iter))
+        wanted &= ~by_noise | (may_go_on & retry.is_cheap)
+        wanted &= (solution.status != Status.BAD_START) & (solution.n_iter < settings.max_iter)
+        rows = np.flatnonzero(wanted)
         if not rows.size:
             continue
         origin = np.broadcast_to(start, solution.theta.shape) if retry.restarts else solution.theta
@@ -203,9 +208,14 @@ def _minimise_absolute(
         spent = solution.n_iter[rows] >= settings.max_iter
         solution.status[rows[unfinished & spent]] = Status.MAX_ITER
 
-        scale, theta = np.maximum(scale / _NARROWING, wanted), found.theta
+        scale = wanted if loss.rounding else scale / _NARROWING
+        theta = found.theta
         on = np.flatnonzero(unfinished & ~spent)
-        is_first, is_early = False, (scale - wanted > _NARROWING * margin)[on].all()
+        # The first stage is too rough to tell where a rounded loss should end.
+        is_early = (is_first and loss.rounding > 0) or (scale - wanted > _NARROWING * margin)[
+            on
+        ].all()
+        is_first = False
         if len(on) < len(rows):
             some, theta = some.take(on), theta[:, on]
             rows, data_size, scale, typical, n_widenings = (

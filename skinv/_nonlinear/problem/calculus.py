@@ -31,6 +31,9 @@ _MOST_FOR_SECOND_POINT = 100_000
 _MOST_WITH_PRIOR = 10
 _MOST_PROGRAMS = 8
 
+# From theta, and the problems that it belongs to.
+CostOf = Callable[[Array, Array], Array]
+
 
 @dataclass
 class TracedSums:
@@ -61,11 +64,12 @@ class TracedSums:
         self.problem.model.n_evaluations += theta.shape[1]
         return (self.loop or self.program).sums(*self.arguments(theta, rows))
 
-    def confirm(self, objective: "Objective", theta: Array) -> bool:
+    def confirm(self, objective: "Objective", theta: Array, cost_of: CostOf | None = None) -> bool:
         """Check the costs against the objective's own, and give up the shortcut if they differ.
 
-        `theta` has a column for each problem, or many for one. A cost that is not finite counts
-        for nothing, since the callers leave those to the model.
+        `theta` has a column for each problem, or many for one. `cost_of` stands for other code
+        that ran these sums. A cost that is not finite counts for nothing, since the callers leave
+        those to the model.
         """
         # The model's trace has its own check, and only a tie adds more of the user's code.
         if not self.loop and not self.problem.space.ties:
@@ -74,15 +78,18 @@ class TracedSums:
         rows = sets_to_confirm(theta)
         if not rows.size:
             return True
-        some = objective.take(rows)
+        some, points = objective.take(rows), theta[:, rows]
         evaluations = model.n_evaluations
-        found = self(theta[:, rows], rows)[-1]
-        expected = some.cost(some.values(theta[:, rows]))
+        found = cost_of(points, rows) if cost_of else self(points, rows)[-1]
+        values = some.values(points)
+        expected = some.cost(values)
         model.n_evaluations = evaluations
+        # A fit may end on the edge of its loss's domain, and rounding then decides the side.
+        on_edge = np.isinf(expected) & np.isfinite(values).all(axis=1)
         # The cost changes by about so much if the values change by the tolerance.
         step = TRACE_TOLERANCE * (np.linalg.norm(some.target, axis=1) + np.sqrt(np.abs(found)))
         slope = 2 * np.sqrt(np.abs(found)) + step if some.loss.is_squared else some.n_data
-        if not (np.isfinite(found) & (np.abs(found - expected) > step * slope)).any():
+        if not (np.isfinite(found) & ~on_edge & (np.abs(found - expected) > step * slope)).any():
             return True
         if self.loop:
             model.tracer.loop_failed = True
