@@ -147,9 +147,11 @@ class BatchedModel(PlainModel):
         return values
 
     def values_at(self, X: Array, params: Array) -> Array:
-        """Batched values at other rows than those of the data; NaN if the model refuses them."""
+        """The values at other rows than those of the data; NaN if the model refuses them."""
         other = BatchedModel(self.function, X, self.convention)
         try:
+            if self.layout == "loop":
+                return other.plain(params)
             return other._batched(params, self.layout)
         except Exception:
             return np.full((params.shape[1], other.size), np.nan)

@@ -42,6 +42,11 @@ def sets_to_confirm(params: Array) -> Array:
     return finite[np.concatenate([leading.argmin(axis=1), leading.argmax(axis=1), sample])]
 
 
+def _not_finite(values: Array) -> Array:
+    """These rows need the model. A trace orders its arithmetic otherwise, and may overflow."""
+    return np.flatnonzero(~np.isfinite(row_sum(values)))
+
+
 class ForwardModel(BatchedModel):
     """A batched model that may also be traced. A subclass may give each set its own rows of X."""
 
@@ -55,6 +60,10 @@ class ForwardModel(BatchedModel):
     ):
         super().__init__(function, X, convention, vectorized, n_jobs)
         self.tracer = Tracer(self.may_batch and not self.integrates and convention.is_plain)
+
+    @property
+    def vectorized(self) -> bool:
+        return super().vectorized or self.tracer.stands_in
 
     @property
     def evaluation(self) -> str:
@@ -89,13 +98,32 @@ class ForwardModel(BatchedModel):
     def compiled(self, params: Array, sets: Array | None) -> Array:
         """The model's values from its compiled trace, if there is one and they are many."""
         count = params.shape[1]
-        if count * self.size < _LEAST_COMPILED_VALUES or not (loop := self.tracer.loop_of_values()):
+        if count * self.size < _LEAST_COMPILED_VALUES or not (
+            loop := self.tracer.of_values(compiled=True)
+        ):
             return self(params, sets)
-        values = loop.values(params, sets)[0]
         self.n_evaluations += count
-        # The loop orders its arithmetic otherwise, so it may overflow where the model does not.
-        if (rows := np.flatnonzero(~np.isfinite(row_sum(values)))).size:
+        values = loop.values(params, sets)[0]
+        if (rows := _not_finite(values)).size:
             values[rows] = self(params[:, rows], None if sets is None else sets[rows])
+        return values
+
+    def batch_by_trace(self) -> None:
+        """Let a trace stand in for batched calls, if the model refuses those.
+
+        One that ends in `np.column_stack` does. Its trace would otherwise get small tasks only.
+        """
+        self.tracer.stands_in = self.layout == "loop" and self.tracer.recorded is not None
+
+    def _in_chunks(self, params: Array) -> Array:
+        if not self.tracer.stands_in:
+            return super()._in_chunks(params)
+        self.traced(params[:, :1])  # A worker has yet to record it.
+        if not (program := self.tracer.of_values(compiled=False)):
+            return self.plain(params)
+        values = program.values(params, None)[0]
+        if not self._exploring and (rows := _not_finite(values)).size:
+            values[rows] = self.plain(params[:, rows])
         return values
 
     def _check_trace(self, params: Array, plain: Array, groups: Array | None) -> bool:
@@ -127,7 +155,7 @@ class ForwardModel(BatchedModel):
 
         # The check is not counted among the fit's evaluations.
         n_evaluations = self.n_evaluations
-        batch_holds = not self.vectorized or self.agree(self(params, groups), plain)
+        batch_holds = not super().vectorized or self.agree(self(params, groups), plain)
         self.n_evaluations = n_evaluations
         if not batch_holds:
             self._stop_batching()

@@ -21,22 +21,27 @@ class Tracer:
     evaluation: str | None = None  # the quickest way in which the trace has been run
     compiles: bool | None = None  # settled in advance for many fits, so that workers agree
     loop_failed: bool = False  # a compiled loop once gave other costs than the model
+    stands_in: bool = False  # for batched calls, which the model refuses
     programs: dict[Any, Any] = field(default_factory=dict)  # built from the trace, for reuse
 
     def keep(self, recorded: Recorded | None) -> None:
         self.is_untried = False
         self.recorded = recorded
+        self.stands_in &= recorded is not None
         self.evaluation = None
         self.programs = {}
 
-    def loop_of_values(self) -> CompiledLoop | None:
-        if self.recorded is None or self.loop_failed:
+    def of_values(self, compiled: bool) -> Program | CompiledLoop | None:
+        """What gives the model's values, if there is a trace and it can be run in that way."""
+        if self.recorded is None or (compiled and self.loop_failed):
             return None
-        if "values" not in self.programs:
+        if (key := ("values", compiled)) not in self.programs:
             trace, points = self.recorded
             program = Program([trace.value], points)
-            self.programs["values"] = CompiledLoop.of(program, source_of(program))
-        return self.programs["values"]
+            self.programs[key] = (
+                CompiledLoop.of(program, source_of(program)) if compiled else program
+            )
+        return self.programs[key]
 
     def __getstate__(self) -> dict[str, Any]:
         # A trace is not pickled. A worker records its own.

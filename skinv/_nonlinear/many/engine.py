@@ -54,10 +54,8 @@ FEW_SETS = 12
 VALUES_PER_TASK = 400_000
 # The cost of a search is mostly fixed, so it is shared by as many sets as can be.
 _VALUES_PER_SEARCH = 5_000_000
-# A compiled fit is so quick that the checks of such a task would be a third of its time. Least
-# squares can take the most, since it then makes no arrays of the data's size.
-_TIMES_IF_COMPILED = 2
-_TIMES_IF_COMPILED_SQUARES = 4
+# A compiled fit is so quick that the checks of such a task would be a third of its time.
+_TIMES_IF_COMPILED = 4
 _COVARIANCE_VALUES_PER_TASK = 2_000_000
 # A model that is called once for each set gains nothing from large tasks.
 LOOPED_SETS_PER_TASK = 32
@@ -172,18 +170,19 @@ class EngineFitter:
         if self.searches_together:
             values = _VALUES_PER_SEARCH
         elif model.tracer.compiles:
-            is_squared = self.problem.loss.is_squared
-            values *= _TIMES_IF_COMPILED_SQUARES if is_squared else _TIMES_IF_COMPILED
+            values *= _TIMES_IF_COMPILED
         most = min(values // model.size, _COVARIANCE_VALUES_PER_TASK // self.width**2)
         return max(most if model.vectorized else min(most, LOOPED_SETS_PER_TASK), 1)
 
     def expect(self, count: int) -> bool:
-        """Settle whether compiling would pay for this many data sets like the problem's."""
+        """Settle how to run the trace, for this many data sets like the problem's."""
         objective = self.problem.objective()
         start = self.problem.start
         if objective.exact and len(start):
             with np.errstate(all="ignore"):
                 objective.exact.plan(objective, start, count * objective.n_data)
+            if count > LOOPED_SETS_PER_TASK:
+                self.problem.model.batch_by_trace()
         return bool(self.problem.model.tracer.compiles)
 
     def sample(self, fit_one: Callable[[Fitter], Array]) -> Array:
