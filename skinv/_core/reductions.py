@@ -25,6 +25,11 @@ def row_norm(a: Array) -> Array:
     return np.sqrt(row_dot(a, a))
 
 
+def rows_with_any(flags: Array) -> Array:
+    """For rare flags this is several times as quick as `any` along short rows."""
+    return np.unique(np.flatnonzero(flags) // flags.shape[1])
+
+
 def sum_by_response(values: Array, response: Array | None) -> Array:
     """From a column for each datum to one for each response."""
     if response is None:

@@ -98,6 +98,9 @@ class Objective:
         parts = {name: getattr(self, name) for name in _BY_PROBLEM}
         if all(part is None or len(part) == 1 for part in parts.values()):
             return self
+        count = len(self.target)
+        if not isinstance(rows, slice) and count > 1 and np.array_equal(rows, np.arange(count)):
+            rows = slice(None)  # This copies no data.
         return replace(self, **{name: _rows_of(part, rows) for name, part in parts.items()})  # type: ignore[arg-type]
 
     @cached_property

@@ -7,7 +7,7 @@ from scipy import stats
 from scipy.spatial import KDTree
 
 from skinv._core.losses.scale import robust_std
-from skinv._core.reductions import row_dot, row_mean
+from skinv._core.reductions import row_dot, row_mean, rows_with_any
 from skinv._core.typing import Array
 from skinv._nonlinear.problem.objective import Objective
 from skinv._nonlinear.problem.problem import Problem
@@ -96,7 +96,7 @@ def has_local_feature(residual: Array) -> Array:
     found = np.zeros(len(residual), dtype=bool)
     # Only a row whose largest residual is beyond that of white noise is looked at.
     largest = (np.sqrt(2 * np.log(count)) + 0.5) * np.sqrt(row_dot(residual, residual) / count)
-    rows = np.unique(np.flatnonzero(np.abs(residual) > largest[:, None]) // count)
+    rows = rows_with_any(np.abs(residual) > largest[:, None])
     residual = residual[rows]
     totals = np.zeros((len(rows), count + 1))
     np.cumsum(residual, axis=1, out=totals[:, 1:])

@@ -8,7 +8,7 @@ import numpy as np
 
 from skinv._core.model.parameters import Origin
 from skinv._core.parallel import split
-from skinv._core.reductions import row_dot
+from skinv._core.reductions import column_dot, row_dot, row_sum, rows_with_any
 from skinv._core.typing import Array
 from skinv._nonlinear.local.fitting import fit
 from skinv._nonlinear.local.projection import find_linear
@@ -42,7 +42,6 @@ _PROBED_LENDERS = 12
 _NEARLY_AS_GOOD = 3.0
 # Learnt starts seldom fail, so a search needs more evidence than chance gives in a large batch.
 _AFTER_LEARNING = Strength(3.5, -1.0)
-_COSTS_PER_CALL = 60_000
 _PLAIN = Settings(max_iter=10, tol=1e-4, exact=False, rough_only=True)
 _FROM_CANDIDATE = replace(_PLAIN, max_iter=15)
 
@@ -68,9 +67,10 @@ def _with_one_noise(objective: Objective, order: Array) -> tuple[Objective, Arra
         return one, objective.target
     data = slice(0, objective.n_data)
     known = factor > 0
-    typical = np.sqrt(np.mean(np.where(known, factor, 0) ** 2, axis=0, keepdims=True))
+    whole = factor if known.all() else np.where(known, factor, 0)
+    typical = np.sqrt(column_dot(whole, whole) / len(whole))[None]
     raw = objective.target / factor
-    if (gappy := np.flatnonzero(~known.all(axis=1))).size:
+    if (gappy := rows_with_any(~known)).size:
         own = np.where(known[gappy], raw[gappy], 0)
         own[:, data] = _filled(own[:, data], known[gappy, data], order)
         raw[gappy] = own
@@ -100,7 +100,7 @@ class BestFits:
         self.cost = plain.cost.copy()
         self.sound = plain.converged & ~plain.degenerate
         self.idle_rounds = 0
-        has_data = np.isfinite(self.objective.target).all(axis=1) & (self.objective.n_used > 0)
+        has_data = np.isfinite(row_sum(self.objective.target)) & (self.objective.n_used > 0)
         self.usable = np.flatnonzero(has_data)
 
     def in_doubt(self, sets: Array, strictly: bool) -> Array:
@@ -169,12 +169,6 @@ def _breed_pool(search: StartSearch, shared: Objective, targets: Array, seeds: A
     return Screen(shared, np.hstack([theta, seeds]), search.linear, unit)
 
 
-def _best_candidates(pool: Screen, targets: Array) -> Array:
-    parts = split(len(targets), _COSTS_PER_CALL // pool.theta.shape[1])
-    chosen = np.concatenate([pool.costs_for_all(targets[part]).argmin(axis=1) for part in parts])
-    return pool.fit(targets, chosen)[0]
-
-
 def _search_together(fits: BestFits) -> None:
     """Each round breeds candidates for a sample of the sets in doubt, and offers them to all."""
     problem = fits.problem
@@ -195,7 +189,7 @@ def _search_together(fits: BestFits) -> None:
         sample = search.rng.permutation(doubtful)[:_SAMPLED_SETS]
         seeds = np.where(fits.open[:, None], fits.theta[:, lenders], problem.start)
         pool = _breed_pool(search, shared, targets[sample], seeds)
-        runs = fits.descend(doubtful, _best_candidates(pool, targets[doubtful]))
+        runs = fits.descend(doubtful, pool.best_for(targets[doubtful]))
         if number == 0:
             # Looking for poles is slow, so a few fits tell whether this model has any.
             few = np.hstack([runs.theta[:, :4], fits.theta[:, doubtful[:8]]])
@@ -211,20 +205,23 @@ def _search_together(fits: BestFits) -> None:
 
 
 def _learnt_starts(problem: Problem, objective: Objective) -> tuple[Array, Array]:
-    """For each set the best of the fits to a sample of them; and which parameters are linear."""
+    """For each set the best of the fits to a sample of them; and which parameters are linear.
+
+    The objective is a sum of squares.
+    """
     sample = np.random.default_rng(0).choice(len(objective.target), _LEARNT_SETS, replace=False)
     fits = BestFits(problem, objective.take(sample), problem.start)
     _search_together(fits)
     fits.choose_twins(problem.data.X)
     lenders = fits.theta[:, fits.usable[fits.sound[fits.usable]]]
     lenders = np.where(fits.open[:, None], np.hstack([lenders, problem.start]), problem.start)
-    shared, targets = _with_one_noise(as_squares(problem, objective), problem.data.order_of_values)
+    shared, targets = _with_one_noise(objective, problem.data.order_of_values)
     linear = find_linear(shared, lenders[:, :_PROBED_LENDERS], fits.open)
     unit = amplitude_unit(np.median(np.abs(lenders[linear]), axis=1))
     # Like sets need few lenders: only those are kept that are the best for a set of another sample.
     cost = Screen(shared, lenders, linear, unit).costs_for_all(targets[sample - 1])
     kept = _covering(cost[np.isfinite(cost).any(axis=1)])
-    return _best_candidates(Screen(shared, lenders[:, kept], linear, unit), targets), linear
+    return Screen(shared, lenders[:, kept], linear, unit).best_for(targets), linear
 
 
 def _covering(cost: Array) -> list[int]:
@@ -244,8 +241,9 @@ def starts_for_batch(problem: Problem, objective_of: Callable[[Problem], Objecti
         if len(objective.target) < _LEAST_TO_LEARN:
             fits = BestFits(natural, objective, natural.start)
         else:
-            start, linear = _learnt_starts(natural, objective)
-            fits = BestFits(natural, objective, start, _AFTER_LEARNING)
+            squares = as_squares(natural, objective)
+            start, linear = _learnt_starts(natural, squares)
+            fits = BestFits(natural, squares, start, _AFTER_LEARNING)
             fits.linear = linear
         _search_together(fits)
         fits.choose_twins(problem.data.X)

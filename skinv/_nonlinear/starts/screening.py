@@ -9,10 +9,14 @@ from typing import Any
 
 import numpy as np
 
+from skinv._core.parallel import split
 from skinv._core.reductions import row_dot, row_norm
 from skinv._core.typing import Array
 from skinv._nonlinear.local.projection import LinearPart
 from skinv._nonlinear.problem.objective import Objective
+
+# Few enough to stay in the cache.
+_COSTS_PER_CALL = 60_000
 
 
 def amplitude_unit(amplitudes: Array) -> float:
@@ -60,27 +64,49 @@ class Screen:
             left[: j + 1] -= np.where(change[j] == 0, 0, triangle[: j + 1, j] * change[j])
         return change, left
 
+    def _theta_of(self, change: Array, chosen: Any) -> Array:
+        theta = self.theta[:, chosen].copy()
+        theta[self.part.mask] = self.part.moved_by(change)
+        return theta
+
     def fit(self, target: Array, chosen: Any = slice(None)) -> tuple[Array, Array]:
         """Whole theta and costs of the chosen candidates, for one target or one for each."""
         residual = target - self.base[chosen]
         axes = self.axes[:, chosen]
         along = np.einsum("jkn,kn->jk", axes, residual)
         change, left = self._solve(along, chosen)
-        theta = self.theta[:, chosen].copy()
-        theta[self.part.mask] = self.part.moved_by(change)
+        theta = self._theta_of(change, chosen)
         for axis, share in zip(axes, along - left):
             residual -= share[:, None] * axis
         cost = row_dot(residual, residual)
         return theta, np.where(np.isfinite(cost + theta.sum(axis=0)), cost, np.inf)
 
-    def costs_for_all(self, targets: Array) -> Array:
-        """Of shape (n_targets, n_candidates), by matrix products."""
-        cost = row_dot(targets, targets)[:, None] + row_dot(self.base, self.base)
+    def _against_all(self, targets: Array) -> tuple[Array, Array]:
+        """By matrix products: each cost less the target's own square, and the shares of the axes.
+
+        The last two axes of both run over the candidates and the targets.
+        """
+        along = self.axes @ targets.T - row_dot(self.axes, self.base)[..., None]
+        cost = row_dot(self.base, self.base)[:, None] - np.einsum("jkr,jkr->kr", along, along)
         if self.base.any():
-            cost -= 2 * targets @ self.base.T
-        along = targets @ self.axes.transpose(0, 2, 1) - row_dot(self.axes, self.base)[:, None]
-        cost -= np.einsum("jrk,jrk->rk", along, along)
+            cost -= 2 * self.base @ targets.T
         if np.isfinite([self.part.lower, self.part.upper]).any():
-            left = self._solve(along, np.s_[None, :])[1]
-            cost += np.einsum("jrk,jrk->rk", left, left)
-        return np.where(np.isfinite(cost), cost, np.inf)
+            left = self._solve(along, np.s_[:, None])[1]
+            cost += np.einsum("jkr,jkr->kr", left, left)
+        cost[~np.isfinite(cost)] = np.inf
+        return cost, along
+
+    def costs_for_all(self, targets: Array) -> Array:
+        """Of shape (n_targets, n_candidates)."""
+        cost = self._against_all(targets)[0] + row_dot(targets, targets)
+        return np.where(np.isfinite(cost), cost, np.inf).T
+
+    def best_for(self, targets: Array) -> Array:
+        """Whole theta of the best candidate for each target."""
+        found = []
+        for part in split(len(targets), _COSTS_PER_CALL // self.theta.shape[1]):
+            cost, along = self._against_all(targets[part])
+            chosen = cost.argmin(axis=0)
+            change = self._solve(along[:, chosen, np.arange(len(chosen))], chosen)[0]
+            found.append(self._theta_of(change, chosen))
+        return np.hstack(found)

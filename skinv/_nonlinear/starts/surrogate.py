@@ -9,8 +9,9 @@ from scipy import ndimage
 from skinv._core.data.noise import Noise
 from skinv._core.data.observations import Data
 from skinv._core.losses import SQUARED
+from skinv._core.losses.base import TINY
 from skinv._core.model.forward import ForwardModel
-from skinv._core.reductions import row_dot
+from skinv._core.reductions import row_dot, rows_with_any
 from skinv._core.typing import Array
 from skinv._nonlinear.problem.objective import Objective
 from skinv._nonlinear.problem.problem import Problem
@@ -135,15 +136,18 @@ def as_squares(problem: Problem, objective: Objective) -> Objective:
     if objective.loss.is_squared:
         return objective
     data = slice(0, objective.n_data)
-    whole = objective.target.copy()
-    whole[:, data] = target = objective.loss.best_predictions(objective.target[:, data])
-    root = np.ones(objective.target.shape)
-    root[:, data] = 1.0 if objective.weight is None else np.sqrt(objective.weight)
-    root[:, data] /= np.sqrt(objective.loss.start_variance(target))
+    target = objective.loss.best_predictions(objective.target[:, data])
+    weight = 1.0 if objective.weight is None else objective.weight
+    root = np.broadcast_to(np.sqrt(weight / objective.loss.start_variance(target)), target.shape)
     if objective.loss.is_robust:
-        root[:, data] *= ~_outliers(problem, target, objective)
+        root = root * ~_outliers(problem, target, objective)
+    whole = target * root
+    if objective.has_prior:
+        of_prior = objective.target[:, objective.n_data :]
+        whole = np.hstack([whole, of_prior])
+        root = np.hstack([root, np.ones(of_prior.shape)])
     factor = root if objective.factor is None else root * objective.factor
-    return replace(objective, target=whole * root, factor=factor, loss=SQUARED, weight=None)
+    return replace(objective, target=whole, factor=factor, loss=SQUARED, weight=None)
 
 
 def is_exact(cost: Array, target: Array) -> Array:
@@ -163,6 +167,17 @@ def _towards_constant(objective: Objective, theta: Array, level: float) -> Array
     return steps * np.nan_to_num(np.einsum("bjn,bn->jb", inverse, level - here))
 
 
+def _infeasible(objective: Objective, theta: Array) -> Array:
+    """The sets without a finite cost. A deviance has one for every curve inside its limits."""
+    sets = np.arange(theta.shape[1])
+    if objective.loss.is_deviance:
+        low, high = objective.loss.limits
+        values = objective.quick_values(theta)
+        # A far tail that has all but vanished counts as zero.
+        sets = rows_with_any(~((values > low + np.sqrt(TINY)) & (values < high)))
+    return sets[objective.take(sets).energy(theta[:, sets]) == np.inf] if sets.size else sets
+
+
 def made_feasible(objective: Objective, theta: Array, linear: Array) -> Array:
     """A start found on squares, with its curve moved to where the real loss allows it.
 
@@ -171,7 +186,7 @@ def made_feasible(objective: Objective, theta: Array, linear: Array) -> Array:
     has_range = np.isfinite(objective.loss.limits).all()
     if not objective.loss.sets_noise or not (linear.any() or has_range):
         return theta
-    sets = np.flatnonzero(objective.energy(theta) == np.inf)
+    sets = _infeasible(objective, theta)
     if not sets.size:
         return theta
     some = objective.take(sets)

@@ -27,6 +27,7 @@ _SAME_CURVE = 1e-5
 _LARGEST_PHASE = 1e13
 # So many passes of exchanges sort up to four terms.
 _SORTING_PASSES = 3
+_SAMPLED_SETS = 200
 
 
 def _within_bounds(objective: Objective, theta: Array) -> Array:
@@ -113,10 +114,16 @@ class _Symmetries:
     def __init__(self, objective: Objective, theta: Array, open_: Array):
         self.objective = objective
         self.open = open_
-        self.cost = objective.cost(objective.quick_values(theta))
+        self.theta = theta
         # A typical set tells which symmetries the model has.
-        self.typical = np.argsort(self.cost)[[max(np.isfinite(self.cost).sum() - 1, 0) // 2]]
+        sample = np.arange(0, theta.shape[1], theta.shape[1] // _SAMPLED_SETS + 1)
+        cost = self.cost_of(sample)
+        self.typical = sample[np.argsort(cost)[[max(np.isfinite(cost).sum() - 1, 0) // 2]]]
         self.linear = find_linear(objective.take(self.typical), theta[:, self.typical], open_)
+
+    def cost_of(self, sets: Array) -> Array:
+        some = self.objective.take(sets)
+        return some.cost(some.quick_values(self.theta[:, sets]))
 
     def refit(self, theta: Array, trials: list[tuple[_Move, Array]]) -> tuple[Array, Array, Array]:
         """For each move and each of its sets: the result, and whether that fits as well.
@@ -138,8 +145,8 @@ class _Symmetries:
         unit = amplitude_unit(theta[self.linear][:, self.typical])
         start, first_cost = Screen(chosen, start, self.linear, unit).fit(chosen.target)
         runs = fit(chosen, start, _TWIN, pinned=pinned, persist=False)
-        allowed = self.cost[sets] * (1 + _TWIN.tol) + cost_of_rounding(chosen.take(slice(1)))
-        return runs.theta, inside & (runs.cost <= allowed), first_cost
+        allowed = self.cost_of(sets) * (1 + _TWIN.tol) + cost_of_rounding(chosen.take(slice(1)))
+        return runs.theta, inside & (runs.cost <= allowed) & (allowed < np.inf), first_cost
 
 
 def refitted_twins(
@@ -159,10 +166,9 @@ def refitted_twins(
         spacing = np.ptp(X[:, 0]) / round(n_gaps)
     moves = list(_moves(open_ & ~symmetries.linear, spacing, only_aliases))
     theta = theta.copy()
-    is_usable = np.isfinite(symmetries.cost)
 
     def wanting(move: _Move, theta: Array) -> Array:
-        return np.flatnonzero(move.is_wanted(theta[move.places]) & is_usable)
+        return np.flatnonzero(move.is_wanted(theta[move.places]))
 
     # One data set tells whether the model has such a symmetry.
     probes = [(move, sets[:1]) for move in moves if (sets := wanting(move, theta)).size]
