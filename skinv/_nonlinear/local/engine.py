@@ -100,13 +100,10 @@ def fails_by_noise(solution: Solution, settings: Settings) -> Array:
     return ~sound & (solution.cost <= high + (high - usual) / 2)
 
 
-def has_ended(objective: Objective, solution: Solution) -> Array:
-    """Under another loss than squares, a fit that has not converged may need its true curvature."""
-    return (solution.converged & objective.loss.is_deviance) | objective.loss.is_squared
-
-
 def is_past_help(objective: Objective, solution: Solution, settings: Settings) -> Array:
-    return fails_by_noise(solution, settings) & has_ended(objective, solution)
+    # Under another loss, a fit that has not converged may only need its true curvature.
+    has_ended = (solution.converged & objective.loss.is_deviance) | objective.loss.is_squared
+    return has_ended & fails_by_noise(solution, settings)
 
 
 def is_worth_retrying(objective: Objective, solution: Solution) -> Array:

@@ -13,7 +13,7 @@ from skinv._core.typing import Array
 from skinv._nonlinear.problem.objective import Objective
 
 from .corners import confirm_minima
-from .engine import fails_by_noise, has_ended, is_past_help, is_worth_retrying, minimise
+from .engine import fails_by_noise, is_past_help, is_worth_retrying, minimise
 from .projection import Projected, find_linear
 from .solution import Settings, Solution, Status
 
@@ -97,17 +97,17 @@ class _Retry(NamedTuple):
     run: Callable[[Objective, Array, Settings], Solution | None]
     statuses: tuple[Status, ...]
     restarts: bool  # from the start, which may also cure a degenerate fit
-    is_cheap: bool = False  # enough to serve a problem that `fails_by_noise`
 
 
 _FAILURES = (Status.MAX_ITER, Status.STALLED, Status.UNRESPONSIVE)
+_WITH_CURVATURE = _Retry(_with_curvature, (Status.MAX_ITER, Status.STALLED), restarts=False)
 _RETRIES = (
     _Retry(_amplitudes_first, _FAILURES, restarts=True),
     # Without either of the next two, 3 of the 105 runs of More, Garbow and Hillstrom end higher.
     _Retry(_short_steps, _FAILURES, restarts=True),
-    _Retry(_with_curvature, (Status.MAX_ITER, Status.STALLED), restarts=False, is_cheap=True),
+    _WITH_CURVATURE,
     # The first attempt was cut short to leave room for the others. This one gets all that is left.
-    _Retry(minimise, (Status.MAX_ITER,), restarts=False, is_cheap=True),
+    _Retry(minimise, (Status.MAX_ITER,), restarts=False),
     _Retry(_noisy_model, (Status.STALLED, Status.UNRESPONSIVE), restarts=False),
     _Retry(_on_a_corner, (Status.STALLED, Status.UNRESPONSIVE), restarts=False),
 )
@@ -120,17 +120,16 @@ def _attempt_length(settings: Settings) -> int:
 
 def _persist(objective: Objective, start: Array, settings: Settings, solution: Solution) -> None:
     """Try other ways on the problems that failed or are degenerate, and keep what is better."""
-    by_noise = fails_by_noise(solution, settings)
-    may_go_on = ~has_ended(objective, solution)
-    may_go_on |= (solution.status == Status.MAX_ITER) & (
-        solution.n_iter <= _attempt_length(settings)
-    )
-    for retry in _RETRIES:
+    hopeful = ~is_past_help(objective, solution, settings)
+    hopeful |= (solution.status == Status.MAX_ITER) & (solution.n_iter <= _attempt_length(settings))
+    hopeful &= solution.status != Status.BAD_START
+    # A fit that is as good as the rest of its batch seldom needs a new start, which is slow.
+    attempts = [(_WITH_CURVATURE, hopeful & fails_by_noise(solution, settings))]
+    attempts += [(retry, hopeful) for retry in _RETRIES]
+    for retry, eligible in attempts:
         wanted = np.isin(solution.status, retry.statuses)
         wanted |= is_worth_retrying(objective, solution) & retry.restarts
-        wanted &= ~by_noise | (may_go_on & retry.is_cheap)
-        wanted &= (solution.status != Status.BAD_START) & (solution.n_iter < settings.max_iter)
-        rows = np.flatnonzero(wanted)
+        rows = np.flatnonzero(wanted & eligible & (solution.n_iter < settings.max_iter))
         if not rows.size:
             continue
         origin = np.broadcast_to(start, solution.theta.shape) if retry.restarts else solution.theta
@@ -179,7 +178,8 @@ def _minimise_absolute(
         settings = replace(settings, tol=closeness / 20, exact=False)
 
     # These are of the problems that are still running.
-    rows, some = np.arange(count), objective
+    rows: Array = np.arange(count)
+    some = objective
     data_size = np.broadcast_to(_data_size(objective), count)
     scale = typical = typical_residual(objective, theta, 0, data_size)[:, 0]
     n_widenings = np.zeros(count, int)
@@ -218,9 +218,8 @@ def _minimise_absolute(
         is_first = False
         if len(on) < len(rows):
             some, theta = some.take(on), theta[:, on]
-            rows, data_size, scale, typical, n_widenings = (
-                part[on] for part in (rows, data_size, scale, typical, n_widenings)
-            )
+            rows, data_size, n_widenings = rows[on], data_size[on], n_widenings[on]
+            scale, typical = scale[on], typical[on]
     if count == 1 or not loss.rounding:
         solution.cost = objective.energy(solution.theta)
     return solution, last_typical
