@@ -18,6 +18,7 @@ _MOST_SUMMED = 100_000
 class Density(AnyLikelihood):
     name = "density"
     takes_y = False
+    is_traceable = True
 
     def value(self, y: Array, f: Array, scale: Array) -> Array:
         return -2 * np.log(np.where(f > TINY, f, np.nan)) + 0 * y

@@ -37,14 +37,16 @@ from .quick_steps import (
     REACH,
     SINGULAR_DAMPING,
     SOUND_PIVOT,
+    cost_after,
     data_norm_of,
     is_faint,
+    least_size_of,
     resolvable,
 )
 from .rules import ACCEPTABLE_RATIO, POOR_RATIO, choose, has_converged, next_damping, rounding_floor
 from .solution import Solution, Status
 
-for _rule in (has_converged, is_faint, next_damping, resolvable, rounding_floor):
+for _rule in (cost_after, has_converged, is_faint, next_damping, resolvable, rounding_floor):
     inlined(_rule)
 
 # The results of a problem, beside its theta and its root.
@@ -60,6 +62,7 @@ class _Limits(NamedTuple):
     is_bounded: bool
     max_iter: int
     tol: float
+    least_size: float
 
 
 class _Room(NamedTuple):
@@ -170,7 +173,8 @@ def _loop_for(size: int) -> Any:
         curvature, root, result = on_stack(n_entries), on_stack(n_root), on_stack(_N_RESULTS)
         trial = values_at(room.params_address, theta)
         # A lane sets all of its state when it takes up a problem.
-        cost = gain = floor = last_gain = checkpoint = damping = 0.0
+        cost = cost_size = gain = floor = last_gain = checkpoint = 0.0
+        damping: Any = 0.0
         n_iter = n_rejected = patience = 0.0
         running: Any = flags_of(0)
         n_taken = 0
@@ -194,7 +198,7 @@ def _loop_for(size: int) -> Any:
             harmless = choose(new_cost <= cost + floor, 1.0, 0.0)
             ratio = choose(gain <= floor, harmless, (cost - new_cost) / gain)
             ratio = choose(is_new, 1.0, ratio)
-            is_curved = (gain < NEAR * cost) & (gain > floor) & (new_cost < np.inf)
+            is_curved = (gain < NEAR * cost_size) & (gain > floor) & (new_cost < np.inf)
             is_curved &= n_iter > PLAIN_STEPS
             _learn_curvature(size, curvature, sums, new, step, spare, is_curved)
             damping = choose(is_new, 0.0, damping)
@@ -210,6 +214,7 @@ def _loop_for(size: int) -> Any:
             for i in range(size):
                 theta[i] = choose(accepted, trial[i], theta[i])
             cost = sums[n_sums - 1]
+            cost_size = abs(cost) + limits.least_size
             last_gain = choose(accepted & ~is_new, last_gain, np.inf)
             n_rejected = choose(accepted, 0.0, n_rejected + 1)
 
@@ -220,7 +225,7 @@ def _loop_for(size: int) -> Any:
                 diagonal, slope = sums[at(i, i)], sums[at(size, i)]
                 metric[i] = choose(is_new | (diagonal > metric[i]), diagonal, metric[i])
                 effects += diagonal * theta[i] ** 2
-                faded |= diagonal * theta[i] ** 2 < LEAST_FALL**2 * cost
+                faded |= diagonal * theta[i] ** 2 < LEAST_FALL**2 * cost_size
                 lacks_effect |= diagonal == 0
                 is_held = (diagonal == 0) | (theta[i] <= limits.lower[i]) & (slope < 0)
                 is_held |= (theta[i] >= limits.upper[i]) & (slope > 0)
@@ -236,9 +241,9 @@ def _loop_for(size: int) -> Any:
             data_norm = trial[len(params) - 1]
             amplitude = data_norm + (size * effects) ** 0.5
             noise = EPS * amplitude
-            floor = rounding_floor(cost**0.5, noise, cost)
+            floor = rounding_floor(cost_size**0.5, noise, cost_size)
             converged = has_converged(
-                gain, last_gain, limits.tol**2 * cost, noise, floor, damping == 0
+                gain, last_gain, limits.tol**2 * cost_size, noise, floor, damping == 0
             )
             last_gain = gain
             is_regular = least_pivot > LEAST_PIVOT
@@ -283,7 +288,7 @@ def _loop_for(size: int) -> Any:
             # Find the problems that end here.
             is_lost = ~((gain + floor < np.inf) & (n_rejected < MAX_REJECTIONS) | is_spent)
             patience = choose(is_new, PATIENCE, patience - 1)
-            stalled = (patience == 0) & (checkpoint - cost < LEAST_FALL * cost)
+            stalled = (patience == 0) & (checkpoint - cost < LEAST_FALL * cost_size)
             stalled &= ~(converged | is_spent)
             patience = choose(patience == 0, PATIENCE, patience)
             checkpoint = choose(patience == PATIENCE, cost, checkpoint)
@@ -299,7 +304,7 @@ def _loop_for(size: int) -> Any:
             # The last step is too small to need checking against the model.
             status = choose(converged | stalled & faded, _CONVERGED, _STALLED)
             result[_STATUS] = choose(is_lost, _BAD_START, choose(is_spent, _MAX_ITER, status))
-            result[_COST] = choose(converged, choose(gain < cost, cost - gain, 0.0), cost)
+            result[_COST] = choose(converged, cost_after(cost, gain, limits.least_size), cost)
             result[_N_ITER] = choose(converged, n_iter + 1, n_iter)
             result[_DEGENERATE] = choose(converged & lacks_effect | stalled & faded, 1.0, 0.0)
             result[_HAS_ROOT] = choose(sound & ~is_cut & ~lacks_effect, 1.0, 0.0)
@@ -338,7 +343,8 @@ def take_compiled_steps(
     params = np.vstack([params, np.broadcast_to(data_norm_of(objective), count)])
     kernel = sums.loop.kernel(count, sources, in_lanes=True)
     lower, upper = (np.array(side[:, 0], float) for side in (objective.lower, objective.upper))
-    limits = _Limits(lower, upper, objective.is_bounded, min(max_iter, MAX_STEPS), float(tol))
+    max_iter, least_size = min(max_iter, MAX_STEPS), least_size_of(objective)
+    limits = _Limits(lower, upper, objective.is_bounded, max_iter, float(tol), least_size)
     tables, trial = _aligned(len(sources), kernel.length), _aligned(len(params))
     addresses = np.array([table.ctypes.data for table in tables], np.intp)
     room = _Room(np.full(N_LANES, -1), tables, trial, addresses, trial.ctypes.data)

@@ -70,6 +70,19 @@ def is_faint(squared_effect: Numbers, amplitude: Numbers) -> Any:
     return (squared_effect > 0) & (squared_effect < (FAINT_EFFECT * amplitude) ** 2)
 
 
+def least_size_of(objective: Objective) -> float:
+    """Tolerances are shares of a cost's *size*: its absolute value, plus this.
+
+    A deviance is its own size. Any other likelihood has an arbitrary zero, and about 1 for a datum.
+    """
+    return 0.0 if objective.loss.is_deviance else float(objective.n_data)
+
+
+def cost_after(cost: Numbers, gain: Numbers, least_size: float) -> Numbers:
+    """As the last step predicts it. A deviance is never negative."""
+    return choose((gain > cost) & (least_size == 0), 0.0, cost - gain)
+
+
 @dataclass
 class _State:
     """The problems that are still running, along the last axis."""
@@ -78,6 +91,7 @@ class _State:
     theta: Array
     sums: Array  # the normal equations at theta, which end with the cost
     data_norm: Array
+    least_size: Array
     last_gain: Array
     damping: Array
     n_rejected: Array  # steps in a row
@@ -90,6 +104,10 @@ class _State:
     @property
     def cost(self) -> Array:
         return self.sums[-1]
+
+    @property
+    def cost_size(self) -> Array:
+        return np.abs(self.cost) + self.least_size
 
     @property
     def gradient(self) -> Array:
@@ -162,7 +180,7 @@ class _State:
         lengths = column_dot(missed / scale, missed) * column_dot(step * scale, step)
         safe = along**2 > LEAST_COSINE**2 * lengths
         update = np.where(safe, missed[row] * missed[column] / along, 0)
-        near = (gain < NEAR * self.cost) & (gain > floor) & (sums[-1] < np.inf)
+        near = (gain < NEAR * self.cost_size) & (gain > floor) & (sums[-1] < np.inf)
         self.curvature = np.where(near, self.curvature + update, 0)
 
     def move(self, theta: Array, gain: Array, floor: Array, sums: Array) -> None:
@@ -209,11 +227,13 @@ def take_quick_steps(
     diagonal = diagonal_of(size)
     solution = Solution.at(theta, np.full(count, np.inf), Status.BAD_START)
     sums = squares(theta, None)
+    least_size = least_size_of(objective)
     state = _State(
         rows=np.arange(count),
         theta=theta,
         sums=sums,
         data_norm=np.broadcast_to(data_norm_of(objective), count),
+        least_size=np.full(count, least_size),
         last_gain=np.full(count, np.inf),
         damping=np.zeros(count),
         n_rejected=np.zeros(count),
@@ -249,9 +269,10 @@ def take_quick_steps(
         # The terms of the values may cancel, and then their size sets the rounding.
         amplitude = state.data_norm + np.sqrt(size * effects.sum(axis=0))
         noise = objective.precision * amplitude
-        floor = rounding_floor(np.sqrt(state.cost), noise, state.cost)
+        cost_size = state.cost_size
+        floor = rounding_floor(np.sqrt(cost_size), noise, cost_size)
         converged = has_converged(
-            gain, state.last_gain, tol**2 * state.cost, noise, floor, undamped=state.damping == 0
+            gain, state.last_gain, tol**2 * cost_size, noise, floor, undamped=state.damping == 0
         )
         state.last_gain = factor.gain
 
@@ -276,7 +297,7 @@ def take_quick_steps(
             solution.theta[:, rows] = np.where(
                 faint, state.theta.take(done, 1), trial.take(done, 1)
             )
-            solution.cost[rows] = np.maximum(solution.cost[rows] - gain[done], 0)
+            solution.cost[rows] = cost_after(solution.cost[rows], gain[done], least_size)
             solution.degenerate[rows] = (faint | has_no_effect.take(done, 1)).any(axis=0)
             sound = (least_pivot[done] > SOUND_PIVOT) & ~faint.any(axis=0)
             sound &= np.isnan(state.held[:, done]).all(axis=0)
@@ -306,11 +327,11 @@ def take_quick_steps(
 
 def _write_stalled(solution: Solution, state: _State, running: Array, n_iter: int) -> Array:
     """Write out the problems whose cost has hardly fallen since the last call, and mark them."""
-    stalled = running & (state.checkpoint - state.cost < LEAST_FALL * state.cost)
+    stalled = running & (state.checkpoint - state.cost < LEAST_FALL * state.cost_size)
     state.checkpoint = state.cost.copy()
     if stalled.any():
         # Where a parameter has ceased to matter, there is nothing more to gain.
-        faded = (state.squared_effects().min(axis=0) < LEAST_FALL**2 * state.cost)[stalled]
+        faded = (state.squared_effects().min(axis=0) < LEAST_FALL**2 * state.cost_size)[stalled]
         status = np.where(faded, Status.CONVERGED, Status.STALLED)
         rows = state.write(solution, np.flatnonzero(stalled), status, n_iter)
         solution.degenerate[rows] = faded
