@@ -1,15 +1,13 @@
 """Jacobians by finite differences, with steps that suit the model whatever its units."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple, Self
 
 import numpy as np
 
 from skinv._core.arguments import check_fits_in_memory
-from skinv._core.model.patience import is_exploring
 from skinv._core.parallel import split
-from skinv._core.reductions import row_dot, row_norm
+from skinv._core.reductions import row_norm
 from skinv._core.typing import EPS, Array
 from skinv._nonlinear.problem.objective import Objective
 
@@ -84,9 +82,23 @@ def _shifted(objective: Objective, theta: Array, indices: Array, moved: Array) -
     return objective.values(points)
 
 
-def _amplitude(theta: Array, size: Array, norm: Array) -> Array:
+def amplitude_of(theta: Array, size: Array, norm: Array) -> Array:
     """The size of the terms that make up the values, which may cancel."""
     return size + (np.abs(theta) * norm).sum(axis=0)
+
+
+def forward_points(objective: Objective, theta: Array, scales: Scales, reach: Array) -> Array:
+    """Where each parameter is moved to. `reach` is the norm of the values over that of a slope."""
+    magnitude = np.abs(theta)
+    # A parameter near zero may act on a far larger scale than its own size.
+    scale = np.fmax(magnitude * scales.shrink, np.fmin(reach, scales.length))
+    step = np.maximum(
+        np.sqrt(scales.precision) * np.where(scale > 0, scale, scales.length), 8 * EPS * magnitude
+    )
+    moved = theta + step
+    if objective.is_bounded:
+        moved = np.where(moved > objective.upper, np.maximum(theta - step, objective.lower), moved)
+    return moved
 
 
 def rough_slopes(
@@ -94,15 +106,7 @@ def rough_slopes(
 ) -> Slopes:
     """Forward differences: one evaluation a parameter, good to half the digits."""
     size = row_norm(values)
-    magnitude = np.abs(theta)
-    # A parameter near zero may act on a far larger scale than its own size.
-    scale = np.fmax(magnitude * scales.shrink, np.fmin(size / last_norm, scales.length))
-    step = np.maximum(
-        np.sqrt(scales.precision) * np.where(scale > 0, scale, scales.length), 8 * EPS * magnitude
-    )
-    moved = theta + step
-    if objective.is_bounded:
-        moved = np.where(moved > objective.upper, np.maximum(theta - step, objective.lower), moved)
+    moved = forward_points(objective, theta, scales, size / last_norm)
     indices = np.arange(len(theta))
     columns = np.empty((len(theta), *values.shape))
     for group in split(len(theta), objective.points_per_call(values)):
@@ -112,7 +116,7 @@ def rough_slopes(
     unit = moved - theta
     change = row_norm(columns)
     norm = change / np.abs(unit)
-    noise = scales.precision * _amplitude(theta, size, norm)
+    noise = scales.precision * amplitude_of(theta, size, norm)
     return Slopes(columns, unit, norm, noise / change + np.sqrt(scales.precision), noise)
 
 
@@ -183,7 +187,7 @@ def precise_slopes(
     step = np.minimum(np.maximum(scales.step, shortest), widest)
     columns, linear, quadratic = _three_point(objective, theta, values, np.arange(len(theta)), step)
     norm = linear / step
-    amplitude = _amplitude(theta, row_norm(values), np.where(linear > quadratic, norm, 0))
+    amplitude = amplitude_of(theta, row_norm(values), np.where(linear > quadratic, norm, 0))
     rounding, curved = _errors_of(linear, quadratic, scales.precision * amplitude, scales.precision)
     error = rounding + curved**2
     best = step
@@ -251,7 +255,7 @@ def given_slopes(objective: Objective, theta: Array, values: Array) -> Slopes:
     columns = objective.given_columns(theta)
     columns[~np.isfinite(columns)] = 0
     norm = row_norm(columns)
-    noise = objective.precision * _amplitude(theta, row_norm(values), norm)
+    noise = objective.precision * amplitude_of(theta, row_norm(values), norm)
     return Slopes(columns, 1.0, norm, np.full(theta.shape, objective.precision), noise)
 
 
@@ -266,7 +270,7 @@ def exact_slopes(
     if (columns := objective.exact.columns(theta, objective.sets_of(theta))) is None:
         return None
     norm = row_norm(objective.weigh_columns(columns))
-    amplitude = _amplitude(theta, row_norm(values), norm)
+    amplitude = amplitude_of(theta, row_norm(values), norm)
     # A change that rounding would hide from the values is no use to a fit.
     usable = (norm < np.inf) & (
         norm * np.maximum(np.abs(theta), scales.length) > FAINT_EFFECT * amplitude
@@ -323,52 +327,3 @@ def second_derivatives(
         change = np.einsum("jbn,bn->jb", double - single[others] - single[row], score)
         hessian[row, others] = hessian[others, row] = change / (step[row] * step[others])
     return hessian
-
-
-def squares_by_differences(
-    objective: Objective, start: Array
-) -> Callable[[Array, Array | None], Array]:
-    """Like `TracedSums`, for an integrator: one call gives the points and their neighbours.
-
-    A slope that is lost in the solver's noise, even with a longer step, counts as zero.
-    """
-    size = len(start)
-    least = np.median(np.abs(start), axis=1, keepdims=True) / 10
-    least = np.where(least > 0, least, 1)
-    row, column = np.tril_indices(size + 1)
-
-    def differences(
-        some: Objective, theta: Array, step: Array, moved: Array, margin: float
-    ) -> Array:
-        """The values come last, after their slopes. A change must be `margin` times the noise."""
-        step = (theta + np.where(theta + step > objective.upper, -step, step)) - theta
-        shifts = np.eye(size, size + 1)[:, np.append(moved, True), None] * step[:, None]
-        values = some.values(theta[:, None] + shifts)
-        values[:-1] -= values[-1]
-        is_lost = row_norm(values[:-1]) <= margin * objective.precision * row_norm(values[-1])
-        values[:-1] /= np.where(is_lost, np.inf, step[moved])[:, :, None]
-        return values
-
-    def squares(theta: Array, rows: Array | None) -> Array:
-        some = objective if rows is None else objective.take(rows)
-        shares_start = rows is None and len(objective.target) > 1 and (theta == theta[:, :1]).all()
-        if shares_start and (common := objective.common()):
-            some = common
-            theta = theta[:, :1]
-        step = np.sqrt(objective.precision) * np.maximum(np.abs(theta), least)
-        values = differences(some, theta, step, np.ones(size, bool), 100)
-        is_lost = row_norm(values[:-1]) == 0
-        if (moved := np.asarray(is_lost.any(axis=1))).any() and not is_exploring.get():
-            # A rough slope still leads a parameter with little effect the right way.
-            longer = differences(some, theta, 100 * step, moved, 3)[:-1]
-            values[:-1][is_lost] = longer[is_lost[moved]]
-        # Near zero a parameter's size is no guide to its step, and `passes` must find one.
-        values[:-1][~values[:-1].any(axis=2) & (np.abs(theta) < least)] = np.nan
-        if some is not objective and rows is None:
-            factor = np.ones((1, 1)) if objective.factor is None else objective.factor
-            values = values * factor + np.zeros((len(objective.target), 1))
-            some = objective
-        values[-1] = some.target - values[-1]
-        return np.array([row_dot(values[i], values[j]) for i, j in zip(row, column)])
-
-    return squares

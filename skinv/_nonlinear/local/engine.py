@@ -16,10 +16,10 @@ from skinv._core.typing import EPS, Array
 from skinv._nonlinear.problem.objective import Objective
 
 from .constrained import minimise_under_constraints
-from .differences import squares_by_differences
+from .differenced_sums import sums_of_batched, sums_of_integrated
 from .gauss_newton import suits_full_steps, take_full_steps
 from .passes import run_passes
-from .quick_steps import take_quick_steps
+from .quick_steps import NormalSums, take_quick_steps
 from .solution import Settings, Solution, Status
 
 # An integrator's own errors make a tighter tolerance pointless.
@@ -125,9 +125,10 @@ def _minimise_by_quick_steps(
     if is_small and (settings.rough_only or (count == 1 and not is_plain)):
         return None
     max_iter = max(settings.max_iter, settings.max_quick_iter)
+    is_unsure: Array | bool = False
     if objective.integrates and objective.loss.is_squared:
         tol = max(settings.tol, _INTEGRATED_TOL if settings.exact else _INTEGRATED_BATCH_TOL)
-        by_differences = squares_by_differences(objective, start)
+        by_differences = sums_of_integrated(objective, start)
         solution = take_quick_steps(
             objective, by_differences, start, max_iter, tol, settings.progress
         )
@@ -146,9 +147,15 @@ def _minimise_by_quick_steps(
         if not sums.confirm(objective, solution.theta, cost_of):
             # The shortcut was wrong, and is now switched off.
             return _minimise_by_quick_steps(objective, start, settings)
+    elif not is_small and (by_differences := _by_rough_differences(objective, start, settings)):
+        solution = take_quick_steps(
+            objective, by_differences, start, max_iter, settings.tol, settings.progress
+        )
+        # Only a sound factor shows that such slopes were good enough.
+        is_unsure = solution.converged & np.isnan(solution.root[0, 0])
     else:
         return None
-    rows = np.flatnonzero(_needs_passes(objective, solution, settings))
+    rows = np.flatnonzero(_needs_passes(objective, solution, settings, is_unsure))
     if rows.size:
         rest = replace(settings, max_iter=settings.max_iter - int(solution.n_iter[rows].max()))
         later = run_passes(objective.take(rows), solution.theta[:, rows], rest, None)
@@ -156,7 +163,19 @@ def _minimise_by_quick_steps(
     return solution
 
 
-def _needs_passes(objective: Objective, solution: Solution, settings: Settings) -> Array:
+def _by_rough_differences(
+    objective: Objective, start: Array, settings: Settings
+) -> NormalSums | None:
+    is_batch = start.shape[1] == 1 < len(objective.target) and objective.sets is None
+    is_smooth = objective.loss.is_squared and objective.precision == EPS
+    is_quick = objective.exact and objective.exact.model.vectorized
+    suits = is_batch and is_smooth and is_quick and not settings.exact
+    return sums_of_batched(objective, start) if suits else None
+
+
+def _needs_passes(
+    objective: Objective, solution: Solution, settings: Settings, is_unsure: Array | bool
+) -> Array:
     """Which problems go on after quick steps."""
     has_steps_left = solution.n_iter < settings.max_iter
     if objective.integrates and is_exploring.get():
@@ -167,7 +186,7 @@ def _needs_passes(objective: Objective, solution: Solution, settings: Settings) 
         # Along an edge of the cost, quick steps get so short that they seem to have converged.
         return has_steps_left
     wanted = ~solution.converged | is_worth_retrying(objective, solution)
-    return wanted & has_steps_left & ~is_past_help(objective, solution, settings)
+    return (wanted & ~is_past_help(objective, solution, settings) | is_unsure) & has_steps_left
 
 
 def _is_lone_and_looped(objective: Objective, start: Array) -> bool:
