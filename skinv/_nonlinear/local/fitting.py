@@ -211,11 +211,9 @@ def _minimise_absolute(
         scale = wanted if loss.rounding else scale / _NARROWING
         theta = found.theta
         on = np.flatnonzero(unfinished & ~spent)
+        is_wide = (scale - wanted > _NARROWING * margin)[on].all()
         # The first stage is too rough to tell where a rounded loss should end.
-        is_early = (is_first and loss.rounding > 0) or (scale - wanted > _NARROWING * margin)[
-            on
-        ].all()
-        is_first = False
+        is_first, is_early = False, is_wide or (is_first and loss.rounding > 0)
         if len(on) < len(rows):
             some, theta = some.take(on), theta[:, on]
             rows, data_size, n_widenings = rows[on], data_size[on], n_widenings[on]

@@ -131,8 +131,9 @@ def constant_misfit(problem: Problem, objective: Objective, step: int = 1) -> Ar
     data = slice(0, objective.n_data, step)
     target = objective.target[:, data]
     if step > 1 and len(target) > target.shape[1]:
-        # NumPy is slow along short rows, so the problems are laid side by side.
-        target = np.asfortranarray(target)
+        # NumPy is slow along short rows, so the problems are laid side by side. A compact copy
+        # first spares a pass over all of the data for each column.
+        target = np.asfortranarray(target.copy())
     is_unweighted = objective.factor is None and problem.data.noise.is_uniform
     if objective.loss.is_squared and is_unweighted and objective.response is None:
         centred = target - row_mean(target)[:, None]
