@@ -282,8 +282,11 @@ def _loop_for(size: int) -> Any:
                     gain += damping * metric[i] * step[i] ** 2
                     again |= is_curved & ~(work[at(i, i)] > 0)
                 is_curved &= ~again
-            if bits_of(is_cut):
-                gain = choose(is_cut, gain_of(size, sums, step), gain)
+            if bits_of(is_cut | is_curved & converged):
+                plain_gain = gain_of(size, sums, step)
+                gain = choose(is_cut, plain_gain, gain)
+                # Learnt curvature can make a step wild, and nothing checks the last one.
+                converged &= ~(is_curved & (plain_gain < 0))
 
             # Find the problems that end here.
             is_lost = ~((gain + floor < np.inf) & (n_rejected < MAX_REJECTIONS) | is_spent)
@@ -307,7 +310,7 @@ def _loop_for(size: int) -> Any:
             result[_COST] = choose(converged, cost_after(cost, gain, limits.least_size), cost)
             result[_N_ITER] = choose(converged, n_iter + 1, n_iter)
             result[_DEGENERATE] = choose(converged & lacks_effect | stalled & faded, 1.0, 0.0)
-            result[_HAS_ROOT] = choose(sound & ~is_cut & ~lacks_effect, 1.0, 0.0)
+            result[_HAS_ROOT] = choose(sound & converged & ~is_cut & ~lacks_effect, 1.0, 0.0)
             for lane in range(N_LANES):
                 if ended >> lane & 1:
                     _write_out(size, lane, result, root, room, solution)

@@ -142,9 +142,13 @@ class _State:
             worst = np.where(overshoots, np.fmin(allowed / step, 1), 2)[:, rows].argmin(axis=0)
             self.held[worst, rows] = allowed[worst, rows]
             self.solve_again(rows, step, gain, curved=False)
-            own = step.take(rows, 1)
-            slope = 2 * self.gradient.take(rows, 1) - times(self.sums.take(rows, 1), own)
-            gain[rows] = column_dot(slope, own)
+            gain[rows] = self.gain_of(step, rows)
+
+    def gain_of(self, step: Array, rows: Array) -> Array:
+        """For these problems, as Gauss-Newton predicts it."""
+        own = step.take(rows, 1)
+        slope = 2 * self.gradient.take(rows, 1) - times(self.sums.take(rows, 1), own)
+        return column_dot(slope, own)
 
     def solve_again(self, rows: Array, step: Array, gain: Array, curved: bool = True) -> None:
         """Replace the step and the gain of these problems by those with damping and curvature."""
@@ -281,6 +285,9 @@ def take_quick_steps(
             converged[singular] = False
         if (rows := np.flatnonzero((state.damping > 0) | state.curvature.any(axis=0))).size:
             state.solve_again(rows, step, gain)
+            # Learnt curvature can make a step wild, and nothing checks the last one.
+            if (last := rows[converged[rows]]).size:
+                converged[last] = ~(state.gain_of(step, last) < 0)
 
         if objective.is_bounded:
             state.stay_in_box(objective, step, gain)
