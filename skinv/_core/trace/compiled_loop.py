@@ -50,7 +50,7 @@ _TEMPLATES_BY_SET = {
     "gammaln": "lgamma({})",
     "ndtr": "erfc(-{} / root(2.0)) / 2",
 }
-_SLOW = ("reciprocal", "sqrt", "power", "exp", "log", "log1p", "tanh")
+_SLOW = ("reciprocal", "sqrt", "power", "exp", "log", "log1p", "tanh", "sin", "cos")
 # These bound the time to compile. Fifteen parameters have so many totals.
 _MOST_TOTALS = 137
 _MOST_STEPS = 300

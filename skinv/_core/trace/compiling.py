@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import numba
@@ -36,10 +37,16 @@ _ROUNDER = 1.5 * 2.0**52
 # includes what math.log(2) loses to rounding.
 _LOG_2_HIGH = math.floor(math.log(2) * 2**32) / 2**32
 _LOG_2_LOW = (math.log(2) - _LOG_2_HIGH) + 2.3190468138462996e-17
+# The first two parts of pi have 25 bits each, so their products with so many half turns are exact.
+_PI_HIGH = math.floor(math.pi * 2**23) / 2**23
+_PI_MIDDLE = math.floor((math.pi - _PI_HIGH) * 2**48) / 2**48
+_PI_LOW = (math.pi - _PI_HIGH - _PI_MIDDLE) + 1.2246467991473532e-16
+_MOST_HALF_TURNS = 2.0**27
 
 # Each Taylor series has enough terms for about 15 digits over the range in which it is used.
 _EXP_SERIES = [1 / math.factorial(k) for k in range(13)]
 _ARTANH_SERIES = [2 / k for k in range(1, 23, 2)]
+_SINE_SERIES = [(-1) ** k / math.factorial(2 * k + 1) for k in range(11)]
 _TANH_SERIES = [1.0, -1 / 3, 2 / 15, -17 / 315, 62 / 2835, -1382 / 155925]
 _TANH_SERIES_RANGE = 0.06
 
@@ -134,6 +141,19 @@ def _tanh(code: Any, x: Any) -> Any:
     return _unless(code, _call(code, "fabs", x), "<", _TANH_SERIES_RANGE, near, far)
 
 
+def _sine(code: Any, x: Any, lead: float) -> Any:
+    """sin(x + lead * pi), as a Taylor series about the nearest zero. It is NaN beyond 4e8."""
+    nearest = code.fadd(_call(code, "fmuladd", x, 1 / math.pi, lead), _like(x, _ROUNDER))
+    half_turns = code.fsub(code.fsub(nearest, _like(x, _ROUNDER)), _like(x, lead))
+    rest = x
+    for part in (_PI_HIGH, _PI_MIDDLE, _PI_LOW):
+        rest = _call(code, "fmuladd", half_turns, -part, rest)
+    value = _bits(code, code.fmul(rest, _polynomial(code, code.fmul(rest, rest), _SINE_SERIES)))
+    # At every other zero the sine falls, so the lowest bit of their count goes to the sign.
+    value = code.bitcast(code.xor(value, code.shl(_bits(code, nearest), value.type(63))), x.type)
+    return _unless(code, _call(code, "fabs", half_turns), "<", _MOST_HALF_TURNS, value, math.nan)
+
+
 def _add_product(code: Any, total: Any, a: Any, b: Any) -> Any:
     """total + a * b. Only these sums may be reordered; the model's own arithmetic may not."""
     return code.fadd(total, code.fmul(a, b, flags=["contract"]), flags=["reassoc", "contract"])
@@ -195,13 +215,15 @@ def run_kernel(kernel: Any, params: Any, out: Any) -> None:
         call_kernel(address, out[b], params[b], numbers, rows[b], length)
 
 
-_IN_C = "sin cos tan asin acos atan sinh cosh asinh acosh atanh expm1 erf erfc tgamma lgamma"
+_IN_C = "tan asin acos atan sinh cosh asinh acosh atanh expm1 erf erfc tgamma lgamma"
 _NAMES = {
     **{name: _from_c(name) for name in _IN_C.split()},
     "atan2": _from_c("atan2", 2),
     "exp": _function(_exp, LANES),
     "log": _function(_log, LANES),
     "power": _function(_power, LANES, LANES),
+    "sin": _function(partial(_sine, lead=0.0), LANES),
+    "cos": _function(partial(_sine, lead=0.5), LANES),
     "tanh": _function(_tanh, LANES),
     "root": _function(lambda code, x: _call(code, "sqrt", x), LANES),
     "add_product": _function(_add_product, LANES, LANES, LANES),
