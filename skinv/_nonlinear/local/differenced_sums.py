@@ -60,22 +60,24 @@ def _sums_by(objective: Objective, differences: Differences, piece_size: int) ->
 def sums_of_batched(objective: Objective, start: Array) -> NormalSums | None:
     """For problems that share the `start`. None if the model is too rough for such differences.
 
-    Precise differences there find the scale of each parameter. Where a later slope is lost in
-    rounding, all sums but the cost are NaN.
+    Precise differences there find the scale of each parameter, and must agree with the forward
+    ones. Where a later slope is lost in rounding, all sums but the cost are NaN.
     """
     first = objective.common() or objective.take(slice(1))
     values = first.values(start)
     scales = Scales.guess(start, objective.precision)
-    slopes = best_slopes(first, start, values, scales, FIRST_GOAL)
-    if scales.precision[0] > EPS or not ((slopes.norm > 0) & (slopes.error < _MOST_ERROR)).all():
-        return None
-    reach = row_norm(values) / slopes.norm
+    precise = best_slopes(first, start, values, scales, FIRST_GOAL)
+    reach = row_norm(values) / precise.norm
     data_norm = row_norm(objective.target)
 
     def differences(some: Objective, theta: Array) -> tuple[Array, Array]:
         moved = forward_points(objective, theta, scales, reach)
         return _forward(some, theta, moved, np.ones(len(theta), bool)), moved - theta
 
+    changes, step = differences(first, start)
+    error = row_norm(changes[:-1] / step[..., None] - precise.columns) / precise.norm
+    if not (error < _MOST_ERROR).all():
+        return None
     unchecked = _sums_by(objective, differences, _PIECE_VALUES // len(start) // objective.n_data)
 
     def sums(theta: Array, rows: Array | None) -> Array:
