@@ -162,6 +162,15 @@ def test_a_loops_functions_are_accurate():
             assert_allclose(compiled_mean(trace, x[None]), function(x), 5e-15)
 
 
+@pytest.mark.parametrize("function", [np.sin, np.cos])
+def test_a_loops_waves_are_accurate_or_else_not_a_number(function):
+    trace = record(lambda x, a: function(a * x), 1, np.ones(2))
+    x = np.r_[0, np.geomspace(1e-300, 4e8, 3000), np.arange(400) * np.pi / 4]
+    x = np.r_[x, -x]
+    assert_allclose(compiled_mean(trace, x[None]), function(x), 1e-15, 1e-25)
+    assert np.isnan(compiled_mean(trace, np.array([[5e8, -1e20, np.inf, np.nan]]))).all()
+
+
 @pytest.mark.parametrize("wish", ["never", "always"])
 def test_weights_logs_fixed_values_resamples_and_groups(wish, monkeypatch):
     monkeypatch.setenv("SKINV_COMPILE", wish)
