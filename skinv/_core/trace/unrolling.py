@@ -12,7 +12,7 @@ from typing import Any
 from llvmlite import ir
 from numba import types
 
-from .lanes import LANES, intrinsic
+from .lanes import LANES, call_llvm, intrinsic
 
 
 def _emitting(instruction: str) -> Callable[..., "_Value"]:
@@ -35,6 +35,9 @@ class _Value:
     def __rtruediv__(self, number: float) -> "_Value":
         return _Value(self.code, self.code.fdiv(LANES.ir_type(float(number)), self.value))
 
+    def sqrt(self) -> "_Value":
+        return _Value(self.code, call_llvm(self.code, "sqrt", self.value))
+
 
 @dataclass
 class _Entries:
@@ -49,8 +52,9 @@ class _Entries:
     def __getitem__(self, index: int) -> _Value:
         return _Value(self.code, self.code.load(self._address(index)))
 
-    def __setitem__(self, index: int, entry: _Value) -> None:
-        self.code.store(entry.value, self._address(index))
+    def __setitem__(self, index: int, entry: _Value | float) -> None:
+        value = entry.value if isinstance(entry, _Value) else LANES.ir_type(entry)
+        self.code.store(value, self._address(index))
 
 
 def unrolled(function: Callable[[int, Any, Any], None]) -> Any:

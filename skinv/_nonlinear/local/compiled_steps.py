@@ -18,13 +18,24 @@ import numpy as np
 from skinv._core.threads import letting_others_run
 from skinv._core.trace import compiling, lanes, unrolling
 from skinv._core.trace.compiling import blaming_numba, call_kernel, values_at
-from skinv._core.trace.lanes import N_LANES, OPTIONS, bits_of, flags_of, numbers_in, on_stack
+from skinv._core.trace.lanes import OPTIONS, bits_of, flags_of, on_stack
 from skinv._core.typing import EPS, Array
 from skinv._nonlinear.problem.calculus import TracedSums
 from skinv._nonlinear.problem.objective import Objective
 
-from . import differences
-from .lane_algebra import at, clip, fill_root, gain_of, hold, inlined, least_pivot_of, solve
+from . import differences, lane_seats
+from .lane_algebra import at, clip, fill, fill_root, gain_of, hold, inlined, least_pivot_of, solve
+from .lane_seats import (
+    COST,
+    DEGENERATE,
+    HAS_ROOT,
+    N_ITER,
+    N_RESULTS,
+    STATUS,
+    empty_seats,
+    fill_seats,
+    write_out,
+)
 from .quick_steps import (
     LEAST_COSINE,
     LEAST_FALL,
@@ -49,11 +60,7 @@ from .solution import Solution, Status
 for _rule in (cost_after, has_converged, is_faint, next_damping, resolvable, rounding_floor):
     inlined(_rule)
 
-# The results of a problem, beside its theta and its root.
-_STATUS, _COST, _N_ITER, _DEGENERATE, _HAS_ROOT, _N_RESULTS = range(6)
-_CONVERGED, _MAX_ITER, _STALLED, _BAD_START = map(
-    float, (Status.CONVERGED, Status.MAX_ITER, Status.STALLED, Status.BAD_START)
-)
+_CONVERGED, _MAX_ITER, _STALLED = map(float, (Status.CONVERGED, Status.MAX_ITER, Status.STALLED))
 
 
 class _Limits(NamedTuple):
@@ -63,48 +70,6 @@ class _Limits(NamedTuple):
     max_iter: int
     tol: float
     least_size: float
-
-
-class _Room(NamedTuple):
-    """Where the lanes keep their problems. The lane is the last axis of the first three."""
-
-    problems: Array  # the place of each in the batch, or -1
-    tables: Array
-    params: Array
-    table_addresses: Array
-    params_address: int
-
-
-@inlined
-def _take_up(problem: int, lane: int, rows: Any, params: Any, room: Any) -> None:
-    """Copy a problem's start and data to a lane, but not the tables that are there already."""
-    last = room.problems[lane]
-    room.problems[lane] = problem
-    for i in range(len(params)):
-        room.params[i, lane] = params[i, problem]
-    for k in range(len(room.tables)):
-        if last < 0 or rows[problem, k] != rows[last, k]:
-            row = values_at(rows[problem, k], room.tables)
-            for i in range(room.tables.shape[1]):
-                room.tables[k, i, lane] = row[i]
-
-
-@inlined
-def _write_out(size: int, lane: int, result: Any, root: Any, room: Any, solution: Any) -> None:
-    """A problem that is left to `passes` keeps what the solution has."""
-    theta, cost, status, n_iter, degenerate, roots = solution
-    problem, numbers = room.problems[lane], numbers_in(result, lane)
-    if numbers[N_LANES * _STATUS] == _BAD_START:
-        return
-    status[problem] = numbers[N_LANES * _STATUS]
-    cost[problem] = numbers[N_LANES * _COST]
-    n_iter[problem] = numbers[N_LANES * _N_ITER]
-    degenerate[problem] = numbers[N_LANES * _DEGENERATE] > 0
-    for i in range(size):
-        theta[i, problem] = room.params[i, lane]
-    if numbers[N_LANES * _HAS_ROOT]:
-        for i in range(size * size):
-            roots[i, problem] = numbers_in(root, lane)[N_LANES * i]
 
 
 @inlined
@@ -147,10 +112,23 @@ def _hold_the_worst(size: int, limits: Any, theta: Any, step: Any, held: Any) ->
     return worst >= 0
 
 
+@inlined
+def _mark_held(size: int, limits: Any, sums: Any, theta: Any, held: Any) -> Any:
+    """Hold the parameters that have no effect or press on a bound; tell which lanes have one."""
+    holds = False
+    for i in range(size):
+        slope = sums[at(size, i)]
+        is_held = (sums[at(i, i)] == 0) | (theta[i] <= limits.lower[i]) & (slope < 0)
+        is_held |= (theta[i] >= limits.upper[i]) & (slope > 0)
+        held[i] = choose(is_held, 0.0, np.nan)
+        holds |= is_held
+    return holds
+
+
 def _edition() -> int:
     """A checksum of the modules that the loop is made from. numba watches only this file."""
     parts: list[Any] = [has_converged, hold, data_norm_of, Solution, differences]
-    parts += [compiling, lanes, unrolling]
+    parts += [compiling, lanes, lane_seats, unrolling]
     with suppress(OSError):
         return 1 + zlib.crc32(b"".join(Path(inspect.getfile(part)).read_bytes() for part in parts))
     return 1  # In an archive, which numba cannot write to either.
@@ -164,35 +142,32 @@ def _loop_for(size: int) -> Any:
     edition = _edition()
 
     @numba.njit(nogil=True, **OPTIONS)
-    def loop(kernel: Any, params: Any, limits: Any, room: Any, solution: Any) -> None:
+    def loop(kernel: Any, params: Any, limits: Any, seats: Any, solution: Any) -> None:
         assert edition  # This makes it part of the key of numba's cache.
         address, numbers, rows, length = kernel
         sums, new, work = on_stack(n_sums), on_stack(n_sums), on_stack(n_sums)
         theta, step, spare = on_stack(size), on_stack(size), on_stack(size)
         held, metric = on_stack(size), on_stack(size)
-        curvature, root, result = on_stack(n_entries), on_stack(n_root), on_stack(_N_RESULTS)
-        trial = values_at(room.params_address, theta)
-        # A lane sets all of its state when it takes up a problem.
+        curvature, root, result = on_stack(n_entries), on_stack(n_root), on_stack(N_RESULTS)
+        trial = values_at(seats.params_address, theta)
+        # A lane sets all of its state when it takes up a problem, but reads it first.
+        fill(n_sums, sums, 0.0)
+        fill(n_entries, curvature, 0.0)
+        for vector in (theta, step, metric):
+            fill(size, vector, 0.0)
         cost = cost_size = gain = floor = last_gain = checkpoint = 0.0
         damping: Any = 0.0
         n_iter = n_rejected = patience = 0.0
         running: Any = flags_of(0)
         n_taken = 0
         while True:
-            # Idle lanes take up the next problems.
-            new_bits, busy = 0, bits_of(running)
-            for lane in range(N_LANES):
-                if not busy >> lane & 1 and n_taken < len(rows):
-                    _take_up(n_taken, lane, rows, params, room)
-                    new_bits |= 1 << lane
-                    n_taken += 1
-            is_new = flags_of(new_bits)
+            is_new, n_taken = fill_seats(~running, n_taken, rows, params, seats)
             running |= is_new
             if not bits_of(running):
                 break
 
             # Evaluate the trial, and go there if that helps.
-            call_kernel(address, new, trial, numbers, room.table_addresses, length)
+            call_kernel(address, new, trial, numbers, seats.table_addresses, length)
             new_cost = new[n_sums - 1]
             n_iter = choose(is_new, 0.0, n_iter + 1)
             harmless = choose(new_cost <= cost + floor, 1.0, 0.0)
@@ -220,17 +195,14 @@ def _loop_for(size: int) -> Any:
 
             # Solve for the undamped step, and apply the stop test to it.
             effects = 0.0
-            holds = lacks_effect = faded = False
+            lacks_effect = faded = False
             for i in range(size):
-                diagonal, slope = sums[at(i, i)], sums[at(size, i)]
+                diagonal = sums[at(i, i)]
                 metric[i] = choose(is_new | (diagonal > metric[i]), diagonal, metric[i])
                 effects += diagonal * theta[i] ** 2
                 faded |= diagonal * theta[i] ** 2 < LEAST_FALL**2 * cost_size
                 lacks_effect |= diagonal == 0
-                is_held = (diagonal == 0) | (theta[i] <= limits.lower[i]) & (slope < 0)
-                is_held |= (theta[i] >= limits.upper[i]) & (slope > 0)
-                held[i] = choose(is_held, 0.0, np.nan)
-                holds |= is_held
+            holds = _mark_held(size, limits, sums, theta, held)
             for i in range(n_sums):
                 work[i] = sums[i]
             if bits_of(holds):
@@ -252,10 +224,6 @@ def _loop_for(size: int) -> Any:
             converged &= is_regular & running & ~is_spent
             sound = converged & (least_pivot > SOUND_PIVOT) & ~holds
             if bits_of(sound):
-                for i in range(size * size):
-                    root[i] = 0.0
-                for i in range(size):
-                    root[i * size + i] = work[at(i, i)] ** 0.5
                 fill_root(size, work, root)
 
             # Solve again with damping and curvature, and until the step stays in the box.
@@ -288,8 +256,8 @@ def _loop_for(size: int) -> Any:
                 # Learnt curvature can make a step wild, and nothing checks the last one.
                 converged &= ~(is_curved & (plain_gain < 0))
 
-            # Find the problems that end here.
-            is_lost = ~((gain + floor < np.inf) & (n_rejected < MAX_REJECTIONS) | is_spent)
+            # Find the problems that end here. One that is lost is left to `passes`, at its start.
+            running &= (gain + floor < np.inf) & (n_rejected < MAX_REJECTIONS) | is_spent
             patience = choose(is_new, PATIENCE, patience - 1)
             stalled = (patience == 0) & (checkpoint - cost < LEAST_FALL * cost_size)
             stalled &= ~(converged | is_spent)
@@ -300,33 +268,24 @@ def _loop_for(size: int) -> Any:
                 moved = clip(theta[i] + step[i], limits.lower[i], limits.upper[i])
                 trial[i] = choose(faint | stalled | is_spent, theta[i], moved)
                 lacks_effect |= faint
-            ended = bits_of(running & (converged | stalled | is_spent | is_lost))
-            if not ended:
+            ends = running & (converged | stalled | is_spent)
+            if not bits_of(ends):
                 continue
 
             # The last step is too small to need checking against the model.
             status = choose(converged | stalled & faded, _CONVERGED, _STALLED)
-            result[_STATUS] = choose(is_lost, _BAD_START, choose(is_spent, _MAX_ITER, status))
-            result[_COST] = choose(converged, cost_after(cost, gain, limits.least_size), cost)
-            result[_N_ITER] = choose(converged, n_iter + 1, n_iter)
-            result[_DEGENERATE] = choose(converged & lacks_effect | stalled & faded, 1.0, 0.0)
-            result[_HAS_ROOT] = choose(sound & converged & ~is_cut & ~lacks_effect, 1.0, 0.0)
-            for lane in range(N_LANES):
-                if ended >> lane & 1:
-                    _write_out(size, lane, result, root, room, solution)
-            running &= ~flags_of(ended)
+            result[STATUS] = choose(is_spent, _MAX_ITER, status)
+            result[COST] = choose(converged, cost_after(cost, gain, limits.least_size), cost)
+            result[N_ITER] = choose(converged, n_iter + 1, n_iter)
+            result[DEGENERATE] = choose(converged & lacks_effect | stalled & faded, 1.0, 0.0)
+            result[HAS_ROOT] = choose(sound & converged & ~is_cut & ~lacks_effect, 1.0, 0.0)
+            write_out(size, ends, result, root, seats, solution)
+            running &= ~ends
 
     # numba keeps the loop on disk for later processes, if it finds a folder to write to.
     with suppress(RuntimeError):
         loop.enable_caching()
     return loop
-
-
-def _aligned(*shape: int) -> Array:
-    """Room for lanes, which must begin at a multiple of their size."""
-    size = np.prod(shape) * N_LANES
-    room = np.zeros(size + N_LANES)
-    return room[-(room.ctypes.data // room.itemsize) % N_LANES :][:size].reshape(*shape, N_LANES)
 
 
 def take_compiled_steps(
@@ -348,15 +307,13 @@ def take_compiled_steps(
     lower, upper = (np.array(side[:, 0], float) for side in (objective.lower, objective.upper))
     max_iter, least_size = min(max_iter, MAX_STEPS), least_size_of(objective)
     limits = _Limits(lower, upper, objective.is_bounded, max_iter, float(tol), least_size)
-    tables, trial = _aligned(len(sources), kernel.length), _aligned(len(params))
-    addresses = np.array([table.ctypes.data for table in tables], np.intp)
-    room = _Room(np.full(N_LANES, -1), tables, trial, addresses, trial.ctypes.data)
+    seats = empty_seats(len(params), len(sources), kernel.length)
     found = Solution.at(start, np.full(count, np.inf), Status.BAD_START)
     roots = found.root.reshape(-1, count)
     outputs = found.theta, found.cost, found.status, found.n_iter, found.degenerate, roots
     loop = _loop_for(size)
     with letting_others_run(), blaming_numba():
-        loop(kernel, params, limits, room, outputs)
+        loop(kernel, params, limits, seats, outputs)
     sums.problem.model.n_evaluations += int(np.maximum(found.n_iter, 1).sum())
     return found
 

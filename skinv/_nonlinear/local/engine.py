@@ -1,7 +1,7 @@
 """The Newton engine: a shortcut for the easy problems, and then `passes` for the others.
 
-`gauss_newton` is the shortcut for one small problem, and `quick_steps` that for traced models and
-ODEs. Problems with constraints have a loop of their own. All four follow `rules`.
+`gauss_newton` is the shortcut for one small problem, and `quick_steps` that for traced models,
+ODEs and large batches. Problems with constraints have a loop of their own. All follow `rules`.
 """
 
 from dataclasses import replace
@@ -147,9 +147,9 @@ def _minimise_by_quick_steps(
         if not sums.confirm(objective, solution.theta, cost_of):
             # The shortcut was wrong, and is now switched off.
             return _minimise_by_quick_steps(objective, start, settings)
-    elif not is_small and (by_differences := _by_rough_differences(objective, start, settings)):
+    elif not is_small and (rough := _by_rough_differences(objective, start, settings)):
         solution = take_quick_steps(
-            objective, by_differences, start, max_iter, settings.tol, settings.progress
+            objective, rough, start, max_iter, settings.tol, settings.progress
         )
         # Only a sound factor shows that such slopes were good enough.
         is_unsure = solution.converged & np.isnan(solution.root[0, 0])

@@ -25,6 +25,12 @@ def at(row: int, column: int) -> int:
 
 
 @inlined
+def fill(length: int, entries: Any, value: float) -> None:
+    for i in range(length):
+        entries[i] = value
+
+
+@inlined
 def clip(value: Any, low: Any, high: Any) -> Any:
     return choose(value < low, low, choose(value > high, high, value))
 
@@ -75,12 +81,10 @@ def hold(size: int, work: Any, held: Any) -> None:
 
 @unrolled
 def fill_root(size: int, work: Any, root: Any) -> None:
-    """From the factor in `work`: the upper triangle R for which R @ R.T is the inverse.
-
-    `root` holds it row by row, and has its diagonal and its zeros already.
-    """
+    """From the factor in `work`, row by row: the upper triangle R with R @ R.T the inverse."""
     for column in range(size):
-        for row in reversed(range(column)):
+        for row in reversed(range(size)):
+            root[row * size + column] = work[at(row, row)].sqrt() if row == column else 0.0
             for k in range(row + 1, column + 1):
                 root[row * size + column] -= work[at(k, row)] * root[k * size + column]
 

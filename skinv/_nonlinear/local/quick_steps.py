@@ -1,8 +1,8 @@
-"""A shortcut for a traced model or an ODE: Levenberg-Marquardt on the normal equations alone.
+"""A shortcut for many or long problems: Levenberg-Marquardt on the normal equations alone.
 
 No values or slopes are stored, so a step costs little more than the model. Problems leave as they
 finish. One that has a slope that is not finite is left to `passes`. `compiled_steps` is the same
-method for one problem after the other.
+method for numba.
 """
 
 from collections.abc import Callable
