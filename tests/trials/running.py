@@ -33,11 +33,12 @@ def draw_problem(seed, kind=None, **overrides):
     return PROBLEMS[kind](seed, **overrides)
 
 
-def run_trial(seed, **overrides):
+def run_trial(seed, compiled=False, **overrides):
     problem, began = draw_problem(seed, **overrides), time.process_time()
     outcome = Outcome(seed, {"kind": problem.kind} | problem.choices)
     # A loop that one trial compiled would serve later ones, which could then not be replayed alone.
-    with mock.patch.dict(os.environ, SKINV_COMPILE="never"), _THREADS.limit(limits=1):
+    wish = "always" if compiled else "never"
+    with mock.patch.dict(os.environ, SKINV_COMPILE=wish), _THREADS.limit(limits=1):
         try:
             JUDGES[problem.kind](problem, outcome)
         except Fault as fault:
