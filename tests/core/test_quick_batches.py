@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import curve_fit
 
 from skinv import BatchInverter, BootstrapCI, GaussianPrior, NewtonInverter
+from skinv._core.trace import compiled_loop
 
 X = np.linspace(0, 10, 40)
 TRUTH = [2.0, 5.0, 1.2, 0.5]
@@ -78,9 +79,18 @@ def test_counts_whose_curve_touches_zero_stay_compiled(compiling):
     assert fit.evaluation_ == "compiled"
 
 
-def test_an_error_of_the_compiler_is_not_put_down_to_the_data(compiling, monkeypatch):
-    from skinv._core.trace import compiled_loop
+@pytest.mark.parametrize("unit", [1e-15, 1, 1e15])
+@pytest.mark.parametrize("loss", ["squared", "huber", "absolute"])
+@pytest.mark.parametrize("faulty", [False, True])
+def test_the_loop_is_checked_as_closely_in_any_units(compiling, monkeypatch, loss, unit, faulty):
+    if faulty:
+        monkeypatch.setitem(compiled_loop._TEMPLATES, "exp", "1.001 * exp({})")
+    inner = NewtonInverter(peak, np.multiply(TRUTH, [unit, 1, 1, unit]), loss=loss)
+    fit = BatchInverter(inner, X).fit(unit * simulate(20, 0.02))
+    assert fit.evaluation_ == ("traced" if faulty else "compiled")
 
+
+def test_an_error_of_the_compiler_is_not_put_down_to_the_data(compiling, monkeypatch):
     monkeypatch.setitem(compiled_loop._TEMPLATES, "exp", "exp({}, 'nonsense')")
     with pytest.raises(NotImplementedError, match="numba .* cannot compile.*SKINV_COMPILE"):
         BatchInverter(NewtonInverter(peak, TRUTH), X).fit(simulate(20, 0.02))

@@ -10,6 +10,7 @@ import numpy as np
 
 from skinv._core.model.forward import TRACE_TOLERANCE, sets_to_confirm
 from skinv._core.model.tracer import Recorded
+from skinv._core.reductions import row_norm
 from skinv._core.trace.compiled_loop import CompiledLoop, source_of, worth_compiling
 from skinv._core.trace.graph import UntraceableError
 from skinv._core.trace.program import Program, Source, Table
@@ -33,6 +34,18 @@ _MOST_PROGRAMS = 8
 
 # From theta, and the problems that it belongs to.
 CostOf = Callable[[Array, Array], Array]
+
+
+def _allowed_change(objective: "Objective", values: Array, cost: Array) -> Array:
+    """By about so much the cost changes, if the values change by the tolerance of a trace."""
+    size = row_norm(objective.target)
+    if objective.loss.sets_noise:
+        # A likelihood has no units, and its terms may cancel.
+        return TRACE_TOLERANCE * objective.n_data * (size + np.sqrt(np.abs(cost)))
+    step = TRACE_TOLERANCE * (size + row_norm(values))
+    slope = objective.working_residuals(values, cost, np.ones(len(cost))).gradient_norm
+    # The second term is for exact fits. An absolute residual keeps its slope there.
+    return 2 * step * slope + (0 if objective.loss.has_corner else step**2)
 
 
 @dataclass
@@ -86,10 +99,8 @@ class TracedSums:
         model.n_evaluations = evaluations
         # A fit may end on the edge of its loss's domain, and rounding then decides the side.
         on_edge = np.isinf(expected) & np.isfinite(values).all(axis=1)
-        # The cost changes by about so much if the values change by the tolerance.
-        step = TRACE_TOLERANCE * (np.linalg.norm(some.target, axis=1) + np.sqrt(np.abs(found)))
-        slope = 2 * np.sqrt(np.abs(found)) + step if some.loss.is_squared else some.n_data
-        if not (np.isfinite(found) & ~on_edge & (np.abs(found - expected) > step * slope)).any():
+        differs = np.abs(found - expected) > _allowed_change(some, values, expected)
+        if not (np.isfinite(found) & ~on_edge & (differs | np.isinf(expected))).any():
             return True
         if self.loop:
             model.tracer.loop_failed = True
