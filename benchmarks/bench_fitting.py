@@ -1,5 +1,10 @@
 """Curve fitting against curve_fit and lmfit."""
 
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
 import lmfit
 import numpy as np
 from harness import Row, peak_megabytes, race
@@ -126,6 +131,33 @@ def single_fit():
     accuracy = in_errors(results[0].params_, results[1][0], results[0].stderr_)
     for peer, theirs in zip(["curve_fit", "lmfit.Model", "lmfit.minimize"], seconds[1:]):
         yield Row("one 40-point fit", peer, theirs / seconds[0], accuracy, peak_megabytes(ours))
+
+
+SMALL_FITS = """
+import timeit, numpy as np, skinv
+t = np.linspace(0, 4, 40)
+def decay(t, amplitude, rate, floor):
+    return amplitude * np.exp(-rate * t) + floor
+d = decay(t, 2, 1.3, 0.5) + np.random.default_rng(0).normal(0, 0.03, 40)
+for p0 in [2, 1.3, 0.5], [1, 1, 0], [10, 0.1, 3]:
+    fit = lambda: skinv.NewtonInverter(decay, p0).fit(t, d)
+    print(min(timeit.repeat(fit, number=1, repeat=500)), fit().misfit_)
+"""
+
+
+def single_fit_in_the_first_release():
+    """Python looks in the working directory first, so each process finds the skinv there."""
+    root = Path(__file__).parents[1]
+    with tempfile.TemporaryDirectory() as release:
+        archive = subprocess.check_output(["git", "archive", "44cc23a", "skinv"], cwd=root)
+        subprocess.run(["tar", "-x"], input=archive, cwd=release, check=True)
+        command = [sys.executable, "-c", SMALL_FITS]
+        runs = [subprocess.check_output(command, cwd=where) for where in [root, release] * 5]
+    ours, theirs = np.array([run.split() for run in runs], float).reshape(5, 2, 3, 2).min(axis=0)
+    for start, now, then in zip(["good", "rough", "far"], ours, theirs):
+        accuracy = f"misfit {now[1] / then[1]:.7f} times the peer's"
+        task = f"one 40-point fit, from a {start} start"
+        yield Row(task, "skinv 0.1.0", then[0] / now[0], accuracy, np.nan)
 
 
 def million_rows():
