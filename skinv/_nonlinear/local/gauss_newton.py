@@ -48,11 +48,11 @@ def _stencil(size: int) -> tuple[Array, Array]:
     return offsets.T.copy(), weights
 
 
-def _damped(normal: Array, gradient: Array, damping: float) -> tuple[Array, float, float]:
-    """The step, its gain and its squared length, for columns of length 1."""
-    move = lapack.dposv(normal + damping * np.eye(len(normal)), gradient)[1]
-    squared_length = float(move.dot(move))
-    return move, float(move.dot(gradient)) + damping * squared_length, squared_length
+def _damped(normal: Array, gradient: Array, damping: float) -> tuple[Array, float]:
+    """The step and its gain. The metric is the diagonal of the normal matrix."""
+    added = damping * normal.diagonal()
+    move = lapack.dposv(normal + np.diag(added), gradient)[1]
+    return move, float(move.dot(gradient + added * move))
 
 
 def suits_full_steps(objective: Objective, start: Array) -> bool:
@@ -79,9 +79,9 @@ def take_full_steps(
     scale = np.where(theta == 0, 1.0, np.abs(theta))
     largest_scale = 1e3 * scale
     gain = cost = np.inf
-    floor = damping = squared_length = 0.0
+    floor = damping = noise = 0.0
     n_failed = 0
-    normal = gradient = norm = np.empty(0)
+    normal = gradient = move = last_step = np.empty(0)
     is_far = True
     is_plain = objective.factor is None and objective.masked is None and objective.sets is None
     for n_iter in range(min(max_iter, _MAX_STEPS) + 1):
@@ -98,7 +98,7 @@ def take_full_steps(
         centre = values[0]
         # Subtracting first keeps large values from costing the slopes any digits.
         rows = weights.dot(values - centre)
-        rows[size] = target - centre
+        np.subtract(target, centre, out=rows[size])
         products = rows.dot(rows.T)
 
         # Accept the point, or go back and take a shorter step.
@@ -111,10 +111,11 @@ def take_full_steps(
         if not accepted and (not n_iter or n_failed == _MOST_FAILED_STEPS):
             break
         if not accepted:
+            squared_length = float(normal.diagonal().dot(move * move))
             damping = float(next_damping(damping, 0.0, gain, squared_length, n_failed))
             n_failed += 1
-            move, gain, squared_length = _damped(normal, gradient, damping)
-            theta = solution.path[-1] + move / norm
+            move, gain = _damped(normal, gradient, damping)
+            theta = solution.path[-1] + move * last_step
             continue
         cost = new_cost
         solution.path.append(theta)
@@ -122,33 +123,34 @@ def take_full_steps(
         if n_iter:
             progress.step(objective, theta[:, None], cost)
 
-        # Solve the normal equations, with columns of length 1. Their inverse is root @ root.T.
-        squares = products.diagonal()
-        length = np.sqrt(squares[:size])
-        normal = products[:size, :size] / length / length[:, None]
-        gradient = products[size, :size] / length
-        upper, failed = lapack.dpotrf(normal)
-        root = lapack.dtrtri(upper)[0]
-        entries = root.ravel("K")
-        if failed or not entries.dot(entries) < _MAX_CONDITION**2:
+        # Solve the normal equations, in units of the differences' steps.
+        normal, gradient, last_step = products[:size, :size], products[size, :size], step
+        _, move, failed = lapack.dposv(normal, gradient)
+        last_gain, gain = np.inf if damping else gain, float(move.dot(gradient))
+        if failed or not gain >= 0:
             break
-        half = gradient.dot(root)
-        last_gain, gain = np.inf if damping else gain, float(half.dot(half))
-        norm = length / step
         if is_far:
+            length = np.sqrt(normal.diagonal())
+            norm = length / step
             values_norm = math.sqrt(centre.dot(centre))
             noise = EPS * (values_norm + float(abs(theta).dot(norm)))
         floor = rounding_floor(math.sqrt(cost), noise, cost)
         converged = has_converged(gain, last_gain, tol**2 * cost, noise, floor)
 
+        # The condition hardly changes near the minimum, so there it is checked only at the end.
+        if is_far or converged:
+            # The inverse for columns of length 1 is root @ root.T.
+            root = lapack.dtrtri(lapack.dpotrf(normal)[0] / length)[0]
+            entries = root.ravel("K")
+            if not entries.dot(entries) < _MAX_CONDITION**2:
+                break
         # The first slopes must be usable, and the last must be precise.
         if converged or n_iter == 0:
-            error = noise / length + squares[size + 1 :] / squares[:size]
+            error = noise / length + products.diagonal()[size + 1 :] / normal.diagonal()
             if not error.max() <= (DEFAULT_GOAL if converged else USABLE_ERROR):
                 break
-        move = root.dot(half)
-        damping, squared_length = 0.0, float(move.dot(move))
-        theta = theta + move / norm
+        damping = 0.0
+        theta = theta + move * step
         if converged and n_iter:
             # The last step is too small to need checking against the model.
             if gain > noise**2:
@@ -156,7 +158,7 @@ def take_full_steps(
                     theta = np.clip(theta, objective.lower[:, 0], objective.upper[:, 0])
                 solution.path[-1] = theta
             solution.status[0] = Status.CONVERGED
-            solution.root[:, :, 0] = root / norm[:, None]
+            solution.root[:, :, 0] = root * (step / length)[:, None]
             break
         is_far = gain > _NEAR * cost
         if is_far:

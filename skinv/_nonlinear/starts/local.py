@@ -372,6 +372,8 @@ def find_rival(result: NonlinearFit) -> tuple[Array, float] | None:
     """For a doubtful fit from the user's start: parameters that fit far better, and their cost."""
     problem, solution, errors = result.problem, result.solution, result.errors
     assert errors is not None
+    if not result.reasons:
+        return None
     doubts = OF_RESIDUALS | Reason.STALLED | Reason.UNRESPONSIVE
     if not problem.model.integrates:
         # Rates that the data leave open are usual in an ODE, and its search is slow.
