@@ -16,9 +16,9 @@ SEPARATED = (
     "limits by any margin, no finite estimate exists. Add data where the outcome is in doubt, or "
     "a prior."
 )
-# A step of this many standard errors raises the cost by its square at a true minimum.
-_STEP = 0.01
-# This is ten thousand times as much.
+# A step of so many standard errors raises the cost by its square at a true minimum.
+_LEAST_STEP = 0.01
+# This is at least 25 times as much as any step below should give.
 _WALL = 1.0
 
 
@@ -34,8 +34,9 @@ def mark_separated(objective: Objective, solution: Solution, errors: Uncertainty
     for index in np.flatnonzero(suspects.any(axis=1)):
         rows = np.flatnonzero(suspects[index])
         root = errors.root[..., rows]
-        # The other parameters follow as their correlations say.
-        move = _STEP * np.einsum("ijb,jb->ib", root, root[index])
+        # The step reverses the parameter's sign, and the others follow as their correlations say.
+        step = np.maximum(2 * np.abs(theta[index] / errors.stderr[index])[rows], _LEAST_STEP)
+        move = step * np.einsum("ijb,jb->ib", root, root[index])
         move /= np.linalg.norm(root[index], axis=0)
         points = theta[:, None, rows] + np.stack([move, -move], axis=1)
         points = np.clip(points, objective.lower[:, None], objective.upper[:, None])
