@@ -74,11 +74,17 @@ class MEstimator(Loss):
 
     def _estimated_moments(self, fit: FittedData, level: Array, relative: Array) -> Moments:
         """For noise of the size `level * relative`, with the tails that the residuals show."""
-        if relative.shape[1] == 1:
-            if observed := self.observed_moments(fit.residual, fit.counts, fit.scale):
-                return observed
-            return self.gaussian_moments(level * relative, fit.scale)
-        # Each datum has its own size of noise, and one residual cannot show its moments.
+        is_even = (relative == relative[:, :1]).all(axis=1, keepdims=True)
+        even = self.observed_moments(fit.residual, fit.counts, fit.scale)
+        even = even or self.gaussian_moments(level * relative[:, :1], fit.scale)
+        if is_even.all():
+            return even
+        # Each problem is treated as it would be alone.
+        uneven = self._uneven_moments(fit, level, relative)
+        return Moments(*(np.where(is_even, *pair) for pair in zip(even, uneven)))
+
+    def _uneven_moments(self, fit: FittedData, level: Array, relative: Array) -> Moments:
+        """Each datum has its own size of noise, and one residual cannot show its moments."""
         moments = self.gaussian_moments(level * relative, fit.scale)
         standardised = _without_unused(fit, fit.residual / relative)
         is_outlier = np.abs(standardised) > _OUTLIER * level
