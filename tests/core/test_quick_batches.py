@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import curve_fit
+from scipy.special import expit
 
 from skinv import BatchInverter, BootstrapCI, GaussianPrior, NewtonInverter
 from skinv._core.trace import compiled_loop
@@ -192,3 +193,41 @@ def test_only_the_sets_with_a_line_that_the_model_lacks_are_doubted(way, loss):
     inner = NewtonInverter(peak, [200, 5, 1.2, 50], loss=loss)
     fit = BatchInverter(inner, x, sample_weight=weight).fit(sets)
     assert np.flatnonzero(~fit.trusted_).tolist() == [0, 100, 200]
+
+
+def test_a_batch_by_differences_converges_where_single_fits_do():
+    def arrhenius(kelvin, factor, energy):
+        return np.asarray(factor * np.exp(-energy / (8.314 * kelvin)))
+
+    kelvin, rng = np.linspace(300, 340, 5), np.random.default_rng(0)
+    clean = arrhenius(kelvin, *rng.uniform([1e9, 5e4], [1e10, 8e4], (4000, 2)).T[:, :, None])
+    sets = clean * rng.normal(1, 0.03, clean.shape)
+    batch = BatchInverter(NewtonInverter(arrhenius, [3e9, 6e4]), kelvin, sigma=0.03 * clean)
+    assert batch.fit(sets).converged_.all()
+
+
+@pytest.mark.parametrize("loss", ["huber", "absolute"])
+def test_a_set_with_uneven_noise_leaves_the_robust_errors_of_the_others(way, loss):
+    def both(x, a, k):
+        return np.stack([a * np.exp(-k * x), a * (1 - np.exp(-k * x))], axis=-1)
+
+    sets = simulate(12, 0.02, both, [2, 0.5])
+    sets[0, :, 1] += np.random.default_rng(1).normal(0, 0.3, len(X))
+    inner = NewtonInverter(both, [2, 0.5], loss=loss)
+    fit = BatchInverter(inner, X).fit(sets)
+    assert_allclose(fit.stderr_, [inner.fit(X, y).stderr_ for y in sets], 5e-3)
+
+
+@pytest.mark.parametrize("p0", [[8, 2], None])
+def test_no_separated_set_is_trusted_and_the_others_are(way, p0):
+    def response(dose, median, slope):
+        return expit(slope * np.log(dose / median))
+
+    dose, rng = 2.0 ** np.arange(7), np.random.default_rng(0)
+    truth = rng.uniform([3, 1], [20, 4], (2000, 2)).T[:, :, None]
+    sets = rng.binomial(10, response(dose, *truth)) / 10
+    is_separated = (((sets > 0) & (sets < 1)).sum(axis=1) <= 1) & (np.diff(sets) >= 0).all(axis=1)
+    inner = NewtonInverter(response, p0, loss="binomial")
+    fit = BatchInverter(inner, dose, sample_weight=np.full(7, 10)).fit(sets)
+    assert is_separated.sum() > 50 and not fit.trusted_[is_separated].any()
+    assert fit.trusted_[~is_separated].mean() > 0.99

@@ -148,11 +148,11 @@ def _minimise_by_quick_steps(
             # The shortcut was wrong, and is now switched off.
             return _minimise_by_quick_steps(objective, start, settings)
     elif not is_small and (rough := _by_rough_differences(objective, start, settings)):
-        solution = take_quick_steps(
-            objective, rough, start, max_iter, settings.tol, settings.progress
-        )
-        # Only a sound factor shows that such slopes were good enough.
-        is_unsure = solution.converged & np.isnan(solution.root[0, 0])
+        # Only a sound factor shows that such slopes were good enough. Without one, a problem goes
+        # on to `passes`, which keeps half of the steps.
+        half = settings.max_iter // 2
+        solution = take_quick_steps(objective, rough, start, half, settings.tol, settings.progress)
+        is_unsure = np.isnan(solution.root[0, 0])
     else:
         return None
     rows = np.flatnonzero(_needs_passes(objective, solution, settings, is_unsure))
