@@ -154,9 +154,9 @@ def wald_band(
         )
     critical = fit.critical(confidence_level)
     model = fit.model_at(table)
-    predicted = model.predict(state.params_)
     errors = ErrorRoots(state._root[:, :, None], state._null[:, :, None])
     with np.errstate(all="ignore"):
+        predicted = model.predict(state.params_)
         variance = model.confirmed(
             lambda: curve_variance(model, fit.space, state._optimum[:, None], errors)[0],
             lambda _: state.params_[:, None].repeat(2, axis=1),
