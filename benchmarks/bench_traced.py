@@ -178,7 +178,7 @@ def two_threads():
     sets = simulate(model, x, truth, 1_000_000, 0.02)
     batches = [BatchInverter(NewtonInverter(model, truth), x, n_jobs=n_jobs) for n_jobs in (2, 1)]
     with compiling("always"):
-        (two, one), fits = race(*(partial(batch.fit, sets) for batch in batches))
+        (two, one), fits = race(*(partial(batch.fit, sets) for batch in batches), repeats=7)
     note = f"gap {np.abs(fits[0].params_ - fits[1].params_).max():.0e}"
     yield Row("a million sets, compiled, two jobs", "one job", one / two, note, np.nan)
 

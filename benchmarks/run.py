@@ -30,6 +30,7 @@ def main(words):
                 wanted
                 and inspect.isgeneratorfunction(function)
                 and function.__module__ == path.stem
+                and not name.startswith("_")
             ):
                 with threadpool_limits(1):
                     for row in function():
