@@ -152,7 +152,7 @@ def _row(case, count, wish):
         ours = partial(BatchInverter(NewtonInverter(**arguments), x).fit, sets)
         with compiling(wish):
             (mine, peer), (fit, _) = race(
-                ours, partial(looped, given[0], x, sets[:LOOPED_SETS], given[1])
+                ours, partial(looped, given[0], x, sets[:LOOPED_SETS], given[1]), repeats=5
             )
             shares.append(share_in_loop(ours) if wish == "always" else 0)
         speedups.append(peer / LOOPED_SETS * count / mine)
