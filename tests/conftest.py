@@ -29,3 +29,12 @@ def one_blas_thread():
     """Test processes share the cores, and BLAS threads would fight over them."""
     with threadpool_limits(1):
         yield
+
+
+@pytest.fixture(params=["traced", "compiled"])
+def way(request, monkeypatch):
+    """The `evaluation_` that a batch is made to have."""
+    if request.param == "compiled":
+        pytest.importorskip("numba")
+    monkeypatch.setenv("SKINV_COMPILE", "always" if request.param == "compiled" else "never")
+    return request.param

@@ -33,14 +33,6 @@ def simulate(count, noise, model=peak, truth=TRUTH, x=X):
     return clean + noise * rng.normal(size=clean.shape)
 
 
-@pytest.fixture(params=["traced", "compiled"])
-def way(request, monkeypatch):
-    if request.param == "compiled":
-        pytest.importorskip("numba")
-    monkeypatch.setenv("SKINV_COMPILE", "always" if request.param == "compiled" else "never")
-    return request.param
-
-
 @pytest.fixture
 def compiling(monkeypatch):
     pytest.importorskip("numba")

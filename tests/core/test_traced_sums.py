@@ -47,14 +47,6 @@ def simulate(model=decay, loss="squared", count=N_SETS):
     return clean + noise[0] + (1j * noise[1] if np.iscomplexobj(clean) else 0)
 
 
-@pytest.fixture(params=["traced", "compiled"])
-def way(request, monkeypatch):
-    if request.param == "compiled":
-        pytest.importorskip("numba")
-    monkeypatch.setenv("SKINV_COMPILE", "always" if request.param == "compiled" else "never")
-    return request.param
-
-
 def assert_as_single_fits(way, model, sets, options, within=1e-4, **given):
     batch = BatchInverter(NewtonInverter(model, START, **options), X, **given).fit(sets)
     assert batch.evaluation_ == way and batch.converged_.mean() > 0.99

@@ -98,9 +98,8 @@ class ForwardModel(BatchedModel):
     def compiled(self, params: Array, sets: Array | None) -> Array:
         """The model's values from its compiled trace, if there is one and they are many."""
         count = params.shape[1]
-        if count * self.size < _LEAST_COMPILED_VALUES or not (
-            loop := self.tracer.of_values(compiled=True)
-        ):
+        are_many = count * self.size >= _LEAST_COMPILED_VALUES
+        if not are_many or not (loop := self.tracer.of_values(compiled=True)):
             return self(params, sets)
         self.n_evaluations += count
         values = loop.values(params, sets)[0]

@@ -166,6 +166,7 @@ def _minimise_by_quick_steps(
 def _by_rough_differences(
     objective: Objective, start: Array, settings: Settings
 ) -> NormalSums | None:
+    """For least squares from one start, if a batch's digits will do and the model is batched."""
     is_batch = start.shape[1] == 1 < len(objective.target) and objective.sets is None
     is_smooth = objective.loss.is_squared and objective.precision == EPS
     is_quick = objective.exact and objective.exact.model.vectorized
@@ -176,7 +177,7 @@ def _by_rough_differences(
 def _needs_passes(
     objective: Objective, solution: Solution, settings: Settings, is_unsure: Array | bool
 ) -> Array:
-    """Which problems go on after quick steps."""
+    """Which problems go on after quick steps. Those marked `is_unsure` always do."""
     has_steps_left = solution.n_iter < settings.max_iter
     if objective.integrates and is_exploring.get():
         return np.zeros_like(has_steps_left)
