@@ -57,3 +57,17 @@ def test_a_model_with_noise_in_its_values_is_fitted(level):
     fit = NewtonInverter(simulated, [1.5, 1.0, 0.3], vectorized=False).fit(x, y)
     assert fit.converged_
     assert (np.abs(fit.params_ - expected) < 0.2 * np.sqrt(np.diag(covariance))).all()
+
+
+@pytest.mark.parametrize("p0", [[10, 0.1, 3], [0.3, 0.2, 2], [1, 8, 0]])
+def test_a_small_fit_from_a_far_start_needs_no_more_than_its_shortcut(monkeypatch, p0):
+    def decay(t, height, rate, floor):
+        return height * np.exp(-rate * t) + floor
+
+    t = np.linspace(0, 4, 40)
+    y = decay(t, 2, 1.3, 0.5) + np.random.default_rng(0).normal(0, 0.03, 40)
+    expected, covariance = curve_fit(decay, t, y, [2, 1.3, 0.5], xtol=1e-14, ftol=1e-14)
+    monkeypatch.delattr("skinv._nonlinear.local.engine.run_passes")
+    fit = NewtonInverter(decay, p0).fit(t, y)
+    assert_allclose(fit.params_, expected, rtol=1e-7)
+    assert_allclose(fit.covariance_, covariance, rtol=1e-5)

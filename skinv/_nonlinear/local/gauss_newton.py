@@ -1,8 +1,7 @@
-"""A shortcut for one small, easy problem: Gauss-Newton steps, without any bookkeeping.
+"""A shortcut for one small problem: Levenberg-Marquardt steps, without any bookkeeping.
 
-A small fit's time is all in NumPy's cost per call, so this is one loop that makes few calls. It
-damps a few steps of a rough start. At any other trouble it stops, and `passes` takes over from the
-last good point.
+A small fit's time is all in NumPy's cost per call, so this is one loop that makes few calls. At any
+trouble it stops, and `passes` takes over from the last good point.
 """
 
 import math
@@ -21,8 +20,8 @@ from .solution import Solution, Status
 
 # Once the gain is below this share of the cost, the scales of the problem hardly change any more.
 _NEAR = 1e-2
-_MAX_STEPS = 20
-_MOST_FAILED_STEPS = 3
+_MAX_STEPS = 40
+_MOST_FAILED_STEPS = 4  # in a row
 # With more values than this in a call, arithmetic outweighs the bookkeeping that is saved here.
 _MAX_VALUES = 20_000
 # The normal equations lose the square of the condition number.
@@ -48,9 +47,8 @@ def _stencil(size: int) -> tuple[Array, Array]:
     return offsets.T.copy(), weights
 
 
-def _damped(normal: Array, gradient: Array, damping: float) -> tuple[Array, float]:
-    """The step and its gain. The metric is the diagonal of the normal matrix."""
-    added = damping * normal.diagonal()
+def _damped(normal: Array, gradient: Array, added: Array) -> tuple[Array, float]:
+    """The step and its gain, with this added to the diagonal."""
     move = lapack.dposv(normal + np.diag(added), gradient)[1]
     return move, float(move.dot(gradient + added * move))
 
@@ -81,7 +79,8 @@ def take_full_steps(
     gain = cost = np.inf
     floor = damping = noise = 0.0
     n_failed = 0
-    normal = gradient = move = last_step = np.empty(0)
+    normal = gradient = move = last_step = squared_metric = np.empty(0)
+    metric = np.zeros(size)
     is_far = True
     is_plain = objective.factor is None and objective.masked is None and objective.sets is None
     for n_iter in range(min(max_iter, _MAX_STEPS) + 1):
@@ -110,11 +109,13 @@ def take_full_steps(
             accepted = harmless or new_cost < cost - POOR_RATIO * gain
         if not accepted and (not n_iter or n_failed == _MOST_FAILED_STEPS):
             break
+        if damping or not accepted:
+            ratio = (cost - new_cost) / gain if accepted else 0.0
+            squared_length = float(squared_metric.dot(move * move))
+            damping = float(next_damping(damping, ratio, gain, squared_length, n_failed))
+        n_failed = 0 if accepted else n_failed + 1
         if not accepted:
-            squared_length = float(normal.diagonal().dot(move * move))
-            damping = float(next_damping(damping, 0.0, gain, squared_length, n_failed))
-            n_failed += 1
-            move, gain = _damped(normal, gradient, damping)
+            move, gain = _damped(normal, gradient, damping * squared_metric)
             theta = solution.path[-1] + move * last_step
             continue
         cost = new_cost
@@ -132,13 +133,15 @@ def take_full_steps(
         if is_far:
             length = np.sqrt(normal.diagonal())
             norm = length / step
+            metric = np.maximum(metric, norm)
+            squared_metric = (metric * step) ** 2
             values_norm = math.sqrt(centre.dot(centre))
             noise = EPS * (values_norm + float(abs(theta).dot(norm)))
         floor = rounding_floor(math.sqrt(cost), noise, cost)
         converged = has_converged(gain, last_gain, tol**2 * cost, noise, floor)
 
         # The condition hardly changes near the minimum, so there it is checked only at the end.
-        if is_far or converged:
+        if (is_far and not damping) or converged:
             # The inverse for columns of length 1 is root @ root.T.
             root = lapack.dtrtri(lapack.dpotrf(normal)[0] / length)[0]
             entries = root.ravel("K")
@@ -149,7 +152,10 @@ def take_full_steps(
             error = noise / length + products.diagonal()[size + 1 :] / normal.diagonal()
             if not error.max() <= (DEFAULT_GOAL if converged else USABLE_ERROR):
                 break
-        damping = 0.0
+        is_far = gain > _NEAR * cost
+        damping = damping if is_far else 0.0
+        if damping:
+            move, gain = _damped(normal, gradient, damping * squared_metric)
         theta = theta + move * step
         if converged and n_iter:
             # The last step is too small to need checking against the model.
@@ -160,7 +166,6 @@ def take_full_steps(
             solution.status[0] = Status.CONVERGED
             solution.root[:, :, 0] = root * (step / length)[:, None]
             break
-        is_far = gain > _NEAR * cost
         if is_far:
             # A parameter near zero may act on a far larger scale than its own size.
             scale = np.maximum(np.abs(theta), np.minimum(values_norm / norm, largest_scale))
