@@ -39,7 +39,7 @@ def compiling(monkeypatch):
     monkeypatch.setenv("SKINV_COMPILE", "always")
 
 
-@pytest.mark.parametrize("count", [2, 7, 8, 9, 300])
+@pytest.mark.parametrize("count", [2, 3, 4, 5, 7, 8, 9, 300])
 @pytest.mark.parametrize("options", [{}, {"bounds": {"floor": (0.5, 1)}}, {"max_iter": 5}])
 def test_a_lane_keeps_nothing_of_its_last_set(compiling, count, options):
     sets = simulate(300, np.geomspace(1e-3, 0.4, 300)[:, None])

@@ -59,7 +59,7 @@ _WORK_TO_COMPILE = 12_000_000
 # A smaller fit gains too little from a loop that is already compiled.
 _WORK_TO_USE = 20_000
 
-# Both are by source. The kernels are for one set, or for eight.
+# Both are by source. The kernels are for one set, or for one in each lane.
 _kernels: dict[tuple[str, bool], Any] = {}
 _work: Counter[str] = Counter()
 

@@ -246,7 +246,7 @@ def blaming_numba() -> Iterator[None]:
 
 @blaming_numba()
 def compile_kernel(source: str, in_lanes: bool) -> Any:
-    """The function that `source` defines: for one set, or for eight with interleaved values."""
+    """The function that `source` defines: for one set, or for several with interleaved values."""
     kind = LANES if in_lanes else types.float64
     names = _NAMES | {
         "on_stack": stack_of(kind),

@@ -1,14 +1,14 @@
-"""A type for numba that holds one number for each of eight problems, in a vector register.
+"""A type for numba that holds one number for each of several problems, in a vector register.
 
-A small fit waits most of the time for the result of its last operation. Eight at once wait no
-longer. Lanes have NumPy's operators, and a number among them stands for eight equal ones.
+A small fit waits most of the time for the result of its last operation. Several at once wait no
+longer. Lanes have NumPy's operators, and a number among them stands for itself in every lane.
 """
 
 import operator
 from collections.abc import Callable
 from typing import Any
 
-from llvmlite import ir
+from llvmlite import binding, ir
 from numba import extending, types
 from numba.core import cgutils
 from numba.core.typeconv import Conversion
@@ -20,7 +20,16 @@ from numba.extending import (
     type_callable,
 )
 
-N_LANES = 8
+
+def _has_wide_registers() -> bool:
+    try:
+        return bool(binding.get_host_cpu_features().get("avx512f"))
+    except RuntimeError:
+        return False  # LLVM does not know this processor.
+
+
+# Lanes that take two registers each push the sums out to memory, which costs a tenth of the time.
+N_LANES = 8 if _has_wide_registers() else 4
 # Compiled code allocates nothing, and divides by zero as NumPy does.
 OPTIONS: Any = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
 # Compiled code calls an intrinsic without its first argument, which a type checker cannot know.

@@ -1,6 +1,6 @@
 """The method of `quick_steps` as one compiled loop, from the start of a fit to its covariance.
 
-It runs eight problems at a time, in `lanes`. A lane whose problem is done takes the next one, so a
+It runs several problems at a time, in `lanes`. A lane whose problem is done takes the next, so a
 slow problem holds up no other. Only the kernel, which gives the normal equations, depends on the
 model. So the loop is compiled once for each size.
 """
@@ -139,7 +139,7 @@ def _loop_for(size: int) -> Any:
     n_entries = size * (size + 1) // 2
     n_sums = n_entries + size + 1
     n_root = size * size
-    edition = _edition()
+    edition = _edition() + lanes.N_LANES
 
     @numba.njit(nogil=True, **OPTIONS)
     def loop(kernel: Any, params: Any, limits: Any, seats: Any, solution: Any) -> None:
