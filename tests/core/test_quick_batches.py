@@ -223,3 +223,19 @@ def test_no_separated_set_is_trusted_and_the_others_are(way, p0):
     fit = BatchInverter(inner, dose, sample_weight=np.full(7, 10)).fit(sets)
     assert is_separated.sum() > 50 and not fit.trusted_[is_separated].any()
     assert fit.trusted_[~is_separated].mean() > 0.99
+
+
+@pytest.mark.parametrize("loss", ["squared", "huber", "cauchy", "absolute"])
+@pytest.mark.parametrize("sigma", [None, 0.02])
+@pytest.mark.parametrize("unit", [1e-18, 1, 1e18])
+def test_gaps_leave_each_set_its_single_fit_in_any_units(way, loss, sigma, unit):
+    rng = np.random.default_rng(0)
+    sets = simulate(40, 0.02) + 0.5 * (rng.random((40, len(X))) < 0.05)
+    sets = np.ma.array(unit * sets, mask=rng.random(sets.shape) < 0.1)
+    single = NewtonInverter(peak, np.multiply(TRUTH, [unit, 1, 1, unit]), loss=loss)
+    given = {"sigma": 10 * unit * sigma} if sigma else {}
+    batch = BatchInverter(single, X, **given).fit(sets)
+    for row in range(4):
+        single.fit(X, sets[row], **given)
+        assert (np.abs(batch.params_[row] - single.params_) < 0.01 * single.stderr_).all()
+        assert_allclose(batch.stderr_[row], single.stderr_, rtol=0.01)

@@ -17,6 +17,7 @@ from skinv._core.losses.censored import Censored, CensoredAtUnknownLevel
 from skinv._core.model.calling import Caller
 from skinv._core.model.forward import ForwardModel
 from skinv._core.model.parameters import ParameterSpace
+from skinv._core.reductions import row_sum
 from skinv._core.typing import Array
 from skinv._linear.problem.matrices import (
     is_operator,
@@ -30,6 +31,12 @@ from .calculus import Calculus
 from .objective import Objective
 from .prior import PriorRows
 from .series import Positions
+
+
+def _with_gaps_filled(target: Array, masked: Array) -> Array:
+    """By the mean size of each set's data. Every loss is defined there, and it has their units."""
+    size = row_sum(np.abs(target)) / np.maximum((~masked).sum(axis=1), 1)
+    return np.where(masked, np.where(size > 0, size, 1.0)[:, None], target)
 
 
 @dataclass
@@ -253,8 +260,7 @@ class Problem:
             if own.used is not None:
                 masked = np.atleast_2d(~own.used)
                 counts = (1.0 if counts is None else counts) * ~masked
-                # Every loss is defined at 1.
-                target = np.where(masked, 1.0, target)
+                target = np.where(masked, 0.0, target)
         weight = None if weight is None else np.atleast_2d(weight)
         if counts is not None:
             weight = counts if weight is None else counts * weight
@@ -265,6 +271,8 @@ class Problem:
             weight = None
         if factor is not None:
             target = target * factor
+        if masked is not None and not self.loss.is_squared:
+            target = _with_gaps_filled(target, masked)
         if self.prior is not None:
             vector = self.prior.vector
             target = np.hstack([target, np.broadcast_to(vector, (len(target), len(vector)))])
