@@ -239,3 +239,23 @@ def test_gaps_leave_each_set_its_single_fit_in_any_units(way, loss, sigma, unit)
         single.fit(X, sets[row], **given)
         assert (np.abs(batch.params_[row] - single.params_) < 0.01 * single.stderr_).all()
         assert_allclose(batch.stderr_[row], single.stderr_, rtol=0.01)
+
+
+@pytest.mark.parametrize("model", [peak, untraceable(peak)])
+@pytest.mark.parametrize("sigma", [None, 0.2])
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"log_params": ["width"]}, {"fixed": {"floor": 0.5}}, {"tied": {"floor": "width"}}],
+)
+def test_a_batch_with_a_prior_has_the_errors_of_single_fits(way, model, sigma, options):
+    sets = simulate(600, 0.2)
+    prior = GaussianPrior({"width": 1.2, "floor": 0.5}, {"width": 0.05, "floor": 0.1})
+    single = NewtonInverter(model, TRUTH, prior=prior, **options)
+    batch = BatchInverter(single, X, sigma=sigma).fit(sets)
+    for row in range(3):
+        single.fit(X, sets[row], sigma=sigma)
+        assert_allclose(batch.params_[row], single.params_, rtol=1e-5)
+        assert_allclose(batch.stderr_[row], single.stderr_, rtol=1e-4)
+        assert_allclose(batch.misfit_[row], single.misfit_, rtol=1e-6)
+        assert_allclose(batch.conf_int()[row], single.conf_int(), rtol=1e-5)
+        assert_allclose(batch.dof_[row], single.dof_, atol=1e-4)

@@ -145,6 +145,8 @@ class ParameterSpace:
 
     def pull_back(self, slopes: Array, params: Array) -> Array:
         """From derivatives by all parameters, shaped (n_params, n_problems, k), to theta's."""
+        if self.is_plain and len(self.free) == len(params):
+            return slopes
         slopes = slopes.copy() if self.ties else slopes
         for tie in reversed(self.ties):
             for source in tie.sources:

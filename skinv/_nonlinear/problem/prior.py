@@ -42,6 +42,10 @@ class PriorRows(NamedTuple):
             return np.ones(params.shape)
         return np.where(self.logged[:, None], 1 / params, 1)
 
+    def columns(self, params: Array) -> Array:
+        """The slopes of its rows, of shape (n_params, n_problems, n_rows)."""
+        return to_dense(self.matrix).T[:, None] * self.view_slopes(params)[:, :, None]
+
     def residual(self, params: Array) -> Array:
         return self.matrix @ self.view(params) - self.vector[:, None]
 

@@ -235,9 +235,7 @@ class Problem:
         """From the model's derivatives by all parameters to the objective's by theta."""
         columns = self._noise.whiten(columns)
         if self.prior is not None:
-            slopes = self.prior.view_slopes(params)[:, :, None]
-            rows = to_dense(self.prior.matrix).T[:, None] * slopes
-            columns = np.concatenate([columns, rows], axis=2)
+            columns = np.concatenate([columns, self.prior.columns(params)], axis=2)
         return self.space.pull_back(columns, params)
 
     def objective(

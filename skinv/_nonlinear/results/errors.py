@@ -266,7 +266,7 @@ def _put_errors(
         root = None  # A second call brings other information.
         return inverse
 
-    misfit = solution.cost[rows] if is_sound else None
+    misfit = solution.cost[rows] if is_sound and not some.has_prior else None
     errors.put(rows, *linearised_errors(some, values, len(theta), noise_is_known, invert, misfit))
 
 
@@ -279,7 +279,8 @@ def assess(objective: Objective, solution: Solution, noise_is_known: bool) -> Un
     is_usable = np.isfinite(solution.cost)
     if not is_plain:
         # A single fit can afford the most careful inverse.
-        has_root &= len(is_usable) > 1 and not objective.has_prior and not objective.constraints
+        has_root &= len(is_usable) > 1 and not objective.constraints
+        has_root &= objective.loss.is_squared or not objective.has_prior
         _put_errors(
             errors, objective, solution, has_root & is_usable, noise_is_known, is_sound=True
         )

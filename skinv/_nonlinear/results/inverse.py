@@ -156,7 +156,14 @@ class SoundInverse(DenseInverse):
         return self._first_root.T @ columns.transpose(1, 0, 2)
 
     def n_fitted(self) -> Array:
-        return np.full(self._theta.shape[1], float(len(self._theta)))
+        size, count = self._theta.shape
+        calculus = self._objective.exact
+        if calculus is None or (prior := calculus.problem.prior) is None:
+            return super().n_fitted() if self._objective.has_prior else np.full(count, float(size))
+        # The leverages of all rows add up to the number of parameters, and the prior's are few.
+        params = calculus.problem.params_of(self._theta, self._objective.sets)
+        columns = calculus.problem.space.pull_back(prior.columns(params), params)
+        return size - (np.einsum("ijb,ibk->bjk", self._first_root, columns) ** 2).sum(axis=(1, 2))
 
 
 def traced_root(objective: Objective, theta: Array, information: Array | None) -> Array | None:
