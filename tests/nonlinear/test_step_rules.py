@@ -71,3 +71,16 @@ def test_a_small_fit_from_a_far_start_needs_no_more_than_its_shortcut(monkeypatc
     fit = NewtonInverter(decay, p0).fit(t, y)
     assert_allclose(fit.params_, expected, rtol=1e-7)
     assert_allclose(fit.covariance_, covariance, rtol=1e-5)
+
+
+@pytest.mark.parametrize("loss", ["squared", "huber"])
+@pytest.mark.parametrize("shape", [np.positive, np.sin, lambda z: np.exp(z) - 1])
+def test_a_fit_whose_answer_is_exactly_zero_has_the_errors_of_a_line(shape, loss):
+    x = np.linspace(0, 3, 12)
+    line = NewtonInverter(lambda x, a, b: a * x + b, [1, 1], loss=loss).fit(x, x + 1, sigma=0.3)
+    for p0 in np.random.default_rng(0).uniform(0.05, 0.3, (10, 2)):
+        fit = NewtonInverter(lambda x, a, b: shape(a * x) + b, p0, loss=loss)
+        fit.fit(x, np.zeros(12), sigma=0.3)
+        assert fit.trusted_
+        assert_allclose(fit.params_, 0, atol=1e-12)
+        assert_allclose(fit.stderr_, line.stderr_, rtol=1e-5)

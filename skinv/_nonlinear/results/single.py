@@ -12,7 +12,7 @@ from skinv._core.losses import PILOT_LOSS
 from skinv._core.model.parameters import is_extreme
 from skinv._core.progress import Progress
 from skinv._core.reasons import Reason
-from skinv._core.typing import Array
+from skinv._core.typing import EPS, Array
 from skinv._core.warnings import Notice
 from skinv._nonlinear.local.checks import check_jacobian, linear_mask
 from skinv._nonlinear.local.engine import minimise
@@ -97,6 +97,15 @@ def default_tol(problem: Problem) -> float:
     return BATCH_TOL if problem.model.size > _MANY_DATA else SINGLE_TOL
 
 
+def _round_to_zero(problem: Problem, solution: Solution) -> None:
+    """Steps towards an exact zero end only in underflow, which is no sign of tiny units."""
+    is_tiny = np.abs(solution.theta) < EPS * np.abs(problem.start).max(initial=0)
+    rounded = np.clip(np.where(is_tiny, 0.0, solution.theta), *problem.space.box)
+    if is_tiny.any() and problem.objective().energy(rounded)[0] == 0:
+        solution.theta, solution.cost[0] = rounded, 0.0
+        solution.root[:] = np.nan  # The last slopes may have underflowed too.
+
+
 def descend(problem: Problem, settings: Settings, method: Method = minimise) -> NonlinearFit:
     """Go downhill from the start."""
     if is_extreme(problem.start):
@@ -107,6 +116,8 @@ def descend(problem: Problem, settings: Settings, method: Method = minimise) -> 
     follow(settings.progress, problem)
     run = partial(fit, linear=linear_mask(problem), method=method, persist=method is minimise)
     solution = run(problem.objective(), problem.start, settings)
+    if solution.cost[0] == 0 or is_extreme(solution.theta):
+        _round_to_zero(problem, solution)
     for _ in range(_MOST_RESCALINGS):
         if not is_extreme(solution.theta) or not np.isfinite(solution.theta).all():
             break
