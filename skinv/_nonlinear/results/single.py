@@ -103,7 +103,8 @@ def _round_to_zero(problem: Problem, solution: Solution) -> None:
     rounded = np.clip(np.where(is_tiny, 0.0, solution.theta), *problem.space.box)
     if is_tiny.any() and problem.objective().energy(rounded)[0] == 0:
         solution.theta, solution.cost[0] = rounded, 0.0
-        solution.root[:] = np.nan  # The last slopes may have underflowed too.
+        # What the last steps learnt of the slopes and of the model's noise was all rounding.
+        solution.root[:], solution.precision[:] = np.nan, 0.0
 
 
 def descend(problem: Problem, settings: Settings, method: Method = minimise) -> NonlinearFit:
