@@ -196,6 +196,7 @@ def expected_scatter(boot, case, features):
 
 
 @pytest.mark.parametrize("features", in_turn(1), ids=label)
+@pytest.mark.slow
 def test_resamples_scatter_as_expected_or_equal_newtons(features):
     case, batched = make_case(features), features.get("estimator", ENGINE[0]) in ENGINE
     batched &= "jac_sparsity" not in features

@@ -228,6 +228,7 @@ def test_no_separated_set_is_trusted_and_the_others_are(way, p0):
 @pytest.mark.parametrize("loss", ["squared", "huber", "cauchy", "absolute"])
 @pytest.mark.parametrize("sigma", [None, 0.02])
 @pytest.mark.parametrize("unit", [1e-18, 1, 1e18])
+@pytest.mark.slow
 def test_gaps_leave_each_set_its_single_fit_in_any_units(way, loss, sigma, unit):
     rng = np.random.default_rng(0)
     sets = simulate(40, 0.02) + 0.5 * (rng.random((40, len(X))) < 0.05)
@@ -247,6 +248,7 @@ def test_gaps_leave_each_set_its_single_fit_in_any_units(way, loss, sigma, unit)
     "options",
     [{}, {"log_params": ["width"]}, {"fixed": {"floor": 0.5}}, {"tied": {"floor": "width"}}],
 )
+@pytest.mark.slow
 def test_a_batch_with_a_prior_has_the_errors_of_single_fits(way, model, sigma, options):
     sets = simulate(600, 0.2)
     prior = GaussianPrior({"width": 1.2, "floor": 0.5}, {"width": 0.05, "floor": 0.1})

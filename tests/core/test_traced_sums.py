@@ -68,6 +68,7 @@ FEATURES = {
 
 @pytest.mark.parametrize("feature", FEATURES)
 @pytest.mark.parametrize("loss", ["squared", "poisson", "binomial", "huber", "soft_l1", "cauchy"])
+@pytest.mark.slow
 def test_each_loss_with_each_feature_and_with_weights_and_masks(way, loss, feature):
     sets = np.ma.array(simulate(loss=loss), mask=False)
     sets[1, 3:6] = np.ma.masked

@@ -61,6 +61,7 @@ def test_groups(table, shared):
 
 @pytest.mark.parametrize("method", [NewtonInverter, SimplexInverter])
 @pytest.mark.parametrize("resample", ["pairs", "cluster", "wild"])
+@pytest.mark.slow
 def test_a_resample_neither_loses_nor_repeats_a_dose(table, resample, method):
     groups = {"groups": table.who} if resample == "cluster" else {}
     count = 100 if method is NewtonInverter else 2
