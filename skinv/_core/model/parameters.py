@@ -92,6 +92,11 @@ class ParameterSpace:
         """Whether theta is the free parameters themselves."""
         return self.unit is None and not self._logs.size
 
+    @property
+    def is_identity(self) -> bool:
+        """Whether theta is all of the parameters themselves."""
+        return self.is_plain and len(self.free) == len(self.names)
+
     def to_theta(self, params: Array) -> Array:
         theta = params[self.free]
         if self.unit is not None:
@@ -145,7 +150,7 @@ class ParameterSpace:
 
     def pull_back(self, slopes: Array, params: Array) -> Array:
         """From derivatives by all parameters, shaped (n_params, n_problems, k), to theta's."""
-        if self.is_plain and len(self.free) == len(params):
+        if self.is_identity:
             return slopes
         slopes = slopes.copy() if self.ties else slopes
         for tie in reversed(self.ties):

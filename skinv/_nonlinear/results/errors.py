@@ -134,7 +134,7 @@ class Uncertainty:
 
     def of_all(self, space: ParameterSpace, params: Array) -> tuple[Array, Array]:
         """The standard errors of all parameters, and `root` in their units."""
-        if space.is_plain and len(space.free) == len(params):
+        if space.is_identity:
             return self.stderr, self.root
         root = space.push_forward(self.root, params)
         stderr = np.zeros(params.shape)

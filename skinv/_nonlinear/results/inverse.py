@@ -157,9 +157,11 @@ class SoundInverse(DenseInverse):
 
     def n_fitted(self) -> Array:
         size, count = self._theta.shape
+        if not self._objective.has_prior:
+            return np.full(count, float(size))
         calculus = self._objective.exact
         if calculus is None or (prior := calculus.problem.prior) is None:
-            return super().n_fitted() if self._objective.has_prior else np.full(count, float(size))
+            return super().n_fitted()
         # The leverages of all rows add up to the number of parameters, and the prior's are few.
         params = calculus.problem.params_of(self._theta, self._objective.sets)
         columns = calculus.problem.space.pull_back(prior.columns(params), params)
